@@ -1,0 +1,82 @@
+//! One device, as drivers and outputs see it.
+
+use std::sync::Arc;
+
+use parking_lot::{Mutex, MutexGuard};
+use tokio::sync::mpsc;
+
+use super::feed::Fanout;
+use super::gate::{self, Order, Orders};
+use super::{Batch, Rules, Table};
+use crate::model::Method;
+
+/// What is known of a device before it has answered.
+#[derive(Debug, Clone, Copy)]
+pub struct Profile {
+    /// The product's name, for people.
+    pub model: &'static str,
+    pub methods: &'static [Method],
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Status {
+    /// The first attempt to reach it is under way.
+    Starting,
+    Online,
+    /// With the reason.
+    Offline(Arc<str>),
+}
+
+impl Status {
+    pub fn is_online(&self) -> bool {
+        *self == Self::Online
+    }
+}
+
+pub struct Device {
+    name: Arc<str>,
+    profile: Profile,
+    rules: Rules,
+    table: Mutex<Table>,
+    pub(super) fanout: Arc<Fanout>,
+    pub(super) orders: mpsc::Sender<Order>,
+}
+
+impl Device {
+    pub(super) fn new(name: &str, profile: Profile, rules: Rules, fanout: Arc<Fanout>) -> (Arc<Self>, Orders) {
+        let (orders, queue) = mpsc::channel(gate::QUEUE_LENGTH);
+        (Arc::new(Self { name: name.into(), profile, rules, table: Mutex::default(), fanout, orders }), queue)
+    }
+
+    pub fn name(&self) -> &Arc<str> {
+        &self.name
+    }
+
+    pub fn profile(&self) -> &Profile {
+        &self.profile
+    }
+
+    pub fn rules(&self) -> &Rules {
+        &self.rules
+    }
+
+    pub fn status(&self) -> Status {
+        self.table().status().clone()
+    }
+
+    /// Locks the points for reading. The driver waits meanwhile, so be brief.
+    pub fn table(&self) -> MutexGuard<'_, Table> {
+        self.table.lock()
+    }
+
+    /// Locks the points for writing. The outputs see the changes together, when the batch is dropped.
+    pub fn batch(self: &Arc<Self>) -> Batch<'_> {
+        Batch::new(self)
+    }
+}
+
+impl std::fmt::Debug for Device {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(&self.name)
+    }
+}

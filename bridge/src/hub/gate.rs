@@ -1,0 +1,225 @@
+//! The one way to a device for a command: checked, queued in order, sent at most once, and always answered.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use tokio::sync::mpsc::error::TrySendError;
+use tokio::sync::{mpsc, oneshot};
+use tokio::time::Instant;
+
+use super::Device;
+use crate::model::RefusalKind::{Busy, Denied, Offline, OutOfRange, Unconfirmed, Unknown, WrongType};
+use crate::model::{
+    Action, Arguments, Guard, Input, Limits, Method, Origin, Point, PointId, Refusal, Request, Value, ValueType,
+    Verdict,
+};
+
+/// How many commands may wait for one device.
+pub(super) const QUEUE_LENGTH: usize = 64;
+
+/// A device's commands, oldest first.
+pub type Orders = mpsc::Receiver<Order>;
+
+impl Device {
+    /// Checks a command and queues it, before this returns, so that commands keep the order of the calls.
+    ///
+    /// Dropping the future withdraws the command, unless it has already been sent.
+    pub fn submit(self: &Arc<Self>, request: Request, origin: Origin) -> impl Future<Output = Verdict> + use<> {
+        let (reply, verdict) = oneshot::channel();
+        let target: String = request.target().chars().take(100).collect();
+        match self.admit(request) {
+            Ok(action) => self.enqueue(action, origin, reply),
+            Err(refusal) => {
+                tracing::warn!(device = %self.name(), %origin, ?target, "command refused: {refusal}");
+                let _ = reply.send(Err(refusal));
+            }
+        }
+        // An order answers when it is dropped, so the sender is never lost without a verdict.
+        async { verdict.await.unwrap_or_else(|_| Err(Unconfirmed.because("the verdict was lost"))) }
+    }
+
+    /// Whether `writable` lets anyone call the method, with some arguments or other.
+    pub fn may_call(&self, method: &Method) -> bool {
+        match method.guard {
+            Guard::OwnName => self.rules().writable.matches(method.name),
+            Guard::Point { prefix, .. } => self
+                .table()
+                .entries()
+                .iter()
+                .any(|entry| entry.point.write.is_some() && entry.point.name.starts_with(prefix)),
+        }
+    }
+
+    fn enqueue(self: &Arc<Self>, action: Action, origin: Origin, reply: oneshot::Sender<Verdict>) {
+        let deadline = Instant::now() + self.rules().patience;
+        let sent = AtomicBool::new(false);
+        let order = Order { device: self.clone(), action, origin, deadline, sent, reply: Some(reply) };
+        if let Err(refusal) = order.still_wanted() {
+            return order.answer(Err(refusal));
+        }
+        if let Err(TrySendError::Full(order)) = self.orders.try_send(order) {
+            order.answer(Err(Busy.because(format!("{QUEUE_LENGTH} commands are waiting already: send fewer at once"))));
+        }
+    }
+
+    fn admit(&self, request: Request) -> Result<Action, Refusal> {
+        match request {
+            Request::Set { point, value } => {
+                let (id, point, limits) = self.writable_point(&point)?;
+                let value = checked(value, point.value_type, limits)?;
+                Ok(Action::Set { id, point, value })
+            }
+            Request::Call { method, arguments } => {
+                let method = self.method(&method)?;
+                if matches!(method.guard, Guard::OwnName) && !self.may_call(method) {
+                    return Err(not_listed(method.name));
+                }
+                let arguments = checked_arguments(method, arguments)?;
+                if let Guard::Point { prefix, argument } = method.guard {
+                    let rest = arguments.get(argument).and_then(Value::as_text).unwrap_or_default();
+                    self.writable_point(&format!("{prefix}{rest}"))?;
+                }
+                Ok(Action::Call { method, arguments })
+            }
+        }
+    }
+
+    fn method(&self, name: &str) -> Result<&'static Method, Refusal> {
+        let methods = self.profile().methods;
+        methods.iter().find(|method| method.name.eq_ignore_ascii_case(name)).ok_or_else(|| {
+            Unknown
+                .because(format!("there is no such method; the device has {}", listed(methods.iter().map(|m| m.name))))
+        })
+    }
+
+    fn writable_point(&self, name: &str) -> Result<(PointId, Arc<Point>, Limits), Refusal> {
+        let table = self.table();
+        let is_listed = self.rules().writable.matches(name);
+        match table.find(name).filter(|(_, entry)| !entry.gone) {
+            Some((id, entry)) => match entry.point.write {
+                Some(rule) => Ok((id, entry.point.clone(), rule.limits)),
+                None if is_listed => Err(Denied.because(format!(
+                    "{name} cannot be written: the device only reports it, or it is a setting that `writable` must name in full"
+                ))),
+                None => Err(not_listed(name)),
+            },
+            None if is_listed && !table.status().is_online() => Err(offline()),
+            None => Err(Unknown.because("there is no such point; `fieldbridge probe` lists the device's points")),
+        }
+    }
+}
+
+fn not_listed(name: &str) -> Refusal {
+    Denied.because(format!("{name} is not in the device's `writable` list: add it there to allow this"))
+}
+
+fn offline() -> Refusal {
+    Offline.because("the device does not answer, so the command was not sent")
+}
+
+fn listed(names: impl Iterator<Item = &'static str>) -> String {
+    let names: Vec<_> = names.collect();
+    if names.is_empty() { "none".to_owned() } else { names.join(", ") }
+}
+
+fn checked(input: Input, value_type: ValueType, limits: Limits) -> Result<Value, Refusal> {
+    let value = input.into_type(value_type).map_err(|cure| WrongType.because(cure))?;
+    limits.check(&value).map_err(|cure| OutOfRange.because(cure))?;
+    Ok(value)
+}
+
+fn checked_arguments(method: &Method, given: Vec<(String, Input)>) -> Result<Arguments, Refusal> {
+    let mut arguments = Arguments::default();
+    for (name, input) in given {
+        let Some(argument) = method.arguments.iter().find(|known| known.name.eq_ignore_ascii_case(&name)) else {
+            let known = listed(method.arguments.iter().map(|known| known.name));
+            return Err(WrongType.because(format!("{} has no argument {name:.40?}; it takes {known}", method.name)));
+        };
+        if arguments.get(argument.name).is_some() {
+            return Err(WrongType.because(format!("`{}` is given twice", argument.name)));
+        }
+        let value = checked(input, argument.value_type, argument.limits)
+            .map_err(|refusal| refusal.kind.because(format!("`{}`: {}", argument.name, refusal.message)))?;
+        arguments.0.push((argument.name, value));
+    }
+    match method.arguments.iter().find(|argument| argument.required && arguments.get(argument.name).is_none()) {
+        Some(missing) => Err(WrongType.because(format!("{} needs `{}`: {}", method.name, missing.name, missing.label))),
+        None => Ok(arguments),
+    }
+}
+
+/// An admitted command on its way to the device. However it ends, its sender gets one verdict and the log one line.
+pub struct Order {
+    device: Arc<Device>,
+    action: Action,
+    origin: Origin,
+    deadline: Instant,
+    sent: AtomicBool,
+    reply: Option<oneshot::Sender<Verdict>>,
+}
+
+impl Order {
+    pub fn action(&self) -> &Action {
+        &self.action
+    }
+
+    /// To be called just before the first byte is written, on a connection that is already open.
+    ///
+    /// It succeeds only once, and only while the command is still wanted. From then on it may have happened.
+    pub fn commit(&self) -> Result<(), Refusal> {
+        self.still_wanted()?;
+        if self.sent.swap(true, Ordering::Relaxed) {
+            return Err(Unconfirmed.because("the command was sent once, and is never repeated"));
+        }
+        Ok(())
+    }
+
+    pub fn still_wanted(&self) -> Result<(), Refusal> {
+        if !self.device.status().is_online() {
+            Err(offline())
+        } else if self.reply.as_ref().is_none_or(oneshot::Sender::is_closed) {
+            Err(Busy.because("its sender stopped waiting, so the command was not sent"))
+        } else if Instant::now() > self.deadline {
+            Err(Busy.because("the device was busy for longer than `timeout`, so the command was not sent"))
+        } else {
+            Ok(())
+        }
+    }
+
+    pub fn was_sent(&self) -> bool {
+        self.sent.load(Ordering::Relaxed)
+    }
+
+    /// The verdict when the link failed: what it means depends on whether the command had left.
+    pub fn cut_short(&self, cause: impl std::fmt::Display) -> Refusal {
+        if self.was_sent() {
+            Unconfirmed.because(format!("{cause}; the command was sent and may have happened"))
+        } else {
+            Offline.because(format!("{cause}; the command was not sent"))
+        }
+    }
+
+    pub fn answer(mut self, verdict: Verdict) {
+        self.conclude(verdict);
+    }
+
+    fn conclude(&mut self, verdict: Verdict) {
+        let Some(reply) = self.reply.take() else { return };
+        let (device, origin, action) = (self.device.name(), &self.origin, &self.action);
+        match &verdict {
+            Ok(_) => tracing::info!(parent: None, %device, %origin, "{action}: done"),
+            Err(Refusal { kind, message }) => {
+                tracing::warn!(parent: None, %device, %origin, reason = ?message, "{action}: {}", kind.name());
+            }
+        }
+        let _ = reply.send(verdict);
+    }
+}
+
+impl Drop for Order {
+    fn drop(&mut self) {
+        if self.reply.is_some() {
+            self.conclude(Err(self.cut_short("the bridge stopped serving the device")));
+        }
+    }
+}

@@ -1,0 +1,55 @@
+//! The one copy of every value, the fan-out of changes, and the gate that every command passes.
+//!
+//! Drivers write through a [`Batch`], outputs read through a [`Feed`], and neither knows the other.
+
+mod device;
+mod feed;
+mod gate;
+mod rules;
+mod table;
+#[cfg(test)]
+mod tests;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use parking_lot::RwLock;
+
+pub use device::{Device, Profile, Status};
+pub use feed::{Change, Changes, Feed, Update};
+pub use gate::{Order, Orders};
+pub use rules::{Globs, Rules};
+pub use table::{Batch, Entry, Table};
+
+#[derive(Default)]
+pub struct Hub {
+    devices: RwLock<BTreeMap<Arc<str>, Arc<Device>>>,
+    fanout: Arc<feed::Fanout>,
+}
+
+impl Hub {
+    /// Adds a device with no points yet. Its driver takes the commands from the queue that comes with it.
+    pub fn add(&self, name: &str, profile: Profile, rules: Rules) -> (Arc<Device>, Orders) {
+        let (device, orders) = Device::new(name, profile, rules, self.fanout.clone());
+        let mut devices = self.devices.write();
+        devices.insert(device.name().clone(), device.clone());
+        self.fanout.announce(&device);
+        (device, orders)
+    }
+
+    pub fn device(&self, name: &str) -> Option<Arc<Device>> {
+        self.devices.read().get(name).cloned()
+    }
+
+    /// Every device, by name.
+    pub fn devices(&self) -> Vec<Arc<Device>> {
+        self.devices.read().values().cloned().collect()
+    }
+
+    /// A feed that begins with every device, status and point as they are now, and goes on with their changes.
+    pub fn subscribe(&self) -> Feed {
+        // Held throughout, so that a device added meanwhile is announced exactly once.
+        let devices = self.devices.read();
+        self.fanout.subscribe(devices.values())
+    }
+}

@@ -1,0 +1,192 @@
+//! A device's points and their current values.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use jiff::{SignedDuration, Timestamp};
+use parking_lot::MutexGuard;
+
+use super::{Change, Changes, Device, Status};
+use crate::model::{self, Cadence, Point, PointId, Quality, Reading, Sample};
+
+/// Bounds the memory that one device can make us spend.
+const MAX_POINTS: usize = 500_000;
+const MAX_NAME_BYTES: usize = 1024;
+
+/// No choice of time zone puts a clock this far ahead. Believing such a stamp would pin the point's time there.
+const MAX_CLOCK_LEAD: SignedDuration = SignedDuration::from_hours(27);
+
+#[derive(Debug, Clone)]
+pub struct Entry {
+    pub point: Arc<Point>,
+    pub sample: Sample,
+    /// The device no longer has the point.
+    pub gone: bool,
+    /// The device's newest stamp for the point, whether or not the value changed with it.
+    stamp: Option<Timestamp>,
+}
+
+pub struct Table {
+    status: Status,
+    entries: Vec<Entry>,
+    ids: HashMap<Arc<str>, PointId>,
+    warned_of_limit: bool,
+}
+
+impl Default for Table {
+    fn default() -> Self {
+        Self { status: Status::Starting, entries: Vec::new(), ids: HashMap::new(), warned_of_limit: false }
+    }
+}
+
+impl Table {
+    pub fn status(&self) -> &Status {
+        &self.status
+    }
+
+    /// Every point, indexed by its [`PointId`].
+    pub fn entries(&self) -> &[Entry] {
+        &self.entries
+    }
+
+    pub fn get(&self, id: PointId) -> Option<&Entry> {
+        self.entries.get(id.index())
+    }
+
+    pub fn find(&self, name: &str) -> Option<(PointId, &Entry)> {
+        let id = *self.ids.get(name)?;
+        Some((id, self.get(id)?))
+    }
+}
+
+/// Changes to one device that reach the outputs together. It holds the table's lock, so it never spans an `await`.
+pub struct Batch<'a> {
+    device: &'a Arc<Device>,
+    table: MutexGuard<'a, Table>,
+    now: Timestamp,
+    status: Option<Status>,
+    changes: Vec<Change>,
+    /// Points whose description is new, and has not gone out with a value yet.
+    described: std::collections::BTreeSet<PointId>,
+    /// Points from here on were added by this batch, so nobody has seen their `waiting` sample.
+    first_added: usize,
+}
+
+impl<'a> Batch<'a> {
+    pub(super) fn new(device: &'a Arc<Device>) -> Self {
+        let table = device.table();
+        let first_added = table.entries.len();
+        let (changes, described) = Default::default();
+        Self { device, table, now: model::now(), status: None, changes, described, first_added }
+    }
+
+    /// The points as they stand, this batch's changes included.
+    pub fn table(&self) -> &Table {
+        &self.table
+    }
+
+    /// Adds a point, or brings the description of the one with that name up to date. Its type stays as it was.
+    ///
+    /// `None` if the user has left it out. A new point that gets no value in the same batch goes out as `waiting`.
+    pub fn define(&mut self, mut point: Point) -> Option<PointId> {
+        point.write = self.device.rules().allowed_write(&point);
+        let Some(&id) = self.table.ids.get(&point.name) else { return self.add(point) };
+        let entry = self.table.entries.get_mut(id.index())?;
+        (point.name, point.value_type) = (entry.point.name.clone(), entry.point.value_type);
+        if *entry.point != point || entry.gone {
+            if entry.point.unit != point.unit && entry.sample.reading.value().is_some() {
+                // The old value would be wrong under the new unit.
+                entry.sample.reading = Reading::bad(Quality::Waiting);
+            }
+            (entry.point, entry.gone) = (Arc::new(point), false);
+            self.described.insert(id);
+        }
+        Some(id)
+    }
+
+    fn add(&mut self, point: Point) -> Option<PointId> {
+        if point.name.is_empty() || !self.device.rules().wants(&point.name) {
+            return None;
+        }
+        if self.table.entries.len() >= MAX_POINTS || point.name.len() > MAX_NAME_BYTES {
+            if !std::mem::replace(&mut self.table.warned_of_limit, true) {
+                tracing::warn!(
+                    "points are left out: a device may have {MAX_POINTS}, with names of up to {MAX_NAME_BYTES} bytes; \
+                     choose the ones you need with `include`"
+                );
+            }
+            return None;
+        }
+        let id = PointId(u32::try_from(self.table.entries.len()).ok()?);
+        self.table.ids.insert(point.name.clone(), id);
+        let sample = Reading::bad(Quality::Waiting).at(self.now);
+        self.table.entries.push(Entry { point: Arc::new(point), sample, gone: false, stamp: None });
+        self.described.insert(id);
+        Some(id)
+    }
+
+    /// Takes a reading that has no stamp from the device.
+    pub fn set(&mut self, id: PointId, reading: Reading) {
+        self.set_at(id, reading, None);
+    }
+
+    /// Takes a reading, with the device's stamp if it gave one. Nothing goes out unless it is news.
+    pub fn set_at(&mut self, id: PointId, reading: Reading, stamp: Option<Timestamp>) {
+        let Some(entry) = self.table.entries.get_mut(id.index()) else { return };
+        let stamp = stamp.filter(|stamp| stamp.duration_since(self.now) < MAX_CLOCK_LEAD);
+        let is_new_result = entry.point.cadence != Cadence::Continuous && stamp.is_some() && stamp != entry.stamp;
+        entry.stamp = stamp.or(entry.stamp);
+        let fits = reading.value().is_none_or(|value| value.value_type() == entry.point.value_type);
+        let reading = if fits { reading } else { Reading::bad(Quality::NoValue) };
+        if reading == entry.sample.reading && !is_new_result {
+            return;
+        }
+        // A point that the device stamps stays on the device's clock when it goes bad. Were our clock ahead, the
+        // next good value would otherwise lie in the past.
+        let time = if reading.value().is_none() { entry.stamp } else { stamp }.unwrap_or(self.now);
+        let described = self.described.remove(&id);
+        let is_first = described && id.index() >= self.first_added;
+        entry.sample = reading.at(if is_first { time } else { time.max(entry.sample.time) });
+        self.changes.push(Change::of(id, entry, described));
+    }
+
+    /// Marks a point that the device no longer has. Defining it again brings it back.
+    pub fn retire(&mut self, id: PointId) {
+        if let Some(entry) = self.table.entries.get_mut(id.index()).filter(|entry| !entry.gone) {
+            entry.gone = true;
+            self.described.insert(id);
+            self.set(id, Reading::bad(Quality::Undefined));
+        }
+    }
+
+    /// Says whether the device answers. While it does not, every point is bad.
+    pub fn set_status(&mut self, status: Status) {
+        for id in (0..).map(PointId).take(self.table.entries.len()) {
+            let Some(entry) = self.table.get(id).filter(|entry| !entry.gone) else { continue };
+            match status {
+                Status::Offline(_) => self.set(id, Reading::bad(Quality::Offline)),
+                // The device answers, but has said nothing of this point since.
+                Status::Online if entry.sample.reading.quality() == Quality::Offline => {
+                    self.set(id, Reading::bad(Quality::Waiting));
+                }
+                _ => {}
+            }
+        }
+        if std::mem::discriminant(&status) != std::mem::discriminant(&self.table.status) {
+            self.status = Some(status.clone());
+        }
+        self.table.status = status;
+    }
+}
+
+impl Drop for Batch<'_> {
+    /// Publishes under the table's lock, so that every feed sees a device's changes in their order.
+    fn drop(&mut self) {
+        let mut changes = std::mem::take(&mut self.changes);
+        changes.extend(self.described.iter().filter_map(|&id| Some(Change::of(id, self.table.get(id)?, true))));
+        if self.status.is_some() || !changes.is_empty() {
+            let changes = Changes { device: self.device.clone(), status: self.status.take(), points: changes };
+            self.device.fanout.publish(changes);
+        }
+    }
+}

@@ -1,0 +1,150 @@
+//! Writes and method calls, and their verdicts.
+
+use std::fmt;
+use std::sync::Arc;
+
+use super::{Input, Limits, Point, PointId, Value, ValueType};
+
+/// Named values, in a fixed order.
+pub type Fields = Vec<(&'static str, Value)>;
+
+/// What a command gave back, or why it failed.
+pub type Verdict = Result<Fields, Refusal>;
+
+/// Something that a device can be asked to do, other than take a value.
+#[derive(Debug)]
+pub struct Method {
+    pub name: &'static str,
+    pub label: &'static str,
+    pub arguments: &'static [Argument],
+    /// The fields that a successful verdict may have.
+    pub results: &'static [(&'static str, ValueType)],
+    pub guard: Guard,
+}
+
+#[derive(Debug)]
+pub struct Argument {
+    pub name: &'static str,
+    pub label: &'static str,
+    pub value_type: ValueType,
+    pub limits: Limits,
+    pub required: bool,
+}
+
+/// The name that `writable` must match before a method is called.
+#[derive(Debug, Clone, Copy)]
+pub enum Guard {
+    /// The method's own.
+    OwnName,
+    /// That of the point which the method acts on: `prefix`, then the text of `argument`.
+    Point { prefix: &'static str, argument: &'static str },
+}
+
+/// A command as a client gave it.
+#[derive(Debug, Clone, PartialEq)]
+pub enum Request {
+    Set { point: String, value: Input },
+    Call { method: String, arguments: Vec<(String, Input)> },
+}
+
+impl Request {
+    pub fn target(&self) -> &str {
+        match self {
+            Self::Set { point, .. } => point,
+            Self::Call { method, .. } => method,
+        }
+    }
+}
+
+/// A command that has passed the gate: allowed, and of the right types and ranges.
+#[derive(Debug, Clone)]
+pub enum Action {
+    Set { id: PointId, point: Arc<Point>, value: Value },
+    Call { method: &'static Method, arguments: Arguments },
+}
+
+impl fmt::Display for Action {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        // A text may be a greeting with a name or a card number in it, so only its length is logged.
+        let shown = |value: &Value| match value.as_text() {
+            Some(text) => format!("({} characters)", text.chars().count()),
+            None => value.to_string(),
+        };
+        match self {
+            Self::Set { point, value, .. } => write!(f, "set {} = {}", point.name, shown(value)),
+            Self::Call { method, arguments } => {
+                write!(f, "call {}", method.name)?;
+                arguments.0.iter().try_for_each(|(name, value)| match method.guard {
+                    Guard::Point { argument, .. } if argument == *name => write!(f, " {name} = {value}"),
+                    _ => write!(f, " {name} = {}", shown(value)),
+                })
+            }
+        }
+    }
+}
+
+/// The checked arguments of a call. An optional one that was left out is absent.
+#[derive(Debug, Clone, Default, PartialEq)]
+pub struct Arguments(pub Fields);
+
+impl Arguments {
+    pub fn get(&self, name: &str) -> Option<&Value> {
+        self.0.iter().find(|(given, _)| *given == name).map(|(_, value)| value)
+    }
+}
+
+/// Who sent a command.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Origin {
+    /// The output that it came through.
+    pub channel: &'static str,
+    /// What that output knows of the sender, such as a session.
+    pub sender: Option<String>,
+}
+
+impl fmt::Display for Origin {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.channel)?;
+        self.sender.iter().try_for_each(|sender| write!(f, " {sender:?}"))
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[error("{}: {message}", kind.name())]
+pub struct Refusal {
+    pub kind: RefusalKind,
+    pub message: String,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum RefusalKind {
+    Denied,
+    Unknown,
+    WrongType,
+    OutOfRange,
+    /// Not sent.
+    Offline,
+    Busy,
+    /// The device refused.
+    Rejected,
+    /// Sent but not answered: it may have happened.
+    Unconfirmed,
+}
+
+impl RefusalKind {
+    pub fn because(self, message: impl Into<String>) -> Refusal {
+        Refusal { kind: self, message: message.into() }
+    }
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Denied => "denied",
+            Self::Unknown => "unknown",
+            Self::WrongType | Self::OutOfRange => "invalid",
+            Self::Offline => "offline",
+            Self::Busy => "busy",
+            Self::Rejected => "rejected",
+            Self::Unconfirmed => "unconfirmed",
+        }
+    }
+}

@@ -1,0 +1,114 @@
+//! A value on its way to a device, before its type is checked.
+
+use super::{Value, ValueType};
+
+#[derive(Debug, Clone, PartialEq)]
+pub enum Input {
+    /// From a client that has types. Only a number changes its type, and only if it loses nothing.
+    Typed(Value),
+    /// From a person or a script: `ON` and `1` are booleans, `-13,7` is a number.
+    Loose(Value),
+}
+
+/// Every integer up to this size is exact as a double.
+const EXACT_INTEGERS: u64 = 1 << 53;
+
+impl Input {
+    /// The value as `wanted`, or what to give instead.
+    pub fn into_type(self, wanted: ValueType) -> Result<Value, String> {
+        let (given, converted) = match &self {
+            Self::Typed(given) => (given, convert_exactly(given, wanted)),
+            Self::Loose(given) => (given, convert_exactly(given, wanted).or_else(|| convert_loosely(given, wanted))),
+        };
+        converted.ok_or_else(|| {
+            let cure = match wanted {
+                ValueType::Number => "a finite number, such as -13.7",
+                ValueType::Integer => "a whole number",
+                ValueType::Boolean => "true or false",
+                ValueType::Text => "text",
+            };
+            let shown: String = given.to_string().chars().take(40).collect();
+            format!("{shown} is not of type {}: give {cure}", wanted.name())
+        })
+    }
+}
+
+fn convert_exactly(given: &Value, wanted: ValueType) -> Option<Value> {
+    match (given, wanted) {
+        (Value::Number(number), _) if !number.is_finite() => None,
+        (&Value::Integer(integer), ValueType::Number) => {
+            (integer.unsigned_abs() <= EXACT_INTEGERS).then_some(Value::Number(integer as f64))
+        }
+        (&Value::Number(number), ValueType::Integer) => {
+            (number.fract() == 0.0 && number.abs() <= EXACT_INTEGERS as f64).then_some(Value::Integer(number as i64))
+        }
+        _ => (given.value_type() == wanted).then(|| given.clone()),
+    }
+}
+
+fn convert_loosely(given: &Value, wanted: ValueType) -> Option<Value> {
+    match (given, wanted) {
+        (Value::Text(text), ValueType::Boolean) => match text.trim().to_lowercase().as_str() {
+            "true" | "on" | "yes" | "вкл" | "да" => Some(true.into()),
+            "false" | "off" | "no" | "выкл" | "нет" => Some(false.into()),
+            other => convert_loosely(&parse_number(other)?, wanted),
+        },
+        (Value::Text(text), _) => convert_exactly(&parse_number(text)?, wanted),
+        (_, ValueType::Boolean) => match convert_exactly(given, ValueType::Integer)? {
+            Value::Integer(bit @ (0 | 1)) => Some((bit == 1).into()),
+            _ => None,
+        },
+        (Value::Integer(_), ValueType::Text) => Some(given.to_string().into()),
+        _ => None,
+    }
+}
+
+/// A comma is a decimal comma, never a separator of thousands.
+fn parse_number(text: &str) -> Option<Value> {
+    let text = text.trim().replace(',', ".").replace('\u{2212}', "-");
+    text.parse().map(Value::Integer).or_else(|_| text.parse().map(Value::Number)).ok()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn typed_in(text: &str, wanted: ValueType) -> Option<Value> {
+        Input::Loose(text.into()).into_type(wanted).ok()
+    }
+
+    #[test]
+    fn values_are_read_as_people_type_them() {
+        for text in ["true", " ON\r\n", "On", "1", "1.0", "Да"] {
+            assert_eq!(typed_in(text, ValueType::Boolean), Some(true.into()), "{text}");
+        }
+        for text in ["FALSE", "off", "0"] {
+            assert_eq!(typed_in(text, ValueType::Boolean), Some(false.into()), "{text}");
+        }
+        for text in ["-13.7", " -13,7 ", "−13.7", "-1.37e1"] {
+            assert_eq!(typed_in(text, ValueType::Number), Some((-13.7).into()), "{text}");
+        }
+        assert_eq!(typed_in("+12,0", ValueType::Integer), Some(12.into()));
+        assert_eq!(typed_in("007", ValueType::Text), Some("007".into()));
+    }
+
+    #[test]
+    fn nothing_doubtful_becomes_a_value() {
+        for text in ["", "NaN", "inf", "1e999", "1,234.5", "1 234", "0x10", "on", "5 kPa", "9007199254740993"] {
+            assert_eq!(typed_in(text, ValueType::Number), None, "{text}");
+        }
+        for text in ["", "2", "-1", "0.5", "toggle", "null"] {
+            assert_eq!(typed_in(text, ValueType::Boolean), None, "{text}");
+        }
+        assert_eq!(typed_in("1.5", ValueType::Integer), None);
+        assert!(Input::Loose(true.into()).into_type(ValueType::Number).is_err());
+    }
+
+    #[test]
+    fn a_typed_client_must_send_the_right_kind_of_value() {
+        assert_eq!(Input::Typed(5.into()).into_type(ValueType::Number), Ok(5.0.into()));
+        assert!(Input::Typed("5".into()).into_type(ValueType::Number).is_err());
+        assert!(Input::Typed(1.into()).into_type(ValueType::Boolean).is_err());
+        assert!(Input::Typed(f64::NAN.into()).into_type(ValueType::Number).is_err());
+    }
+}

@@ -1,0 +1,20 @@
+//! What devices, the hub and the outputs talk about. Imports nothing else of ours.
+
+mod command;
+mod input;
+pub mod message;
+mod point;
+mod sample;
+mod unit;
+
+pub use command::{Action, Argument, Arguments, Fields, Guard, Method, Origin, Refusal, RefusalKind, Request, Verdict};
+pub use input::Input;
+pub use point::{Cadence, Folder, Limits, Place, Point, PointId, WriteRule};
+pub use sample::{Flags, Grade, Quality, Reading, Sample, Value, ValueType};
+pub use unit::Unit;
+
+/// The present, to the millisecond: the resolution of every time that we publish.
+pub fn now() -> jiff::Timestamp {
+    let now = jiff::Timestamp::now();
+    jiff::Timestamp::from_millisecond(now.as_millisecond()).unwrap_or(now)
+}
