@@ -3,3 +3,6 @@
 
 mod hub;
 mod model;
+
+#[doc(hidden)]
+pub mod sim;

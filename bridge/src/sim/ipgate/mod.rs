@@ -1,0 +1,197 @@
+//! An ARIS-SCADA IP-gate in front of a small substation.
+//!
+//! Points are named as the bridge names them: `ts/20.1.1`, `ti/0.2.6`, `tii/0.1.201`. Steer them with [`State::set`],
+//! [`State::point`], [`State::add`] and [`State::remove`], and write the journal with [`State::record`]. The archive is
+//! [`retro_value`]. Commands are signed with [`COMMAND_KEY`]; `commands` lists those that bore a good signature.
+
+mod plant;
+mod queries;
+mod time;
+
+use std::{collections::BTreeMap, io, sync::Arc, time::Duration};
+
+use jiff::{Timestamp, tz::TimeZone};
+use parking_lot::{Mutex, MutexGuard};
+pub use plant::{Address, Event, Kind, Point, retro_value};
+use serde_json::Value;
+use tokio::{
+    net::{TcpListener, TcpStream},
+    time::{sleep, timeout},
+};
+
+use super::{
+    Clock, Wire, remember,
+    wire::{self, Connection, Device},
+};
+
+/// The key that a new gate takes commands with.
+pub const COMMAND_KEY: &str = "demo-key";
+/// No gate takes a longer request.
+const LONGEST_REQUEST: usize = 8192;
+
+/// Where the manual leaves a choice, or strays from JSON. All are off in a new gate.
+#[derive(Debug, Clone, Default)]
+pub struct Quirks {
+    /// Replies are in Windows-1251, not UTF-8.
+    pub windows_1251: bool,
+    /// Each value of `instant`, and each sample of a one-point `retro`, stands in brackets of its own.
+    pub bracket_each_value: bool,
+    /// A value that has flags lacks its opening quote.
+    pub drop_opening_quote: bool,
+    /// Values have a blank before them.
+    pub pad_values: bool,
+    /// `events-archive` covers all of its last minute, not only that minute's first instant.
+    pub whole_end_minute: bool,
+}
+
+/// Everything that the gate and its server know.
+#[derive(Debug)]
+pub struct State {
+    /// Channel names.
+    pub channels: BTreeMap<u32, String>,
+    /// RTU names, by channel and RTU.
+    pub rtus: BTreeMap<(u32, u32), String>,
+    /// Signals, measurements and counters.
+    pub points: BTreeMap<(Kind, Address), Point>,
+    /// The journal, oldest first.
+    pub events: Vec<Event>,
+    /// Whether the server is new enough to have a journal.
+    pub supports_events: bool,
+    /// The most events that `events-archive` returns. It refuses a window with more.
+    pub max_events: usize,
+    /// The longest request, in bytes.
+    pub max_request: usize,
+    /// How long a client may take to send its request.
+    pub request_timeout: Duration,
+    /// Samples from before this, like those from the future, have flag `E`.
+    pub retro_since: Timestamp,
+    /// With none, commands are not supported.
+    pub command_key: Option<String>,
+    /// Every request gets this error, such as `Server is disconnected` or `Gate is closing now`.
+    pub outage: Option<String>,
+    /// Every command gets this error. With `ERROR: command event was added`, it still changes the point.
+    pub command_error: Option<String>,
+    /// The shape of replies.
+    pub quirks: Quirks,
+    /// The type of each query received, in order.
+    pub queries: Vec<String>,
+    /// Each well-signed command received, in order.
+    pub commands: Vec<Value>,
+    /// What clients did against the manual.
+    pub complaints: Vec<String>,
+    /// The server's clock.
+    pub clock: Clock,
+    /// Faults and connections.
+    pub wire: Wire,
+    /// Every measurement grows by 1 just before it is read.
+    pub restless: bool,
+    lively: bool,
+}
+
+/// A handle to one gate.
+#[derive(Debug, Clone)]
+pub struct Simulator(Arc<Mutex<State>>);
+
+impl Simulator {
+    /// A still substation with an empty journal.
+    pub fn new(zone: TimeZone) -> Self {
+        let simulator = Self::empty(zone);
+        simulator.state().build_substation();
+        simulator
+    }
+
+    /// A gate in UTC with this many measurements, from `ti/1.1.1` on and 1000 to an RTU. Each changes at every read.
+    pub fn busy(points: usize) -> Self {
+        let simulator = Self::empty(TimeZone::UTC);
+        let mut state = simulator.state();
+        state.restless = true;
+        for n in 0..points {
+            let path = format!("ti/{}.{}.{}", n / 100_000 + 1, n / 1000 % 100 + 1, n % 1000 + 1);
+            state.add(&path, &format!("Измерение {}", n + 1), (n % 1000) as f64 + 0.25);
+        }
+        drop(state);
+        simulator
+    }
+
+    /// A gate with no points at all.
+    pub fn empty(zone: TimeZone) -> Self {
+        Self(Arc::new(Mutex::new(State {
+            channels: BTreeMap::new(),
+            rtus: BTreeMap::new(),
+            points: BTreeMap::new(),
+            events: Vec::new(),
+            supports_events: true,
+            max_events: 2000,
+            max_request: LONGEST_REQUEST,
+            request_timeout: Duration::from_secs(5),
+            retro_since: Timestamp::UNIX_EPOCH,
+            command_key: Some(COMMAND_KEY.into()),
+            outage: None,
+            command_error: None,
+            quirks: Quirks::default(),
+            queries: Vec::new(),
+            commands: Vec::new(),
+            complaints: Vec::new(),
+            clock: Clock::new(zone),
+            wire: Wire::new(5),
+            restless: false,
+            lively: false,
+        })))
+    }
+
+    /// The gate's state, to read or change.
+    pub fn state(&self) -> MutexGuard<'_, State> {
+        self.0.lock()
+    }
+
+    /// Answers clients. Dropping the future closes every connection.
+    pub async fn serve(self, listener: TcpListener) {
+        wire::accept(self, listener, Self::converse).await;
+    }
+
+    /// Makes measurements drift, counters run and a pump start and stop. What a client has set stays as it was set.
+    pub async fn animate(self) {
+        let mut random = fastrand::Rng::with_seed(979);
+        self.state().lively = true;
+        for second in 1.. {
+            sleep(Duration::from_secs(1)).await;
+            self.state().live_one_second(second, &mut random);
+        }
+    }
+
+    async fn converse(self, stream: TcpStream) -> io::Result<()> {
+        let mut connection = Connection::new(self.clone(), stream);
+        let patience = self.state().request_timeout;
+        let mut request = None;
+        // No terminator is sent: a request is over when it is JSON, or can no longer become JSON.
+        let reading = async {
+            while connection.inbox.len() <= LONGEST_REQUEST && connection.receive().await.is_ok() {
+                match serde_json::from_slice::<Value>(&connection.inbox) {
+                    Err(error) if error.is_eof() => {}
+                    parsed => return request = parsed.ok(),
+                }
+            }
+        };
+        timeout(patience, reading).await.ok();
+        let length = connection.take_request(usize::MAX).len();
+        let reply = self.state().answer(request.as_ref(), length);
+        connection.send(b"", &reply, b"").await?;
+        connection.close().await
+    }
+}
+
+impl Device for Simulator {
+    fn wire<R>(&self, with: impl FnOnce(&mut Wire) -> R) -> R {
+        with(&mut self.state().wire)
+    }
+
+    fn complain(&self, complaint: String) {
+        remember(&mut self.state().complaints, complaint);
+    }
+}
+
+/// Serves a lively gate in this machine's time zone.
+pub async fn run_lively(listener: TcpListener) {
+    let simulator = Simulator::new(TimeZone::system());
+    tokio::join!(simulator.clone().animate(), simulator.serve(listener));
+}

@@ -1,0 +1,165 @@
+//! A UVP-280.01 flow computer that speaks XMLio.
+//!
+//! It starts with gas in pipe 1, water in pipe 2 and steam in pipe 4. All that it reports, but for the archive, is a
+//! [`Tag`] whose prefix decides which command lists it. Steer it with [`State::set`], [`State::set_errors`],
+//! [`State::add_pipe`] and [`State::remove_pipe`]. The [`Archive`] is a formula: move the clock to make periods pass,
+//! add `holes`, and ask [`State::archived`] for the truth about any span.
+
+mod archive;
+mod plant;
+mod xmlio;
+
+use std::{io, sync::Arc, time::Duration};
+
+pub use archive::{Archive, Summary};
+use jiff::{SignedDuration, Timestamp, tz::TimeZone};
+use parking_lot::{Mutex, MutexGuard};
+pub use plant::{Medium, Tag};
+use tokio::{
+    net::{TcpListener, TcpStream, ToSocketAddrs},
+    time::sleep,
+};
+
+use super::{
+    Clock, Wire,
+    http::{self, Framing},
+    remember,
+    wire::{self, Connection, Device},
+};
+
+/// Everything that the flow computer knows.
+#[derive(Debug)]
+pub struct State {
+    /// Every tag, in the order in which it is listed.
+    pub tags: Vec<Tag>,
+    /// Which minutes are on record.
+    pub archive: Archive,
+    /// The pause between a reply's head and its body.
+    pub think: Duration,
+    /// A further pause for each day that an archive request spans. The real device takes about 2 s.
+    pub think_per_day: Duration,
+    /// Whether `GetDescription` closes its `TagList`, which in the manual it does not.
+    pub closes_tag_list: bool,
+    /// Replies have no `Content-Length` and end with the connection, whatever the request had.
+    pub omits_length: bool,
+    /// The name of each command received, in order.
+    pub commands: Vec<String>,
+    /// The pipe, start and stop of each `GetArchives`, in order.
+    pub archive_requests: Vec<(u8, Timestamp, Option<Timestamp>)>,
+    /// What clients did against the manual.
+    pub complaints: Vec<String>,
+    /// The device's clock.
+    pub clock: Clock,
+    /// Faults and connections.
+    pub wire: Wire,
+}
+
+/// A handle to one flow computer.
+#[derive(Debug, Clone)]
+pub struct Simulator(Arc<Mutex<State>>);
+
+impl Simulator {
+    /// A still device with 40 days of archive, which answers at once.
+    pub fn new(zone: TimeZone) -> Self {
+        let clock = Clock::new(zone);
+        let since = clock.now().checked_sub(SignedDuration::from_hours(40 * 24)).unwrap_or_default();
+        let mut state = State {
+            tags: plant::station(),
+            archive: Archive { since, holes: Vec::new(), names_records_by_end: false },
+            think: Duration::ZERO,
+            think_per_day: Duration::ZERO,
+            closes_tag_list: false,
+            omits_length: false,
+            commands: Vec::new(),
+            archive_requests: Vec::new(),
+            complaints: Vec::new(),
+            clock,
+            wire: Wire::new(4),
+        };
+        state.add_pipe(1, Medium::Gas, "Газ на котельную");
+        state.add_pipe(2, Medium::Water, "Подпитка теплосети");
+        state.add_pipe(4, Medium::Steam, "Пар на сушильный цех");
+        Self(Arc::new(Mutex::new(state)))
+    }
+
+    /// The device's state, to read or change.
+    pub fn state(&self) -> MutexGuard<'_, State> {
+        self.0.lock()
+    }
+
+    /// Answers clients. Dropping the future closes every connection.
+    pub async fn serve(self, listener: TcpListener) {
+        wire::accept(self, listener, |device, stream| device.converse(stream, false)).await;
+    }
+
+    /// Passive-server mode: connects to `server` and answers it, and dials again whenever the connection ends.
+    pub async fn dial(self, server: impl ToSocketAddrs + Clone) {
+        loop {
+            if let Ok(stream) = TcpStream::connect(server.clone()).await {
+                stream.set_nodelay(true).ok();
+                wire::admitted(self.clone(), self.clone().converse(stream, true)).await.ok();
+            }
+            sleep(Duration::from_millis(500)).await;
+        }
+    }
+
+    /// Makes readings drift, totals run and a sensor fail now and then.
+    pub async fn animate(self) {
+        let mut random = fastrand::Rng::with_seed(280);
+        for second in 0.. {
+            self.state().live_one_second(second, &mut random);
+            sleep(Duration::from_secs(1)).await;
+        }
+    }
+
+    async fn converse(self, stream: TcpStream, dialled: bool) -> io::Result<()> {
+        const HEADERS: &str = "Content-Type: text/xml; charset=utf-8\r\nCache-Control: private, max-age=0";
+        let mut connection = Connection::new(self.clone(), stream);
+        loop {
+            let request = connection.read_request(Some("</UVPinfo>")).await?;
+            let has_length = request.content_length().is_some();
+            let kept_alive = request.header("Connection").is_some_and(|value| value.eq_ignore_ascii_case("keep-alive"));
+            if dialled && !(has_length && kept_alive && request.header("Keep-Alive").is_some()) {
+                self.complain("a passive server must send Content-Length, Keep-Alive and Connection".into());
+            }
+            let answer = match (request.method.as_str(), request.path.as_str()) {
+                ("POST", "/xmldata.asmx") => self.state().answer(&request.body).map_err(|problem| (400, problem)),
+                (method, path) => Err((404, format!("no such resource: {method} {path}"))),
+            };
+            let (status, body, think) = match answer {
+                Ok((body, think)) => (200, body, think),
+                Err((status, problem)) => {
+                    self.complain(problem);
+                    (status, String::new(), Duration::ZERO)
+                }
+            };
+            let has_length = has_length && !self.state().omits_length;
+            let framing = if has_length { Framing::Length(body.len()) } else { Framing::UntilClose };
+            connection.send(&http::head(status, HEADERS, framing), b"", b"").await?;
+            if !think.is_zero() {
+                connection.wait(sleep(think)).await?;
+            }
+            connection.send_part(framing, &body).await?;
+            if !has_length || request.wants_close() {
+                return connection.close().await;
+            }
+        }
+    }
+}
+
+impl Device for Simulator {
+    fn wire<R>(&self, with: impl FnOnce(&mut Wire) -> R) -> R {
+        with(&mut self.state().wire)
+    }
+
+    fn complain(&self, complaint: String) {
+        remember(&mut self.state().complaints, complaint);
+    }
+}
+
+/// Serves a lively flow computer in this machine's time zone.
+pub async fn run_lively(listener: TcpListener) {
+    let simulator = Simulator::new(TimeZone::system());
+    simulator.state().think_per_day = Duration::from_secs(2);
+    tokio::join!(simulator.clone().animate(), simulator.serve(listener));
+}
