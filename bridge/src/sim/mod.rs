@@ -7,6 +7,7 @@
 //! holds the [`Faults`] and the connection limit, `clock` is the device's [`Clock`], and `complaints` lists what
 //! clients did against the manual. Never hold the guard across an `await`.
 
+pub mod alcobarrier;
 mod http;
 pub mod ipgate;
 pub mod uvp280;

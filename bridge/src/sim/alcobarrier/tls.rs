@@ -1,0 +1,66 @@
+//! A make-believe vendor's certificates.
+
+use std::{error::Error, sync::Arc};
+
+use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
+use rustls::{
+    RootCertStore, ServerConfig,
+    pki_types::{CertificateDer, PrivatePkcs8KeyDer},
+    server::WebPkiClientVerifier,
+};
+
+type Failure = Box<dyn Error + Send + Sync>;
+
+/// A fresh authority, and what it has issued to one module and one client.
+#[derive(Debug)]
+pub struct Certificates {
+    /// The authority's certificate, in PEM.
+    pub ca: String,
+    /// The client's certificate, in PEM.
+    pub client_cert: String,
+    /// The client's key, in PEM.
+    pub client_key: String,
+    authority: CertificateDer<'static>,
+    module_cert: CertificateDer<'static>,
+    module_key: PrivatePkcs8KeyDer<'static>,
+}
+
+impl Certificates {
+    /// The module's certificate is good for `host_name` alone, not for its address.
+    pub fn new(host_name: &str) -> Result<Self, Failure> {
+        let params = |name: &str| {
+            let mut params = CertificateParams::new([name.to_owned()])?;
+            params.distinguished_name.push(DnType::CommonName, name);
+            Ok::<_, rcgen::Error>(params)
+        };
+        let mut authority = params("simulated-authority")?;
+        authority.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+        let authority = CertifiedIssuer::self_signed(authority, KeyPair::generate()?)?;
+        let (module_key, client_key) = (KeyPair::generate()?, KeyPair::generate()?);
+        Ok(Self {
+            ca: authority.pem(),
+            client_cert: params("client")?.signed_by(&client_key, &authority)?.pem(),
+            client_key: client_key.serialize_pem(),
+            authority: authority.der().clone(),
+            module_cert: params(host_name)?.signed_by(&module_key, &authority)?.der().clone(),
+            module_key: module_key.serialize_der().into(),
+        })
+    }
+
+    /// What `serve_tls` needs.
+    pub fn server(&self, requires_client_cert: bool) -> Result<Arc<ServerConfig>, Failure> {
+        let provider = Arc::new(rustls::crypto::ring::default_provider());
+        let verifier = if requires_client_cert {
+            let mut roots = RootCertStore::empty();
+            roots.add(self.authority.clone())?;
+            WebPkiClientVerifier::builder_with_provider(roots.into(), provider.clone()).build()?
+        } else {
+            WebPkiClientVerifier::no_client_auth()
+        };
+        let config = ServerConfig::builder_with_provider(provider)
+            .with_safe_default_protocol_versions()?
+            .with_client_cert_verifier(verifier)
+            .with_single_cert(vec![self.module_cert.clone()], self.module_key.clone_key().into())?;
+        Ok(config.into())
+    }
+}
