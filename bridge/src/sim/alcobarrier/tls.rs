@@ -49,6 +49,7 @@ impl Certificates {
 
     /// What `serve_tls` needs.
     pub fn server(&self, requires_client_cert: bool) -> Result<Arc<ServerConfig>, Failure> {
+        #[expect(deprecated, reason = "a simulator needs no post-quantum key exchange")]
         let provider = Arc::new(rustls::crypto::ring::default_provider());
         let verifier = if requires_client_cert {
             let mut roots = RootCertStore::empty();
