@@ -59,7 +59,7 @@ impl Faults {
 pub struct Wire {
     /// What goes wrong with replies.
     pub faults: Faults,
-    /// A connection beyond this many is dropped with no reply, and complained of.
+    /// A connection beyond this many is dropped with no reply, and complained of, unless another ends within 50 ms.
     pub max_connections: usize,
     /// Connections open now.
     pub connections: usize,
@@ -112,25 +112,43 @@ where
     }
 }
 
-/// Runs `session` if the device has room for another connection.
-pub(super) async fn admitted<D: Device>(device: D, session: impl Future<Output = io::Result<()>>) -> io::Result<()> {
-    struct Seat<D: Device>(D);
-    impl<D: Device> Drop for Seat<D> {
-        fn drop(&mut self) {
-            self.0.wire(|wire| wire.connections = wire.connections.saturating_sub(1));
-        }
-    }
+/// One of a device's connections, counted for as long as this lives.
+struct Seat<D: Device> {
+    device: D,
+    power: CancellationToken,
+}
 
-    // A client that closes one connection and opens the next may be seen in the other order.
-    for _ in 0..10 {
-        if let Some(power) = device.wire(Wire::admit) {
-            let _seat = Seat(device);
-            return power.run_until_cancelled(session).await.unwrap_or(Ok(()));
-        }
-        sleep(GLANCE).await;
+impl<D: Device> Seat<D> {
+    fn take(device: &D) -> Option<Self> {
+        device.wire(Wire::admit).map(|power| Self { device: device.clone(), power })
     }
-    device.complain("too many connections".into());
-    Err(io::ErrorKind::ConnectionRefused.into())
+}
+
+impl<D: Device> Drop for Seat<D> {
+    fn drop(&mut self) {
+        self.device.wire(|wire| wire.connections = wire.connections.saturating_sub(1));
+    }
+}
+
+/// Runs `session` if the device has room. The seat is taken at the call, so connections are seated as they came.
+pub(super) fn admitted<D: Device>(
+    device: D,
+    session: impl Future<Output = io::Result<()>>,
+) -> impl Future<Output = ()> {
+    let mut seat = Seat::take(&device);
+    async move {
+        // A client that closes one connection and opens the next may be seen in the other order.
+        for _ in 0..10 {
+            if seat.is_none() {
+                sleep(GLANCE).await;
+                seat = Seat::take(&device);
+            }
+        }
+        match seat {
+            Some(seat) => drop(seat.power.run_until_cancelled(session).await),
+            None => device.complain("too many connections".into()),
+        }
+    }
 }
 
 pub(super) trait Stream: AsyncRead + AsyncWrite + Unpin + Send {}
@@ -212,5 +230,32 @@ impl<D: Device> Connection<D> {
     /// Ends the connection in good order.
     pub async fn close(mut self) -> io::Result<()> {
         self.stream.shutdown().await
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::sim::ipgate::Simulator;
+
+    #[tokio::test(flavor = "multi_thread")]
+    async fn the_connection_past_the_limit_is_dropped_and_the_rest_end_with_the_server() {
+        let gate = Simulator::busy(0);
+        gate.state().request_timeout = Duration::from_secs(60);
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let mut clients = Vec::new();
+        for _ in 0..6 {
+            clients.push(TcpStream::connect(listener.local_addr().unwrap()).await.unwrap());
+        }
+        let server = tokio::spawn(gate.clone().serve(listener));
+
+        assert_eq!(clients.pop().unwrap().read(&mut [0]).await.unwrap(), 0);
+        assert_eq!(gate.state().complaints, ["too many connections"]);
+        assert_eq!(gate.state().wire.connections, 5);
+
+        server.abort();
+        for mut client in clients {
+            assert_eq!(client.read(&mut [0]).await.unwrap(), 0);
+        }
     }
 }

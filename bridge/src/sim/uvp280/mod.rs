@@ -97,7 +97,7 @@ impl Simulator {
         loop {
             if let Ok(stream) = TcpStream::connect(server.clone()).await {
                 stream.set_nodelay(true).ok();
-                wire::admitted(self.clone(), self.clone().converse(stream, true)).await.ok();
+                wire::admitted(self.clone(), self.clone().converse(stream, true)).await;
             }
             sleep(Duration::from_millis(500)).await;
         }
