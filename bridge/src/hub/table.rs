@@ -30,18 +30,24 @@ pub struct Table {
     status: Status,
     entries: Vec<Entry>,
     ids: HashMap<Arc<str>, PointId>,
+    revision: u64,
     warned_of_limit: bool,
 }
 
 impl Default for Table {
     fn default() -> Self {
-        Self { status: Status::Starting, entries: Vec::new(), ids: HashMap::new(), warned_of_limit: false }
+        Self { status: Status::Starting, entries: Vec::new(), ids: HashMap::new(), revision: 0, warned_of_limit: false }
     }
 }
 
 impl Table {
     pub fn status(&self) -> &Status {
         &self.status
+    }
+
+    /// Changes whenever a point is added, described anew or retired.
+    pub fn revision(&self) -> u64 {
+        self.revision
     }
 
     /// Every point, indexed by its [`PointId`].
@@ -184,6 +190,7 @@ impl Drop for Batch<'_> {
     fn drop(&mut self) {
         let mut changes = std::mem::take(&mut self.changes);
         changes.extend(self.described.iter().filter_map(|&id| Some(Change::of(id, self.table.get(id)?, true))));
+        self.table.revision += u64::from(changes.iter().any(|change| change.described));
         if self.status.is_some() || !changes.is_empty() {
             let changes = Changes { device: self.device.clone(), status: self.status.take(), points: changes };
             self.device.fanout.publish(changes);
