@@ -3,6 +3,7 @@
 
 mod hub;
 mod model;
+mod outputs;
 
 #[doc(hidden)]
 pub mod sim;

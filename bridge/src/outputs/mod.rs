@@ -1,0 +1,3 @@
+//! The ways out of the hub, and back in for commands.
+
+pub mod opcua;

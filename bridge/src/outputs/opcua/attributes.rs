@@ -1,0 +1,139 @@
+//! The Read service.
+
+use opcua::nodes::AccessLevel;
+use opcua::server::node_manager::ParsedReadValueId;
+use opcua::types::{
+    Argument, AttributeId, DataEncoding, DataTypeId, DataValue, DateTime, ExtensionObject, LocalizedText, NodeClass,
+    NodeId, NumericRange, StatusCode, TimestampsToReturn, Variant,
+};
+
+use super::convert;
+use super::node::{Kind, Node, Nodes};
+use crate::hub::Status;
+use crate::model::ValueType;
+
+const SCALAR: i32 = -1;
+const ONE_DIMENSION: i32 = 1;
+
+pub fn read(nodes: &Nodes, wanted: &ParsedReadValueId, timestamps: TimestampsToReturn) -> DataValue {
+    let mut result = read_part(nodes, wanted).unwrap_or_else(convert::status_only);
+    if !matches!(timestamps, TimestampsToReturn::Source | TimestampsToReturn::Both) {
+        result.source_timestamp = None;
+    }
+    if !matches!(timestamps, TimestampsToReturn::Server | TimestampsToReturn::Both) {
+        result.server_timestamp = None;
+    }
+    result
+}
+
+fn read_part(nodes: &Nodes, wanted: &ParsedReadValueId) -> Result<DataValue, StatusCode> {
+    let mut result = attribute(&nodes.find(&wanted.node_id)?, wanted.attribute_id)?;
+    if !matches!(wanted.data_encoding, DataEncoding::Binary) {
+        return Err(StatusCode::BadDataEncodingUnsupported);
+    }
+    result.value = result.value.map(|value| slice(value, &wanted.index_range)).transpose()?;
+    Ok(result)
+}
+
+fn slice(value: Variant, range: &NumericRange) -> Result<Variant, StatusCode> {
+    let (first, last) = match *range {
+        NumericRange::None => return Ok(value),
+        NumericRange::Index(index) => (index as usize, index as usize),
+        NumericRange::Range(first, last) if first <= last => (first as usize, last as usize),
+        _ => return Err(StatusCode::BadIndexRangeNoData),
+    };
+    let part = match &value {
+        // The library counts bytes, and panics inside a character.
+        Variant::String(text) => {
+            let part: String = text.as_ref().chars().take(last.saturating_add(1)).skip(first).collect();
+            (!part.is_empty()).then(|| part.into())
+        }
+        Variant::Array(_) => value.range_of(range).ok(),
+        _ => None,
+    };
+    part.ok_or(StatusCode::BadIndexRangeNoData)
+}
+
+/// A whole attribute, with every timestamp that it has.
+pub fn attribute(node: &Node, id: AttributeId) -> Result<DataValue, StatusCode> {
+    let is_list = matches!(node.kind, Kind::Inputs(_) | Kind::Outputs(_));
+    let value: Variant = match (id, &node.kind) {
+        (AttributeId::NodeId, _) => node.id().into(),
+        (AttributeId::NodeClass, _) => (node.class() as i32).into(),
+        (AttributeId::BrowseName, _) => node.browse_name().into(),
+        (AttributeId::DisplayName, _) => node.display_name().into(),
+        (AttributeId::Description, _) => LocalizedText::from(node.description()).into(),
+        (AttributeId::WriteMask | AttributeId::UserWriteMask, _) => 0u32.into(),
+        (AttributeId::EventNotifier, Kind::Device | Kind::Folder { .. }) => 0u8.into(),
+        (AttributeId::Executable | AttributeId::UserExecutable, Kind::Method(method)) => {
+            node.device.may_call(method).into()
+        }
+        _ if node.class() != NodeClass::Variable => return Err(StatusCode::BadAttributeIdInvalid),
+        (AttributeId::Value, _) => return value(node),
+        (AttributeId::DataType, _) => NodeId::from(data_type(node)).into(),
+        (AttributeId::ValueRank, _) => if is_list { ONE_DIMENSION } else { SCALAR }.into(),
+        (AttributeId::ArrayDimensions, _) if is_list => vec![0u32].into(),
+        (AttributeId::ArrayDimensions, _) => Variant::Empty,
+        (AttributeId::AccessLevel | AttributeId::UserAccessLevel, _) => access_level(node).bits().into(),
+        (AttributeId::AccessLevelEx, _) => u32::from(access_level(node).bits()).into(),
+        (AttributeId::MinimumSamplingInterval, _) => 0f64.into(),
+        (AttributeId::Historizing, _) => false.into(),
+        _ => return Err(StatusCode::BadAttributeIdInvalid),
+    };
+    Ok(good(value))
+}
+
+fn good(value: Variant) -> DataValue {
+    DataValue { value: Some(value), ..convert::status_only(StatusCode::Good) }
+}
+
+fn value(node: &Node) -> Result<DataValue, StatusCode> {
+    let value: Variant = match &node.kind {
+        Kind::Point(entry) => return Ok(convert::data_value(&entry.sample)),
+        Kind::Online => match node.device.status() {
+            Status::Starting => return Ok(convert::status_only(StatusCode::BadWaitingForInitialData)),
+            status => status.is_online().into(),
+        },
+        Kind::Units(_, units) => ExtensionObject::from_message(units.clone()).into(),
+        Kind::Range(_, range) => ExtensionObject::from_message(range.clone()).into(),
+        Kind::Inputs(method) => {
+            arguments(method.arguments.iter().map(|argument| (argument.name, argument.value_type, argument.label)))
+        }
+        Kind::Outputs(method) => arguments(method.results.iter().map(|&(name, value_type)| (name, value_type, ""))),
+        Kind::Device | Kind::Folder { .. } | Kind::Method(_) => return Err(StatusCode::BadAttributeIdInvalid),
+    };
+    Ok(DataValue { source_timestamp: Some(DateTime::now()), ..good(value) })
+}
+
+fn arguments<'a>(list: impl Iterator<Item = (&'a str, ValueType, &'a str)>) -> Variant {
+    let argument = |(name, value_type, label): (&str, ValueType, &str)| {
+        ExtensionObject::from_message(Argument {
+            name: name.into(),
+            data_type: convert::data_type(value_type).into(),
+            value_rank: SCALAR,
+            array_dimensions: None,
+            description: label.into(),
+        })
+    };
+    list.map(argument).collect::<Vec<_>>().into()
+}
+
+fn data_type(node: &Node) -> DataTypeId {
+    match &node.kind {
+        Kind::Point(entry) => convert::data_type(entry.point.value_type),
+        Kind::Online => DataTypeId::Boolean,
+        Kind::Units(..) => DataTypeId::EUInformation,
+        Kind::Range(..) => DataTypeId::Range,
+        Kind::Inputs(_) | Kind::Outputs(_) => DataTypeId::Argument,
+        Kind::Device | Kind::Folder { .. } | Kind::Method(_) => DataTypeId::BaseDataType,
+    }
+}
+
+fn access_level(node: &Node) -> AccessLevel {
+    match &node.kind {
+        Kind::Point(entry) if entry.point.write.is_some() && !entry.gone => {
+            AccessLevel::CURRENT_READ | AccessLevel::CURRENT_WRITE
+        }
+        _ => AccessLevel::CURRENT_READ,
+    }
+}

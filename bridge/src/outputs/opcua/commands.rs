@@ -1,0 +1,123 @@
+//! The Write and Call services. The library checks neither values nor arguments; the hub's gate does.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use opcua::server::node_manager::{MethodCall, ParsedWriteValue, RequestContext, WriteNode};
+use opcua::types::{AttributeId, DiagnosticInfo, NumericRange, StatusCode, Variant};
+
+use super::address::{Address, Part};
+use super::node::{Kind, Nodes};
+use super::{attributes, convert};
+use crate::hub::Device;
+use crate::model::{Fields, Input, Method, Origin, Refusal, Request, Verdict};
+
+/// How many commands of one request are under way at once, so that a long request does not overrun a device's queue.
+const WINDOW: usize = 32;
+
+type Command = (Arc<Device>, Request);
+
+pub async fn write(nodes: &Nodes, context: &RequestContext, writes: &mut [&mut WriteNode]) {
+    let mut commands = Vec::new();
+    for write in writes {
+        match set_command(nodes, write.value()) {
+            Ok(command) => commands.push((write, command)),
+            Err(status) => write.set_status(status),
+        }
+    }
+    submit_in_order(context, commands, |write, verdict| match verdict {
+        Ok(_) => write.set_status(StatusCode::Good),
+        Err(refusal) => {
+            write.set_status(convert::refusal(refusal.kind));
+            write.set_diagnostic_info(diagnostics(refusal));
+        }
+    })
+    .await;
+}
+
+pub async fn call(nodes: &Nodes, context: &RequestContext, calls: &mut [&mut MethodCall]) {
+    let mut commands = Vec::new();
+    for call in calls {
+        match call_command(nodes, call) {
+            Ok((method, command)) => commands.push(((call, method), command)),
+            Err(status) => call.set_status(status),
+        }
+    }
+    submit_in_order(context, commands, |(call, method), verdict| match verdict {
+        Ok(fields) => {
+            call.set_status(StatusCode::Good);
+            call.set_outputs(outputs(method, &fields));
+        }
+        Err(refusal) => {
+            call.set_status(convert::refusal(refusal.kind));
+            call.set_diagnostic_info(diagnostics(refusal));
+        }
+    })
+    .await;
+}
+
+/// Dropping this, as the library does when the client's timeout hint has passed, withdraws all that is unsent.
+async fn submit_in_order<T>(context: &RequestContext, commands: Vec<(T, Command)>, conclude: impl Fn(T, Verdict)) {
+    let origin = origin(context);
+    let mut commands = commands.into_iter();
+    let mut under_way = VecDeque::new();
+    loop {
+        for (item, (device, request)) in commands.by_ref().take(WINDOW - under_way.len()) {
+            under_way.push_back((item, device.submit(request, origin.clone())));
+        }
+        let Some((item, verdict)) = under_way.pop_front() else { return };
+        conclude(item, verdict.await);
+    }
+}
+
+fn origin(context: &RequestContext) -> Origin {
+    let name: String = context.session.read().session_name().chars().take(100).collect();
+    Origin { channel: "opcua", sender: Some(format!("session {} ({name})", context.session_id)) }
+}
+
+fn diagnostics(refusal: Refusal) -> DiagnosticInfo {
+    DiagnosticInfo { additional_info: Some(refusal.message.into()), ..DiagnosticInfo::default() }
+}
+
+fn set_command(nodes: &Nodes, write: &ParsedWriteValue) -> Result<Command, StatusCode> {
+    let (Some(Address { device, part: Part::Point(point) }), AttributeId::Value) =
+        (Address::parse(&write.node_id), write.attribute_id)
+    else {
+        let node = nodes.find(&write.node_id).map_err(|_| StatusCode::BadNodeIdUnknown)?;
+        attributes::attribute(&node, write.attribute_id)?;
+        return Err(StatusCode::BadNotWritable);
+    };
+    let device = nodes.hub.device(device).ok_or(StatusCode::BadNodeIdUnknown)?;
+    // A device takes only a whole value. Timestamps are let pass, since many clients always add them.
+    if !matches!(write.index_range, NumericRange::None) || !write.value.status().is_good() {
+        return Err(StatusCode::BadWriteNotSupported);
+    }
+    let value = convert::value(write.value.value.as_ref().unwrap_or(&Variant::Empty))?;
+    Ok((device, Request::Set { point: point.to_owned(), value: Input::Typed(value) }))
+}
+
+fn call_command(nodes: &Nodes, call: &MethodCall) -> Result<(&'static Method, Command), StatusCode> {
+    let node = nodes.find(call.method_id()).map_err(|_| StatusCode::BadNodeIdUnknown)?;
+    let Kind::Method(method) = node.kind else { return Err(StatusCode::BadMethodInvalid) };
+    if *call.object_id() != node.parent() {
+        return Err(StatusCode::BadMethodInvalid);
+    }
+    if call.arguments().len() > method.arguments.len() {
+        return Err(StatusCode::BadTooManyArguments);
+    }
+    let mut arguments = Vec::new();
+    for (index, argument) in method.arguments.iter().enumerate() {
+        match call.arguments().get(index) {
+            None | Some(Variant::Empty) if argument.required => return Err(StatusCode::BadArgumentsMissing),
+            None | Some(Variant::Empty) => {}
+            Some(given) => arguments.push((argument.name.to_owned(), Input::Typed(convert::value(given)?))),
+        }
+    }
+    Ok((method, (node.device, Request::Call { method: method.name.to_owned(), arguments })))
+}
+
+/// Every declared result in its place, null where the verdict lacks it.
+fn outputs(method: &Method, fields: &Fields) -> Vec<Variant> {
+    let field = |name| fields.iter().find(|(given, _)| *given == name).map(|(_, value)| convert::variant(value));
+    method.results.iter().map(|&(name, _)| field(name).unwrap_or_default()).collect()
+}

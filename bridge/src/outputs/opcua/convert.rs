@@ -1,0 +1,88 @@
+//! Our values, times, qualities and refusals in OPC UA's terms, and a client's values in ours.
+
+use jiff::Timestamp;
+use opcua::types::{DataTypeId, DataValue, DateTime, StatusCode, Variant};
+
+use crate::model::{Quality, RefusalKind, Sample, Value, ValueType};
+
+pub fn data_type(value_type: ValueType) -> DataTypeId {
+    match value_type {
+        ValueType::Number => DataTypeId::Double,
+        ValueType::Integer => DataTypeId::Int64,
+        ValueType::Boolean => DataTypeId::Boolean,
+        ValueType::Text => DataTypeId::String,
+    }
+}
+
+pub fn variant(value: &Value) -> Variant {
+    match value {
+        Value::Number(number) => Variant::Double(*number),
+        Value::Integer(integer) => Variant::Int64(*integer),
+        Value::Boolean(boolean) => Variant::Boolean(*boolean),
+        Value::Text(text) => Variant::from(&**text),
+    }
+}
+
+pub fn value(variant: &Variant) -> Result<Value, StatusCode> {
+    Ok(match *variant {
+        Variant::Boolean(boolean) => Value::Boolean(boolean),
+        Variant::SByte(integer) => Value::Integer(integer.into()),
+        Variant::Byte(integer) => Value::Integer(integer.into()),
+        Variant::Int16(integer) => Value::Integer(integer.into()),
+        Variant::UInt16(integer) => Value::Integer(integer.into()),
+        Variant::Int32(integer) => Value::Integer(integer.into()),
+        Variant::UInt32(integer) => Value::Integer(integer.into()),
+        Variant::Int64(integer) => Value::Integer(integer),
+        Variant::UInt64(integer) => Value::Integer(integer.try_into().map_err(|_| StatusCode::BadOutOfRange)?),
+        // By way of its digits: widened, the 0.1 that somebody typed would be 0.10000000149011612.
+        Variant::Float(number) => Value::Number(number.to_string().parse().unwrap_or(number.into())),
+        Variant::Double(number) => Value::Number(number),
+        Variant::String(ref text) => Value::Text(text.as_ref().into()),
+        _ => return Err(StatusCode::BadTypeMismatch),
+    })
+}
+
+pub fn date_time(time: Timestamp) -> DateTime {
+    const TICKS_FROM_1601_TO_1970: i64 = 116_444_736_000_000_000;
+    const TICKS_A_MICROSECOND: i64 = 10;
+    DateTime::from((time.as_microsecond() * TICKS_A_MICROSECOND + TICKS_FROM_1601_TO_1970).max(0))
+}
+
+pub fn data_value(sample: &Sample) -> DataValue {
+    DataValue {
+        value: sample.reading.value().map(variant),
+        source_timestamp: Some(date_time(sample.time)),
+        ..status_only(status(sample.reading.quality()))
+    }
+}
+
+pub fn status_only(status: StatusCode) -> DataValue {
+    DataValue { status: Some(status), server_timestamp: Some(DateTime::now()), ..DataValue::default() }
+}
+
+fn status(quality: Quality) -> StatusCode {
+    match quality {
+        Quality::Good => StatusCode::Good,
+        Quality::Manual => StatusCode::GoodLocalOverride,
+        Quality::Substituted => StatusCode::UncertainSubstituteValue,
+        Quality::Blocked => StatusCode::UncertainLastUsableValue,
+        Quality::NoValue => StatusCode::BadSensorFailure,
+        Quality::DeviceFailure => StatusCode::BadDeviceFailure,
+        Quality::Undefined => StatusCode::BadConfigurationError,
+        Quality::Waiting => StatusCode::BadWaitingForInitialData,
+        Quality::Offline => StatusCode::BadNoCommunication,
+    }
+}
+
+pub fn refusal(kind: RefusalKind) -> StatusCode {
+    match kind {
+        RefusalKind::Denied => StatusCode::BadNotWritable,
+        RefusalKind::Unknown => StatusCode::BadNodeIdUnknown,
+        RefusalKind::WrongType => StatusCode::BadTypeMismatch,
+        RefusalKind::OutOfRange => StatusCode::BadOutOfRange,
+        RefusalKind::Offline => StatusCode::BadNoCommunication,
+        RefusalKind::Busy => StatusCode::BadResourceUnavailable,
+        RefusalKind::Rejected => StatusCode::BadDeviceFailure,
+        RefusalKind::Unconfirmed => StatusCode::BadTimeout,
+    }
+}

@@ -1,0 +1,111 @@
+//! Hands each of the library's service calls to the module that answers it.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use opcua::nodes::DefaultTypeTree;
+use opcua::server::CreateMonitoredItem;
+use opcua::server::diagnostics::NamespaceMetadata;
+use opcua::server::node_manager::{
+    BrowseNode, BrowsePathItem, MethodCall, MonitoredItemRef, MonitoredItemUpdateRef, NodeManager, ReadNode,
+    RequestContext, ServerContext, WriteNode,
+};
+use opcua::types::{IdType, MonitoringMode, NodeId, StatusCode, TimestampsToReturn};
+
+use super::address::{NAMESPACE, NAMESPACE_URI};
+use super::node::Nodes;
+use super::subscriptions::Subscriptions;
+use super::{attributes, browse, commands};
+
+pub struct Manager {
+    pub nodes: Arc<Nodes>,
+    pub subscriptions: Arc<Subscriptions>,
+}
+
+#[async_trait]
+impl NodeManager for Manager {
+    fn owns_node(&self, id: &NodeId) -> bool {
+        id.namespace == NAMESPACE
+    }
+
+    fn name(&self) -> &str {
+        "points"
+    }
+
+    fn namespaces_for_user(&self, context: &RequestContext) -> Vec<NamespaceMetadata> {
+        // The one call that the library makes for every session that it activates.
+        self.subscriptions.meet(context);
+        vec![NamespaceMetadata {
+            namespace_uri: NAMESPACE_URI.to_owned(),
+            namespace_index: NAMESPACE,
+            is_namespace_subset: Some(false),
+            static_node_id_types: Some(vec![IdType::String]),
+            ..NamespaceMetadata::default()
+        }]
+    }
+
+    async fn init(&self, types: &mut DefaultTypeTree, _: ServerContext) {
+        types.namespaces_mut().add_namespace(NAMESPACE_URI);
+    }
+
+    async fn read(
+        &self,
+        _: &RequestContext,
+        _max_age: f64,
+        timestamps: TimestampsToReturn,
+        reads: &mut [&mut ReadNode],
+    ) -> Result<(), StatusCode> {
+        for read in reads {
+            read.set_result(attributes::read(&self.nodes, read.node(), timestamps));
+        }
+        Ok(())
+    }
+
+    async fn write(&self, context: &RequestContext, writes: &mut [&mut WriteNode]) -> Result<(), StatusCode> {
+        commands::write(&self.nodes, context, writes).await;
+        Ok(())
+    }
+
+    async fn call(&self, context: &RequestContext, calls: &mut [&mut MethodCall]) -> Result<(), StatusCode> {
+        commands::call(&self.nodes, context, calls).await;
+        Ok(())
+    }
+
+    async fn browse(&self, context: &RequestContext, requests: &mut [BrowseNode]) -> Result<(), StatusCode> {
+        let types = context.get_type_tree_for_user();
+        requests.iter_mut().for_each(|request| browse::browse(&self.nodes, types.get(), request));
+        Ok(())
+    }
+
+    async fn translate_browse_paths_to_node_ids(
+        &self,
+        context: &RequestContext,
+        items: &mut [&mut BrowsePathItem],
+    ) -> Result<(), StatusCode> {
+        let types = context.get_type_tree_for_user();
+        items.iter_mut().for_each(|item| browse::translate(&self.nodes, types.get(), item));
+        Ok(())
+    }
+
+    async fn create_monitored_items(
+        &self,
+        context: &RequestContext,
+        items: &mut [&mut CreateMonitoredItem],
+    ) -> Result<(), StatusCode> {
+        self.subscriptions.meet(context);
+        self.subscriptions.create(items);
+        Ok(())
+    }
+
+    async fn modify_monitored_items(&self, context: &RequestContext, items: &[&MonitoredItemUpdateRef]) {
+        self.subscriptions.modify(context, items);
+    }
+
+    async fn set_monitoring_mode(&self, context: &RequestContext, mode: MonitoringMode, items: &[&MonitoredItemRef]) {
+        self.subscriptions.set_mode(&context.subscriptions, mode, items);
+    }
+
+    async fn delete_monitored_items(&self, _: &RequestContext, items: &[&MonitoredItemRef]) {
+        self.subscriptions.delete(items);
+    }
+}

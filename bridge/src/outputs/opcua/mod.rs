@@ -1,0 +1,128 @@
+//! The OPC UA server. It keeps no copy of the points: every request is answered from the hub.
+
+mod address;
+mod attributes;
+mod browse;
+mod commands;
+mod convert;
+mod manager;
+mod node;
+mod outline;
+mod subscriptions;
+#[cfg(test)]
+mod tests;
+mod units;
+mod watcher;
+
+use std::net::{IpAddr, SocketAddr};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use opcua::server::node_manager::ServerContext;
+use opcua::server::{Limits, OperationalLimits, ServerBuilder, SubscriptionLimits};
+use opcua::types::BuildInfo;
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+use tokio::net::TcpListener;
+use tokio_util::sync::CancellationToken;
+
+use self::manager::Manager;
+use self::node::Nodes;
+use self::subscriptions::Subscriptions;
+use crate::hub::Hub;
+
+const PRODUCT: &str = "fieldbridge";
+const PRODUCT_URI: &str = "urn:fieldbridge";
+
+/// How long clients have to take the news that the server is stopping.
+const FAREWELL: Duration = Duration::from_millis(500);
+
+/// Serves the hub's devices until `stop`. `name` tells this server from other bridges.
+pub async fn serve(
+    listener: TcpListener,
+    hub: Arc<Hub>,
+    name: String,
+    data_dir: PathBuf,
+    stop: CancellationToken,
+) -> Result<(), String> {
+    let failed = |cause: &dyn std::fmt::Display| format!("the OPC UA server cannot start: {cause}");
+    let address = listener.local_addr().map_err(|error| failed(&error))?;
+    let feed = hub.subscribe();
+    let nodes = Arc::new(Nodes::new(hub));
+    let subscriptions = Arc::new(Subscriptions::new(nodes.clone()));
+    let manager = Manager { nodes, subscriptions: subscriptions.clone() };
+
+    // Building the standard's own nodes takes long enough to hold up other tasks.
+    let token = stop.clone();
+    let build = tokio::task::spawn_blocking(move || {
+        let builder = configure(address, &name, &data_dir).token(token);
+        builder.with_node_manager(move |_: ServerContext| manager).build()
+    });
+    let Some(built) = stop.run_until_cancelled(build).await else { return Ok(()) };
+    let (server, _) = built.map_err(|error| failed(&error))?.map_err(|error| failed(&error))?;
+
+    let cache = server.subscriptions();
+    tokio::select! {
+        result = server.run_with(listener) => result.map_err(|error| failed(&error)),
+        never = subscriptions.follow(feed, &cache) => match never {},
+        () = async { stop.cancelled().await; tokio::time::sleep(FAREWELL).await } => Ok(()),
+    }
+}
+
+fn configure(address: SocketAddr, name: &str, data_dir: &Path) -> ServerBuilder {
+    const UNSAFE_IN_URI: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');
+    let host = match address.ip() {
+        ip if ip.is_unspecified() => "localhost".to_owned(),
+        IpAddr::V4(ip) => ip.to_string(),
+        IpAddr::V6(ip) => format!("[{ip}]"),
+    };
+    ServerBuilder::new_anonymous(format!("{PRODUCT} ({name})"))
+        .application_uri(format!("{PRODUCT_URI}:server:{}", utf8_percent_encode(name, UNSAFE_IN_URI)))
+        .product_uri(PRODUCT_URI)
+        .build_info(BuildInfo {
+            product_uri: PRODUCT_URI.into(),
+            product_name: PRODUCT.into(),
+            software_version: env!("CARGO_PKG_VERSION").into(),
+            ..BuildInfo::default()
+        })
+        .discovery_urls(vec![format!("opc.tcp://{host}:{}/", address.port())])
+        .host(host)
+        .port(address.port())
+        .default_endpoint("none")
+        .pki_dir(data_dir.join("opcua"))
+        // The library waits for the longer of this and the client's timeout hint. With 0 it drops a request when
+        // the hint has passed, which withdraws the commands that have not been sent.
+        .max_timeout_ms(0)
+        .limits(limits())
+}
+
+/// The library's own limits suit a few hundred points.
+fn limits() -> Limits {
+    const POINTS: usize = 100_000;
+    Limits {
+        max_sessions: 100,
+        max_array_length: POINTS,
+        max_message_size: 16 << 20,
+        max_chunk_count: 512,
+        operational: OperationalLimits {
+            max_nodes_per_read: POINTS,
+            max_nodes_per_register_nodes: POINTS,
+            max_monitored_items_per_call: POINTS,
+            max_nodes_per_translate_browse_paths_to_node_ids: POINTS,
+            max_subscriptions_per_call: 1000,
+            ..OperationalLimits::default()
+        },
+        subscriptions: SubscriptionLimits {
+            max_subscriptions_per_session: 100,
+            max_pending_publish_requests: 200,
+            max_monitored_items_per_sub: POINTS,
+            max_monitored_item_queue_size: 1000,
+            min_sampling_interval_ms: 0.0,
+            // Many small messages, since a client drops the connection over one that it finds too large.
+            max_notifications_per_publish: 1000,
+            max_queued_notifications: 1024,
+            ..SubscriptionLimits::default()
+        },
+        ..Limits::default()
+    }
+}

@@ -1,0 +1,130 @@
+use opcua::client::UARequest;
+use opcua::client::services::Write;
+
+use super::*;
+use crate::model::{Action, RefusalKind, Value, Verdict};
+
+fn writing(name: &str, value: impl Into<Variant>) -> WriteValue {
+    WriteValue::value_attr(id(name), value.into())
+}
+
+fn calling(object: &str, method: &str, arguments: Vec<Variant>) -> CallMethodRequest {
+    CallMethodRequest { object_id: id(object), method_id: id(method), input_arguments: Some(arguments) }
+}
+
+/// Plays the device for one command.
+async fn obey(orders: &mut Orders, verdict: Verdict) -> Action {
+    let order = orders.recv().await.unwrap();
+    order.commit().unwrap();
+    let action = order.action().clone();
+    order.answer(verdict);
+    action
+}
+
+#[tokio::test]
+async fn writes_of_any_numeric_type_arrive_in_order_however_many() {
+    let mut site = Site::online().await;
+    let mut values: Vec<Variant> = vec![0.1f32.into(), 7u8.into(), 8i64.into(), 9.25.into()];
+    values.extend((0..100).map(Variant::Int32));
+    let writes: Vec<_> = values.into_iter().map(|value| writing("plant/set/valve", value)).collect();
+    let device = async {
+        for expected in [0.1, 7.0, 8.0, 9.25].into_iter().chain((0..100).map(f64::from)) {
+            let Action::Set { value, .. } = obey(&mut site.orders, Ok(vec![])).await else { panic!() };
+            assert_eq!(value, Value::Number(expected));
+        }
+    };
+    let (results, ()) = tokio::join!(site.session.write(&writes), device);
+    assert_eq!(results.unwrap(), [StatusCode::Good; 104]);
+}
+
+#[tokio::test]
+async fn a_write_returns_the_verdict_of_the_device() {
+    let mut site = Site::online().await;
+    let writes = [writing("plant/set/note", "")];
+    for (kind, status) in [
+        (RefusalKind::Rejected, StatusCode::BadDeviceFailure),
+        (RefusalKind::Unconfirmed, StatusCode::BadTimeout),
+        (RefusalKind::Busy, StatusCode::BadResourceUnavailable),
+    ] {
+        let (results, _) = tokio::join!(site.session.write(&writes), obey(&mut site.orders, Err(kind.because("no"))));
+        assert_eq!(results.unwrap(), [status]);
+    }
+    site.plant.batch().set_status(Status::Offline("silent".into()));
+    assert_eq!(site.session.write(&writes).await.unwrap(), [StatusCode::BadNoCommunication]);
+}
+
+#[tokio::test]
+async fn a_bad_write_never_reaches_the_device() {
+    let site = Site::online().await;
+    let valve = |value: Variant| writing("plant/set/valve", value);
+    let mut with_bad_status = valve(1.into());
+    with_bad_status.value.status = Some(StatusCode::BadSensorFailure);
+    let (writes, expected): (Vec<_>, Vec<_>) = [
+        (valve("5".into()), StatusCode::BadTypeMismatch),
+        (valve(true.into()), StatusCode::BadTypeMismatch),
+        (valve(Variant::Empty), StatusCode::BadTypeMismatch),
+        (valve(vec![1.0].into()), StatusCode::BadTypeMismatch),
+        (valve(f32::NAN.into()), StatusCode::BadTypeMismatch),
+        (valve(101.into()), StatusCode::BadOutOfRange),
+        (valve(u64::MAX.into()), StatusCode::BadOutOfRange),
+        (with_bad_status, StatusCode::BadWriteNotSupported),
+        (WriteValue { index_range: NumericRange::Index(0), ..valve(1.into()) }, StatusCode::BadWriteNotSupported),
+        (WriteValue { attribute_id: AttributeId::AccessLevel as u32, ..valve(1.into()) }, StatusCode::BadNotWritable),
+        (writing("plant/locked", false), StatusCode::BadNotWritable),
+        (writing("plant#online", false), StatusCode::BadNotWritable),
+        (writing("plant/set/valve#EURange", 1), StatusCode::BadNotWritable),
+        (writing("plant/set/other", 1), StatusCode::BadNodeIdUnknown),
+        (writing("other/set/valve", 1), StatusCode::BadNodeIdUnknown),
+    ]
+    .into_iter()
+    .unzip();
+    assert_eq!(site.session.write(&writes).await.unwrap(), expected);
+    assert!(site.orders.is_empty());
+}
+
+#[tokio::test]
+async fn a_write_is_withdrawn_once_the_timeout_hint_has_passed() {
+    let mut site = Site::online().await;
+    let write = Write::new(&site.session).node(writing("plant/set/valve", 1)).timeout(Duration::from_secs(1));
+    let (result, order) = tokio::join!(write.send(site.session.channel()), site.orders.recv());
+    let order = order.unwrap();
+    assert!(result.is_err());
+    eventually(|| order.still_wanted().is_err(), || "the order is still wanted".into()).await;
+}
+
+#[tokio::test]
+async fn optional_arguments_may_be_left_out_and_results_keep_their_places() {
+    let mut site = Site::online().await;
+    for (given, expected) in [
+        (vec![Variant::Int32(2)], vec![("count", Value::Integer(2))]),
+        (vec![2.0.into(), Variant::Empty], vec![("count", 2.into())]),
+        (vec![2u8.into(), true.into()], vec![("count", 2.into()), ("loud", true.into())]),
+    ] {
+        let call = site.session.call_one(calling("plant", "plant#ring", given));
+        let (result, action) = tokio::join!(call, obey(&mut site.orders, Ok(vec![("level", 0.5.into())])));
+        assert!(matches!(action, Action::Call { arguments, .. } if arguments.0 == expected));
+        assert_eq!(result.unwrap().output_arguments, Some(vec![Variant::Empty, 0.5.into()]));
+    }
+    let inputs = site.attribute("plant#ring#InputArguments", AttributeId::Value).await;
+    let inputs: Vec<Argument> = inputs.try_cast_to().unwrap();
+    let inputs: Vec<_> = inputs.iter().map(|input| (input.name.as_ref(), input.data_type.clone())).collect();
+    assert_eq!(inputs, [("count", DataTypeId::Int64.into()), ("loud", DataTypeId::Boolean.into())]);
+}
+
+#[tokio::test]
+async fn a_bad_call_never_reaches_the_device() {
+    let site = Site::online().await;
+    let ring = |arguments| calling("plant", "plant#ring", arguments);
+    for (call, status) in [
+        (ring(vec![]), StatusCode::BadArgumentsMissing),
+        (ring(vec![1.into(), true.into(), 1.into()]), StatusCode::BadTooManyArguments),
+        (ring(vec!["1".into()]), StatusCode::BadTypeMismatch),
+        (ring(vec![10.into()]), StatusCode::BadOutOfRange),
+        (calling("plant", "plant#reset", vec![]), StatusCode::BadNotWritable),
+        (calling("plant", "plant#sing", vec![]), StatusCode::BadNodeIdUnknown),
+        (calling("annex", "plant#ring", vec![1.into()]), StatusCode::BadMethodInvalid),
+    ] {
+        assert_eq!(site.session.call_one(call).await.unwrap().status_code, status);
+    }
+    assert!(site.orders.is_empty());
+}
