@@ -24,6 +24,7 @@ use opcua::server::{Limits, OperationalLimits, ServerBuilder, SubscriptionLimits
 use opcua::types::BuildInfo;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use tokio::net::TcpListener;
+use tokio::sync::oneshot;
 use tokio_util::sync::CancellationToken;
 
 use self::manager::Manager;
@@ -45,28 +46,51 @@ pub async fn serve(
     data_dir: PathBuf,
     stop: CancellationToken,
 ) -> Result<(), String> {
-    let failed = |cause: &dyn std::fmt::Display| format!("the OPC UA server cannot start: {cause}");
-    let address = listener.local_addr().map_err(|error| failed(&error))?;
-    let feed = hub.subscribe();
-    let nodes = Arc::new(Nodes::new(hub));
+    // The thread also ends if this future is dropped.
+    let stop = stop.child_token();
+    let _stop_on_drop = stop.clone().drop_guard();
+    let listener = listener.into_std().map_err(failed)?;
+    let address = listener.local_addr().map_err(failed)?;
+
+    // The library spawns a task for each request. Only on a single thread do they start in the order they came, so
+    // that an "off" does not overtake the "on" before it. Nor can a heavy request hold up a driver from there.
+    let (report, outcome) = oneshot::channel();
+    let thread = std::thread::Builder::new().name("opcua".to_owned());
+    let token = stop.clone();
+    let work = move || {
+        let builder = configure(address, &name, &data_dir).token(token.clone());
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().map_err(failed)?;
+        runtime.block_on(until_farewell(&token, run(builder, listener, hub)))
+    };
+    thread.spawn(move || report.send(work())).map_err(failed)?;
+    until_farewell(&stop, async { outcome.await.unwrap_or_else(|_| Err(failed("its thread panicked"))) }).await
+}
+
+async fn run(builder: ServerBuilder, listener: std::net::TcpListener, hub: Arc<Hub>) -> Result<(), String> {
+    let listener = TcpListener::from_std(listener).map_err(failed)?;
+    let nodes = Arc::new(Nodes::new(hub.clone()));
     let subscriptions = Arc::new(Subscriptions::new(nodes.clone()));
     let manager = Manager { nodes, subscriptions: subscriptions.clone() };
-
-    // Building the standard's own nodes takes long enough to hold up other tasks.
-    let token = stop.clone();
-    let build = tokio::task::spawn_blocking(move || {
-        let builder = configure(address, &name, &data_dir).token(token);
-        builder.with_node_manager(move |_: ServerContext| manager).build()
-    });
-    let Some(built) = stop.run_until_cancelled(build).await else { return Ok(()) };
-    let (server, _) = built.map_err(|error| failed(&error))?.map_err(|error| failed(&error))?;
-
+    let (server, _) = builder.with_node_manager(move |_: ServerContext| manager).build().map_err(failed)?;
     let cache = server.subscriptions();
     tokio::select! {
-        result = server.run_with(listener) => result.map_err(|error| failed(&error)),
-        never = subscriptions.follow(feed, &cache) => match never {},
+        result = server.run_with(listener) => result.map_err(failed),
+        never = subscriptions.follow(hub.subscribe(), &cache) => match never {},
+    }
+}
+
+async fn until_farewell(
+    stop: &CancellationToken,
+    work: impl Future<Output = Result<(), String>>,
+) -> Result<(), String> {
+    tokio::select! {
+        result = work => result,
         () = async { stop.cancelled().await; tokio::time::sleep(FAREWELL).await } => Ok(()),
     }
+}
+
+fn failed(cause: impl std::fmt::Display) -> String {
+    format!("the OPC UA server failed: {cause}")
 }
 
 fn configure(address: SocketAddr, name: &str, data_dir: &Path) -> ServerBuilder {

@@ -10,7 +10,6 @@ use opcua::server::notify::SubscriptionDataNotifier;
 use opcua::server::{CreateMonitoredItem, MonitoredItemHandle, SubscriptionCache, SubscriptionState};
 use opcua::types::{AttributeId, DataValue, MonitoringMode, NodeId, NumericRange, StatusCode};
 use parking_lot::Mutex;
-use tokio::sync::Notify;
 
 use super::address::Address;
 use super::node::{Absence, Nodes};
@@ -18,9 +17,7 @@ use super::watcher::Watcher;
 use super::{attributes, convert};
 use crate::hub::{Changes, Feed, Update};
 
-/// The library takes a new item in just after we have accepted it, and does not say when.
-const SETTLING_PAUSE: Duration = Duration::from_millis(10);
-/// Nor does it say when a subscription expires.
+/// The library does not say when a subscription expires.
 const SWEEP_PERIOD: Duration = Duration::from_secs(30);
 
 pub struct Subscriptions {
@@ -28,14 +25,12 @@ pub struct Subscriptions {
     state: Mutex<State>,
     /// Locked by itself, since the library reports sessions from under its own locks.
     sessions: Mutex<HashMap<u32, Weak<dyn Send + Sync>>>,
-    has_new_items: Notify,
 }
 
 #[derive(Default)]
 struct State {
     /// By device, then by point. A device's other nodes are under the empty name.
     watchers: HashMap<Box<str>, HashMap<Box<str>, Vec<Watcher>>>,
-    new_items: Vec<(NodeId, MonitoredItemHandle)>,
     /// The subscriptions that the last sweep did not find. One may only have been moving to another session.
     missing: HashSet<u32>,
 }
@@ -63,7 +58,7 @@ impl State {
 
 impl Subscriptions {
     pub fn new(nodes: Arc<Nodes>) -> Self {
-        Self { nodes, state: Mutex::default(), sessions: Mutex::default(), has_new_items: Notify::new() }
+        Self { nodes, state: Mutex::default(), sessions: Mutex::default() }
     }
 
     /// Notes a session in which subscriptions may live.
@@ -72,6 +67,7 @@ impl Subscriptions {
         self.sessions.lock().insert(context.session_id, session);
     }
 
+    /// The library takes the items in before the server's one thread does anything else, so no change is missed.
     pub fn create(&self, items: &mut [&mut CreateMonitoredItem]) {
         let mut state = self.state.lock();
         for item in items {
@@ -83,12 +79,10 @@ impl Subscriptions {
                 }
             };
             let Some(address) = Address::parse(&item.item_to_monitor().node_id) else { continue };
-            state.new_items.push((watcher.node.clone(), watcher.handle));
             let points = state.watchers.entry(address.device.into()).or_default();
             let watchers = points.entry(address.point().unwrap_or_default().into());
             watchers.or_insert_with(|| Vec::with_capacity(1)).push(watcher);
         }
-        self.has_new_items.notify_one();
     }
 
     fn initial_value(&self, item: &CreateMonitoredItem) -> Result<DataValue, StatusCode> {
@@ -156,21 +150,13 @@ impl Subscriptions {
                 tokio::task::coop::consume_budget().await;
             }
         };
-        let settle = async {
-            loop {
-                self.has_new_items.notified().await;
-                while !self.settle(cache) {
-                    tokio::time::sleep(SETTLING_PAUSE).await;
-                }
-            }
-        };
         let sweep = async {
             loop {
                 tokio::time::sleep(SWEEP_PERIOD).await;
                 self.sweep(cache);
             }
         };
-        tokio::select! { never = forward => never, never = settle => never, never = sweep => never }
+        tokio::select! { never = forward => never, never = sweep => never }
     }
 
     fn forward(&self, cache: &SubscriptionCache, changes: &Changes) {
@@ -197,23 +183,6 @@ impl Subscriptions {
             // `#online`, and the points that the device has not listed.
             points.values_mut().flatten().for_each(|watcher| self.refresh(&mut notifier, watcher));
         }
-    }
-
-    /// Brings new items up to date with what changed while the library took them in. True if none is left.
-    fn settle(&self, cache: &SubscriptionCache) -> bool {
-        let mut state = self.state.lock();
-        let mut notifier = cache.data_notifier();
-        for (node, handle) in std::mem::take(&mut state.new_items) {
-            let Some(watcher) = state.watcher(&node, handle).filter(|watcher| watcher.is_new) else { continue };
-            let known = notifier.notify_for(&node, watcher.attribute);
-            if known.is_some_and(|items| items.entries().any(|(known, _)| *known == handle)) {
-                watcher.is_new = false;
-                self.refresh(&mut notifier, watcher);
-            } else {
-                state.new_items.push((node, handle));
-            }
-        }
-        state.new_items.is_empty()
     }
 
     /// Forgets the items of subscriptions that have expired.

@@ -24,8 +24,6 @@ pub struct Watcher {
     pub handle: MonitoredItemHandle,
     pub node: NodeId,
     pub attribute: AttributeId,
-    /// The library has yet to take the item in, and would drop what it is told.
-    pub is_new: bool,
     mode: MonitoringMode,
     /// In milliseconds. Negative stands for the publishing interval.
     sampling_interval: f64,
@@ -48,7 +46,6 @@ impl Watcher {
             handle: item.handle(),
             node: item.item_to_monitor().node_id.clone(),
             attribute: item.item_to_monitor().attribute_id,
-            is_new: item.monitoring_mode() != MonitoringMode::Disabled,
             mode: item.monitoring_mode(),
             sampling_interval: item.sampling_interval().min(0.0),
             queue_size: item.queue_size(),
@@ -75,7 +72,6 @@ impl Watcher {
     pub fn set_mode(&mut self, mode: MonitoringMode) {
         self.must_repeat |= mode != self.mode;
         self.mode = mode;
-        self.is_new = false;
     }
 
     pub fn is_of_point_value(&self) -> bool {
@@ -90,7 +86,7 @@ impl Watcher {
 
     /// Tells the library, through `send`, what it needs for the client to end on `current`.
     pub fn offer(&mut self, mut current: DataValue, mut send: impl FnMut(DataValue)) {
-        if self.is_new || self.mode == MonitoringMode::Disabled {
+        if self.mode == MonitoringMode::Disabled {
             return;
         }
         let stamp = current.source_timestamp;

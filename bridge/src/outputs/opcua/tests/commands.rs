@@ -37,6 +37,20 @@ async fn writes_of_any_numeric_type_arrive_in_order_however_many() {
     assert_eq!(results.unwrap(), [StatusCode::Good; 104]);
 }
 
+#[tokio::test(flavor = "multi_thread")]
+async fn requests_sent_without_waiting_keep_their_order() {
+    let mut site = Site::online().await;
+    let requests = Vec::from_iter((0..25).map(|n| [writing("plant/set/valve", n)]));
+    let client = futures_util::future::join_all(requests.iter().map(|request| site.session.write(request)));
+    let device = async {
+        for expected in 0..25 {
+            let Action::Set { value, .. } = obey(&mut site.orders, Ok(vec![])).await else { panic!() };
+            assert_eq!(value, Value::Number(expected.into()));
+        }
+    };
+    tokio::join!(tokio::task::coop::unconstrained(client), device);
+}
+
 #[tokio::test]
 async fn a_write_returns_the_verdict_of_the_device() {
     let mut site = Site::online().await;

@@ -101,7 +101,6 @@ async fn every_kind_of_item_ends_on_the_current_value_and_status() {
     for (n, stamp) in (2..).zip([moment(1), moment(1), moment(-5000), ahead]) {
         for value in [100.0, 200.0, 100.0, f64::from(n)] {
             site.set("P", Reading::good(value), stamp);
-            tokio::task::yield_now().await;
         }
         all_end_on(f64::from(n).into(), StatusCode::Good).await;
     }
@@ -120,8 +119,9 @@ async fn a_queue_gets_every_change_and_the_stamps_are_the_devices() {
     subscriber.watch("plant/P", sampled(1, 1000.0, 100)).await;
     subscriber.watch("plant/P", sampled(2, -1.0, 1)).await;
     subscriber.ends_on(2, 1.5, StatusCode::Good).await;
-    for n in 2..5 {
-        site.set("P", Reading::good(n as f64), moment(n));
+    {
+        let mut batch = site.plant.batch();
+        (2..5).for_each(|n| batch.set_at(PointId(0), Reading::good(n as f64), Some(moment(n))));
     }
     for handle in [1, 2] {
         subscriber.ends_on(handle, 4.0, StatusCode::Good).await;
@@ -198,7 +198,7 @@ async fn a_new_label_is_reported_and_part_of_a_text_is_refused() {
     subscriber.ends_on(1, LocalizedText::from("Pressure"), StatusCode::Good).await;
 }
 
-#[tokio::test(flavor = "multi_thread")]
+#[tokio::test]
 async fn ten_thousand_items_that_change_while_they_are_created_all_end_on_their_last_value() {
     const COUNT: u32 = 10_000;
     let site = Site::starting().await;
