@@ -17,8 +17,8 @@ use super::watcher::Watcher;
 use super::{attributes, convert};
 use crate::hub::{Changes, Feed, Update};
 
-/// The library does not say when a subscription expires.
-const SWEEP_PERIOD: Duration = Duration::from_secs(30);
+/// The library does not say when a subscription expires. Tests sweep all the time, to show that no live item suffers.
+const SWEEP_PERIOD: Duration = Duration::from_millis(if cfg!(test) { 20 } else { 30_000 });
 
 pub struct Subscriptions {
     nodes: Arc<Nodes>,
