@@ -1,0 +1,336 @@
+//! JSON, as a series of events. A document is one object.
+
+use std::borrow::Cow;
+
+use nom::{
+    IResult, Parser,
+    branch::alt,
+    bytes::complete::{tag, take_while_m_n},
+    character::complete::{char, digit0, digit1, one_of},
+    combinator::{all_consuming, opt, recognize, verify},
+    sequence::preceded,
+};
+
+use super::{Cursor, Fault, Miss, Syntax, is_blank, padding, text::Charset};
+use crate::{ErrorKind, Limit};
+
+type Parsed<'a, T> = IResult<&'a [u8], T, ()>;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Event<'a> {
+    Open(Container),
+    Close,
+    Key(&'a str),
+    /// A string, a number, `true` or `false`. Devices put numbers in quotes as they please, so these are not told apart.
+    Scalar(&'a str),
+    Null,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Container {
+    Object,
+    Array,
+}
+
+/// Departures from JSON that a protocol may allow.
+#[derive(Debug, Default, Clone, Copy)]
+pub(crate) struct Quirks {
+    /// `{"v":2,5"}` is `{"v":"2,5"}`.
+    pub(crate) lost_opening_quote: bool,
+    /// In the outermost object, `"k":[1],[2]` gives two arrays after one key.
+    pub(crate) split_list: bool,
+}
+
+/// What the grammar allows next.
+#[derive(Debug, Default, Clone, Copy, PartialEq, Eq)]
+enum Next {
+    #[default]
+    Document,
+    FirstKey,
+    Key,
+    Colon,
+    FirstElement,
+    Value,
+    Separator,
+    Nothing,
+}
+
+/// How far the current token has got.
+#[derive(Debug, Default, Clone, Copy, PartialEq, Eq)]
+enum Within {
+    #[default]
+    Nothing,
+    String,
+    Escape,
+    Bare,
+    /// The comma is either a decimal one or a separator. The next byte tells.
+    BareComma,
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Scanner {
+    quirks: Quirks,
+    within: Within,
+    next: Next,
+    depth: usize,
+    /// One bit for each open container, the innermost lowest; set for an array.
+    arrays: u64,
+    after_array: bool,
+    charset: Charset,
+}
+
+impl Syntax for Scanner {
+    fn token_end(&mut self, bytes: &[u8]) -> Option<usize> {
+        let mut at = 0;
+        let end = loop {
+            let byte = *bytes.get(at)?;
+            at += 1;
+            self.within = match (self.within, byte) {
+                (Within::Nothing, _) if self.is_padding(byte) => {
+                    break padding(bytes, |byte| self.is_padding(byte));
+                }
+                (Within::Nothing, b'"') if self.depth > 0 => Within::String,
+                (Within::Nothing, _) if is_bare(byte) && self.wants_value() => Within::Bare,
+                (Within::Nothing, _) | (Within::String, b'"') => break at,
+                (Within::String, b'\\') => Within::Escape,
+                (Within::String | Within::Escape, _) => {
+                    self.within = Within::String;
+                    at += memchr::memchr2(b'"', b'\\', bytes.get(at..)?)?;
+                    Within::String
+                }
+                (Within::Bare, b'"') if self.quote_may_be_lost() => break at,
+                (Within::Bare, b',') if self.quote_may_be_lost() => Within::BareComma,
+                (Within::Bare, _) if is_bare(byte) => Within::Bare,
+                (Within::BareComma, b'0'..=b'9') => Within::Bare,
+                (Within::Bare | Within::BareComma, _) => break at - 1,
+            };
+        };
+        self.within = Within::Nothing;
+        Some(end)
+    }
+
+    fn is_complete(&self) -> bool {
+        self.next == Next::Nothing
+    }
+
+    fn expected(&self) -> &'static str {
+        match self.next {
+            _ if matches!(self.within, Within::String | Within::Escape) => "a closing quote",
+            Next::Document => "`{`, the start of a JSON object",
+            Next::FirstKey => "a key in quotes or `}`",
+            Next::Key => "a key in quotes",
+            Next::Colon => "`:`",
+            Next::FirstElement => "a value or `]`",
+            Next::Value => "a value",
+            Next::Separator if self.in_array() => "`,` or `]`",
+            Next::Separator => "`,` or `}`",
+            Next::Nothing => "nothing after the reply's last brace",
+        }
+    }
+}
+
+impl Scanner {
+    pub(crate) fn new(quirks: Quirks) -> Self {
+        Self { quirks, ..Self::default() }
+    }
+
+    /// Reads one token. `handle` gets each event with the number of containers around it; a container's own
+    /// `Open` and `Close` are outside it.
+    pub(crate) fn token(
+        &mut self,
+        token: &[u8],
+        mut handle: impl FnMut(usize, Event<'_>) -> Result<(), ErrorKind>,
+    ) -> Result<(), Fault> {
+        let split_list = self.quirks.split_list && self.after_array && self.depth == 1;
+        self.next = match (token, self.next) {
+            ([byte, ..], next) if self.is_padding(*byte) => next,
+            (b"{", next) if next == Next::Document || self.wants_value() => self.open(Container::Object, handle)?,
+            (b"[", next) if self.wants_value() || (split_list && next == Next::Key) => {
+                self.open(Container::Array, handle)?
+            }
+            (b"}", Next::FirstKey | Next::Separator) if !self.in_array() => self.close(handle)?,
+            (b"]", Next::FirstElement | Next::Separator) if self.in_array() => self.close(handle)?,
+            (b":", Next::Colon) => Next::Value,
+            (b",", Next::Separator) if self.in_array() => Next::Value,
+            (b",", Next::Separator) => Next::Key,
+            ([b'"', body @ .., b'"'], Next::FirstKey | Next::Key) => {
+                self.after_array = false;
+                handle(self.depth, Event::Key(&self.string(body)?))?;
+                Next::Colon
+            }
+            ([b'"', body @ .., b'"'], Next::FirstElement | Next::Value) => {
+                handle(self.depth, Event::Scalar(&self.string(body)?))?;
+                Next::Separator
+            }
+            ([byte, ..], Next::FirstElement | Next::Value) if is_bare(*byte) => self.bare(token, handle)?,
+            _ => return Err(ErrorKind::Expected(self.expected()).into()),
+        };
+        Ok(())
+    }
+
+    /// Runs a fast path on the next element of the current array.
+    #[inline]
+    pub(crate) fn plain_element<'a, T>(
+        &mut self,
+        input: &'a [u8],
+        element: impl FnOnce(&Self, &mut Cursor<'a>) -> Result<T, Miss>,
+    ) -> Result<(T, usize), Miss> {
+        let mut cursor = Cursor::new(input);
+        if self.next == Next::Separator {
+            cursor.require(b",")?;
+        }
+        cursor.skip_blanks();
+        let element = element(self, &mut cursor)?;
+        self.next = Next::Separator;
+        Ok((element, cursor.position()))
+    }
+
+    /// The fast path for an object that has only `keys`, with strings and whole numbers for values.
+    pub(crate) fn plain_object<'a, const N: usize>(
+        &self,
+        cursor: &mut Cursor<'a>,
+        keys: &[&str],
+    ) -> Result<[Option<&'a str>; N], Miss> {
+        let mut values = [None; N];
+        cursor.require(b"{\"")?;
+        loop {
+            let key = cursor.take_while(|byte| byte.is_ascii_alphabetic());
+            cursor.require(b"\":")?;
+            let value = if cursor.eat(b"\"")? {
+                cursor.until(b'"', b'\\')?
+            } else {
+                match cursor.take_while(|byte| byte.is_ascii_digit()) {
+                    [] | [b'0', _, ..] => return Err(Miss::Unusual),
+                    digits => digits,
+                }
+            };
+            let known = keys.iter().zip(&mut values).find(|(known, _)| known.as_bytes() == key);
+            let Some((_, place @ None)) = known else {
+                return Err(Miss::Unusual);
+            };
+            *place = Some(self.charset.borrow(value)?);
+            if cursor.eat(b"}")? {
+                return Ok(values);
+            }
+            cursor.require(b",\"")?;
+        }
+    }
+
+    fn open(
+        &mut self,
+        container: Container,
+        mut handle: impl FnMut(usize, Event<'_>) -> Result<(), ErrorKind>,
+    ) -> Result<Next, ErrorKind> {
+        if self.depth == Limit::Depth.max() {
+            return Err(ErrorKind::Limit(Limit::Depth));
+        }
+        handle(self.depth, Event::Open(container))?;
+        self.depth += 1;
+        self.arrays = self.arrays << 1 | u64::from(container == Container::Array);
+        Ok(if self.in_array() { Next::FirstElement } else { Next::FirstKey })
+    }
+
+    fn close(&mut self, mut handle: impl FnMut(usize, Event<'_>) -> Result<(), ErrorKind>) -> Result<Next, ErrorKind> {
+        self.after_array = self.in_array();
+        self.depth -= 1;
+        self.arrays >>= 1;
+        handle(self.depth, Event::Close)?;
+        Ok(if self.depth == 0 { Next::Nothing } else { Next::Separator })
+    }
+
+    fn bare(
+        &mut self,
+        token: &[u8],
+        mut handle: impl FnMut(usize, Event<'_>) -> Result<(), ErrorKind>,
+    ) -> Result<Next, Fault> {
+        let (text, next) = match token {
+            [text @ .., b'"'] => (text, Next::Separator),
+            [text @ .., b','] => (literal(text)?, Next::Key),
+            text => (literal(text)?, Next::Separator),
+        };
+        match text {
+            b"null" => handle(self.depth, Event::Null)?,
+            _ => handle(self.depth, Event::Scalar(&self.charset.decode(text)))?,
+        }
+        Ok(next)
+    }
+
+    /// The text between a string's quotes. Raw control characters are let through, as they leave no doubt.
+    fn string<'a>(&mut self, body: &'a [u8]) -> Result<Cow<'a, str>, Fault> {
+        let whole = self.charset.decode(body);
+        if !body.contains(&b'\\') {
+            return Ok(whole);
+        }
+        let mut text = String::with_capacity(whole.len());
+        let mut rest = body;
+        while let Some(at) = memchr::memchr(b'\\', rest) {
+            let (plain, escaped) = rest.split_at(at);
+            let (after, character) =
+                escape(escaped).map_err(|_| Fault::expected("a JSON escape", body, escaped).after(1))?;
+            text.push_str(&self.charset.decode(plain));
+            text.push(character);
+            rest = after;
+        }
+        text.push_str(&self.charset.decode(rest));
+        Ok(Cow::Owned(text))
+    }
+
+    fn in_array(&self) -> bool {
+        self.arrays & 1 == 1
+    }
+
+    fn wants_value(&self) -> bool {
+        matches!(self.next, Next::FirstElement | Next::Value)
+    }
+
+    fn quote_may_be_lost(&self) -> bool {
+        self.quirks.lost_opening_quote && !self.in_array()
+    }
+
+    /// Programs in C may send a string's terminator too.
+    fn is_padding(&self, byte: u8) -> bool {
+        is_blank(byte) || (byte == 0 && self.is_complete())
+    }
+}
+
+fn is_bare(byte: u8) -> bool {
+    byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'+' | b'.')
+}
+
+fn literal(text: &[u8]) -> Result<&[u8], ErrorKind> {
+    let number = recognize((
+        opt(char('-')),
+        tag("0").or(recognize((one_of("123456789"), digit0))),
+        opt((char('.'), digit1)),
+        opt((one_of("eE"), opt(one_of("+-")), digit1)),
+    ));
+    let parsed: Parsed<'_, _> = all_consuming(alt((number, tag("true"), tag("false"), tag("null")))).parse(text);
+    parsed.map(|_| text).map_err(|_| ErrorKind::Expected("a value"))
+}
+
+/// Half a surrogate pair is U+FFFD: a device may shorten a name in the middle of a character.
+fn escape(input: &[u8]) -> Parsed<'_, char> {
+    let pair = (
+        verify(code_unit, |unit| (0xd800..0xdc00).contains(unit)),
+        verify(code_unit, |unit| (0xdc00..0xe000).contains(unit)),
+    );
+    let code_point = pair
+        .map(|(high, low)| 0x10000 + ((high & 0x3ff) << 10 | low & 0x3ff))
+        .or(code_unit)
+        .map(|code| char::from_u32(code).unwrap_or(char::REPLACEMENT_CHARACTER));
+    let short = preceded(char('\\'), one_of("\"\\/bfnrt")).map(|letter| match letter {
+        'b' => '\u{8}',
+        'f' => '\u{c}',
+        'n' => '\n',
+        'r' => '\r',
+        't' => '\t',
+        itself => itself,
+    });
+    code_point.or(short).parse(input)
+}
+
+fn code_unit(input: &[u8]) -> Parsed<'_, u32> {
+    preceded(tag("\\u"), take_while_m_n(4, 4, |byte: u8| byte.is_ascii_hexdigit()))
+        .map_opt(|digits| u32::from_str_radix(str::from_utf8(digits).ok()?, 16).ok())
+        .parse(input)
+}

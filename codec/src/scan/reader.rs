@@ -1,0 +1,241 @@
+//! Turns pieces of any size into whole tokens, and keeps the offset and the limits.
+
+use std::mem;
+
+use super::Miss;
+use crate::{Error, ErrorKind, Limit, Progress};
+
+/// The longest item that a fast path is shown. It bounds the work that is wasted when the path declines.
+const PLAIN_WINDOW: usize = 512;
+
+/// The lexical side of a format.
+pub(crate) trait Syntax {
+    /// Goes on through the current token, or starts one, and tells how many of `bytes` finish it.
+    /// That is 0 only for a token that was started earlier. `bytes` is not empty.
+    fn token_end(&mut self, bytes: &[u8]) -> Option<usize>;
+
+    /// Whether the document has ended.
+    fn is_complete(&self) -> bool;
+
+    /// What has to come next, for an error message.
+    fn expected(&self) -> &'static str;
+}
+
+/// The protocol's side.
+pub(crate) trait Consumer<S> {
+    /// Takes one item from the start of `input` if it is spelt the usual way, and tells its length.
+    fn plain(&mut self, _syntax: &mut S, _input: &[u8]) -> Result<usize, Miss> {
+        Err(Miss::Unusual)
+    }
+
+    /// Takes one whole token.
+    fn token(&mut self, syntax: &mut S, token: &[u8]) -> Result<(), Fault>;
+}
+
+/// An error inside a token.
+#[derive(Debug)]
+pub(crate) struct Fault {
+    at: usize,
+    kind: ErrorKind,
+}
+
+impl Fault {
+    /// `what` was expected where only `rest` of `token` is left.
+    pub(super) fn expected(what: &'static str, token: &[u8], rest: &[u8]) -> Self {
+        let at = token.len().saturating_sub(rest.len());
+        Self { at, kind: ErrorKind::Expected(what) }
+    }
+
+    /// The same fault, counted from `bytes` earlier.
+    pub(super) fn after(self, bytes: usize) -> Self {
+        Self { at: self.at + bytes, ..self }
+    }
+}
+
+impl From<ErrorKind> for Fault {
+    fn from(kind: ErrorKind) -> Self {
+        Self { at: 0, kind }
+    }
+}
+
+/// Takes a byte order mark off the start of the input.
+#[derive(Debug, Default, Clone, Copy)]
+pub(crate) struct Bom {
+    matched: usize,
+}
+
+impl Bom {
+    const UTF8: &[u8] = b"\xef\xbb\xbf";
+    const PASSED: Self = Self { matched: Self::UTF8.len() };
+
+    pub(crate) fn strip<'a>(&mut self, mut piece: &'a [u8]) -> Result<&'a [u8], Error> {
+        while let (Some(wanted), [byte, rest @ ..]) = (Self::UTF8.get(self.matched), piece) {
+            if byte == wanted {
+                self.matched += 1;
+                piece = rest;
+            } else if self.matched == 0 && *byte < 0xfe {
+                *self = Self::PASSED;
+            } else {
+                let expected = "a reply in UTF-8 or Windows-1251, not UTF-16 or binary data";
+                return Err(Error::new(0, ErrorKind::Expected(expected)));
+            }
+        }
+        Ok(piece)
+    }
+}
+
+/// Drives a [`Consumer`] through one document.
+#[derive(Debug, Default)]
+pub(crate) struct Reader<S> {
+    syntax: S,
+    bom: Bom,
+    /// The start of a token that the last piece did not finish.
+    cut_token: Vec<u8>,
+    /// The start of a usual item that the last piece did not finish. The syntax has not seen it.
+    cut_item: Vec<u8>,
+    /// The offset of the first byte that the consumer has not taken.
+    offset: u64,
+    /// How many bytes were fed.
+    size: usize,
+    grammar_only: bool,
+    error: Option<Error>,
+}
+
+impl<S: Syntax> Reader<S> {
+    pub(crate) fn new(syntax: S) -> Self {
+        Self {
+            syntax,
+            bom: Bom::default(),
+            cut_token: Vec::new(),
+            cut_item: Vec::new(),
+            offset: 0,
+            size: 0,
+            grammar_only: false,
+            error: None,
+        }
+    }
+
+    pub(crate) fn turn_fast_path_off(&mut self) {
+        self.grammar_only = true;
+    }
+
+    pub(crate) fn feed(&mut self, piece: &[u8], consumer: &mut impl Consumer<S>) -> Result<Progress, Error> {
+        if self.error.is_none() {
+            self.error = self.read_within_limit(piece, consumer).err();
+        }
+        // A caller may stop at the document's end, so what follows it must not matter before `finish`.
+        if self.syntax.is_complete() {
+            return Ok(Progress::Complete);
+        }
+        self.error.clone().map_or(Ok(Progress::NeedMore), Err)
+    }
+
+    pub(crate) fn finish(&mut self, consumer: &mut impl Consumer<S>) -> Result<(), Error> {
+        if self.error.is_none() {
+            self.error = self.end(consumer).err();
+        }
+        self.error.clone().map_or(Ok(()), Err)
+    }
+
+    fn end(&mut self, consumer: &mut impl Consumer<S>) -> Result<(), Error> {
+        self.give_up_cut_item(consumer)?;
+        if self.syntax.is_complete() && self.cut_token.is_empty() {
+            return Ok(());
+        }
+        let end = self.offset + self.cut_token.len() as u64;
+        Err(Error::new(end, ErrorKind::Truncated(self.syntax.expected())))
+    }
+
+    fn read_within_limit(&mut self, piece: &[u8], consumer: &mut impl Consumer<S>) -> Result<(), Error> {
+        let allowed = first(piece, Limit::Reply.max() - self.size);
+        self.size += allowed.len();
+        let input = self.bom.strip(allowed)?;
+        self.offset += (allowed.len() - input.len()) as u64;
+        let input = self.join_cut_item(input, consumer)?;
+        self.read(input, consumer, !self.grammar_only)?;
+        if allowed.len() == piece.len() {
+            return Ok(());
+        }
+        self.give_up_cut_item(consumer)?;
+        let end = self.offset + self.cut_token.len() as u64;
+        Err(Error::new(end, ErrorKind::Limit(Limit::Reply)))
+    }
+
+    /// Gives the fast path one more try at an item that was cut. With only one, tiny pieces cause no rescanning.
+    fn join_cut_item<'a>(&mut self, input: &'a [u8], consumer: &mut impl Consumer<S>) -> Result<&'a [u8], Error> {
+        let held = self.cut_item.len();
+        if held == 0 || input.is_empty() {
+            return Ok(input);
+        }
+        self.cut_item.extend_from_slice(first(input, PLAIN_WINDOW - held));
+        if let Ok(length) = consumer.plain(&mut self.syntax, &self.cut_item) {
+            self.cut_item.clear();
+            self.offset += length as u64;
+            return Ok(after(input, length.saturating_sub(held)));
+        }
+        self.cut_item.truncate(held);
+        self.give_up_cut_item(consumer)?;
+        Ok(input)
+    }
+
+    fn give_up_cut_item(&mut self, consumer: &mut impl Consumer<S>) -> Result<(), Error> {
+        let mut item = mem::take(&mut self.cut_item);
+        let outcome = self.read(&item, consumer, false);
+        item.clear();
+        self.cut_item = item;
+        outcome
+    }
+
+    fn read(&mut self, mut input: &[u8], consumer: &mut impl Consumer<S>, fast: bool) -> Result<(), Error> {
+        while !input.is_empty() {
+            if fast && self.cut_token.is_empty() {
+                match consumer.plain(&mut self.syntax, first(input, PLAIN_WINDOW)) {
+                    Ok(length) => {
+                        self.offset += length as u64;
+                        input = after(input, length);
+                        continue;
+                    }
+                    Err(Miss::Cut) if input.len() < PLAIN_WINDOW => {
+                        self.cut_item.extend_from_slice(input);
+                        break;
+                    }
+                    Err(_) => {}
+                }
+            }
+            input = self.read_token(input, consumer)?;
+        }
+        Ok(())
+    }
+
+    fn read_token<'a>(&mut self, input: &'a [u8], consumer: &mut impl Consumer<S>) -> Result<&'a [u8], Error> {
+        let room = Limit::Token.max() - self.cut_token.len();
+        let end = self.syntax.token_end(first(input, room + 1));
+        let mut token = first(input, end.unwrap_or(input.len()));
+        if token.len() > room {
+            return Err(Error::new(self.offset, ErrorKind::Limit(Limit::Token)));
+        }
+        let rest = after(input, token.len());
+        if end.is_none() || !self.cut_token.is_empty() {
+            self.cut_token.extend_from_slice(token);
+            token = &self.cut_token;
+        }
+        if end.is_some() {
+            consumer
+                .token(&mut self.syntax, token)
+                .map_err(|fault| Error::new(self.offset + fault.at as u64, fault.kind))?;
+            self.offset += token.len() as u64;
+            self.cut_token.clear();
+        }
+        Ok(rest)
+    }
+}
+
+#[inline]
+fn first(bytes: &[u8], count: usize) -> &[u8] {
+    bytes.get(..count).unwrap_or(bytes)
+}
+
+#[inline]
+fn after(bytes: &[u8], count: usize) -> &[u8] {
+    bytes.get(count..).unwrap_or_default()
+}

@@ -1,0 +1,107 @@
+//! Character sets, and the text of an unfinished item.
+
+use std::{borrow::Cow, ops::Range};
+
+use super::Miss;
+use crate::{ErrorKind, Limit};
+
+/// The encoding of one document. It is judged a whole token at a time, so cutting cannot sway it.
+#[derive(Debug, Default, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Charset {
+    #[default]
+    Utf8,
+    /// Kept for the rest of the document, because a short text in it, such as `Т°`, can pass for UTF-8.
+    Windows1251,
+}
+
+impl Charset {
+    pub(super) fn decode<'a>(&mut self, bytes: &'a [u8]) -> Cow<'a, str> {
+        if let Ok(text) = self.borrow(bytes) {
+            return Cow::Borrowed(text);
+        }
+        *self = Self::Windows1251;
+        encoding_rs::WINDOWS_1251.decode_without_bom_handling(bytes).0
+    }
+
+    /// The text, if it needs no re-encoding.
+    #[inline]
+    pub(super) fn borrow(self, bytes: &[u8]) -> Result<&str, Miss> {
+        if self == Self::Windows1251 && !bytes.is_ascii() {
+            return Err(Miss::Unusual);
+        }
+        simdutf8::basic::from_utf8(bytes).map_err(|_| Miss::Unusual)
+    }
+}
+
+/// One text of an unfinished item. It points into the current piece for as long as it can.
+///
+/// Its owner calls [`Slot::detach`] before that piece goes away.
+#[derive(Debug, Default)]
+pub(crate) struct Slot {
+    place: Place,
+    copy: String,
+}
+
+#[derive(Debug, Default)]
+enum Place {
+    #[default]
+    Vacant,
+    Piece(Range<usize>),
+    Copy,
+}
+
+impl Slot {
+    pub(crate) fn clear(&mut self) {
+        self.place = Place::Vacant;
+    }
+
+    pub(crate) fn is_filled(&self) -> bool {
+        !matches!(self.place, Place::Vacant)
+    }
+
+    pub(crate) fn set(&mut self, text: &str, piece: &[u8]) {
+        let start = text.as_ptr().addr().wrapping_sub(piece.as_ptr().addr());
+        if start < piece.len() {
+            self.place = Place::Piece(start..start + text.len());
+        } else {
+            self.set_copy(text);
+        }
+    }
+
+    pub(crate) fn append(&mut self, text: &str, piece: &[u8]) -> Result<(), ErrorKind> {
+        if !self.is_filled() || matches!(self.place, Place::Copy if self.copy.is_empty()) {
+            self.set(text, piece);
+            return Ok(());
+        }
+        self.detach(piece);
+        if self.copy.len() + text.len() > Limit::Token.max() {
+            return Err(ErrorKind::Limit(Limit::Token));
+        }
+        self.copy.push_str(text);
+        Ok(())
+    }
+
+    pub(crate) fn get<'a>(&'a self, piece: &'a [u8]) -> Option<&'a str> {
+        match &self.place {
+            Place::Vacant => None,
+            Place::Piece(range) => text_at(piece, range),
+            Place::Copy => Some(&self.copy),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn detach(&mut self, piece: &[u8]) {
+        if let Place::Piece(range) = &self.place {
+            self.set_copy(text_at(piece, range).unwrap_or_default());
+        }
+    }
+
+    fn set_copy(&mut self, text: &str) {
+        text.clone_into(&mut self.copy);
+        self.place = Place::Copy;
+    }
+}
+
+fn text_at<'a>(piece: &'a [u8], range: &Range<usize>) -> Option<&'a str> {
+    simdutf8::basic::from_utf8(piece.get(range.clone())?).ok()
+}
