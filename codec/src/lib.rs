@@ -12,6 +12,7 @@
 //! and hands over items that borrow from the piece. Text is copied only when it is escaped, re-encoded or cut in two.
 //! A reply is read as UTF-8 up to the first text that is not, and as Windows-1251 from there on.
 
+pub mod alcobarrier;
 pub mod ipgate;
 pub mod xmlio;
 

@@ -4,6 +4,7 @@
 //! tokens by a [`Syntax`], which keeps its place between pieces, and each whole token goes once through a nom grammar.
 
 pub(crate) mod json;
+pub(crate) mod sse;
 pub(crate) mod xml;
 
 mod plain;
@@ -11,7 +12,7 @@ mod reader;
 mod text;
 
 pub(crate) use plain::{Cursor, Miss};
-pub(crate) use reader::{Consumer, Fault, Reader, Syntax};
+pub(crate) use reader::{Bom, Consumer, Fault, Reader, Syntax};
 pub(crate) use text::Slot;
 
 /// The entry of `table` that is called `name`, in any letter case.

@@ -10,6 +10,9 @@ const PLAIN_WINDOW: usize = 512;
 
 /// The lexical side of a format.
 pub(crate) trait Syntax {
+    /// Whether the input is a stream, which has no limit of size.
+    const ENDLESS: bool = false;
+
     /// Goes on through the current token, or starts one, and tells how many of `bytes` finish it.
     /// That is 0 only for a token that was started earlier. `bytes` is not empty.
     fn token_end(&mut self, bytes: &[u8]) -> Option<usize>;
@@ -47,7 +50,7 @@ impl Fault {
     }
 
     /// The same fault, counted from `bytes` earlier.
-    pub(super) fn after(self, bytes: usize) -> Self {
+    pub(crate) fn after(self, bytes: usize) -> Self {
         Self { at: self.at + bytes, ..self }
     }
 }
@@ -95,8 +98,7 @@ pub(crate) struct Reader<S> {
     cut_item: Vec<u8>,
     /// The offset of the first byte that the consumer has not taken.
     offset: u64,
-    /// How many bytes were fed.
-    size: usize,
+    size: u64,
     grammar_only: bool,
     error: Option<Error>,
 }
@@ -113,6 +115,11 @@ impl<S: Syntax> Reader<S> {
             grammar_only: false,
             error: None,
         }
+    }
+
+    /// How many bytes were fed.
+    pub(crate) fn size(&self) -> u64 {
+        self.size
     }
 
     pub(crate) fn turn_fast_path_off(&mut self) {
@@ -137,18 +144,27 @@ impl<S: Syntax> Reader<S> {
         self.error.clone().map_or(Ok(()), Err)
     }
 
+    /// Ends a stream, which no token does: `end` judges what is left of the last one.
+    pub(crate) fn finish_stream(&mut self, end: impl FnOnce(&[u8]) -> Result<(), Fault>) -> Result<(), Error> {
+        if self.error.is_none() {
+            let fault = end(&mem::take(&mut self.cut_token)).err();
+            self.error = fault.map(|fault| Error::new(self.offset + fault.at as u64, fault.kind));
+        }
+        self.error.clone().map_or(Ok(()), Err)
+    }
+
     fn end(&mut self, consumer: &mut impl Consumer<S>) -> Result<(), Error> {
         self.give_up_cut_item(consumer)?;
         if self.syntax.is_complete() && self.cut_token.is_empty() {
             return Ok(());
         }
-        let end = self.offset + self.cut_token.len() as u64;
-        Err(Error::new(end, ErrorKind::Truncated(self.syntax.expected())))
+        Err(Error::new(self.size, ErrorKind::Truncated(self.syntax.expected())))
     }
 
     fn read_within_limit(&mut self, piece: &[u8], consumer: &mut impl Consumer<S>) -> Result<(), Error> {
-        let allowed = first(piece, Limit::Reply.max() - self.size);
-        self.size += allowed.len();
+        let room = (Limit::Reply.max() as u64).saturating_sub(self.size);
+        let allowed = if S::ENDLESS { piece } else { first(piece, room as usize) };
+        self.size += allowed.len() as u64;
         let input = self.bom.strip(allowed)?;
         self.offset += (allowed.len() - input.len()) as u64;
         let input = self.join_cut_item(input, consumer)?;
@@ -157,8 +173,7 @@ impl<S: Syntax> Reader<S> {
             return Ok(());
         }
         self.give_up_cut_item(consumer)?;
-        let end = self.offset + self.cut_token.len() as u64;
-        Err(Error::new(end, ErrorKind::Limit(Limit::Reply)))
+        Err(Error::new(self.size, ErrorKind::Limit(Limit::Reply)))
     }
 
     /// Gives the fast path one more try at an item that was cut. With only one, tiny pieces cause no rescanning.
