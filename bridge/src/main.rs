@@ -1,2 +1,5 @@
-//! Main.
-fn main() {}
+//! The `fieldbridge` command.
+
+fn main() -> std::process::ExitCode {
+    fieldbridge::main()
+}

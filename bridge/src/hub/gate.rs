@@ -26,16 +26,21 @@ impl Device {
     /// Dropping the future withdraws the command, unless it has already been sent.
     pub fn submit(self: &Arc<Self>, request: Request, origin: Origin) -> impl Future<Output = Verdict> + use<> {
         let (reply, verdict) = oneshot::channel();
-        let target: String = request.target().chars().take(100).collect();
+        let target = request.target().to_owned();
         match self.admit(request) {
             Ok(action) => self.enqueue(action, origin, reply),
-            Err(refusal) => {
-                tracing::warn!(device = %self.name(), %origin, ?target, "command refused: {refusal}");
-                let _ = reply.send(Err(refusal));
-            }
+            Err(refusal) => _ = reply.send(Err(self.refuse(&target, &origin, refusal))),
         }
         // An order answers when it is dropped, so the sender is never lost without a verdict.
         async { verdict.await.unwrap_or_else(|_| Err(Unconfirmed.because("the verdict was lost"))) }
+    }
+
+    /// Logs a command that goes no further.
+    pub fn refuse(&self, target: &str, origin: &Origin, refusal: Refusal) -> Refusal {
+        // The message stays out: it may quote a text that was meant for a display.
+        let target: String = target.chars().take(100).collect();
+        tracing::warn!(parent: None, device = %self.name(), %origin, ?target, "command refused: {}", refusal.kind.name());
+        refusal
     }
 
     /// Whether `writable` lets anyone call the method, with some arguments or other.

@@ -3,6 +3,7 @@
 mod command;
 mod input;
 pub mod message;
+pub mod payload;
 mod point;
 mod sample;
 mod unit;

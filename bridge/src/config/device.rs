@@ -1,0 +1,56 @@
+//! A `[devices.NAME]` section: the keys that every kind takes.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use jiff::tz::TimeZone;
+
+use super::{Mistake, Section, values};
+use crate::drivers::{KINDS, Kind, Setup, Timing};
+use crate::hub::{Globs, Rules};
+
+const COMMON_KEYS: &[&str] = &["kind", "timezone", "poll", "timeout", "include", "exclude", "writable", "backfill"];
+
+const MILLISECOND: Duration = Duration::from_millis(1);
+const HOUR: Duration = Duration::from_hours(1);
+const DAY: Duration = Duration::from_hours(24);
+
+#[derive(Clone)]
+pub struct DeviceConfig {
+    pub name: String,
+    pub kind: &'static Kind,
+    pub rules: Rules,
+    pub timing: Timing,
+    pub setup: Arc<dyn Setup>,
+}
+
+impl DeviceConfig {
+    pub(super) fn read(name: &str, section: &Section) -> Result<Self, Mistake> {
+        let kind = section.parsed("kind", Kind::named)?;
+        let kinds = kind.as_ref().map_or(KINDS, std::slice::from_ref);
+        let mut keys: Vec<_> = COMMON_KEYS.iter().chain(kinds.iter().flat_map(|kind| kind.keys)).copied().collect();
+        keys.sort_unstable();
+        keys.dedup();
+        section.allow(&keys)?;
+        let kind = kind.ok_or_else(|| section.mistake("kind", format!("is missing: give one of {}", Kind::names())))?;
+
+        let timing = Timing {
+            poll: section.duration("poll", 10 * MILLISECOND..=30 * DAY)?.unwrap_or(Duration::from_secs(1)),
+            timeout: section.duration("timeout", 10 * MILLISECOND..=HOUR)?.unwrap_or(Duration::from_secs(10)),
+            backfill: section.duration("backfill", Duration::ZERO..=3660 * DAY)?.unwrap_or(7 * DAY),
+            zone: section.parsed("timezone", values::zone)?.unwrap_or_else(TimeZone::system),
+        };
+        let rules = Rules {
+            include: globs(section, "include")?,
+            exclude: globs(section, "exclude")?.unwrap_or_default(),
+            writable: globs(section, "writable")?.unwrap_or_default(),
+            patience: timing.timeout,
+        };
+        Ok(Self { name: name.to_owned(), kind, rules, timing, setup: (kind.configure)(section)? })
+    }
+}
+
+fn globs(section: &Section, key: &str) -> Result<Option<Globs>, Mistake> {
+    let explain = |error| section.mistake(key, format!("{error}. Use * for any text and ? for one character"));
+    section.texts(key)?.map(|patterns| Globs::new(patterns).map_err(explain)).transpose()
+}

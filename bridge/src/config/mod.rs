@@ -1,0 +1,76 @@
+//! The configuration file, checked whole before anything starts.
+
+mod device;
+mod outputs;
+mod section;
+mod source;
+#[cfg(test)]
+mod tests;
+pub mod values;
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+
+pub use device::DeviceConfig;
+pub use outputs::{Broker, MQTT_PORT, MqttConfig, OPCUA_PORT, WEB_PORT};
+pub use section::Section;
+pub use source::{Mistake, Source};
+pub use values::Secret;
+
+#[derive(Clone)]
+pub struct Config {
+    /// This instance, in topics and client ids.
+    pub name: String,
+    pub data_dir: PathBuf,
+    pub mqtt: Option<MqttConfig>,
+    pub opcua: Option<SocketAddr>,
+    pub web: Option<SocketAddr>,
+    pub devices: Vec<DeviceConfig>,
+}
+
+impl Config {
+    pub fn parse(source: &Source) -> Result<Self, Mistake> {
+        let table = source.parse()?;
+        let top = Section::top(source, &table);
+        top.allow(&["name", "data_dir", "mqtt", "opcua", "web", "devices"])?;
+        let name = top.parsed("name", values::name)?.unwrap_or_else(|| "bridge".into());
+        let config = Self {
+            data_dir: top.path("data_dir")?.unwrap_or_else(|| source.folder.join("fieldbridge-data")),
+            mqtt: MqttConfig::read(&top.section("mqtt")?)?,
+            opcua: outputs::listener(&top.section("opcua")?, OPCUA_PORT)?,
+            web: outputs::listener(&top.section("web")?, WEB_PORT)?,
+            devices: devices(&top.section("devices")?, &name)?,
+            name,
+        };
+        config.check_ports(&top)?;
+        Ok(config)
+    }
+
+    fn check_ports(&self, top: &Section) -> Result<(), Mistake> {
+        let broker =
+            self.mqtt.as_ref().and_then(|mqtt| if let Broker::Embedded(at) = mqtt.broker { Some(at) } else { None });
+        let listeners = [("mqtt", broker), ("opcua", self.opcua), ("web", self.web)];
+        for (position, &(title, address)) in listeners.iter().enumerate() {
+            let is_fixed = address.is_some_and(|address| address.port() != 0);
+            if let Some((other, _)) = listeners[..position].iter().find(|(_, taken)| is_fixed && *taken == address) {
+                return Err(top
+                    .section(title)?
+                    .mistake("listen", format!("[{other}] has this address too: choose another port")));
+            }
+        }
+        Ok(())
+    }
+}
+
+fn devices(all: &Section, instance: &str) -> Result<Vec<DeviceConfig>, Mistake> {
+    let read = |name| {
+        values::name(name).map_err(|cure| all.mistake(name, cure))?;
+        if name == instance {
+            return Err(
+                all.mistake(name, "the bridge itself has this name: rename the device, or set `name` at the top")
+            );
+        }
+        DeviceConfig::read(name, &all.section(name)?)
+    };
+    all.keys().into_iter().map(read).collect()
+}

@@ -1,0 +1,146 @@
+//! One table of the configuration, read key by key, so that each mistake has its line.
+
+use std::ops::RangeInclusive;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use jiff::SignedDuration;
+use toml::Spanned;
+use toml::de::{DeTable, DeValue};
+
+use super::values::{self, Secret};
+use super::{Mistake, Source};
+
+pub struct Section<'a> {
+    source: &'a Source,
+    /// As in `devices.boiler`. Empty at the top of the file.
+    title: String,
+    table: Option<&'a DeTable<'a>>,
+    offset: usize,
+}
+
+impl<'a> Section<'a> {
+    pub(super) fn top(source: &'a Source, table: &'a DeTable<'a>) -> Self {
+        Self { source, title: String::new(), table: Some(table), offset: 0 }
+    }
+
+    /// A mistake at the line of `key`, or of the section if the key is absent.
+    pub fn mistake(&self, key: &str, message: impl std::fmt::Display) -> Mistake {
+        let offset = self.get(key).map_or(self.offset, |value| value.span().start);
+        self.mistake_at(offset, format_args!("`{}`: {message}", key.escape_debug()))
+    }
+
+    fn mistake_at(&self, offset: usize, message: impl std::fmt::Display) -> Mistake {
+        let place = if self.title.is_empty() { String::new() } else { format!("[{}] ", self.title) };
+        Mistake { line: Some(self.source.line_at(offset)), message: format!("{place}{message}") }
+    }
+
+    /// Refuses any other key. Call it first: a misspelt key explains a missing one.
+    pub(crate) fn allow(&self, known: &[&str]) -> Result<(), Mistake> {
+        let keys = self.table.into_iter().flat_map(|table| table.keys());
+        let unknown = keys.filter(|key| !known.contains(&key.get_ref().as_ref())).min_by_key(|key| key.span().start);
+        let Some(key) = unknown else { return Ok(()) };
+        let (name, nearest) = (key.get_ref(), values::nearest(key.get_ref(), known));
+        let message = format!(
+            "unknown key `{:.60}`; the nearest known key is `{nearest}`. This section takes: {}",
+            name.escape_debug().to_string(),
+            known.join(", ")
+        );
+        Err(self.mistake_at(key.span().start, message))
+    }
+
+    fn get(&self, key: &str) -> Option<&'a Spanned<DeValue<'a>>> {
+        self.table?.get(key)
+    }
+
+    pub fn has(&self, key: &str) -> bool {
+        self.get(key).is_some()
+    }
+
+    /// The table under `key`, which is empty if it is absent.
+    pub fn section(&self, key: &str) -> Result<Self, Mistake> {
+        let name = key.escape_debug();
+        let title = if self.title.is_empty() { name.to_string() } else { format!("{}.{name}", self.title) };
+        let Some(value) = self.get(key) else { return Ok(Self { title, table: None, ..*self }) };
+        match value.get_ref() {
+            DeValue::Table(table) => {
+                Ok(Self { source: self.source, title, table: Some(table), offset: value.span().start })
+            }
+            _ if self.title.is_empty() => Err(self.mistake(key, format!("must be a section: start it with [{title}]"))),
+            _ => Err(self.mistake(key, format!("stands outside any section: put it under [{}.NAME]", self.title))),
+        }
+    }
+
+    /// The keys, in the file's order.
+    pub fn keys(&self) -> Vec<&'a str> {
+        let mut keys: Vec<_> = self.table.into_iter().flat_map(|table| table.keys()).collect();
+        keys.sort_by_key(|key| key.span().start);
+        keys.into_iter().map(|key| key.get_ref().as_ref()).collect()
+    }
+
+    /// A string, with each `${NAME}` replaced.
+    pub fn text(&self, key: &str) -> Result<Option<String>, Mistake> {
+        self.get(key).map(|value| self.expand(key, value.get_ref())).transpose()
+    }
+
+    fn expand(&self, key: &str, value: &DeValue) -> Result<String, Mistake> {
+        let text = value.as_str().ok_or_else(|| self.mistake(key, "must be text: put it in quotes"))?;
+        values::expand(text, self.source.environment).map_err(|message| self.mistake(key, message))
+    }
+
+    /// A string without the blanks around it, read by `parse`, whose error names the cure.
+    pub fn parsed<T>(&self, key: &str, parse: impl FnOnce(&str) -> Result<T, String>) -> Result<Option<T>, Mistake> {
+        self.text(key)?.map(|text| parse(text.trim()).map_err(|message| self.mistake(key, message))).transpose()
+    }
+
+    pub fn secret(&self, key: &str) -> Result<Option<Secret>, Mistake> {
+        Ok(self.text(key)?.map(Secret::new))
+    }
+
+    /// A list of strings. A single string is a list of one.
+    pub fn texts(&self, key: &str) -> Result<Option<Vec<String>>, Mistake> {
+        let Some(value) = self.get(key) else { return Ok(None) };
+        let items = match value.get_ref() {
+            DeValue::Array(items) => items.iter().collect(),
+            DeValue::String(_) => vec![value],
+            _ => return Err(self.mistake(key, "must be a list of texts, such as [\"a\", \"b*\"]")),
+        };
+        items
+            .into_iter()
+            .map(|item| Ok(self.expand(key, item.get_ref())?.trim().to_owned()))
+            .collect::<Result<_, _>>()
+            .map(Some)
+    }
+
+    /// `true` or `false`, also in quotes, so that it can come from the environment.
+    pub fn flag(&self, key: &str) -> Result<Option<bool>, Mistake> {
+        const CURE: &str = "must be true or false";
+        match self.get(key).map(Spanned::get_ref) {
+            None => Ok(None),
+            Some(&DeValue::Boolean(flag)) => Ok(Some(flag)),
+            Some(DeValue::String(_)) => self.parsed(key, |text| text.to_lowercase().parse().map_err(|_| CURE.into())),
+            Some(_) => Err(self.mistake(key, CURE)),
+        }
+    }
+
+    pub fn duration(&self, key: &str, allowed: RangeInclusive<Duration>) -> Result<Option<Duration>, Mistake> {
+        if self.get(key).is_some_and(|value| !value.get_ref().is_str()) {
+            return Err(self.mistake(key, "needs a unit and quotes, as in \"500ms\", \"10s\" or \"1h\""));
+        }
+        let shown = |limit: &Duration| format!("{:#}", SignedDuration::try_from(*limit).unwrap_or_default());
+        self.parsed(key, |text| match values::duration(text)? {
+            duration if allowed.contains(&duration) => Ok(duration),
+            _ => Err(format!("must be from {} to {}", shown(allowed.start()), shown(allowed.end()))),
+        })
+    }
+
+    /// A path, which starts at the file's folder if it is relative.
+    pub fn path(&self, key: &str) -> Result<Option<PathBuf>, Mistake> {
+        self.parsed(key, |text| match text {
+            "" => Err("is empty: give a path".into()),
+            // "C:\new" is valid TOML, but holds a line break.
+            _ if text.contains(char::is_control) => Err(r"put a Windows path in single quotes, as in 'C:\data'".into()),
+            _ => Ok(self.source.folder.join(text)),
+        })
+    }
+}

@@ -1,0 +1,96 @@
+//! The text of a configuration file, however an editor saved it.
+
+use std::fmt;
+use std::io::Read;
+use std::path::{Path, PathBuf};
+
+use encoding_rs::{Encoding, UTF_16BE, UTF_16LE, WINDOWS_1251};
+use toml::de::DeTable;
+
+const MAX_BYTES: u64 = 16 << 20;
+
+/// What is wrong with a configuration, and how to mend it. It never quotes a secret.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Mistake {
+    pub line: Option<usize>,
+    pub message: String,
+}
+
+impl fmt::Display for Mistake {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.line.iter().try_for_each(|line| write!(f, "line {line}: "))?;
+        f.write_str(&self.message)
+    }
+}
+
+pub struct Source {
+    text: String,
+    /// Where relative paths start.
+    pub(super) folder: PathBuf,
+    pub(super) environment: fn(&str) -> Option<String>,
+}
+
+impl Source {
+    pub fn read(file: &Path) -> Result<Self, Mistake> {
+        let whole = |message| Mistake { line: None, message };
+        let mut bytes = Vec::new();
+        std::fs::File::open(file).and_then(|file| file.take(MAX_BYTES + 1).read_to_end(&mut bytes)).map_err(
+            |error| {
+                whole(format!(
+                    "cannot be read: {error}. Name the file with --config, or write one like this:\n\n\
+                 [devices.boiler]\nkind = \"uvp280\"\naddress = \"192.168.1.3\""
+                ))
+            },
+        )?;
+        if bytes.len() as u64 > MAX_BYTES {
+            return Err(whole("is larger than 16 MiB: is it the right file?".into()));
+        }
+        Ok(Self::new(&bytes, file.parent().unwrap_or(Path::new(""))))
+    }
+
+    pub fn new(bytes: &[u8], folder: &Path) -> Self {
+        let text = decode(bytes).replace("\r\n", "\n").replace('\r', "\n");
+        // Editors of the DOS era end a file with Ctrl-Z.
+        let text = text.trim_end_matches(['\u{1a}', '\0']).to_owned();
+        Self { text, folder: folder.to_owned(), environment: |name| std::env::var(name).ok() }
+    }
+
+    pub(super) fn parse(&self) -> Result<DeTable<'_>, Mistake> {
+        DeTable::parse(&self.text).map(toml::Spanned::into_inner).map_err(|error| {
+            let line = error.span().map(|span| self.line_at(span.start));
+            let written = line.and_then(|line| self.text.lines().nth(line - 1)).unwrap_or_default();
+            Mistake { line, message: format!("{}. {}", error.message().trim(), cure(error.message(), written)) }
+        })
+    }
+
+    pub(super) fn line_at(&self, offset: usize) -> usize {
+        self.text.bytes().take(offset).filter(|&byte| byte == b'\n').count() + 1
+    }
+}
+
+fn decode(bytes: &[u8]) -> String {
+    // With no byte order mark, UTF-16 shows in the zero half of the first character, which is ASCII in any valid file.
+    let guess = match bytes {
+        [0, 1..=0x7f, ..] => UTF_16BE,
+        [1..=0x7f, 0, ..] => UTF_16LE,
+        _ if Encoding::utf8_valid_up_to(bytes) == bytes.len() => encoding_rs::UTF_8,
+        _ => WINDOWS_1251,
+    };
+    guess.decode(bytes).0.into_owned()
+}
+
+fn cure(complaint: &str, line: &str) -> &'static str {
+    if complaint.contains("duplicate") {
+        "Each key and each [section] may stand only once"
+    } else if line.contains(['“', '”', '„', '«', '»', '‘', '’']) {
+        "Use straight quotes, as in \"text\""
+    } else if line.contains('\u{a0}') {
+        "The line has a no-break space: type its blanks again"
+    } else if line.contains('\\') {
+        r"Put a Windows path in single quotes, as in 'C:\fieldbridge\data'"
+    } else if line.trim_start().starts_with('[') {
+        "A section starts like [devices.boiler], or [devices.\"котёл 1\"] for a name with other letters or blanks"
+    } else {
+        "A setting is written key = \"text\", with the quotes, and a comment starts with #"
+    }
+}

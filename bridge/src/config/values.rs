@@ -1,0 +1,97 @@
+//! The small languages inside the configuration's strings.
+
+use std::time::Duration;
+
+use jiff::tz::{Offset, TimeZone};
+use jiff::{Span, SpanRelativeTo};
+
+/// A password or key. It does not show in `Debug`, and has no `Display`.
+#[derive(Clone, PartialEq, Eq)]
+pub struct Secret(String);
+
+impl Secret {
+    pub fn new(text: String) -> Self {
+        Self(text)
+    }
+
+    pub fn reveal(&self) -> &str {
+        &self.0
+    }
+}
+
+impl std::fmt::Debug for Secret {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("(secret)")
+    }
+}
+
+/// Replaces each `${NAME}` by that environment variable. `$${` stands for a plain `${`.
+pub fn expand(mut text: &str, environment: fn(&str) -> Option<String>) -> Result<String, String> {
+    let mut expanded = String::new();
+    while let Some((before, after)) = text.split_once("${") {
+        if let Some(before) = before.strip_suffix('$') {
+            expanded.extend([before, "${"]);
+            text = after;
+            continue;
+        }
+        let is_name = |name: &str| !name.is_empty() && name.chars().all(|c| c.is_alphanumeric() || c == '_');
+        let (name, rest) = after
+            .split_once('}')
+            .filter(|(name, _)| is_name(name))
+            .ok_or("a variable is written ${NAME}; for a plain ${ write $${")?;
+        let value = environment(name)
+            .ok_or_else(|| format!("the environment variable {name} is not set: set it, or write the value here"))?;
+        expanded.extend([before, &value]);
+        text = rest;
+    }
+    Ok(expanded + text)
+}
+
+/// `500ms`, `1.5s`, `1h 30m`, `7d`.
+pub fn duration(text: &str) -> Result<Duration, String> {
+    let text = text.trim().to_lowercase();
+    let span = if text == "0" { Some(Span::new()) } else { text.parse::<Span>().ok() };
+    let signed = span.and_then(|span| span.to_duration(SpanRelativeTo::days_are_24_hours()).ok());
+    signed.and_then(|signed| signed.try_into().ok()).ok_or_else(|| {
+        format!("{text:.40?} is not a duration: write it like \"500ms\", \"10s\", \"5m\", \"1h\" or \"7d\"")
+    })
+}
+
+/// A name from the time zone database, or a fixed offset such as `+05:00` or `UTC+5`.
+pub fn zone(text: &str) -> Result<TimeZone, String> {
+    let fixed = || {
+        let upper = text.to_uppercase();
+        let offset = upper.trim_start_matches("UTC").trim_start_matches("GMT").trim();
+        let (sign, digits) =
+            offset.strip_prefix('+').map(|rest| (1, rest)).or(offset.strip_prefix('-').map(|rest| (-1, rest)))?;
+        let (hours, minutes) = digits.split_once(':').unwrap_or((digits, "0"));
+        let (hours, minutes) =
+            (hours.parse::<u8>().ok().filter(|&h| h <= 14)?, minutes.parse::<u8>().ok().filter(|&m| m < 60)?);
+        Offset::from_seconds(sign * (i32::from(hours) * 3600 + i32::from(minutes) * 60)).ok().map(TimeZone::fixed)
+    };
+    fixed().or_else(|| TimeZone::get(text).ok()).ok_or_else(|| {
+        let names: Vec<String> = jiff::tz::db().available().map(|name| name.to_string()).collect();
+        let example = if names.is_empty() { "UTC" } else { nearest(text, &names) };
+        format!("{text:.60?} is not a time zone: give a name such as {example:?}, or an offset such as \"+05:00\"")
+    })
+}
+
+/// A name that can stand as one level of a topic, and before the `/` or `#` of a NodeId.
+pub fn name(text: &str) -> Result<String, String> {
+    let is_plain = |c: char| !matches!(c, '/' | '+' | '#') && !c.is_control() && c < '\u{fdd0}';
+    if text.is_empty() || text.len() > 128 || text.trim() != text || !text.chars().all(is_plain) {
+        return Err("a name has 1 to 128 bytes, no / + # or control character, and no blank at either end".into());
+    }
+    Ok(text.to_owned())
+}
+
+/// The known word that is most like `written`.
+pub fn nearest<'a>(written: &str, known: &'a [impl AsRef<str>]) -> &'a str {
+    let written: String = written.chars().take(60).flat_map(char::to_lowercase).collect();
+    let likeness = |word: &str| {
+        let word = word.to_lowercase();
+        strsim::normalized_damerau_levenshtein(&written, &word)
+            + f64::from(word.contains(&written) || written.contains(&word)) / 4.0
+    };
+    known.iter().map(AsRef::as_ref).max_by(|a, b| likeness(a).total_cmp(&likeness(b))).unwrap_or_default()
+}

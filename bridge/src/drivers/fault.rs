@@ -1,0 +1,39 @@
+//! Why a device could not be read.
+
+use std::fmt::{Display, Write as _};
+use std::time::Duration;
+
+/// The cause, and the cure if there is one. It is one short line, whatever a device put in it.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub struct Fault(String);
+
+impl Fault {
+    pub fn new(cause: impl Display) -> Self {
+        let mut line = String::new();
+        for c in cause.to_string().chars().take(500) {
+            let _ = if c.is_control() { write!(line, "{}", c.escape_debug()) } else { line.write_char(c) };
+        }
+        Self(line)
+    }
+}
+
+impl From<std::io::Error> for Fault {
+    fn from(error: std::io::Error) -> Self {
+        Self::new(error)
+    }
+}
+
+impl From<fieldbridge_codec::Error> for Fault {
+    fn from(error: fieldbridge_codec::Error) -> Self {
+        Self::new(format_args!("the reply cannot be read: {error}"))
+    }
+}
+
+/// Gives up on `work` after `limit`.
+pub async fn within<T>(limit: Duration, work: impl Future<Output = Result<T, Fault>>) -> Result<T, Fault> {
+    let late = |_| {
+        Err(Fault::new(format_args!("no answer within {limit:?}: check the address and the link, or raise `timeout`")))
+    };
+    tokio::time::timeout(limit, work).await.unwrap_or_else(late)
+}

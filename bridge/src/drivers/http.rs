@@ -1,0 +1,221 @@
+//! An HTTP/1.1 client for small embedded servers: few connections, Title-Case headers, head and body in one write.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use fieldbridge_codec::{Decode, Progress};
+use futures_util::FutureExt;
+use http_body_util::{BodyExt, Full};
+use hyper::body::{Body, Incoming};
+use hyper::client::conn::http1;
+use hyper::header::{CONTENT_LENGTH, CONTENT_TYPE, HOST};
+use hyper::{HeaderMap, Method, StatusCode};
+use hyper_util::rt::TokioIo;
+use parking_lot::Mutex;
+use tokio::sync::Semaphore;
+use tokio_util::task::AbortOnDropHandle;
+
+use super::Fault;
+use crate::net::{self, Address, Stream};
+
+/// A way to get a connection to the device.
+#[async_trait]
+pub trait Dial: Send + Sync {
+    async fn dial(&self) -> Result<Box<dyn Stream>, Fault>;
+}
+
+#[async_trait]
+impl Dial for Address {
+    async fn dial(&self) -> Result<Box<dyn Stream>, Fault> {
+        Ok(Box::new(net::connect(self).await?))
+    }
+}
+
+#[derive(Debug, Clone)]
+pub struct Request {
+    pub method: Method,
+    pub path: String,
+    pub headers: Vec<(&'static str, &'static str)>,
+    /// With its content type.
+    pub body: Option<(&'static str, Bytes)>,
+}
+
+impl Request {
+    pub fn get(path: impl Into<String>) -> Self {
+        Self { method: Method::GET, path: path.into(), headers: Vec::new(), body: None }
+    }
+
+    pub fn post(path: impl Into<String>, content_type: &'static str, body: impl Into<Bytes>) -> Self {
+        Self { method: Method::POST, body: Some((content_type, body.into())), ..Self::get(path) }
+    }
+
+    pub fn with_header(mut self, name: &'static str, value: &'static str) -> Self {
+        self.headers.push((name, value));
+        self
+    }
+}
+
+/// It sets no time limits: those are the caller's.
+pub struct Client {
+    dial: Box<dyn Dial>,
+    pool: Arc<Pool>,
+}
+
+struct Pool {
+    host: String,
+    idle: Mutex<Option<Socket>>,
+    /// A permit for each connection that may still be opened.
+    room: Arc<Semaphore>,
+    waiting: AtomicUsize,
+}
+
+struct Socket {
+    sender: http1::SendRequest<Full<Bytes>>,
+    _task: AbortOnDropHandle<()>,
+}
+
+impl Client {
+    /// `host` is the `Host` header.
+    pub fn new(dial: impl Dial + 'static, host: String, max_connections: usize) -> Self {
+        let room = Arc::new(Semaphore::new(max_connections));
+        Self {
+            dial: Box::new(dial),
+            pool: Arc::new(Pool { host, idle: Mutex::new(None), room, waiting: AtomicUsize::new(0) }),
+        }
+    }
+
+    /// Sends a request that does no harm if the device gets it twice.
+    pub async fn fetch(&self, request: &Request) -> Result<Reply, Fault> {
+        let idle = self.pool.idle.lock().take();
+        // The device may have closed the idle connection just now, and that is no fault.
+        if let Some(socket) = idle
+            && let Ok(reply) = (Connection { socket, pool: self.pool.clone() }).send(request).await
+        {
+            return Ok(reply);
+        }
+        self.connect().await?.send(request).await
+    }
+
+    /// A new connection, as a command needs: on a stale one nobody could tell whether it had arrived.
+    pub async fn connect(&self) -> Result<Connection, Fault> {
+        let permit = {
+            let _waiting = Waiting::on(&self.pool);
+            if self.pool.room.available_permits() == 0 {
+                self.hang_up();
+            }
+            self.pool.room.clone().acquire_owned().await.map_err(Fault::new)?
+        };
+        let stream = TokioIo::new(self.dial.dial().await?);
+        let (sender, connection) = http1::Builder::new()
+            .title_case_headers(true)
+            .writev(false)
+            .allow_spaces_after_header_name_in_responses(true)
+            .ignore_invalid_headers_in_responses(true)
+            .handshake(stream)
+            .await
+            .map_err(broken)?;
+        // The permit lives as long as the socket does. Errors reach whoever waits for a reply.
+        let task = AbortOnDropHandle::new(tokio::spawn(connection.map(move |_| drop(permit))));
+        Ok(Connection { socket: Socket { sender, _task: task }, pool: self.pool.clone() })
+    }
+
+    /// Closes the idle connection, if there is one.
+    pub fn hang_up(&self) {
+        self.pool.idle.lock().take();
+    }
+}
+
+/// While one of these lives, no connection is kept idle: its room is needed.
+struct Waiting<'a>(&'a Pool);
+
+impl<'a> Waiting<'a> {
+    fn on(pool: &'a Pool) -> Self {
+        pool.waiting.fetch_add(1, Ordering::SeqCst);
+        Self(pool)
+    }
+}
+
+impl Drop for Waiting<'_> {
+    fn drop(&mut self) {
+        self.0.waiting.fetch_sub(1, Ordering::SeqCst);
+    }
+}
+
+pub struct Connection {
+    socket: Socket,
+    pool: Arc<Pool>,
+}
+
+impl Connection {
+    /// Sends the request once, and waits for the head of the reply.
+    pub async fn send(mut self, request: &Request) -> Result<Reply, Fault> {
+        let mut head =
+            hyper::Request::builder().method(&request.method).uri(&request.path).header(HOST, &self.pool.host);
+        head = request.headers.iter().fold(head, |head, &(name, value)| head.header(name, value));
+        if let Some((content_type, body)) = &request.body {
+            head = head.header(CONTENT_TYPE, *content_type).header(CONTENT_LENGTH, body.len());
+        }
+        let body = request.body.as_ref().map(|(_, body)| body.clone()).unwrap_or_default();
+        self.socket.sender.ready().await.map_err(broken)?;
+        let sent = self.socket.sender.send_request(head.body(Full::new(body)).map_err(Fault::new)?);
+        let (head, body) = sent.await.map_err(broken)?.into_parts();
+        Ok(Reply { status: head.status, headers: head.headers, body, connection: Some(self) })
+    }
+
+    fn keep(self) {
+        let mut idle = self.pool.idle.lock();
+        if self.pool.waiting.load(Ordering::SeqCst) == 0 {
+            *idle = Some(self.socket);
+        }
+    }
+}
+
+/// Dropping a reply before its end closes its connection.
+pub struct Reply {
+    pub status: StatusCode,
+    pub headers: HeaderMap,
+    body: Incoming,
+    connection: Option<Connection>,
+}
+
+impl Reply {
+    /// The next piece of the body, as soon as it has arrived. Nothing is lost if the wait is cancelled.
+    pub async fn piece(&mut self) -> Result<Option<Bytes>, Fault> {
+        while let Some(frame) = self.body.frame().await {
+            if let Ok(piece) = frame.map_err(broken)?.into_data() {
+                return Ok(Some(piece));
+            }
+        }
+        self.connection.take().into_iter().for_each(Connection::keep);
+        Ok(None)
+    }
+
+    /// Decodes the body. It ends with the document, even if the device gave no length and keeps the connection open.
+    pub async fn decode<D: Decode>(mut self, decoder: &mut D, mut sink: impl FnMut(D::Item<'_>)) -> Result<(), Fault> {
+        while let Some(piece) = self.piece().await? {
+            if decoder.feed(&piece, &mut sink)? == Progress::Complete {
+                self.finish().await;
+                return Ok(());
+            }
+        }
+        Ok(decoder.finish(sink)?)
+    }
+
+    /// Reads what little may follow a document in a body with a known end, so that the connection serves again.
+    async fn finish(mut self) {
+        const GRACE: std::time::Duration = std::time::Duration::from_millis(500);
+        if self.body.size_hint().exact().is_some() || self.headers.contains_key(hyper::header::TRANSFER_ENCODING) {
+            let _ = tokio::time::timeout(GRACE, async { while let Ok(Some(_)) = self.piece().await {} }).await;
+        }
+    }
+}
+
+fn broken(error: hyper::Error) -> Fault {
+    match std::error::Error::source(&error) {
+        _ if error.is_parse() => Fault::new(format_args!("the reply is not HTTP ({error}): check `kind` and the port")),
+        Some(cause) => Fault::new(format_args!("the connection failed: {cause}")),
+        None => Fault::new("the device closed the connection before its reply was complete"),
+    }
+}

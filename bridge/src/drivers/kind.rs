@@ -1,0 +1,49 @@
+//! All that the rest of the program knows of a kind of device.
+
+use std::io::{Read, Write};
+use std::sync::Arc;
+
+use futures_util::future::BoxFuture;
+use tokio::net::TcpListener;
+
+use super::{KINDS, Setup, capture};
+use crate::config::{Mistake, Section};
+use crate::hub::Profile;
+
+pub struct Kind {
+    /// The value of `kind` in the configuration.
+    pub name: &'static str,
+    pub profile: Profile,
+    /// The keys that it takes beside the common ones.
+    pub keys: &'static [&'static str],
+    pub configure: fn(&Section) -> Result<Arc<dyn Setup>, Mistake>,
+    /// Turns a captured reply into JSON lines.
+    pub decode: fn(&mut dyn Read, &mut dyn Write) -> Result<(), capture::Error>,
+    /// Plays a lively device until it is dropped.
+    pub simulate: fn(TcpListener) -> BoxFuture<'static, ()>,
+    pub demo: Demo,
+}
+
+/// How the simulated device appears in the demo.
+pub struct Demo {
+    pub device: &'static str,
+    /// Lines of its section, beside `kind` and `address`.
+    pub settings: &'static str,
+    /// A point that is worth watching.
+    pub point: &'static str,
+    /// Commands to try: a topic under the device's own, and a payload.
+    pub commands: &'static [(&'static str, &'static str)],
+}
+
+impl Kind {
+    /// Letter case and punctuation do not matter: `IP-gate` is `ipgate`.
+    pub fn named(name: &str) -> Result<&'static Self, String> {
+        let plain: String = name.chars().filter(|c| c.is_alphanumeric()).flat_map(char::to_lowercase).collect();
+        let found = KINDS.iter().find(|kind| kind.name == plain).copied();
+        found.ok_or_else(|| format!("{name:.40?} is not a kind of device: give one of {}", Self::names()))
+    }
+
+    pub fn names() -> String {
+        KINDS.iter().map(|kind| kind.name).collect::<Vec<_>>().join(", ")
+    }
+}

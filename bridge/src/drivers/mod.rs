@@ -1,0 +1,86 @@
+//! One module for each kind of device, and what they share.
+//!
+//! A driver knows how to talk to its device. When to poll, when to give up and when to try again is the
+//! [supervisor](supervise)'s business.
+
+pub mod capture;
+mod fault;
+mod http;
+mod kind;
+mod supervisor;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use futures_util::future::BoxFuture;
+use jiff::tz::TimeZone;
+
+pub use fault::{Fault, within};
+pub use kind::{Demo, Kind};
+pub use supervisor::supervise;
+
+use crate::hub::{Device, Order};
+use crate::model::{Action, Fields, Refusal, Verdict};
+
+/// Every kind of device.
+pub const KINDS: &[&Kind] = &[];
+
+/// The settings of time that every device takes.
+#[derive(Debug, Clone)]
+pub struct Timing {
+    pub poll: Duration,
+    /// The longest wait for an ordinary reply.
+    pub timeout: Duration,
+    /// How far back a gap is closed from the device's own memory.
+    pub backfill: Duration,
+    /// That of the device's clock.
+    pub zone: TimeZone,
+}
+
+/// One device's own settings, checked.
+pub trait Setup: Send + Sync {
+    /// Where the device is, for people.
+    fn address(&self) -> String;
+
+    /// A driver that has not yet spoken to the device.
+    fn driver(&self, device: Arc<Device>, timing: Timing) -> Result<Arc<dyn Driver>, Fault>;
+}
+
+/// Speaks to one device, and puts what it learns in the hub.
+///
+/// Polling, attending and a command may all be under way at once, and any of them may be dropped at any `await`.
+/// Each bounds its own waits, keeps within the device's limit on connections, and never lets an older reply overwrite
+/// a newer one.
+#[async_trait]
+pub trait Driver: Send + Sync {
+    /// Reads every live value once. The first call, and the first after [`Self::forget`], discovers the points too.
+    async fn poll(&self) -> Result<(), Fault>;
+
+    /// Work at a pace of its own while the device is online: streams, and things that move slowly.
+    ///
+    /// It ends only when the device is to go offline at once.
+    async fn attend(&self) -> Fault {
+        std::future::pending().await
+    }
+
+    /// Sends a command, calling [`Order::commit`] just before its first byte. Orders come one at a time.
+    async fn execute(self: Arc<Self>, order: &Order) -> Result<Outcome, Refusal> {
+        Err(crate::model::RefusalKind::Denied.because(format!("the device cannot {}", order.action())))
+    }
+
+    /// Reads again whatever a command may have changed.
+    async fn read_back(&self, _action: &Action) -> Result<(), Fault> {
+        Ok(())
+    }
+
+    /// The device has gone offline, and may come back changed or replaced.
+    fn forget(&self);
+}
+
+/// What became of a command that the device took.
+pub enum Outcome {
+    Done(Fields),
+    /// It is under way and takes its time. Later commands need not wait for it.
+    Later(BoxFuture<'static, Verdict>),
+}

@@ -1,0 +1,162 @@
+//! Paces a driver, decides when its device is offline, and hands it the commands.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::sync::oneshot;
+use tokio::task::JoinSet;
+use tokio::time::{Instant, sleep, sleep_until, timeout};
+use tracing::{Instrument, debug, info, warn};
+
+use super::{Driver, Fault, Outcome};
+use crate::hub::{Device, Order, Orders, Status};
+use crate::net::Backoff;
+
+const FAILED_POLLS_TO_OFFLINE: u32 = 3;
+/// However slow `poll` is, a failed one is repeated this soon: until then old values pass for good.
+const RETRY: Duration = Duration::from_millis(500);
+const LONGEST_PAUSE: Duration = Duration::from_secs(30);
+/// A verdict waits this long for the read-back, so that its sender usually finds the new value in place.
+const READ_BACK_WAIT: Duration = Duration::from_secs(1);
+
+/// Serves a device until it is dropped.
+pub async fn supervise(device: Arc<Device>, driver: Arc<dyn Driver>, orders: Orders, poll: Duration) {
+    let span = tracing::error_span!("device", name = %device.name());
+    async { tokio::join!(keep_in_touch(&device, &*driver, poll), serve_orders(&driver, orders)) }
+        .instrument(span)
+        .await;
+}
+
+async fn keep_in_touch(device: &Arc<Device>, driver: &dyn Driver, poll: Duration) {
+    let mut backoff = Backoff::up_to(LONGEST_PAUSE);
+    // A few causes may take turns during one outage, and each is worth one line.
+    let mut told: Vec<Fault> = Vec::new();
+    loop {
+        let (fault, held) = match driver.poll().await {
+            Err(fault) => (fault, Duration::ZERO),
+            Ok(()) => {
+                device.batch().set_status(Status::Online);
+                info!(points = device.table().entries().len(), "online");
+                told.clear();
+                let since = Instant::now();
+                let fault = tokio::select! {
+                    fault = keep_polling(driver, poll) => fault,
+                    fault = driver.attend() => fault,
+                };
+                (fault, since.elapsed())
+            }
+        };
+        driver.forget();
+        device.batch().set_status(Status::Offline(fault.to_string().into()));
+        if told.len() < 3 && !told.contains(&fault) {
+            warn!("offline: {fault}");
+            told.push(fault);
+        } else {
+            debug!("still offline: {fault}");
+        }
+        sleep(backoff.after(held)).await;
+    }
+}
+
+async fn keep_polling(driver: &dyn Driver, poll: Duration) -> Fault {
+    let (mut due, mut failures) = (Instant::now() + poll, 0);
+    loop {
+        sleep_until(due).await;
+        match driver.poll().await {
+            // A poll that ran late is not made up for.
+            Ok(()) => (due, failures) = ((due + poll).max(Instant::now()), 0),
+            Err(fault) if failures + 1 == FAILED_POLLS_TO_OFFLINE => return fault,
+            Err(fault) => {
+                debug!("a poll failed: {fault}");
+                (due, failures) = (Instant::now() + poll.min(RETRY), failures + 1);
+            }
+        }
+    }
+}
+
+async fn serve_orders(driver: &Arc<dyn Driver>, mut orders: Orders) {
+    let mut under_way = JoinSet::new();
+    while let Some(order) = orders.recv().await {
+        while under_way.try_join_next().is_some() {}
+        let outcome = match order.still_wanted() {
+            Ok(()) => driver.clone().execute(&order).await,
+            Err(refusal) => Err(refusal),
+        };
+        let verdict = match outcome {
+            Ok(Outcome::Done(fields)) => Ok(fields),
+            Err(refusal) => Err(refusal),
+            Ok(Outcome::Later(verdict)) => {
+                under_way.spawn(async move { order.answer(verdict.await) }.in_current_span());
+                continue;
+            }
+        };
+        // Also after a refusal or a silence: the command may have had its effect all the same.
+        if order.was_sent() {
+            let _ = timeout(READ_BACK_WAIT, start_read_back(driver.clone(), &order, &mut under_way)).await;
+        }
+        order.answer(verdict);
+    }
+}
+
+fn start_read_back(driver: Arc<dyn Driver>, order: &Order, under_way: &mut JoinSet<()>) -> oneshot::Receiver<()> {
+    let (action, (done, is_done)) = (order.action().clone(), oneshot::channel());
+    let read_back = async move {
+        if let Err(fault) = driver.read_back(&action).await {
+            debug!("a read-back failed: {fault}");
+        }
+        let _ = done.send(());
+    };
+    under_way.spawn(read_back.in_current_span());
+    is_done
+}
+
+#[cfg(test)]
+mod tests {
+    use parking_lot::Mutex;
+
+    use super::*;
+    use crate::hub::{Hub, Profile, Rules};
+
+    /// Answers the polls that its script marks with `+`, and notes when each came and what the status was.
+    struct Scripted {
+        device: Arc<Device>,
+        script: &'static str,
+        polls: Mutex<Vec<(Instant, bool)>>,
+    }
+
+    #[async_trait::async_trait]
+    impl Driver for Scripted {
+        async fn poll(&self) -> Result<(), Fault> {
+            let mut polls = self.polls.lock();
+            let answers = self.script.as_bytes().get(polls.len()) == Some(&b'+');
+            polls.push((Instant::now(), self.device.status().is_online()));
+            if answers { Ok(()) } else { Err(Fault::new("silent")) }
+        }
+
+        fn forget(&self) {}
+    }
+
+    async fn polls(script: &'static str, poll: Duration, run_for: Duration) -> Vec<(Instant, bool)> {
+        let rules = Rules { include: None, exclude: Default::default(), writable: Default::default(), patience: poll };
+        let (device, orders) = Hub::default().add("meter", Profile { model: "", methods: &[] }, rules);
+        let driver = Arc::new(Scripted { device: device.clone(), script, polls: Mutex::default() });
+        let _ = timeout(run_for, supervise(device, driver.clone(), orders, poll)).await;
+        driver.polls.lock().clone()
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn three_failed_polls_in_a_row_are_offline_and_two_are_not() {
+        let polls = polls("+--+---+", Duration::from_secs(1), Duration::from_secs(60)).await;
+        let online: String = polls[..9].iter().map(|&(_, online)| if online { 'y' } else { 'n' }).collect();
+        assert_eq!(online, "nyyyyyyny");
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_slow_poll_does_not_slow_the_retries_which_back_off_to_thirty_seconds() {
+        let polls = polls("+", Duration::from_hours(1), Duration::from_mins(70)).await;
+        let pauses: Vec<_> = polls.windows(2).map(|pair| pair[1].0 - pair[0].0).collect();
+        assert_eq!(pauses[..3], [Duration::from_hours(1), RETRY, RETRY]);
+        assert!(pauses[3] < RETRY && pauses[3..].iter().all(|&pause| pause <= LONGEST_PAUSE));
+        assert!(pauses[pauses.len() - 1] > LONGEST_PAUSE / 2);
+    }
+}

@@ -1,0 +1,168 @@
+//! The payload of a command, as MQTT and the web take it.
+
+use std::borrow::Cow;
+use std::fmt;
+
+use serde::de::{Deserialize, Deserializer, MapAccess, Visitor};
+use serde_json::Value as Json;
+
+use super::RefusalKind::WrongType;
+use super::{Input, Refusal, Request, Value};
+
+pub const MAX_BYTES: usize = 16 << 10;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Verb {
+    Set,
+    Call,
+}
+
+#[derive(Debug, PartialEq)]
+pub struct Command {
+    /// The caller's own, to be echoed in the result. Null if it gave none.
+    pub id: Json,
+    pub request: Result<Request, Refusal>,
+}
+
+pub fn read(verb: Verb, target: &str, payload: &[u8]) -> Command {
+    let mut id = Json::Null;
+    let request = text_of(payload).and_then(|text| {
+        let (bare, mut members) = match text.trim() {
+            trimmed if trimmed.starts_with('{') => (None, members(trimmed)?),
+            trimmed => (Some(trimmed), Vec::new()),
+        };
+        if let Some((_, given)) = members.extract_if(.., |(key, _)| key.eq_ignore_ascii_case("id")).last() {
+            id = given;
+        }
+        match (verb, bare) {
+            (Verb::Set, Some(text)) => {
+                Ok(Request::Set { point: target.into(), value: Input::Loose(unquoted(text).into()) })
+            }
+            (Verb::Set, None) => Ok(Request::Set { point: target.into(), value: the_value(members)? }),
+            (Verb::Call, None | Some("")) => {
+                Ok(Request::Call { method: target.into(), arguments: arguments(members)? })
+            }
+            (Verb::Call, Some(_)) => Err("a call takes nothing, or a JSON object of arguments".into()),
+        }
+    });
+    Command { id, request: request.map_err(|cure| WrongType.because(cure)) }
+}
+
+/// A Windows console sends a byte order mark, UTF-16 or Windows-1251, and a C program its closing zero.
+fn text_of(payload: &[u8]) -> Result<Cow<'_, str>, String> {
+    if payload.len() > MAX_BYTES {
+        return Err(format!("the payload is larger than {MAX_BYTES} bytes"));
+    }
+    let guess = if str::from_utf8(payload).is_ok() { encoding_rs::UTF_8 } else { encoding_rs::WINDOWS_1251 };
+    match guess.decode(payload) {
+        (_, _, true) => Err("the payload is not text: send UTF-8".into()),
+        (text, ..) if text.ends_with('\0') => Ok(text.trim_end_matches('\0').to_owned().into()),
+        (text, ..) => Ok(text),
+    }
+}
+
+fn unquoted(text: &str) -> String {
+    serde_json::from_str(text).unwrap_or_else(|_| text.to_owned())
+}
+
+fn the_value(members: Vec<(String, Json)>) -> Result<Input, String> {
+    match <[_; 1]>::try_from(members) {
+        Ok([(key, value)]) if key.eq_ignore_ascii_case("value") => input(&key, value),
+        _ => Err(r#"give the bare value, or an object with one "value" and perhaps an "id""#.into()),
+    }
+}
+
+/// A null stands for an argument that is left out.
+fn arguments(members: Vec<(String, Json)>) -> Result<Vec<(String, Input)>, String> {
+    let given = members.into_iter().filter(|(_, value)| !value.is_null());
+    given.map(|(key, value)| input(&key, value).map(|input| (key, input))).collect()
+}
+
+fn input(key: &str, value: Json) -> Result<Input, String> {
+    let value = match value {
+        Json::Bool(boolean) => Some(boolean.into()),
+        Json::String(text) => Some(text.into()),
+        // Past the range of an integer, digits stay text, so that none of them is rounded away unnoticed.
+        Json::Number(number) if number.is_f64() => number.as_f64().map(Value::Number),
+        Json::Number(number) => Some(number.as_i64().map_or_else(|| number.to_string().into(), Value::Integer)),
+        Json::Null | Json::Array(_) | Json::Object(_) => None,
+    };
+    value.map(Input::Loose).ok_or_else(|| format!("{key:.40?} must be a number, a text, true or false"))
+}
+
+/// An object's members with their repeats, since a repeated key makes a command doubtful.
+fn members(text: &str) -> Result<Vec<(String, Json)>, String> {
+    struct Members(Vec<(String, Json)>);
+
+    impl<'de> Visitor<'de> for Members {
+        type Value = Self;
+
+        fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+            f.write_str("an object")
+        }
+
+        fn visit_map<A: MapAccess<'de>>(mut self, mut map: A) -> Result<Self, A::Error> {
+            while let Some(member) = map.next_entry()? {
+                self.0.push(member);
+            }
+            Ok(self)
+        }
+    }
+
+    impl<'de> Deserialize<'de> for Members {
+        fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+            deserializer.deserialize_map(Self(Vec::new()))
+        }
+    }
+
+    let members =
+        serde_json::from_str(text).map_err(|error| format!("the payload starts with {{ but is not JSON: {error}"));
+    members.map(|Members(members)| members)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn set(payload: impl AsRef<[u8]>) -> Option<Value> {
+        match read(Verb::Set, "p", payload.as_ref()).request {
+            Ok(Request::Set { value: Input::Loose(value), .. }) => Some(value),
+            _ => None,
+        }
+    }
+
+    #[test]
+    fn a_value_may_be_bare_quoted_or_wrapped_in_any_usual_encoding() {
+        let utf16: Vec<u8> = "\u{feff}Вход\r\n".encode_utf16().flat_map(u16::to_le_bytes).collect();
+        let texts = [" Вход\n", "\"Вход\"", "\u{feff}Вход\0", r#" {"id":7,"Value":"\u0412ход"}"#];
+        for payload in texts.map(str::as_bytes).into_iter().chain([&b"\xc2\xf5\xee\xe4"[..], &utf16]) {
+            assert_eq!(set(payload), Some("Вход".into()), "{payload:?}");
+        }
+        assert_eq!(set("007"), Some("007".into()), "only the point's type can say whether this is a number");
+        assert_eq!(set(r#"{"value":18446744073709551615}"#), Some("18446744073709551615".into()));
+    }
+
+    #[test]
+    fn a_doubtful_object_is_refused_and_its_id_is_still_echoed() {
+        for members in
+            ["", r#","value":null"#, r#","value":[1]"#, r#","value":1,"value":0"#, r#","value":1,"after":"5s""#]
+        {
+            let command = read(Verb::Set, "p", format!(r#"{{"id":"a"{members}}}"#).as_bytes());
+            assert!(command.request.is_err() && command.id == "a", "{members}");
+        }
+        assert_eq!(set(r#"{"value":1"#), None);
+        assert_eq!(set("1".repeat(MAX_BYTES + 1)), None);
+    }
+
+    #[test]
+    fn a_call_takes_nothing_or_an_object() {
+        let call = |payload: &str| read(Verb::Call, "m", payload.as_bytes()).request.ok();
+        let with = |arguments| Some(Request::Call { method: "m".into(), arguments });
+        assert_eq!(call(" "), with(vec![]));
+        assert_eq!(
+            call(r#"{"wait":true,"count":null,"id":1}"#),
+            with(vec![("wait".into(), Input::Loose(true.into()))])
+        );
+        assert_eq!(call("false"), None);
+    }
+}

@@ -1,0 +1,104 @@
+//! Commands from the broker, until it has acknowledged their results.
+
+use std::collections::{HashSet, VecDeque};
+use std::sync::Arc;
+
+use futures_util::future::{self, BoxFuture};
+use futures_util::stream::FuturesUnordered;
+use futures_util::{FutureExt, StreamExt};
+use rumqttc::Publish;
+use tracing::warn;
+
+use super::connection::{Connection, Delivery, Error};
+
+use super::topics::Topics;
+use crate::hub::Hub;
+use crate::model::Origin;
+use crate::model::message::Object;
+use crate::model::payload::{self, Command};
+
+/// How many results are kept for a broker that does not acknowledge them, and how many retained commands are known.
+const MAX_KEPT: usize = 4096;
+
+struct Outcome {
+    device: Arc<str>,
+    payload: Vec<u8>,
+}
+
+#[derive(Default)]
+pub struct Commands {
+    /// Bounded by the devices' own queues.
+    running: FuturesUnordered<BoxFuture<'static, Outcome>>,
+    unpublished: VecDeque<Outcome>,
+    unacked: VecDeque<(u16, Outcome)>,
+    /// The topics on which the broker holds a retained command.
+    retained: HashSet<String>,
+}
+
+impl Commands {
+    /// On a new connection, results that the last one may have lost are published again.
+    pub fn start_over(&mut self) {
+        self.unacked.drain(..).rev().for_each(|(_, outcome)| self.unpublished.push_front(outcome));
+        self.retained.clear();
+    }
+
+    pub fn take(&mut self, message: &Publish, hub: &Hub, topics: &Topics) {
+        let Some((device, verb, target)) = topics.command(&message.topic) else { return };
+        let Some(device) = hub.device(device) else { return };
+        if self.is_left_over(message) {
+            return;
+        }
+        let origin = Origin { channel: "mqtt", sender: None };
+        let Command { id, request } = payload::read(verb, target, &message.payload);
+        let verdict = match request {
+            Ok(request) => device.submit(request, origin).left_future(),
+            Err(refusal) => future::ready(Err(device.refuse(target, &origin, refusal))).right_future(),
+        };
+        let (device, target) = (device.name().clone(), target.to_owned());
+        self.running.push(Box::pin(verdict.map(move |verdict| {
+            let mut payload = Vec::new();
+            Object::new(&mut payload).result(&id, &target, &verdict);
+            Outcome { device, payload }
+        })));
+    }
+
+    /// A retained command, or the empty message that deletes one, which would pass for a call with no arguments.
+    fn is_left_over(&mut self, message: &Publish) -> bool {
+        if !message.retain {
+            return message.payload.is_empty() && self.retained.remove(&message.topic);
+        }
+        if self.retained.len() < MAX_KEPT && self.retained.insert(message.topic.clone()) {
+            warn!(topic = ?message.topic, "MQTT: a retained command is ignored: publish commands without `retain`");
+        }
+        true
+    }
+
+    /// Waits until there is a result to publish. Nothing is lost if the wait is cancelled.
+    pub async fn verdict(&mut self) {
+        match self.running.next().await {
+            Some(outcome) => self.unpublished.push_back(outcome),
+            None => future::pending().await,
+        }
+    }
+
+    pub fn publish_results(&mut self, connection: &mut Connection, topics: &Topics) -> Result<(), Error> {
+        while let Some(Some(outcome)) = self.running.next().now_or_never() {
+            self.unpublished.push_back(outcome);
+        }
+        while let Some(outcome) = self.unpublished.pop_front() {
+            let id =
+                connection.publish(&topics.of(&outcome.device, "result", ""), &outcome.payload, Delivery::Acked)?;
+            if self.unacked.len() == MAX_KEPT {
+                self.unacked.pop_front();
+            }
+            self.unacked.push_back((id, outcome));
+        }
+        Ok(())
+    }
+
+    pub fn acked(&mut self, id: u16) {
+        if let Some(position) = self.unacked.iter().position(|(sent, _)| *sent == id) {
+            self.unacked.remove(position);
+        }
+    }
+}

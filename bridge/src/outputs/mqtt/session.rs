@@ -1,0 +1,145 @@
+//! What is said on one connection: first everything, then every change.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::time::{Instant, timeout};
+use tokio_util::sync::CancellationToken;
+use tracing::warn;
+
+use super::commands::Commands;
+use super::connection::{Connection, Delivery, Error, Incoming};
+use super::topics::Topics;
+use crate::hub::{Change, Changes, Feed, Hub, Update};
+use crate::model::message::Object;
+
+const ONLINE: &[u8] = b"online";
+pub const OFFLINE: &[u8] = b"offline";
+
+/// Our own `online` follows the first filling, since until then the broker's retained values are stale. On a link
+/// that never catches up it comes after this long.
+const LONGEST_FILLING: Duration = Duration::from_secs(60);
+const GOODBYE_TIMEOUT: Duration = Duration::from_secs(2);
+
+pub struct Session<'a> {
+    connection: Connection,
+    hub: &'a Hub,
+    topics: &'a Topics,
+    commands: &'a mut Commands,
+    feed: Feed,
+    /// A batch that did not fit the connection's window, and how many of its points are out.
+    unfinished: Option<(Arc<Changes>, usize)>,
+    filling_since: Option<Instant>,
+    payload: Vec<u8>,
+}
+
+impl<'a> Session<'a> {
+    pub fn new(connection: Connection, hub: &'a Hub, topics: &'a Topics, commands: &'a mut Commands) -> Self {
+        commands.start_over();
+        let (feed, filling_since) = (hub.subscribe(), Some(Instant::now()));
+        Self { connection, hub, topics, commands, feed, unfinished: None, filling_since, payload: Vec::new() }
+    }
+
+    /// Ends well only by `stop`.
+    pub async fn run(mut self, stop: &CancellationToken) -> Result<(), Error> {
+        loop {
+            // Values first, so that a read-back is out before the result of its command.
+            self.publish_changes()?;
+            self.commands.publish_results(&mut self.connection, self.topics)?;
+            tokio::select! {
+                incoming = self.connection.next() => self.hear(incoming?),
+                update = self.feed.next(), if self.unfinished.is_none() => self.begin(update)?,
+                () = self.commands.verdict() => {}
+                () = stop.cancelled() => break,
+            }
+        }
+        let _ = timeout(GOODBYE_TIMEOUT, self.say_goodbye()).await;
+        Ok(())
+    }
+
+    async fn say_goodbye(mut self) -> Result<(), Error> {
+        self.publish_changes()?;
+        self.commands.publish_results(&mut self.connection, self.topics)?;
+        self.publish_own_status(OFFLINE)?;
+        self.connection.close().await
+    }
+
+    fn hear(&mut self, incoming: Incoming) {
+        match incoming {
+            Incoming::Message(message) => self.commands.take(&message, self.hub, self.topics),
+            Incoming::Acked(id) => self.commands.acked(id),
+            Incoming::SubscriptionRefused => {
+                warn!(
+                    "MQTT: the broker will not pass commands on: let this user subscribe to the set/# and call/# topics"
+                );
+            }
+            Incoming::Received => {}
+        }
+    }
+
+    fn begin(&mut self, update: Update) -> Result<(), Error> {
+        match update {
+            Update::Added(device) => self.connection.subscribe(self.topics.command_filters(device.name()))?,
+            Update::Changed(changes) => self.unfinished = Some((changes, 0)),
+        }
+        Ok(())
+    }
+
+    /// Publishes until the feed is empty or the window is full.
+    fn publish_changes(&mut self) -> Result<(), Error> {
+        let mut is_current = false;
+        while self.connection.has_room() && !is_current {
+            match self.unfinished.take() {
+                Some((changes, done)) => {
+                    self.unfinished = self.publish_batch(&changes, done)?.map(|done| (changes, done))
+                }
+                None => match self.feed.try_next() {
+                    Some(update) => self.begin(update)?,
+                    None => is_current = true,
+                },
+            }
+        }
+        if self.filling_since.take_if(|since| is_current || since.elapsed() > LONGEST_FILLING).is_some() {
+            self.publish_own_status(ONLINE)?;
+        }
+        Ok(())
+    }
+
+    /// Gives the number of points that are out, unless all are.
+    fn publish_batch(&mut self, changes: &Changes, mut done: usize) -> Result<Option<usize>, Error> {
+        let device = changes.device.name();
+        if let Some(status) = changes.status.as_ref().filter(|_| done == 0) {
+            let word = if status.is_online() { ONLINE } else { OFFLINE };
+            self.connection.publish(&self.topics.of(device, "status", ""), word, Delivery::RetainedAcked)?;
+        }
+        while let Some(change) = changes.points.get(done) {
+            self.publish_change(device, change)?;
+            done += 1;
+            if !self.connection.has_room() {
+                return Ok(Some(done));
+            }
+        }
+        Ok(None)
+    }
+
+    fn publish_change(&mut self, device: &str, change: &Change) -> Result<(), Error> {
+        let point = &change.point;
+        if change.described {
+            self.payload.clear();
+            Object::new(&mut self.payload).meta(point);
+            self.connection.publish(
+                &self.topics.of(device, "meta/", &point.name),
+                &self.payload,
+                Delivery::Retained,
+            )?;
+        }
+        self.payload.clear();
+        Object::new(&mut self.payload).sample(&change.sample, point.unit.as_ref());
+        self.connection.publish(&self.topics.of(device, "value/", &point.name), &self.payload, Delivery::Retained)?;
+        Ok(())
+    }
+
+    fn publish_own_status(&mut self, word: &[u8]) -> Result<(), Error> {
+        self.connection.publish(&[&self.topics.own_status()], word, Delivery::RetainedAcked).map(drop)
+    }
+}

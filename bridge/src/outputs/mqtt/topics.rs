@@ -1,0 +1,39 @@
+//! The names of the topics.
+
+use crate::model::payload::Verb;
+
+pub struct Topics {
+    /// With its closing `/`.
+    prefix: String,
+    instance: String,
+}
+
+impl Topics {
+    pub fn new(prefix: &str, instance: &str) -> Self {
+        Self { prefix: format!("{prefix}/"), instance: instance.to_owned() }
+    }
+
+    pub fn own_status(&self) -> String {
+        self.of(&self.instance, "status", "").concat()
+    }
+
+    /// The parts of `<prefix>/<device>/<verb><rest>`, which a publish joins without allocating.
+    pub fn of<'a>(&'a self, device: &'a str, verb: &'a str, rest: &'a str) -> [&'a str; 5] {
+        [&self.prefix, device, "/", verb, rest]
+    }
+
+    /// Only this device's commands: another bridge may serve the others under the same prefix.
+    pub fn command_filters(&self, device: &str) -> [String; 2] {
+        ["set/", "call/"].map(|verb| self.of(device, verb, "#").concat())
+    }
+
+    /// The device, the verb, and the point or method.
+    pub fn command<'a>(&self, topic: &'a str) -> Option<(&'a str, Verb, &'a str)> {
+        let (device, rest) = topic.strip_prefix(&self.prefix)?.split_once('/')?;
+        match rest.split_once('/').unwrap_or((rest, "")) {
+            ("set", point) => Some((device, Verb::Set, point)),
+            ("call", method) => Some((device, Verb::Call, method)),
+            _ => None,
+        }
+    }
+}

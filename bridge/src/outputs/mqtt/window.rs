@@ -1,0 +1,108 @@
+//! How much may be on its way to the broker, and whether the broker is still there.
+//!
+//! A write to a socket succeeds long after the link has died. So a ping follows what we send, and its answer proves
+//! that all before it has arrived. One ping is out at a time, and the bytes behind it are limited to what the link
+//! carries in a few seconds, so that a slow link is never taken for a dead one.
+
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+const SMALLEST: u64 = 16 << 10;
+const LARGEST: u64 = 1 << 20;
+/// The longest wait before a ping when something was sent, and when nothing was.
+const AFTER_DATA: Duration = Duration::from_millis(500);
+const WHEN_IDLE: Duration = Duration::from_secs(10);
+/// An answer sooner than the first widens the window, and one later than the second narrows it.
+const QUICK: Duration = Duration::from_secs(2);
+const SLOW: Duration = Duration::from_secs(5);
+pub const PATIENCE: Duration = Duration::from_secs(20);
+
+pub struct Window {
+    size: u64,
+    /// Bytes sent since the last ping.
+    unpinged: u64,
+    last_ping: Instant,
+    /// If the last ping is unanswered: whether the window was well used before it.
+    awaited: Option<bool>,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum Due {
+    Ping,
+    GiveUp,
+    NothingUntil(Instant),
+}
+
+impl Window {
+    pub fn new(now: Instant) -> Self {
+        Self { size: SMALLEST, unpinged: 0, last_ping: now, awaited: None }
+    }
+
+    pub fn has_room(&self) -> bool {
+        self.unpinged < self.size
+    }
+
+    pub fn sent(&mut self, bytes: usize) {
+        self.unpinged += bytes as u64;
+    }
+
+    pub fn due(&self, now: Instant) -> Due {
+        let (wait, action) = match (self.awaited, self.unpinged) {
+            (Some(_), _) => (PATIENCE, Due::GiveUp),
+            (None, 0) => (WHEN_IDLE, Due::Ping),
+            (None, bytes) if bytes < self.size / 2 => (AFTER_DATA, Due::Ping),
+            (None, _) => (Duration::ZERO, Due::Ping),
+        };
+        if now >= self.last_ping + wait { action } else { Due::NothingUntil(self.last_ping + wait) }
+    }
+
+    pub fn pinged(&mut self, now: Instant) {
+        (self.awaited, self.unpinged, self.last_ping) = (Some(self.unpinged >= self.size / 2), 0, now);
+    }
+
+    pub fn answered(&mut self, now: Instant) {
+        let (was_used, took) = (self.awaited.take() == Some(true), now - self.last_ping);
+        if took > SLOW {
+            self.size = (self.size / 2).max(SMALLEST);
+        } else if was_used && took < QUICK {
+            self.size = (self.size * 2).min(LARGEST);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The window after a while on a link that is kept full.
+    fn settled(bytes_a_second: u64) -> u64 {
+        let mut now = Instant::now();
+        let mut window = Window::new(now);
+        for _ in 0..50 {
+            let burst = window.size;
+            window.sent(burst as usize);
+            assert!(!window.has_room() && window.due(now) == Due::Ping);
+            window.pinged(now);
+            now += Duration::from_millis(burst * 1000 / bytes_a_second);
+            assert_ne!(window.due(now), Due::GiveUp);
+            window.answered(now);
+        }
+        window.size
+    }
+
+    #[test]
+    fn the_window_fits_the_link() {
+        assert_eq!([settled(2_000), settled(50_000), settled(10_000_000)], [SMALLEST, 128 << 10, LARGEST]);
+    }
+
+    #[test]
+    fn a_silent_broker_is_given_up_even_while_we_keep_sending() {
+        let start = Instant::now();
+        let mut window = Window::new(start);
+        assert_eq!(window.due(start), Due::NothingUntil(start + WHEN_IDLE));
+        window.pinged(start);
+        window.sent(100);
+        assert_eq!(window.due(start + PATIENCE), Due::GiveUp);
+    }
+}

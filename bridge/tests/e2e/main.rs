@@ -1,0 +1,7 @@
+//! The real binary, over real sockets, against the simulators.
+#![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic, reason = "a test fails by panicking")]
+#![cfg(feature = "broker")]
+
+mod cli;
+mod mqtt;
+mod rig;

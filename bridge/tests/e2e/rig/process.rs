@@ -1,0 +1,105 @@
+//! The binary as a process.
+
+use std::fs::{self, File};
+use std::io::Write;
+use std::path::PathBuf;
+use std::process::{Child, Command, Stdio};
+
+use tempfile::TempDir;
+
+const BINARY: &str = env!("CARGO_BIN_EXE_fieldbridge");
+
+pub struct Finished {
+    pub status: i32,
+    pub out: String,
+    pub errors: String,
+}
+
+/// Runs a command to its end, with `input` as its standard input.
+pub async fn cli(arguments: &[&str], input: &[u8]) -> Finished {
+    let mut file = tempfile::NamedTempFile::new().unwrap();
+    file.write_all(input).unwrap();
+    let mut command = Command::new(BINARY);
+    command.args(arguments).stdin(file.reopen().unwrap());
+    let output = tokio::task::spawn_blocking(move || command.output()).await.unwrap().unwrap();
+    let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
+    Finished { status: output.status.code().unwrap(), out: text(&output.stdout), errors: text(&output.stderr) }
+}
+
+/// A long-running command in a folder of its own. It is killed when dropped, and a failed test shows its log.
+pub struct Process {
+    pub folder: TempDir,
+    log: tempfile::NamedTempFile,
+    child: Option<Child>,
+}
+
+impl Process {
+    pub fn new(config: &str) -> Self {
+        let process = Self::in_empty_folder();
+        fs::write(process.config_file(), config).unwrap();
+        process
+    }
+
+    pub fn in_empty_folder() -> Self {
+        Self { folder: TempDir::new().unwrap(), log: tempfile::NamedTempFile::new().unwrap(), child: None }
+    }
+
+    pub fn config_file(&self) -> PathBuf {
+        self.folder.path().join("fieldbridge.toml")
+    }
+
+    pub fn start(&mut self) {
+        self.start_with(&["run"]);
+    }
+
+    pub fn start_with(&mut self, arguments: &[&str]) {
+        self.kill();
+        let log = || File::options().append(true).open(self.log.path()).unwrap();
+        let mut command = Command::new(BINARY);
+        command
+            .args(arguments)
+            .current_dir(&self.folder)
+            .env("TZ", "UTC")
+            .stdin(Stdio::null())
+            .stdout(log())
+            .stderr(log());
+        self.child = Some(command.spawn().unwrap());
+    }
+
+    /// Its standard output and error, of all its runs.
+    pub fn log(&self) -> String {
+        String::from_utf8_lossy(&fs::read(self.log.path()).unwrap()).into_owned()
+    }
+
+    /// As a power cut would.
+    pub fn kill(&mut self) {
+        if let Some(mut child) = self.child.take() {
+            child.kill().and_then(|()| child.wait()).unwrap();
+        }
+    }
+
+    /// Asks it to stop, and gives its exit status.
+    #[cfg(unix)]
+    pub async fn terminate(&mut self) -> i32 {
+        let id = self.child.as_ref().unwrap().id();
+        assert!(Command::new("sh").args(["-c", &format!("kill {id}")]).status().unwrap().success());
+        self.exit_status().await
+    }
+
+    pub async fn exit_status(&mut self) -> i32 {
+        let child = self.child.as_mut().unwrap();
+        super::until(async || child.try_wait().unwrap().ok_or_else(|| "it still runs".into())).await.code().unwrap()
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        self.kill();
+        let log = self.log();
+        if std::thread::panicking() {
+            eprintln!("{log}");
+        } else {
+            assert!(!log.contains("panicked"), "{log}");
+        }
+    }
+}
