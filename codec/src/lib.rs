@@ -56,3 +56,7 @@ pub enum Progress {
     /// The last brace or the root's end tag has been read. There is no need to wait for the connection to close.
     Complete,
 }
+
+#[cfg(doctest)]
+#[doc = include_str!("../README.md")]
+struct ReadmeExample;

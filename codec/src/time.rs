@@ -4,7 +4,7 @@ use jiff::civil::{Date, DateTime, Time};
 use nom::{
     IResult, Parser,
     bytes::complete::take_while_m_n,
-    character::complete::{digit1, one_of},
+    character::complete::{char, digit1, one_of},
     combinator::{all_consuming, opt},
     multi::many1_count,
     sequence::preceded,
@@ -66,14 +66,15 @@ fn date_part(input: &[u8]) -> Parsed<'_, Date> {
 }
 
 fn time_part(input: &[u8]) -> Parsed<'_, Time> {
-    let next = || preceded(one_of(":-"), field);
+    // The separators must be alike, or the zone in `08:15-03` would pass for seconds.
+    let (input, (hour, separator, minute)) = (field, one_of(":-"), field).parse(input)?;
     let fraction = preceded(one_of(".,"), digit1).map(|digits: &[u8]| {
         let mut nanos = [b'0'; 9];
         nanos.iter_mut().zip(digits).for_each(|(place, digit)| *place = *digit);
         value(&nanos)
     });
-    (field, next(), opt((next(), opt(fraction))))
-        .map_opt(|(hour, minute, rest)| {
+    opt((preceded(char(separator), field), opt(fraction)))
+        .map_opt(|rest| {
             let (second, nanos) = rest.unwrap_or_default();
             Time::new(hour, minute, second, nanos.unwrap_or(0)).ok()
         })

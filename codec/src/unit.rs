@@ -16,7 +16,7 @@ const SYMBOLS: &[(&str, &str)] = &[
     ("кал", "cal"), ("ккал", "kcal"), ("Мкал", "Mcal"), ("Гкал", "Gcal"),
     ("Вт", "W"), ("кВт", "kW"), ("МВт", "MW"), ("Втч", "Wh"), ("кВтч", "kWh"), ("МВтч", "MWh"),
     ("мА", "mA"), ("А", "A"), ("мВ", "mV"), ("В", "V"), ("кВ", "kV"), ("Ом", "Ω"), ("Гц", "Hz"), ("кГц", "kHz"),
-    ("промилле", "‰"), ("mg", "mg"), ("g", "g"), ("l", "l"),
+    ("промилле", "‰"),
 ];
 
 /// The international symbol of a unit. One that is not known is returned as it came.
@@ -25,8 +25,8 @@ const SYMBOLS: &[(&str, &str)] = &[
 /// use fieldbridge_codec::international_unit;
 ///
 /// assert_eq!(international_unit("м3/ч"), "m³/h");
-/// assert_eq!(international_unit("тыс.нм3"), "10³ Nm³");
-/// assert_eq!(international_unit("попугаи"), "попугаи");
+/// assert_eq!(international_unit("мм рт. ст."), "mmHg");
+/// assert_eq!(international_unit("имп/л"), "имп/л");
 /// ```
 pub fn international_unit(unit: &str) -> Cow<'_, str> {
     translate(unit).map_or(Cow::Borrowed(unit.trim()), Cow::Owned)
@@ -42,11 +42,7 @@ fn translate(unit: &str) -> Option<String> {
             other => other,
         })
         .collect();
-    let (scale, bare) = match bare.strip_prefix("тыс") {
-        Some(rest) => ("10³ ", rest),
-        None => ("", bare.as_str()),
-    };
     let symbol = |part| SYMBOLS.iter().find(|(russian, _)| *russian == part).map(|pair| pair.1);
     let parts: Option<Vec<_>> = bare.split('/').map(symbol).collect();
-    Some(format!("{scale}{}", parts?.join("/")))
+    Some(parts?.join("/"))
 }

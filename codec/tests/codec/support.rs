@@ -1,0 +1,138 @@
+//! Runs a decoder every way that must give the same result.
+
+use fieldbridge_codec::{Decode, Error, Progress, alcobarrier, ipgate, xmlio};
+use proptest::test_runner::{Config, RngSeed};
+use serde_json::Value;
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Wire {
+    Xmlio,
+    Ipgate,
+    Alcobarrier,
+    Stream,
+    Capture,
+}
+
+#[derive(Debug, Default, PartialEq)]
+pub struct Run {
+    pub items: Vec<Value>,
+    pub complete: bool,
+    pub error: Option<Error>,
+}
+
+macro_rules! run {
+    ($decoder:expr, $pieces:expr) => {{
+        let (mut decoder, mut run) = ($decoder, Run::default());
+        for piece in $pieces {
+            let progress = decoder.feed(piece, |item| run.items.push(serde_json::to_value(item).unwrap()));
+            run.complete = progress == Ok(Progress::Complete);
+        }
+        run.error = decoder.finish(|item| run.items.push(serde_json::to_value(item).unwrap())).err();
+        run
+    }};
+}
+
+impl Wire {
+    pub const ALL: [Self; 5] = [Self::Xmlio, Self::Ipgate, Self::Alcobarrier, Self::Stream, Self::Capture];
+
+    pub fn feed<'a>(self, pieces: impl IntoIterator<Item = &'a [u8]>) -> Run {
+        match self {
+            Self::Xmlio => run!(xmlio::Decoder::new(), pieces),
+            Self::Ipgate => run!(ipgate::Decoder::new(), pieces),
+            Self::Alcobarrier => run!(alcobarrier::Decoder::new(), pieces),
+            Self::Stream => run!(alcobarrier::StreamDecoder::new(), pieces),
+            Self::Capture => run!(alcobarrier::CaptureDecoder::new(), pieces),
+        }
+    }
+
+    pub fn by_grammar(self, input: &[u8]) -> Run {
+        match self {
+            Self::Xmlio => run!(xmlio::Decoder::new().without_fast_path(), [input]),
+            Self::Ipgate => run!(ipgate::Decoder::new().without_fast_path(), [input]),
+            _ => self.feed([input]),
+        }
+    }
+
+    /// Decodes `input` whole, with no fast path, and in pieces of several sizes.
+    #[track_caller]
+    pub fn decode(self, input: impl AsRef<[u8]>) -> Run {
+        let input = input.as_ref();
+        let expected = self.by_grammar(input);
+        for size in [usize::MAX, 1, 2, 7, 61, 1460] {
+            assert_eq!(self.feed(input.chunks(size)), expected, "in pieces of {size}");
+        }
+        expected
+    }
+
+    #[track_caller]
+    pub fn items(self, input: impl AsRef<[u8]>) -> Value {
+        let run = self.decode(input);
+        assert_eq!(run.error, None);
+        run.items.into()
+    }
+
+    /// One member of every item.
+    #[track_caller]
+    pub fn column(self, key: &str, input: impl AsRef<[u8]>) -> Value {
+        self.items(input).as_array().unwrap().iter().map(|item| item[key].clone()).collect()
+    }
+
+    #[track_caller]
+    pub fn error(self, input: impl AsRef<[u8]>) -> String {
+        self.decode(input).error.unwrap().to_string()
+    }
+}
+
+pub fn windows_1251(text: &str) -> Vec<u8> {
+    encoding_rs::WINDOWS_1251.encode(text).0.into_owned()
+}
+
+pub fn text(body: Vec<u8>) -> String {
+    String::from_utf8(body).unwrap()
+}
+
+pub fn tags(tags: &str) -> String {
+    format!("<UVPinfo><GetCommonResponse><TagList>{tags}</TagList></GetCommonResponse></UVPinfo>")
+}
+
+pub fn seeded(cases: u32) -> Config {
+    Config { cases, rng_seed: RngSeed::Fixed(280), failure_persistence: None, ..Config::default() }
+}
+
+pub static PIPES: &str = "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\r
+<UVPinfo>\r\n<GetCurrentPipeValuesResponse>\r\n<PipeList>\r
+<Pipes PipeNumber=\"1\"> <TagList /></Pipes>\r
+<Pipes PipeNumber=\"4\">\r\n<TagList>\r
+<Tags TagName=\"RP4_Pu\" Comment=\"Напор\" Measure=\"кПа\" TimeStamp=\"2025-02-03T04:05:06.789\">\r
+ <Value>612.25</Value></Tags>\r
+<Tags TagName=\"RP4_Twrk\"><Value>2ч03м04с</Value></Tags>\r
+<Tags TagName=\"P4_carrier\"><Value>пар &amp; газ</Value><ValueInt>5</ValueInt></Tags>\r
+<Tags TagName=\"P4_alg\"><Value>нет</Value><ValueInt>-1</ValueInt></Tags>\r
+</TagList>\r\n</Pipes>\r\n</PipeList>\r\n</GetCurrentPipeValuesResponse>\r\n</UVPinfo>";
+
+pub static ARCHIVE: &str = r#"<UVPinfo><GetArchivesResponse>
+<ArchData BeginTime="2025-02-03T04:00:00.000" EndTime="2025-02-03T05:00:00" PipeNumber="4" NextTime="2025-02-03T07:30:00.000" />
+<ArchItems><Value Index="S" Measure="т" Header="Итог ">12.500000</Value><!-- a > b -->
+<Value Index="NSS"><![CDATA[ 17 ]]></Value></ArchItems></GetArchivesResponse></UVPinfo>"#;
+
+pub static INSTANT: &str = r#"{"ts":[{"v":"1","f":"NU"}],"ti":[{"v":"-7,25"},{"v":"No"}],[{"v":8,5","f":"E"}],"tii":[{"v":"900,00","l":"1,5"}]}"#;
+
+pub static EVENTS: &str = r##"{"events":[{"imp":2,"dat":"03.02.2025 04:05:06.789","adr":"#TC7:2:9","n":" Ввод 2","t":"Ключ","st":"Откл "},{"imp":0,"dat":"03.02.2025 04:05:07.000","adr":"#TC0:0:0","n":"\"Сброс\"","t":"","st":""}]}"##;
+
+pub static TREE: &str = r#"{"total":300,"lastId":12,"items":[{"n":"Щит","id":3},{"n":"Цех","id":12}]}"#;
+
+pub static TEST: &str = r#"{"startTest":"Ok","Result":[{"Code":5,"AdCode":3,"DescrRU":"Ждите }]"},{"AnalyzerStat":{"Code":7,"Result":0.42,"UnitRU":"мг/л"}}]}"#;
+
+pub static STREAM: &str = "event: initialState\ndata: {\"AnalyzerStat\":{\"Code\":4,\"DescrRU\":\"Покой\"},\"IN1\":\"Off\"}\n\n: alive\n\ndata: {\"IN1\":\"On\"}\n\n";
+
+pub static SAMPLES: [(Wire, &str); 9] = [
+    (Wire::Xmlio, PIPES),
+    (Wire::Xmlio, ARCHIVE),
+    (Wire::Ipgate, INSTANT),
+    (Wire::Ipgate, EVENTS),
+    (Wire::Ipgate, TREE),
+    (Wire::Alcobarrier, TEST),
+    (Wire::Stream, STREAM),
+    (Wire::Capture, TEST),
+    (Wire::Capture, STREAM),
+];
