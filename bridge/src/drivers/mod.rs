@@ -6,6 +6,7 @@
 pub mod capture;
 mod fault;
 mod http;
+mod ipgate;
 mod kind;
 mod supervisor;
 
@@ -24,7 +25,7 @@ use crate::hub::{Device, Order};
 use crate::model::{Action, Fields, Refusal, Verdict};
 
 /// Every kind of device.
-pub const KINDS: &[&Kind] = &[];
+pub const KINDS: &[&Kind] = &[&ipgate::KIND];
 
 /// The settings of time that every device takes.
 #[derive(Debug, Clone)]

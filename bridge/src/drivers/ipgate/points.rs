@@ -1,0 +1,145 @@
+//! The gate's objects as the hub's points, and its values as their readings.
+
+use std::fmt::Write as _;
+use std::sync::Arc;
+
+use fieldbridge_codec::ipgate::{self as wire, Kind};
+
+use super::tree::Rtu;
+use crate::hub::{Batch, Device};
+use crate::model::{Flags, Point, PointId, Quality, Reading, Value, ValueType, WriteRule};
+
+const LOAD: &str = "load";
+
+/// Worst first. The other flags say nothing of quality.
+const QUALITIES: [(wire::Flags, Quality); 4] = [
+    (wire::Flags::INVALID, Quality::DeviceFailure),
+    (wire::Flags::BLOCKED, Quality::Blocked),
+    (wire::Flags::SUBSTITUTED, Quality::Substituted),
+    (wire::Flags::MANUAL, Quality::Manual),
+];
+
+/// An object of the gate, and those of its points that the user wants.
+#[derive(Debug, Clone, Copy)]
+pub struct Slot {
+    pub source: wire::Point,
+    pub value: Option<PointId>,
+    pub load: Option<PointId>,
+}
+
+impl Slot {
+    /// `letters` is room to spell the flags in.
+    pub fn fill(&self, reading: &wire::Reading, batch: &mut Batch, letters: &mut String) {
+        let quality = quality(reading.value, reading.flags);
+        let flags = spell(reading.flags, letters);
+        let mut set = |id, value: Option<Value>| {
+            // A poll may have been planned before the object left the tree.
+            if batch.table().get(id).is_some_and(|entry| !entry.gone) {
+                batch.set(id, Reading::new(value, quality).with_flags(flags));
+            }
+        };
+        match (self.value, reading.kind) {
+            (Some(id), Kind::Ts) => set(id, reading.value.signal().map(Value::Boolean)),
+            (Some(id), Kind::Ti | Kind::Tii) => set(id, reading.value.number().map(Value::Number)),
+            (None, _) => {}
+        }
+        if let Some(id) = self.load {
+            set(id, reading.load.and_then(wire::Value::number).map(Value::Number));
+        }
+    }
+}
+
+fn quality(value: wire::Value, flags: wire::Flags) -> Quality {
+    if value == wire::Value::Undefined {
+        return Quality::Undefined;
+    }
+    QUALITIES.into_iter().find(|&(flag, _)| flags.contains(flag)).map_or(Quality::Good, |(_, quality)| quality)
+}
+
+fn spell(flags: wire::Flags, letters: &mut String) -> Flags {
+    if flags.is_empty() {
+        return Flags::default();
+    }
+    letters.clear();
+    let _ = write!(letters, "{flags}");
+    Flags::new(letters)
+}
+
+/// The object behind a point's name.
+pub fn source(name: &str) -> Option<wire::Point> {
+    let (prefix, address) = name.split_once('/')?;
+    let kind = if prefix == LOAD { Kind::Tii } else { Kind::ALL.into_iter().find(|kind| kind.name() == prefix)? };
+    Some(wire::Point { kind, address: address.parse().ok()? })
+}
+
+/// Makes the hub's points those of `tree`, and gives the objects that are worth asking for.
+pub fn define(device: &Arc<Device>, tree: &[Rtu]) -> Vec<Slot> {
+    let mut slots = Vec::new();
+    for Rtu { place, objects } in tree {
+        // A batch for each RTU, so that the outputs never wait for the whole tree.
+        let mut batch = device.batch();
+        for (source, label) in objects {
+            let value = batch.define(describe(*source, label).placed(place));
+            let load = describe_load(*source, label).and_then(|load| batch.define(load.placed(place)));
+            if value.or(load).is_some() {
+                slots.push(Slot { source: *source, value, load });
+            }
+        }
+    }
+    retire_all_but(&slots, &mut device.batch());
+    slots
+}
+
+fn describe(source: wire::Point, label: &str) -> Point {
+    let name = source.to_string();
+    match source.kind {
+        Kind::Ts => Point::new(&name, label, ValueType::Boolean).writable(&WriteRule::ANY),
+        Kind::Ti => Point::new(&name, label, ValueType::Number).writable(&WriteRule::ANY),
+        Kind::Tii => Point::new(&name, label, ValueType::Number),
+    }
+}
+
+fn describe_load(wire::Point { kind, address }: wire::Point, label: &str) -> Option<Point> {
+    (kind == Kind::Tii).then(|| Point::new(&format!("{LOAD}/{address}"), &format!("{label} (load)"), ValueType::Number))
+}
+
+fn retire_all_but(slots: &[Slot], batch: &mut Batch) {
+    let mut is_listed = vec![false; batch.table().entries().len()];
+    for id in slots.iter().flat_map(|slot| [slot.value, slot.load]).flatten() {
+        is_listed[id.index()] = true;
+    }
+    for (id, _) in (0..).map(PointId).zip(is_listed).filter(|(_, is_listed)| !is_listed) {
+        batch.retire(id);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_worst_flag_wins() {
+        use wire::Flags as F;
+        let cases = [
+            (F::ABNORMAL | F::UNACKNOWLEDGED | F::MARKS[0], Quality::Good),
+            (F::MANUAL | F::ABNORMAL, Quality::Manual),
+            (F::MANUAL | F::SUBSTITUTED, Quality::Substituted),
+            (F::SUBSTITUTED | F::BLOCKED, Quality::Blocked),
+            (F::BLOCKED | F::MANUAL | F::INVALID, Quality::DeviceFailure),
+        ];
+        for (flags, expected) in cases {
+            assert_eq!(quality(wire::Value::Number(1.0), flags), expected, "{flags}");
+        }
+        assert_eq!(quality(wire::Value::Undefined, F::INVALID), Quality::Undefined);
+    }
+
+    #[test]
+    fn a_name_leads_back_to_its_object() {
+        for kind in Kind::ALL {
+            let object = wire::Point { kind, address: wire::Address::new(0, 12, 345) };
+            for point in [Some(describe(object, "")), describe_load(object, "")].into_iter().flatten() {
+                assert_eq!(source(&point.name), Some(object));
+            }
+        }
+    }
+}
