@@ -3,5 +3,6 @@
 #![cfg(feature = "broker")]
 
 mod cli;
+mod ipgate;
 mod mqtt;
 mod rig;

@@ -65,7 +65,7 @@ impl Walk<'_> {
             let is_full = nodes.len() >= PAGE_SIZE;
             objects.extend(nodes);
             from = last.checked_add(1);
-            let has_more = is_full || total.is_some_and(|total| objects.len() < total as usize);
+            let has_more = total.map_or(is_full, |total| objects.len() < total as usize);
             if !has_more || from.is_none() {
                 return Ok(objects);
             }

@@ -12,7 +12,7 @@ use jiff::tz::TimeZone;
 pub use self::opcua::OpcUa;
 pub use mqtt::Watcher;
 pub use plug::{Link, Plug, free_port};
-pub use process::{Process, cli};
+pub use process::{Finished, Process, cli};
 
 /// Only a failing test waits this long.
 const PATIENCE: Duration = Duration::from_secs(60);
