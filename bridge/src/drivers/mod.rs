@@ -9,6 +9,7 @@ mod http;
 mod ipgate;
 mod kind;
 mod supervisor;
+mod uvp280;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -25,7 +26,7 @@ use crate::hub::{Device, Order};
 use crate::model::{Action, Fields, Refusal, Verdict};
 
 /// Every kind of device.
-pub const KINDS: &[&Kind] = &[&ipgate::KIND];
+pub const KINDS: &[&Kind] = &[&uvp280::KIND, &ipgate::KIND];
 
 /// The settings of time that every device takes.
 #[derive(Debug, Clone)]

@@ -1,0 +1,218 @@
+//! What is asked of the flow computer, and when.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use async_trait::async_trait;
+use fieldbridge_codec::xmlio::{Options, Pipe, Request};
+use tokio::sync::Mutex;
+use tokio::time::Instant;
+use tracing::{debug, info, warn};
+
+use super::link::{Link, Question};
+use super::listing::{Listing, Scope};
+use super::name::{Group, Name};
+use super::plant::Plant;
+use super::reply::Reply;
+use crate::drivers::{Driver, Fault};
+use crate::hub::Device;
+
+const SLOW_PACE: Duration = Duration::from_secs(30);
+const FAILURES_TO_GIVE_UP: u32 = 3;
+
+pub struct FlowComputer {
+    device: Arc<Device>,
+    link: Link,
+    state: Mutex<State>,
+    has_been_offline: AtomicBool,
+}
+
+struct State {
+    plant: Plant,
+    live: Live,
+    charts: Extra,
+    others: Vec<Extra>,
+}
+
+/// The pipes' current values. The device is online for as long as it gives them.
+struct Live {
+    question: Question,
+    /// Unused pipes are among them: they cost a few bytes, and one that is switched on shows at once.
+    asked: BTreeSet<Pipe>,
+    listing: Listing,
+}
+
+/// Any other command. Its failure spoils only its own points.
+struct Extra {
+    question: Question,
+    /// Tells its reply from another of the same kind, and from one that has lost its tags.
+    is_answered_by: fn(&Reply) -> bool,
+    pace: Duration,
+    /// `None` is at once.
+    due: Option<Instant>,
+    failures: u32,
+    listing: Listing,
+}
+
+impl FlowComputer {
+    pub fn new(device: Arc<Device>, link: Link, tags: Vec<String>) -> Result<Self, Fault> {
+        let listing = || Listing::new(Scope::Except(tags.clone()));
+        let slow = |request, is_answered_by| Extra {
+            question: link.prepare(&request),
+            is_answered_by,
+            pace: SLOW_PACE,
+            due: None,
+            failures: 0,
+            listing: listing(),
+        };
+        let labelled = Options::COMMENT | Options::MEASURE;
+        let charts = slow(Request::pipe_chart(Pipe::all(), labelled), is_charts as fn(&Reply) -> bool);
+        let mut others =
+            vec![slow(Request::description(labelled), has_tags), slow(Request::common(labelled), has_tags)];
+        if !tags.is_empty() {
+            let request = Request::tag_values(&tags, Options::FULL).map_err(Fault::new)?;
+            let listing = Listing::new(Scope::Only(tags.clone()));
+            others.insert(0, Extra { pace: Duration::ZERO, listing, ..slow(request, |_| true) });
+        }
+        let asked = Pipe::all().collect();
+        let live = Live { question: current_values(&link, &asked), asked, listing: listing() };
+        let state = Mutex::new(State { plant: Plant::default(), live, charts, others });
+        Ok(Self { device, link, state, has_been_offline: AtomicBool::new(false) })
+    }
+
+    async fn read_live(&self, live: &Live, plant: &Plant) -> Result<Reply, Fault> {
+        let reply = self.link.ask(&live.question).await?;
+        let mentions = |pipe| reply.used_pipes.contains(pipe) || reply.empty_pipes.contains(pipe);
+        let is_whole = live.asked.iter().any(mentions) && live.asked.intersection(&plant.pipes).all(mentions);
+        let is_live = !has_tags(&reply) || lists(&reply, |group| matches!(group, Group::Readings(_)));
+        if is_whole && is_live { Ok(reply) } else { Err(self.link.out_of_step(&live.question)) }
+    }
+
+    /// The pipes in a reply of which the user has left out every point.
+    fn unwanted_pipes(&self, reply: &Reply) -> BTreeSet<Pipe> {
+        let rules = self.device.rules();
+        let mut unwanted = reply.used_pipes.clone();
+        unwanted.retain(|pipe| !(1..=9).any(|n| rules.wants(&format!("RP{pipe}_ErrStr{n}"))));
+        for row in reply.rows().filter(|row| rules.wants(row.name)) {
+            unwanted.retain(|&pipe| Name::parse(row.name).group != Group::Readings(pipe));
+        }
+        unwanted
+    }
+
+    /// The reply, if one is due and the device gives it.
+    async fn read_extra(&self, extra: &mut Extra) -> Option<Reply> {
+        if !extra.is_due() {
+            return None;
+        }
+        let command = extra.question.command;
+        let checked = |reply| {
+            if (extra.is_answered_by)(&reply) { Ok(reply) } else { Err(self.link.out_of_step(&extra.question)) }
+        };
+        match self.link.ask(&extra.question).await.and_then(checked) {
+            Ok(reply) => {
+                if std::mem::take(&mut extra.failures) > 0 {
+                    info!("{command} is answered again");
+                }
+                extra.due = Some(Instant::now() + extra.pace);
+                return Some(reply);
+            }
+            Err(fault) if extra.failures == 0 => warn!("{command} failed: {fault}"),
+            Err(fault) => debug!("{command} failed again: {fault}"),
+        }
+        extra.failures = extra.failures.saturating_add(1);
+        if extra.failures >= FAILURES_TO_GIVE_UP {
+            extra.listing.give_up(&mut self.device.batch());
+            extra.due = Some(Instant::now() + SLOW_PACE);
+        }
+        None
+    }
+}
+
+#[async_trait]
+impl Driver for FlowComputer {
+    async fn poll(&self) -> Result<(), Fault> {
+        let mut state = self.state.lock().await;
+        if self.has_been_offline.swap(false, Ordering::SeqCst) {
+            state.forget();
+        }
+        let State { plant, live, charts, others } = &mut *state;
+
+        // A pipe that the user has left out may gain a point that is wanted, so now and then all are asked for.
+        let is_survey = charts.is_due();
+        if is_survey {
+            live.ask_for(Pipe::all().collect(), &self.link);
+        }
+        let values = self.read_live(live, plant).await?;
+        let pipes = &(&plant.pipes - &live.asked) | &values.used_pipes;
+        if pipes != plant.pipes {
+            (plant.pipes, charts.due) = (pipes, None);
+        }
+        if is_survey {
+            let wanted = &live.asked - &self.unwanted_pipes(&values);
+            live.ask_for(wanted, &self.link);
+        }
+
+        // The charts name the pipes' folders, so they go in before the values.
+        if let Some(reply) = self.read_extra(charts).await {
+            plant.take_captions(&reply);
+            charts.listing.apply(&reply, plant, &mut self.device.batch());
+        }
+        live.listing.apply(&values, plant, &mut self.device.batch());
+        for extra in others {
+            if let Some(reply) = self.read_extra(extra).await {
+                extra.listing.apply(&reply, plant, &mut self.device.batch());
+            }
+        }
+        Ok(())
+    }
+
+    fn forget(&self) {
+        self.link.hang_up();
+        self.has_been_offline.store(true, Ordering::SeqCst);
+    }
+}
+
+impl State {
+    fn forget(&mut self) {
+        self.plant = Plant::default();
+        self.live.listing.forget();
+        for extra in self.others.iter_mut().chain([&mut self.charts]) {
+            extra.due = None;
+            extra.listing.forget();
+        }
+    }
+}
+
+impl Live {
+    /// Never for no pipe at all, since the reply is also the sign of life.
+    fn ask_for(&mut self, pipes: BTreeSet<Pipe>, link: &Link) {
+        if pipes != self.asked && !pipes.is_empty() {
+            (self.question, self.asked) = (current_values(link, &pipes), pipes);
+        }
+    }
+}
+
+impl Extra {
+    fn is_due(&self) -> bool {
+        self.due.is_none_or(|due| due <= Instant::now())
+    }
+}
+
+/// With units every time: an operator can change one between any two polls.
+fn current_values(link: &Link, pipes: &BTreeSet<Pipe>) -> Question {
+    link.prepare(&Request::current_pipe_values(pipes.iter().copied(), Options::FULL))
+}
+
+fn has_tags(reply: &Reply) -> bool {
+    reply.rows().len() > 0
+}
+
+fn is_charts(reply: &Reply) -> bool {
+    lists(reply, |group| matches!(group, Group::Chart(_)))
+}
+
+fn lists(reply: &Reply, is_sought: fn(Group) -> bool) -> bool {
+    reply.rows().any(|row| is_sought(Name::parse(row.name).group))
+}

@@ -1,0 +1,146 @@
+//! A reply's tags, kept until the reply is known to be whole.
+
+use std::collections::BTreeSet;
+use std::ops::Range;
+
+use fieldbridge_codec::xmlio::{Item, Pipe, Tag, Value};
+use jiff::{Timestamp, civil::DateTime, tz::TimeZone};
+
+use super::name::Name;
+use crate::model::{Quality, Reading, ValueType};
+
+/// A tag, with its texts borrowed, owned, or as places in a [`Reply`].
+#[derive(Debug, Clone)]
+pub struct Row<T> {
+    pub name: T,
+    pub label: T,
+    /// As the device wrote it, and `s` for a duration.
+    pub measure: T,
+    pub text: T,
+    pub value: Value,
+    pub time: Option<Timestamp>,
+}
+
+impl<T> Row<T> {
+    pub fn map<'a, U>(&'a self, mut convert: impl FnMut(&'a T) -> U) -> Row<U> {
+        let [name, label, measure, text] = [&self.name, &self.label, &self.measure, &self.text].map(&mut convert);
+        Row { name, label, measure, text, value: self.value, time: self.time }
+    }
+}
+
+impl Row<&str> {
+    /// `None` for a blank setting that may as well turn out to be a text as a number.
+    pub fn value_type(&self) -> Option<ValueType> {
+        match self.value {
+            Value::Code(_) => Some(ValueType::Integer),
+            Value::Number(_) | Value::Seconds(_) => Some(ValueType::Number),
+            Value::Text => Some(ValueType::Text),
+            _ => {
+                let is_numeric = !self.measure.is_empty() || !self.text.is_empty();
+                Name::parse(self.name).usual_type().or(is_numeric.then_some(ValueType::Number))
+            }
+        }
+    }
+
+    /// The value for a point whose type is settled.
+    pub fn reading(&self, value_type: ValueType) -> Reading {
+        match (value_type, self.value) {
+            (ValueType::Number, Value::Number(number) | Value::Seconds(number)) => Reading::good(number),
+            (ValueType::Integer, Value::Code(code)) => Reading::good(code).with_text(self.text),
+            (ValueType::Text, Value::Missing) if Name::parse(self.name).is_fault() => Reading::good(""),
+            (ValueType::Text, value) if value != Value::Missing => Reading::good(self.text),
+            _ => Reading::bad(Quality::NoValue),
+        }
+    }
+}
+
+#[derive(Default)]
+pub struct Reply {
+    /// All the texts end to end, so that a tag costs no allocation of its own.
+    texts: String,
+    rows: Vec<Row<Range<usize>>>,
+    /// The pipes that came with tags.
+    pub used_pipes: BTreeSet<Pipe>,
+    /// The pipes that came with none.
+    pub empty_pipes: BTreeSet<Pipe>,
+}
+
+impl Reply {
+    pub fn push(&mut self, item: Item<'_>, zone: &TimeZone, now: Timestamp) {
+        match item {
+            Item::Tag(tag) => {
+                self.used_pipes.extend(tag.pipe);
+                let row = Row {
+                    name: self.keep(tag.name),
+                    label: self.keep(tag.comment.unwrap_or_default()),
+                    measure: self.keep(measure(&tag)),
+                    text: self.keep(tag.text),
+                    value: tag.value,
+                    time: tag.time.and_then(|local| instant(local, zone, now)),
+                };
+                self.rows.push(row);
+            }
+            Item::EmptyPipe { pipe } => self.empty_pipes.extend([pipe]),
+            _ => {}
+        }
+    }
+
+    pub fn rows(&self) -> impl ExactSizeIterator<Item = Row<&str>> {
+        self.rows.iter().map(|row| row.map(|place| self.texts.get(place.clone()).unwrap_or_default()))
+    }
+
+    fn keep(&mut self, text: &str) -> Range<usize> {
+        let start = self.texts.len();
+        self.texts.push_str(text);
+        start..self.texts.len()
+    }
+}
+
+fn measure<'a>(tag: &Tag<'a>) -> &'a str {
+    match (tag.value, tag.measure) {
+        (Value::Seconds(_), _) => "s",
+        (_, Some(measure)) => measure,
+        // Only a duration has a unit that the device does not write.
+        (_, None) => tag.unit().map_or("", |_| "s"),
+    }
+}
+
+/// A live value is recent, so in an hour that the clocks repeat, it has the reading nearer to `now`.
+fn instant(local: DateTime, zone: &TimeZone, now: Timestamp) -> Option<Timestamp> {
+    let readings = zone.to_ambiguous_timestamp(local);
+    [readings.earlier(), readings.later()].into_iter().flatten().min_by_key(|time| time.duration_since(now).abs())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_stamp_in_a_repeated_hour_is_the_one_nearer_to_now() {
+        let (zone, local) = (TimeZone::get("Europe/Berlin").unwrap(), "2025-10-26T02:30".parse().unwrap());
+        for (now, stamp) in [("00:30:02", "00:30"), ("01:29:55", "01:30"), ("01:30:02", "01:30")] {
+            let utc = |time| format!("2025-10-26T{time}Z").parse::<Timestamp>().unwrap();
+            assert_eq!(instant(local, &zone, utc(now)), Some(utc(stamp)));
+        }
+        assert_eq!(instant(DateTime::MAX, &zone, Timestamp::UNIX_EPOCH), None);
+    }
+
+    #[test]
+    fn a_tag_with_no_value_is_typed_by_its_name_or_its_unit() {
+        let cases = [
+            ("RP2_K", "", "", Some(ValueType::Number)),
+            ("O_GnN2", "%", "", Some(ValueType::Number)),
+            ("O_inp_Pb", "", "---", Some(ValueType::Integer)),
+            ("P2_carrier", "", "", Some(ValueType::Integer)),
+            ("P2_caption", "", "---", Some(ValueType::Text)),
+            ("D_tel", "", "", Some(ValueType::Text)),
+            ("L3_top", "кПа", "", Some(ValueType::Number)),
+            ("L3_scale", "", "---", Some(ValueType::Number)),
+            ("L3_note", "", "", None),
+        ];
+        for (name, measure, text, value_type) in cases {
+            let row = Row { name, label: "", measure, text, value: Value::Missing, time: None };
+            assert_eq!(row.value_type(), value_type, "{name}");
+        }
+    }
+}
