@@ -6,3 +6,4 @@ mod cli;
 mod ipgate;
 mod mqtt;
 mod rig;
+mod uvp280;
