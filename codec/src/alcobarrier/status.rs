@@ -45,12 +45,12 @@ impl<'a> Status<'a> {
 
     /// `None` if the object has nothing of a status.
     pub(super) fn read(view: View<'a>) -> Option<Self> {
-        let block = |key, meanings| view.object(key).read(|block| Some(Block::read(block, meanings)));
+        let block = |key, meaning: fn(u16) -> _| view.object(key).read(|block| Some(Block::read(block, meaning)));
         let card = |key| view.object(key).read(|code| code.card().known());
         let status = Self {
             analyzer: view.object("AnalyzerStat").read(|analyzer| Some(Analyzer::read(analyzer))),
-            bc01: block("BC01Stat", BC01_MEANINGS),
-            ethernet: block("EthBlockStat", ETHERNET_MEANINGS),
+            bc01: block("BC01Stat", Block::bc01_meaning),
+            ethernet: block("EthBlockStat", Block::ethernet_meaning),
             wiegand_in: card("WiegandIN"),
             wiegand_out: card("WiegandOUT"),
             signals: Signal::ALL.map(|signal| view.text(signal.name()).read(|word| signal.state(word))),
@@ -176,10 +176,19 @@ pub struct Block<'a> {
 }
 
 impl<'a> Block<'a> {
-    fn read(view: View<'a>, meanings: &[&'static str]) -> Self {
+    /// What a documented code of the interface block means, in English.
+    pub fn bc01_meaning(code: u16) -> Option<&'static str> {
+        BC01_MEANINGS.get(usize::from(code)).copied()
+    }
+
+    /// What a documented code of the Ethernet module means, in English.
+    pub fn ethernet_meaning(code: u16) -> Option<&'static str> {
+        ETHERNET_MEANINGS.get(usize::from(code)).copied()
+    }
+
+    fn read(view: View<'a>, meaning: fn(u16) -> Option<&'static str>) -> Self {
         let code = view.integer::<u16>("Code");
-        let meaning = code.known().and_then(|code| meanings.get(usize::from(code)).copied());
-        Self { code, meaning, description: view.description() }
+        Self { code, meaning: code.known().and_then(meaning), description: view.description() }
     }
 }
 
