@@ -3,6 +3,7 @@
 //! A driver knows how to talk to its device. When to poll, when to give up and when to try again is the
 //! [supervisor](supervise)'s business.
 
+mod alcobarrier;
 pub mod capture;
 mod fault;
 mod http;
@@ -26,7 +27,7 @@ use crate::hub::{Device, Order};
 use crate::model::{Action, Fields, Refusal, Verdict};
 
 /// Every kind of device.
-pub const KINDS: &[&Kind] = &[&uvp280::KIND, &ipgate::KIND];
+pub const KINDS: &[&Kind] = &[&uvp280::KIND, &ipgate::KIND, &alcobarrier::KIND];
 
 /// The settings of time that every device takes.
 #[derive(Debug, Clone)]

@@ -1,0 +1,126 @@
+//! Requests to the Ethernet module, and its ways of saying no.
+
+use std::time::Duration;
+
+use fieldbridge_codec::alcobarrier::{
+    COMMAND_PATH, CONTENT_TYPE, Decoder, Item, MIN_CONNECTIONS, Request, STATUS_PATH, Verdict, http_status_meaning,
+};
+use hyper::StatusCode;
+
+use crate::drivers::http::{self, Client, Connection, Reply};
+use crate::drivers::{Fault, within};
+use crate::hub::Order;
+use crate::model::Refusal;
+use crate::net::Address;
+
+/// One is always left for the site's access-control system.
+const MAX_CONNECTIONS: usize = MIN_CONNECTIONS - 1;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Failure {
+    /// The module has answered, and says no.
+    #[error("{0}")]
+    Refused(Fault),
+    #[error("{0}")]
+    Link(#[from] Fault),
+}
+
+impl From<Failure> for Fault {
+    fn from(failure: Failure) -> Self {
+        let (Failure::Refused(fault) | Failure::Link(fault)) = failure;
+        fault
+    }
+}
+
+pub struct Link {
+    client: Client,
+    timeout: Duration,
+}
+
+impl Link {
+    pub fn new(address: &Address, timeout: Duration) -> Self {
+        // The module redirects whoever does not call it by its name, so the usual port is left out as a browser does.
+        let authority = address.to_string();
+        let host = authority.strip_suffix(":80").unwrap_or(&authority).to_owned();
+        Self { client: Client::new(address.clone(), host, MAX_CONNECTIONS), timeout }
+    }
+
+    /// Asks a question that changes nothing. What `sink` was given counts only if this succeeds.
+    pub async fn ask(&self, request: &Request, mut sink: impl FnMut(Item<'_>)) -> Result<Decoder, Failure> {
+        let mut refusal = None;
+        let sift = |item: Item<'_>| match item {
+            Item::Verdict { subject, verdict, text } if subject == request.name() && verdict != Verdict::Ok => {
+                refusal = Some(Fault::new(format_args!("the device answers {subject} with {text:.40?}")));
+            }
+            item => sink(item),
+        };
+        let exchange = async { Ok(read(self.client.fetch(&post(request)).await?, sift).await) };
+        let decoder = within(self.timeout, exchange).await??;
+        refusal.map_or(Ok(decoder), |refusal| Err(Failure::Refused(refusal)))
+    }
+
+    /// The reply whose body is the event stream. The wait is the caller's to bound.
+    pub async fn open_stream(&self) -> Result<Reply, Failure> {
+        let request = http::Request::get(STATUS_PATH).with_header("Accept", "text/event-stream");
+        accepted(self.client.fetch(&request).await?).await
+    }
+
+    /// A connection on which the order is to be sent at once.
+    pub async fn commit(&self, order: &Order) -> Result<Connection, Refusal> {
+        let connection = within(self.timeout, self.client.connect()).await.map_err(|fault| order.cut_short(fault))?;
+        order.commit()?;
+        Ok(connection)
+    }
+
+    pub fn hang_up(&self) {
+        self.client.hang_up();
+    }
+}
+
+pub fn post(request: &Request) -> http::Request {
+    http::Request::post(COMMAND_PATH, CONTENT_TYPE, request.encode())
+}
+
+/// Reads a whole reply to a command.
+pub async fn read(reply: Reply, mut sink: impl FnMut(Item<'_>)) -> Result<Decoder, Failure> {
+    let (mut decoder, mut refusal) = (Decoder::new(), None);
+    let sift = |item: Item<'_>| match item {
+        Item::Error { message, .. } => refusal = Some(refused(message)),
+        item => sink(item),
+    };
+    accepted(reply).await?.decode(&mut decoder, sift).await?;
+    refusal.map_or(Ok(decoder), Err)
+}
+
+pub fn refused(words: &str) -> Failure {
+    Failure::Refused(Fault::new(format_args!("the device says {words:.200?}")))
+}
+
+/// The reply, if its HTTP status is 200.
+pub async fn accepted(reply: Reply) -> Result<Reply, Failure> {
+    let status = reply.status;
+    if status == StatusCode::OK {
+        return Ok(reply);
+    }
+    let mut words = None;
+    let note = |item: Item<'_>| {
+        if let Item::Error { message, .. } = item {
+            words = Some(format!("{message:.200?}"));
+        }
+    };
+    // The status says enough if the body cannot be read.
+    let _ = reply.decode(&mut Decoder::new(), note).await;
+    let cure = match status {
+        StatusCode::FOUND => ": put that name in `address`",
+        StatusCode::FORBIDDEN => ": allow it in the module's list of users",
+        StatusCode::NOT_FOUND => ": check `kind` and `address`",
+        _ => "",
+    };
+    let meaning = http_status_meaning(status.as_u16());
+    // Any other answer may be a proxy's, which does not prove that the module did nothing.
+    let is_refusal = words.is_some() || meaning.is_some();
+    let words = words.map(|words| format!(" {words}")).unwrap_or_default();
+    let meaning = meaning.map(|meaning| format!(" ({meaning})")).unwrap_or_default();
+    let fault = Fault::new(format_args!("the device answers HTTP {}{words}{meaning}{cure}", status.as_u16()));
+    Err(if is_refusal { Failure::Refused(fault) } else { Failure::Link(fault) })
+}

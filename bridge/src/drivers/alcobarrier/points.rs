@@ -1,0 +1,154 @@
+//! The breathalyser's points: their names, labels and places, and their readings in a status.
+
+use std::sync::Arc;
+
+use fieldbridge_codec::alcobarrier::{AnalyzerState, Block, Field, MAX_TEXT_CHARS, Signal};
+
+use super::status::Status;
+use super::tracker::{News, TestResult};
+use crate::hub::{Batch, Rules};
+use crate::model::{Cadence, Limits, Place, Point, PointId, Quality, Reading, Unit, Value, ValueType, WriteRule};
+
+pub const DISPLAY: &str = "DISPLAY";
+const DISPLAY_RULE: WriteRule = WriteRule::within(Limits::Length { max: MAX_TEXT_CHARS });
+
+/// Each block's name in `getInf`, and its title.
+const ANALYZER: (&str, &str) = ("Analyzer", "Analyser");
+const BC01: (&str, &str) = ("BC01", "Interface block");
+const ETHERNET: (&str, &str) = ("EthBlock", "Ethernet module");
+const BLOCKS: [(&str, &str); 3] = [ANALYZER, BC01, ETHERNET];
+
+const FACT_LABELS: &[(&str, &str)] = &[
+    ("SN", "serial number"),
+    ("Ver", "firmware version"),
+    ("ProductionDate", "production date"),
+    ("ValidationDate", "verification date"),
+    ("ValidationInterval", "months between verifications"),
+    ("HostName", "host name"),
+    ("MAC", "MAC address"),
+    ("IP", "IP address"),
+    ("SubnetMask", "subnet mask"),
+    ("Gateway", "gateway"),
+    ("User", "user"),
+];
+
+fn place((key, title): (&str, &str)) -> Place {
+    Place::default().join(key, title)
+}
+
+/// The points of the status, which are defined when the device first gives one.
+#[derive(Default)]
+pub struct Points(Option<Ids>);
+
+/// `None` for a point that the user has left out.
+struct Ids {
+    code: Option<PointId>,
+    ad_code: Option<PointId>,
+    bc01: Option<PointId>,
+    ethernet: Option<PointId>,
+    card_in: Option<PointId>,
+    card_out: Option<PointId>,
+    signals: [Option<PointId>; Signal::ALL.len()],
+}
+
+impl Points {
+    pub fn publish(&mut self, batch: &mut Batch, news: &News) {
+        let ids = self.0.get_or_insert_with(|| Ids::define(batch));
+        match news {
+            News::Status(status) => ids.publish(batch, status),
+            News::Result(TestResult { value, unit, time }) => {
+                if let Some(id) = batch.define(result_point(unit.clone())) {
+                    batch.set_at(id, Reading::new(value.map(Value::from), Quality::Good), Some(*time));
+                }
+            }
+        }
+    }
+}
+
+fn result_point(unit: Option<Unit>) -> Point {
+    let point = Point::new("AnalyzerStat/Result", "Result of the latest test", ValueType::Number);
+    point.with_unit(unit).with_cadence(Cadence::Occasional).placed(&place(ANALYZER))
+}
+
+impl Ids {
+    fn define(batch: &mut Batch) -> Self {
+        use ValueType::{Boolean, Integer, Text};
+        let [analyzer, bc01, ethernet] = BLOCKS.map(place);
+        let point = |name, label, value_type, place| Point::new(name, label, value_type).placed(place);
+        batch.define(result_point(None));
+        batch.define(point(DISPLAY, "Text on the display", Text, &analyzer).writable(&DISPLAY_RULE));
+        Self {
+            code: batch.define(point("AnalyzerStat/Code", "Analyser state", Integer, &analyzer)),
+            ad_code: batch.define(point("AnalyzerStat/AdCode", "Analyser state in detail", Integer, &analyzer)),
+            bc01: batch.define(point("BC01Stat/Code", "Interface block state", Integer, &bc01)),
+            ethernet: batch.define(point("EthBlockStat/Code", "Ethernet module state", Integer, &ethernet)),
+            card_in: batch.define(point("WiegandIN", "Last card code received", Text, &bc01)),
+            card_out: batch.define(point("WiegandOUT", "Last card code sent", Text, &bc01)),
+            signals: Signal::ALL.map(|signal| {
+                let point = point(signal.name(), signal.description(), Boolean, &bc01);
+                batch.define(if signal.is_output() { point.writable(&WriteRule::ANY) } else { point })
+            }),
+        }
+    }
+
+    fn publish(&self, batch: &mut Batch, status: &Status) {
+        let mut set = |id: Option<PointId>, has_block: bool, reading: Option<Reading>| {
+            let lacking = if has_block { Quality::NoValue } else { Quality::DeviceFailure };
+            if let Some(id) = id {
+                batch.set(id, reading.unwrap_or(Reading::bad(lacking)));
+            }
+        };
+        let (has_analyzer, has_bc01) = (!status.analyzer.is_absent(), !status.bc01.is_absent());
+        let card = |card: Field<u64>| card.known().map(|card| Reading::good(card.to_string()));
+        set(self.card_in, has_bc01, card(status.card_in));
+        set(self.card_out, has_bc01, card(status.card_out));
+        for (id, signal) in self.signals.into_iter().zip(status.signals) {
+            set(id, has_bc01, signal.known().map(Reading::good));
+        }
+        set(self.bc01, has_bc01, coded(status.bc01, Block::bc01_meaning));
+        set(self.ethernet, true, coded(status.ethernet, Block::ethernet_meaning));
+        let state: AnalyzerState = status.analyzer.known().unwrap_or_default();
+        set(self.ad_code, has_analyzer, coded(state.ad_code, |_| state.detail()));
+        set(self.code, has_analyzer, coded(state.code, |_| state.meaning()));
+    }
+}
+
+fn coded(code: Field<u16>, meaning: impl FnOnce(u16) -> Option<&'static str>) -> Option<Reading> {
+    let code = code.known()?;
+    Some(Reading::good(i64::from(code)).with_text(meaning(code).unwrap_or("Undocumented")))
+}
+
+/// One value from `getInf`.
+pub struct Fact {
+    pub block: &'static str,
+    pub field: &'static str,
+    pub value: Arc<str>,
+}
+
+fn fact_name(block: &str, field: &str) -> String {
+    format!("info/{block}/{field}")
+}
+
+pub fn wants_info(rules: &Rules) -> bool {
+    BLOCKS.iter().any(|(block, _)| FACT_LABELS.iter().any(|(field, _)| rules.wants(&fact_name(block, field))))
+}
+
+pub fn publish_info(batch: &mut Batch, facts: &[Fact]) {
+    for block @ (key, title) in BLOCKS {
+        let (place, of_block) = (place(block).join("info", "Information"), || facts.iter().filter(|f| f.block == key));
+        for &(field, label) in FACT_LABELS {
+            let name = fact_name(key, field);
+            if let Some(fact) = of_block().find(|fact| fact.field == field) {
+                let point = Point::new(&name, &format!("{title}: {label}"), ValueType::Text).placed(&place);
+                if let Some(id) = batch.define(point) {
+                    batch.set(id, Reading::good(Value::Text(fact.value.clone())));
+                }
+            } else if let Some((id, _)) = batch.table().find(&name).filter(|(_, entry)| !entry.gone) {
+                match of_block().next() {
+                    Some(_) => batch.retire(id),
+                    None => batch.set(id, Reading::bad(Quality::DeviceFailure)),
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,102 @@
+//! The device's status, in a form that outlives the reply that it came in.
+
+use fieldbridge_codec::alcobarrier::{self as wire, AnalyzerState, Block, Field, Item, Signal};
+
+use crate::model::Unit;
+
+/// A whole status, or a change. It holds card numbers, so it is not `Debug`.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub struct Status {
+    pub analyzer: Field<AnalyzerState>,
+    pub bc01: Field<u16>,
+    pub ethernet: Field<u16>,
+    pub card_in: Field<u64>,
+    pub card_out: Field<u64>,
+    /// In the order of [`Signal::ALL`].
+    pub signals: [Field<bool>; Signal::ALL.len()],
+}
+
+impl Status {
+    pub fn after(self, change: Self) -> Self {
+        let analyzer = match (self.analyzer, change.analyzer) {
+            (Field::Known(state), Field::Known(change)) => Field::Known(state.merged(change)),
+            (state, change) => change.or(state),
+        };
+        let mut signals = change.signals;
+        signals.iter_mut().zip(self.signals).for_each(|(signal, earlier)| *signal = signal.or(earlier));
+        Self {
+            analyzer,
+            bc01: change.bc01.or(self.bc01),
+            ethernet: change.ethernet.or(self.ethernet),
+            card_in: change.card_in.or(self.card_in),
+            card_out: change.card_out.or(self.card_out),
+            signals,
+        }
+    }
+
+    pub fn is_testing(&self) -> bool {
+        self.analyzer.known().is_some_and(|state| state.is_testing())
+    }
+
+    pub fn is_at_work(&self) -> bool {
+        self.analyzer.known().is_some_and(is_at_work)
+    }
+}
+
+/// Whether the analyser is testing, or is preparing its sampling system, as it may at the start of a test.
+pub fn is_at_work(state: AnalyzerState) -> bool {
+    state.is_testing() || state.code == Field::Known(3)
+}
+
+/// One message about the status.
+#[derive(Clone)]
+pub struct Report {
+    pub status: Status,
+    /// What a whole status leaves out is not there, whereas what a change leaves out is as it was.
+    pub is_whole: bool,
+    /// That of the result, if the device tells it.
+    pub unit: Option<Unit>,
+}
+
+impl Report {
+    /// `None` for an item of another kind, and for a whole status with no block in it.
+    pub fn of(item: &Item<'_>) -> Option<Self> {
+        let (status, is_whole) = match item {
+            Item::Status(status) => (status, true),
+            Item::Change(status) => (status, false),
+            _ => return None,
+        };
+        if is_whole && status.analyzer.is_absent() && status.bc01.is_absent() && status.ethernet.is_absent() {
+            return None;
+        }
+        let code = |block: Field<Block<'_>>| match block {
+            Field::Known(block) if is_whole => block.code.or(Field::Unreadable),
+            Field::Known(block) => block.code,
+            Field::Unreadable => Field::Unreadable,
+            Field::Absent => Field::Absent,
+        };
+        let unit = status.analyzer.known().as_ref().and_then(unit);
+        let status = Status {
+            analyzer: match status.analyzer {
+                Field::Known(analyzer) => Field::Known(analyzer.state),
+                Field::Unreadable => Field::Unreadable,
+                Field::Absent => Field::Absent,
+            },
+            bc01: code(status.bc01),
+            ethernet: code(status.ethernet),
+            card_in: status.wiegand_in,
+            card_out: status.wiegand_out,
+            signals: Signal::ALL.map(|signal| status.signal(signal)),
+        };
+        Some(Self { status, is_whole, unit })
+    }
+
+    /// The status once this has been said of `earlier`.
+    pub fn applied_to(&self, earlier: Status) -> Status {
+        if self.is_whole { self.status } else { earlier.after(self.status) }
+    }
+}
+
+pub fn unit(analyzer: &wire::Analyzer<'_>) -> Option<Unit> {
+    Unit::parse(analyzer.measure?)
+}
