@@ -196,6 +196,15 @@ async fn named_tags_are_read_at_each_poll_and_left_out_points_never_show() {
 }
 
 #[tokio::test]
+async fn a_pipe_that_is_left_out_is_not_asked_for() {
+    let boiler = Boiler::online("exclude = ['RP2_*']", |_| {}).await;
+    boiler.meter.state().wire.faults.only = Some("PipeNumber=\"2\"".into());
+    boiler.meter.state().wire.faults.next.push_back(Fault::HangUp);
+    boiler.polls(3).await;
+    assert_eq!(boiler.meter.state().wire.faults.next.len(), 1);
+}
+
+#[tokio::test]
 async fn a_silent_device_is_offline_until_it_answers() {
     let boiler = Boiler::start("timeout = '1s'", |state| state.wire.faults.stall = true).await;
     boiler.site.mqtt.status("boiler", "offline").await;

@@ -19,7 +19,7 @@ pub enum Scope {
 
 impl Scope {
     fn covers(&self, name: &str) -> bool {
-        let among = |names: &[String]| names.iter().any(|named| named.eq_ignore_ascii_case(name));
+        let among = |names: &[String]| names.iter().any(|named| named == name);
         match self {
             Self::Only(names) => among(names),
             Self::Except(names) => !among(names),
@@ -96,7 +96,7 @@ impl Listing {
         let listed = self.slots.iter().filter_map(|slot| Some(slot.point?.0)).collect();
         let mut before = std::mem::replace(&mut self.points, listed);
         if let Scope::Only(names) = &self.scope {
-            let unlisted = names.iter().filter(|name| !seen.iter().any(|seen| seen.eq_ignore_ascii_case(name)));
+            let unlisted = names.iter().filter(|name| !seen.contains(*name));
             before.extend(unlisted.filter_map(|name| stand_in(name, plant, batch)));
         }
         let time = reply.rows().find_map(|row| row.time);
@@ -126,6 +126,63 @@ fn define(row: &Row<&str>, plant: &Plant, batch: &mut Batch) -> Option<(PointId,
 /// The point for a name that the user gave and the device does not know, so that the mistake shows.
 fn stand_in(name: &str, plant: &Plant, batch: &mut Batch) -> Option<PointId> {
     let (known, parsed) = (batch.table().find(name).map(|(id, _)| id), Name::parse(name));
-    let point = Point::new(name, "", parsed.usual_type().unwrap_or(ValueType::Number));
-    known.or_else(|| batch.define(point.placed(&plant.place(parsed.group))))
+    known.or_else(|| batch.define(Point::new(name, "", parsed.usual_type()?).placed(&plant.place(parsed.group))))
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use fieldbridge_codec::{Decode, xmlio::Decoder};
+    use jiff::{Timestamp, tz::TimeZone};
+
+    use super::*;
+    use crate::hub::{Entry, Hub, Rules};
+
+    /// The points after a reply for each of `replies`, which are lists of tags.
+    fn points_after(scope: Scope, replies: &[&str]) -> Vec<Entry> {
+        let (exclude, writable) = Default::default();
+        let rules = Rules { include: None, exclude, writable, patience: Duration::ZERO };
+        let (device, _orders) = Hub::default().add("boiler", super::super::KIND.profile, rules);
+        let mut listing = Listing::new(scope);
+        for tags in replies {
+            let text = format!("<UVPinfo><GetCommonResponse><TagList>{tags}</TagList></GetCommonResponse></UVPinfo>");
+            let mut reply = Reply::default();
+            let sink = |item: fieldbridge_codec::xmlio::Item| reply.push(item, &TimeZone::UTC, Timestamp::UNIX_EPOCH);
+            Decoder::new().decode_all(text.as_bytes(), sink).unwrap();
+            listing.apply(&reply, &Plant::default(), &mut device.batch());
+        }
+        device.table().entries().to_vec()
+    }
+
+    fn tag(name: &str, measure: &str, value: &str) -> String {
+        format!("<Tags TagName='{name}' Measure='{measure}'><Value>{value}</Value></Tags>")
+    }
+
+    fn readings(points: &[Entry]) -> Vec<Reading> {
+        points.iter().map(|entry| entry.sample.reading.clone()).collect()
+    }
+
+    #[test]
+    fn tags_that_swap_places_keep_their_values() {
+        let replies = [tag("O_a", "", "1") + &tag("O_b", "", "2"), tag("O_b", "", "4") + &tag("O_a", "", "3")];
+        let points = points_after(Scope::Except(Vec::new()), &[&replies[0], &replies[1]]);
+        assert_eq!(readings(&points), [Reading::good(3.0), Reading::good(4.0)]);
+    }
+
+    #[test]
+    fn a_unit_is_that_of_the_first_mention_and_outlasts_a_missing_value() {
+        let twice = tag("L1_top", "кПа", "600") + &tag("L1_top", "МПа", "0.6");
+        let points = points_after(Scope::Except(Vec::new()), &[&twice, &twice]);
+        assert_eq!((readings(&points), &points[0].point.unit), (vec![Reading::good(600.0)], &Unit::parse("kPa")));
+        let points = points_after(Scope::Except(Vec::new()), &[&twice, &tag("L1_top", "", " --- ")]);
+        assert_eq!(points[0].point.unit, Unit::parse("kPa"));
+    }
+
+    #[test]
+    fn a_named_tag_is_undefined_until_the_device_lists_it() {
+        let scope = || Scope::Only(vec!["P3_caption".into()]);
+        assert_eq!(readings(&points_after(scope(), &[""])), [Reading::bad(Quality::Undefined)]);
+        assert_eq!(readings(&points_after(scope(), &["", &tag("P3_caption", "", "7")])), [Reading::good("7")]);
+    }
 }

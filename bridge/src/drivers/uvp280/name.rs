@@ -61,8 +61,8 @@ impl<'a> Name<'a> {
             _ if group == Group::Description || self.is_caption() || self.is_fault() => Some(ValueType::Text),
             Group::Readings(_) => Some(ValueType::Number),
             _ if is_enumeration => Some(ValueType::Integer),
-            Group::Common => Some(ValueType::Number),
-            _ => None,
+            Group::Chart(_) | Group::Input(_) => None,
+            _ => Some(ValueType::Number),
         }
     }
 }
