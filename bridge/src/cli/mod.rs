@@ -2,6 +2,7 @@
 
 mod decode;
 mod demo;
+mod export;
 mod logging;
 mod probe;
 mod run;
@@ -14,7 +15,7 @@ use std::process::ExitCode;
 
 use clap::{Args, Parser, Subcommand};
 
-use crate::config::{Config, Source};
+use crate::config::{Config, DeviceConfig, Source};
 use crate::drivers::Kind;
 
 const EPILOGUE: &str =
@@ -42,6 +43,8 @@ enum Command {
     Probe(probe::Options),
     /// Print a captured reply as JSON lines
     Decode(decode::Options),
+    /// Print a device's own archive or event memory as CSV
+    Export(export::Options),
     /// Run one simulated device
     Simulate(simulate::Options),
 }
@@ -57,6 +60,15 @@ impl ConfigFile {
     fn load(&self) -> Result<Config, Failure> {
         let config = Source::read(&self.config).and_then(|source| Config::parse(&source));
         config.map_err(|mistake| Failure::Usage(format!("{}: {mistake}", self.config.display())))
+    }
+
+    fn device(&self, name: &str) -> Result<DeviceConfig, Failure> {
+        let devices = self.load()?.devices;
+        let names: Vec<_> = devices.iter().map(|device| device.name.as_str()).collect();
+        let absent = || {
+            Failure::Usage(format!("{} has no device {name:?}; it has: {}", self.config.display(), names.join(", ")))
+        };
+        devices.iter().find(|device| device.name == name).cloned().ok_or_else(absent)
     }
 }
 
@@ -108,6 +120,7 @@ fn execute(cli: Cli) -> Result<(), Failure> {
         Command::Check(file) => run::check(&file),
         Command::Probe(options) => block_on(probe::probe(options)),
         Command::Decode(options) => decode::decode(&options),
+        Command::Export(options) => block_on(export::export(options)),
         Command::Simulate(options) => block_on(simulate::simulate(options)),
     }
 }

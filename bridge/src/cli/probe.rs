@@ -6,7 +6,7 @@ use std::path::Path;
 use super::{Failure, device_section, kind_help};
 use crate::config::{Config, DeviceConfig, Source};
 use crate::drivers::Kind;
-use crate::hub::{Entry, Hub};
+use crate::hub::Entry;
 use crate::model::message::Object;
 
 #[derive(clap::Args)]
@@ -28,13 +28,7 @@ fn setting(text: &str) -> Result<(String, String), &'static str> {
 }
 
 pub async fn probe(options: Options) -> Result<(), Failure> {
-    let config = options.device()?;
-    let (device, _orders) = Hub::default().add(&config.name, config.kind.profile, config.rules);
-    let read = async { config.setup.driver(device.clone(), config.timing)?.poll().await };
-    read.await.map_err(|fault| {
-        format!("the {} at {} cannot be read: {fault}", config.kind.profile.model, config.setup.address())
-    })?;
-
+    let (device, _) = options.device()?.read_once().await?;
     let table = device.table();
     let mut out = BufWriter::new(io::stdout().lock());
     if options.json { write_json(table.entries(), &mut out) } else { write_table(table.entries(), &mut out) }?;

@@ -6,8 +6,8 @@ use std::time::Duration;
 use jiff::tz::TimeZone;
 
 use super::{Mistake, Section, values};
-use crate::drivers::{KINDS, Kind, Setup, Timing};
-use crate::hub::{Globs, Rules};
+use crate::drivers::{Driver, KINDS, Kind, Setup, Timing};
+use crate::hub::{Device, Globs, Hub, Rules};
 
 const COMMON_KEYS: &[&str] = &["kind", "timezone", "poll", "timeout", "include", "exclude", "writable", "backfill"];
 
@@ -47,6 +47,18 @@ impl DeviceConfig {
             patience: timing.timeout,
         };
         Ok(Self { name: name.to_owned(), kind, rules, timing, setup: (kind.configure)(section)? })
+    }
+
+    /// The device after one poll, outside any bridge. Its archive serves for as long as the driver is kept.
+    pub async fn read_once(&self) -> Result<(Arc<Device>, Arc<dyn Driver>), String> {
+        let (device, _orders) = Hub::default().add(&self.name, self.kind.profile, self.rules.clone());
+        let read = async {
+            let driver = self.setup.driver(device.clone(), self.timing.clone())?;
+            driver.poll().await.map(|()| driver)
+        };
+        let (model, address) = (self.kind.profile.model, self.setup.address());
+        let driver = read.await.map_err(|fault| format!("the {model} at {address} cannot be read: {fault}"))?;
+        Ok((device, driver))
     }
 }
 

@@ -5,6 +5,7 @@
 
 mod alcobarrier;
 pub mod capture;
+mod clock;
 mod fault;
 mod http;
 mod ipgate;

@@ -138,7 +138,7 @@ mod tests {
 
     async fn polls(script: &'static str, poll: Duration, run_for: Duration) -> Vec<(Instant, bool)> {
         let rules = Rules { include: None, exclude: Default::default(), writable: Default::default(), patience: poll };
-        let (device, orders) = Hub::default().add("meter", Profile { model: "", methods: &[] }, rules);
+        let (device, orders) = Hub::default().add("meter", Profile { model: "", methods: &[], events: &[] }, rules);
         let driver = Arc::new(Scripted { device: device.clone(), script, polls: Mutex::default() });
         let _ = timeout(run_for, supervise(device, driver.clone(), orders, poll)).await;
         driver.polls.lock().clone()

@@ -1,14 +1,15 @@
 //! One device, as drivers and outputs see it.
 
-use std::sync::Arc;
+use std::collections::HashMap;
+use std::sync::{Arc, OnceLock, Weak};
 
 use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::mpsc;
 
 use super::feed::Fanout;
 use super::gate::{self, Order, Orders};
-use super::{Batch, Rules, Table};
-use crate::model::Method;
+use super::{Archive, Batch, Rules, Table};
+use crate::model::{EventType, Method};
 
 /// What is known of a device before it has answered.
 #[derive(Debug, Clone, Copy)]
@@ -16,6 +17,7 @@ pub struct Profile {
     /// The product's name, for people.
     pub model: &'static str,
     pub methods: &'static [Method],
+    pub events: &'static [EventType],
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -38,6 +40,9 @@ pub struct Device {
     profile: Profile,
     rules: Rules,
     table: Mutex<Table>,
+    /// Weak, since the driver behind it holds the device.
+    archive: OnceLock<Weak<dyn Archive>>,
+    pub(super) cursors: Mutex<HashMap<String, String>>,
     pub(super) fanout: Arc<Fanout>,
     pub(super) orders: mpsc::Sender<Order>,
 }
@@ -45,7 +50,8 @@ pub struct Device {
 impl Device {
     pub(super) fn new(name: &str, profile: Profile, rules: Rules, fanout: Arc<Fanout>) -> (Arc<Self>, Orders) {
         let (orders, queue) = mpsc::channel(gate::QUEUE_LENGTH);
-        (Arc::new(Self { name: name.into(), profile, rules, table: Mutex::default(), fanout, orders }), queue)
+        let (table, archive, cursors) = Default::default();
+        (Arc::new(Self { name: name.into(), profile, rules, table, archive, cursors, fanout, orders }), queue)
     }
 
     pub fn name(&self) -> &Arc<str> {
@@ -62,6 +68,15 @@ impl Device {
 
     pub fn status(&self) -> Status {
         self.table().status().clone()
+    }
+
+    /// A driver that can read the device's own memory says so when it is made.
+    pub fn offer_archive(&self, archive: &Arc<impl Archive + 'static>) {
+        let _ = self.archive.set(Arc::downgrade(archive) as _);
+    }
+
+    pub fn archive(&self) -> Option<Arc<dyn Archive>> {
+        self.archive.get()?.upgrade()
     }
 
     /// Locks the points for reading. The driver waits meanwhile, so be brief.

@@ -9,7 +9,7 @@ use std::sync::{Arc, Weak};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-use super::{Device, Entry, Status};
+use super::{Device, Entry, Records, Status};
 use crate::model::{Point, PointId, Sample};
 
 /// How many changes wait for one output before it only gets the newest values.
@@ -22,6 +22,18 @@ pub enum Update {
     /// Comes before anything else about the device.
     Added(Arc<Device>),
     Changed(Arc<Changes>),
+    /// An output that is far behind misses these.
+    Recorded(Arc<Device>, Arc<Records>),
+}
+
+impl Update {
+    fn weight(&self) -> usize {
+        match self {
+            Self::Added(_) => 0,
+            Self::Changed(changes) => changes.points.len() + 1,
+            Self::Recorded(_, records) => records.events.len() + records.values.len(),
+        }
+    }
 }
 
 #[derive(Debug)]
@@ -30,12 +42,6 @@ pub struct Changes {
     /// Present if it changed.
     pub status: Option<Status>,
     pub points: Vec<Change>,
-}
-
-impl Changes {
-    fn weight(&self) -> usize {
-        self.points.len() + 1
-    }
 }
 
 #[derive(Debug, Clone)]
@@ -78,6 +84,13 @@ impl Fanout {
         self.deliver(|queue| queue.accept(&changes));
     }
 
+    pub(super) fn publish_records(&self, device: &Arc<Device>, records: Records) {
+        let update = Update::Recorded(device.clone(), Arc::new(records));
+        if update.weight() > 0 {
+            self.deliver(|queue| _ = queue.offer(update.clone(), 2 * BACKLOG));
+        }
+    }
+
     fn deliver(&self, put: impl Fn(&mut Queue)) {
         self.inboxes.lock().retain(|inbox| {
             let Some(inbox) = inbox.upgrade() else { return false };
@@ -113,13 +126,21 @@ impl Queue {
         self.behind.insert(device.name().clone(), Marks { everything: true, status: true, ..Marks::default() });
     }
 
+    /// An empty queue takes an update of any size, so that a large device is not always behind.
+    fn offer(&mut self, update: Update, limit: usize) -> bool {
+        let fits = self.weight == 0 || self.weight + update.weight() <= limit;
+        if fits {
+            self.weight += update.weight();
+            self.items.push_back(Item::Ready(update));
+        }
+        fits
+    }
+
     fn accept(&mut self, changes: &Arc<Changes>) {
         let name = changes.device.name();
         if !self.behind.contains_key(name) {
-            // An empty queue takes a batch of any size, so that a large device is not always behind.
-            if self.weight == 0 || self.weight + changes.weight() <= BACKLOG {
-                self.weight += changes.weight();
-                return self.items.push_back(Item::Ready(Update::Changed(changes.clone())));
+            if self.offer(Update::Changed(changes.clone()), BACKLOG) {
+                return;
             }
             self.items.push_back(Item::CatchUp(changes.device.clone()));
         }
@@ -187,9 +208,7 @@ impl Feed {
         let mut queue = self.inbox.queue.lock();
         match queue.items.pop_front()? {
             Item::Ready(update) => {
-                if let Update::Changed(changes) = &update {
-                    queue.weight -= changes.weight();
-                }
+                queue.weight -= update.weight();
                 Some(update)
             }
             Item::CatchUp(device) => {

@@ -2,9 +2,11 @@
 //!
 //! Drivers write through a [`Batch`], outputs read through a [`Feed`], and neither knows the other.
 
+mod archive;
 mod device;
 mod feed;
 mod gate;
+mod records;
 mod rules;
 mod table;
 #[cfg(test)]
@@ -15,9 +17,11 @@ use std::sync::Arc;
 
 use parking_lot::RwLock;
 
+pub use archive::{Archive, Page};
 pub use device::{Device, Profile, Status};
 pub use feed::{Change, Changes, Feed, Update};
 pub use gate::{Order, Orders};
+pub use records::Records;
 pub use rules::{Globs, Rules};
 pub use table::{Batch, Entry, Table};
 

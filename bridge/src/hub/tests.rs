@@ -31,7 +31,7 @@ fn site(writable: &[&str]) -> (Hub, Arc<Device>, Orders) {
         writable: Globs::new(writable.iter().copied()).unwrap(),
         patience: Duration::from_secs(10),
     };
-    let (device, orders) = hub.add("plant", Profile { model: "", methods: METHODS }, rules);
+    let (device, orders) = hub.add("plant", Profile { model: "", methods: METHODS, events: &[] }, rules);
     device.batch().set_status(Status::Online);
     (hub, device, orders)
 }

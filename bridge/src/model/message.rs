@@ -5,7 +5,7 @@
 use jiff::Timestamp;
 use serde::Serialize;
 
-use super::{Limits, Point, Sample, Unit, Value, Verdict};
+use super::{Event, Limits, Point, Record, Sample, Unit, Value, Verdict};
 
 /// A JSON object that is being appended to a buffer. It is closed when dropped.
 pub struct Object<'a> {
@@ -66,6 +66,21 @@ impl<'a> Object<'a> {
             self.field("flags", reading.flags().as_str());
         }
         self.optional("text", reading.text())
+    }
+
+    /// The fields of a value message from the past.
+    pub fn record(&mut self, record: &Record) -> &mut Self {
+        self.sample(&record.sample, record.point.unit.as_ref()).optional("period", record.period)
+    }
+
+    pub fn event(&mut self, event: &Event) -> &mut Self {
+        self.field("id", &event.id).time("time", event.time).field("type", &event.kind);
+        self.field("severity", &event.severity).field("message", &event.message);
+        event
+            .fields
+            .iter()
+            .fold(self, |object, (name, value)| object.field(name, value))
+            .optional("late", event.late.then_some(true))
     }
 
     /// The fields of a point's description.

@@ -5,12 +5,14 @@ mod input;
 pub mod message;
 pub mod payload;
 mod point;
+mod record;
 mod sample;
 mod unit;
 
 pub use command::{Action, Argument, Arguments, Fields, Guard, Method, Origin, Refusal, RefusalKind, Request, Verdict};
 pub use input::Input;
 pub use point::{Cadence, Folder, Limits, Place, Point, PointId, WriteRule};
+pub use record::{Event, EventType, Record};
 pub use sample::{Flags, Grade, Quality, Reading, Sample, Value, ValueType};
 pub use unit::Unit;
 

@@ -10,7 +10,7 @@ use tracing::warn;
 use super::commands::Commands;
 use super::connection::{Connection, Delivery, Error, Incoming};
 use super::topics::Topics;
-use crate::hub::{Change, Changes, Feed, Hub, Update};
+use crate::hub::{Change, Changes, Feed, Hub, Records, Update};
 use crate::model::message::Object;
 
 const ONLINE: &[u8] = b"online";
@@ -81,6 +81,7 @@ impl<'a> Session<'a> {
         match update {
             Update::Added(device) => self.connection.subscribe(self.topics.command_filters(device.name()))?,
             Update::Changed(changes) => self.unfinished = Some((changes, 0)),
+            Update::Recorded(device, records) => self.publish_records(device.name(), &records)?,
         }
         Ok(())
     }
@@ -136,6 +137,24 @@ impl<'a> Session<'a> {
         self.payload.clear();
         Object::new(&mut self.payload).sample(&change.sample, point.unit.as_ref());
         self.connection.publish(&self.topics.of(device, "value/", &point.name), &self.payload, Delivery::Retained)?;
+        Ok(())
+    }
+
+    fn publish_records(&mut self, device: &str, records: &Records) -> Result<(), Error> {
+        for event in &records.events {
+            self.payload.clear();
+            Object::new(&mut self.payload).event(event);
+            self.connection.publish(&self.topics.of(device, "event/", &event.kind), &self.payload, Delivery::Acked)?;
+        }
+        for record in &records.values {
+            self.payload.clear();
+            Object::new(&mut self.payload).record(record);
+            self.connection.publish(
+                &self.topics.of(device, "history/", &record.point.name),
+                &self.payload,
+                Delivery::Acked,
+            )?;
+        }
         Ok(())
     }
 

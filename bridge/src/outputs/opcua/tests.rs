@@ -113,7 +113,7 @@ fn add_device(hub: &Hub, name: &str) -> (Arc<Device>, Orders) {
         writable: Globs::new(["set/*", "ring"]).unwrap(),
         patience: Duration::from_secs(600),
     };
-    hub.add(name, Profile { model: "Test plant", methods: METHODS }, rules)
+    hub.add(name, Profile { model: "Test plant", methods: METHODS, events: &[] }, rules)
 }
 
 fn id(name: &str) -> NodeId {

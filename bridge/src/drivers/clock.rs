@@ -1,0 +1,92 @@
+//! Devices' clocks: local times with no zone, and how far they are from ours.
+
+use jiff::civil::DateTime;
+use jiff::tz::TimeZone;
+use jiff::{SignedDuration, Timestamp};
+
+use crate::hub::Batch;
+use crate::model::{Point, Reading, Unit, Value, ValueType};
+
+/// The moments that a local time can mean, earlier first. They differ in the hour that daylight saving repeats, and in
+/// the one that it skips, which a clock that has not been put forward still shows.
+pub fn meanings(zone: &TimeZone, local: DateTime) -> Option<[Timestamp; 2]> {
+    let ambiguous = zone.to_ambiguous_timestamp(local);
+    Some([ambiguous.earlier().ok()?, ambiguous.later().ok()?])
+}
+
+/// The meaning of a local time that is nearest to `expected`.
+pub fn nearest(zone: &TimeZone, local: DateTime, expected: Timestamp) -> Option<Timestamp> {
+    meanings(zone, local)?.into_iter().min_by_key(|meaning| meaning.duration_since(expected).abs())
+}
+
+/// One look at a device's clock.
+#[derive(Debug, Clone, Copy)]
+pub struct Glance {
+    /// What it showed, cut down to a multiple of `resolution`.
+    pub shown: Timestamp,
+    pub resolution: SignedDuration,
+    /// Our clock before the request and after the reply.
+    pub asked: Timestamp,
+    pub answered: Timestamp,
+}
+
+impl Glance {
+    /// The least and the most that the device's clock can be ahead of ours, in seconds.
+    fn lead(&self) -> (f64, f64) {
+        let least = self.shown.duration_since(self.answered).as_secs_f64();
+        (least, self.shown.duration_since(self.asked).as_secs_f64() + self.resolution.as_secs_f64())
+    }
+
+    /// The offset to publish. The one that is `held` stays until it is off by more than the clock can resolve.
+    fn offset(&self, held: Option<i64>) -> i64 {
+        let (least, most) = self.lead();
+        let slack = self.resolution.as_secs_f64().max(1.0);
+        let fits = |offset: &i64| (least - slack..=most + slack).contains(&(*offset as f64));
+        held.filter(fits).unwrap_or(if least <= 0.0 && 0.0 <= most { 0 } else { least.midpoint(most).round() as i64 })
+    }
+
+    /// Sets the point `clock_offset`.
+    pub fn publish(&self, batch: &mut Batch) {
+        let point = Point::new("clock_offset", "The device's clock less the bridge's", ValueType::Integer);
+        let Some(id) = batch.define(point.with_unit(Some(Unit::seconds()))) else { return };
+        let held = batch.table().get(id).and_then(|entry| entry.sample.reading.value()).and_then(Value::as_integer);
+        batch.set(id, Reading::good(self.offset(held)));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn time(text: &str) -> Timestamp {
+        text.parse().unwrap()
+    }
+
+    #[test]
+    fn the_repeated_and_the_missing_hour_are_read_by_what_is_expected() {
+        let berlin = TimeZone::get("Europe/Berlin").unwrap();
+        let read = |local: &str, expected| nearest(&berlin, local.parse().unwrap(), time(expected)).unwrap();
+        assert_eq!(read("2026-10-25T02:30", "2026-10-25T00:31Z"), time("2026-10-25T00:30Z"));
+        assert_eq!(read("2026-10-25T02:30", "2026-10-25T01:29Z"), time("2026-10-25T01:30Z"));
+        assert_eq!(read("2026-03-29T02:30", "2026-03-29T01:30Z"), time("2026-03-29T01:30Z"));
+    }
+
+    #[test]
+    fn the_offset_holds_still_until_the_clock_really_moves() {
+        for (resolution, lead) in [(1, 0), (1, -421), (60, 0), (60, 7), (60, 3600)] {
+            let glance = |lead: i64, at: i64| {
+                let asked = Timestamp::from_millisecond(1_800_000_000_000 + at * 7_130).unwrap();
+                let shown = Timestamp::from_second((asked.as_second() + lead) / resolution * resolution).unwrap();
+                let (resolution, answered) =
+                    (SignedDuration::from_secs(resolution), asked + SignedDuration::from_millis(40));
+                Glance { shown, resolution, asked, answered }
+            };
+            let mut offsets: Vec<i64> = Vec::new();
+            (0..200).for_each(|at| offsets.push(glance(lead, at).offset(offsets.last().copied())));
+            offsets.dedup();
+            assert!(offsets.len() == 1 && (offsets[0] - lead).abs() <= resolution, "{lead}: {offsets:?}");
+            let moved = glance(lead + 4 * resolution, 0).offset(Some(offsets[0]));
+            assert!((moved - lead - 4 * resolution).abs() <= resolution);
+        }
+    }
+}

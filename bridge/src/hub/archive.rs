@@ -1,0 +1,48 @@
+//! A device's own memory, as `export` and history reads see it.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use jiff::Timestamp;
+
+use crate::model::{Event, Point, Record};
+
+/// The start of a span: all that lies before `resume`, oldest first. It may be empty though more follows.
+#[derive(Debug)]
+pub struct Page<T> {
+    pub items: Vec<T>,
+    /// Where the next page's span starts, which is later than this one's. `None` after the last page.
+    pub resume: Option<Timestamp>,
+}
+
+/// Each call does a bounded amount of work, beside the live polling. An error names its cause and cure.
+///
+/// A span, however wide, only costs what the device has in it, as far as the protocol can tell that.
+#[async_trait]
+pub trait Archive: Send + Sync {
+    /// The points that have a history in the device. Call it after a poll.
+    async fn points(&self) -> Result<Vec<Arc<Point>>, String> {
+        Ok(Vec::new())
+    }
+
+    /// Whether the point is one of [`Self::points`], without asking the device.
+    fn has(&self, _point: &Point) -> bool {
+        false
+    }
+
+    /// The records whose time is in `span`, one a `step`. The default step is the one that the device is configured with.
+    async fn values(
+        &self,
+        _points: &[Arc<Point>],
+        _span: Range<Timestamp>,
+        _step: Option<Duration>,
+    ) -> Result<Page<Record>, String> {
+        Err("this kind of device keeps no archive of values".into())
+    }
+
+    async fn events(&self, _span: Range<Timestamp>) -> Result<Page<Event>, String> {
+        Err("this kind of device keeps no events".into())
+    }
+}

@@ -1,0 +1,83 @@
+//! What happened, as opposed to what is: events, and values from the past.
+
+use std::borrow::Cow;
+use std::fmt::{Display, Write as _};
+use std::sync::Arc;
+
+use jiff::Timestamp;
+use sha2::{Digest, Sha256};
+
+use super::{Point, Sample, Value, ValueType};
+
+#[derive(Debug)]
+pub struct EventType {
+    pub name: &'static str,
+    pub label: &'static str,
+    /// The further fields that its events may have.
+    pub fields: &'static [(&'static str, ValueType)],
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Event {
+    /// 32 hexadecimal digits, the same whenever this event is delivered.
+    pub id: String,
+    pub time: Timestamp,
+    /// The name of its [`EventType`].
+    pub kind: Cow<'static, str>,
+    /// 1 to 1000.
+    pub severity: u16,
+    pub message: String,
+    pub fields: Vec<(Cow<'static, str>, Value)>,
+    /// It is delivered after an outage, and must not be acted on as if it had just happened.
+    pub late: bool,
+}
+
+impl Event {
+    /// `identity` tells this event from all others of its type, device and time, and comes out the same if it is read again.
+    pub fn new(device: &str, kind: &'static EventType, time: Timestamp, identity: impl Display) -> Self {
+        let digest = Sha256::digest(format!("{device}/{}/{}/{identity}", kind.name, time.as_millisecond()));
+        let id = digest.iter().take(16).fold(String::new(), |mut id, byte| {
+            let _ = write!(id, "{byte:02x}");
+            id
+        });
+        Self {
+            id,
+            time,
+            kind: kind.name.into(),
+            severity: 1,
+            message: kind.label.into(),
+            fields: Vec::new(),
+            late: false,
+        }
+    }
+
+    pub fn saying(self, severity: u16, message: impl Into<String>) -> Self {
+        Self { severity: severity.clamp(1, 1000), message: message.into(), ..self }
+    }
+
+    pub fn with(self, name: &'static str, value: impl Into<Value>) -> Self {
+        self.with_optional(name, Some(value))
+    }
+
+    pub fn with_optional(mut self, name: &'static str, value: Option<impl Into<Value>>) -> Self {
+        self.fields.extend(value.map(|value| (name.into(), value.into())));
+        self
+    }
+
+    pub fn late(self, late: bool) -> Self {
+        Self { late, ..self }
+    }
+
+    pub fn field(&self, name: &str) -> Option<&Value> {
+        self.fields.iter().find(|(known, _)| known == name).map(|(_, value)| value)
+    }
+}
+
+/// A value from the past.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Record {
+    pub point: Arc<Point>,
+    pub sample: Sample,
+    /// If it sums up a span that ends at the sample's time: that span's length in seconds.
+    pub period: Option<u32>,
+}
