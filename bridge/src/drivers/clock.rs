@@ -48,7 +48,7 @@ impl Glance {
     /// Sets the point `clock_offset`.
     pub fn publish(&self, batch: &mut Batch) {
         let point = Point::new("clock_offset", "The device's clock less the bridge's", ValueType::Integer);
-        let Some(id) = batch.define(point.with_unit(Some(Unit::seconds()))) else { return };
+        let Some(id) = batch.define(point.with_unit(Unit::new("s"))) else { return };
         let held = batch.table().get(id).and_then(|entry| entry.sample.reading.value()).and_then(Value::as_integer);
         batch.set(id, Reading::good(self.offset(held)));
     }

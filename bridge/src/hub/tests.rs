@@ -126,11 +126,11 @@ fn the_same_result_with_a_new_stamp_is_news() {
 fn a_value_never_appears_with_another_type_or_under_another_unit() {
     let (_, device, _) = site(&[]);
     let quality = |id| device.table().get(id).unwrap().sample.reading.quality();
-    let id = device.batch().define(number("pressure").with_unit(Unit::parse("kPa"))).unwrap();
+    let id = device.batch().define(number("pressure").with_unit(Unit::new("kPa"))).unwrap();
     device.batch().set(id, Reading::good("high"));
     assert_eq!(quality(id), Quality::NoValue);
     device.batch().set(id, Reading::good(900.0));
-    device.batch().define(Point::new("pressure", "", ValueType::Text).with_unit(Unit::parse("MPa")));
+    device.batch().define(Point::new("pressure", "", ValueType::Text).with_unit(Unit::new("MPa")));
     assert_eq!(quality(id), Quality::Waiting);
     assert_eq!(device.table().get(id).unwrap().point.value_type, ValueType::Number);
 }

@@ -159,7 +159,7 @@ mod tests {
     fn message(reading: Reading, unit: &str) -> String {
         let mut out = Vec::new();
         let time = "2026-08-01T01:09:00.020Z".parse().unwrap();
-        Object::new(&mut out).sample(&reading.at(time), Unit::parse(unit).as_ref());
+        Object::new(&mut out).sample(&reading.at(time), Unit::new(unit).as_ref());
         String::from_utf8(out).unwrap()
     }
 
@@ -170,7 +170,7 @@ mod tests {
             r#"{"value":18.4,"quality":"good","time":"2026-08-01T01:09:00.020Z"}"#
         );
         assert_eq!(
-            message(Reading::bad(Quality::DeviceFailure).with_flags(Flags::new("E1")), "кПа"),
+            message(Reading::bad(Quality::DeviceFailure).with_flags(Flags::new("E1")), "kPa"),
             r#"{"value":null,"quality":"bad","time":"2026-08-01T01:09:00.020Z","unit":"kPa","reason":"device_failure","flags":"E1"}"#
         );
     }

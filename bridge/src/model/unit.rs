@@ -1,149 +1,18 @@
-//! Units of measure, in international symbols.
+//! Units of measure.
 
 use std::sync::Arc;
 
+/// In international symbols, where the device's own spelling has one.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub struct Unit(Arc<str>);
 
-/// Each symbol and its spellings, written without dots and blanks and with plain digits for powers.
-const SYMBOLS: &[(&str, &[&str])] = &[
-    ("Pa", &["Па"]),
-    ("hPa", &["гПа"]),
-    ("kPa", &["кПа"]),
-    ("MPa", &["МПа"]),
-    ("bar", &["бар"]),
-    ("mbar", &["мбар"]),
-    ("atm", &["атм"]),
-    ("mmHg", &["ммртст"]),
-    ("mmH₂O", &["ммводст", "ммвдст"]),
-    ("kgf", &["кгс"]),
-    // The second is written with a Cyrillic С.
-    ("°C", &["ºC", "°С", "ºС", "℃", "градС", "градC", "грС", "degC"]),
-    ("K", &["К"]),
-    ("mm", &["мм"]),
-    ("cm", &["см"]),
-    ("m", &["м"]),
-    ("cm²", &["см2", "cm2"]),
-    ("m²", &["м2", "m2"]),
-    ("m³", &["м3", "m3", "кубм", "мкуб"]),
-    ("Nm³", &["нм3", "Nm3"]),
-    ("Sm³", &["стм3", "Sm3"]),
-    ("l", &["л"]),
-    ("Nl", &["нл"]),
-    ("µg", &["мкг"]),
-    ("mg", &["мг"]),
-    ("g", &["г"]),
-    ("kg", &["кг"]),
-    ("t", &["т", "тонн"]),
-    ("ms", &["мс"]),
-    ("s", &["с", "сек"]),
-    ("min", &["мин"]),
-    ("h", &["ч", "час"]),
-    ("d", &["сут", "сутки"]),
-    ("J", &["Дж"]),
-    ("kJ", &["кДж"]),
-    ("MJ", &["МДж"]),
-    ("GJ", &["ГДж"]),
-    ("cal", &["кал"]),
-    ("kcal", &["ккал"]),
-    ("Mcal", &["Мкал"]),
-    ("Gcal", &["Гкал"]),
-    ("W", &["Вт"]),
-    ("kW", &["кВт"]),
-    ("MW", &["МВт"]),
-    ("Wh", &["Втч"]),
-    ("kWh", &["кВтч"]),
-    ("MWh", &["МВтч"]),
-    ("V", &["В"]),
-    ("mV", &["мВ"]),
-    ("kV", &["кВ"]),
-    ("A", &["А"]),
-    ("mA", &["мА"]),
-    ("Ω", &["Ом"]),
-    ("Hz", &["Гц"]),
-    ("kHz", &["кГц"]),
-    ("‰", &["промилле"]),
-];
-
 impl Unit {
-    /// The unit that a device wrote, in international symbols if every part of it is known, and else as it came.
-    pub fn parse(written: &str) -> Option<Self> {
-        let written = written.trim();
-        if written.is_empty() {
-            return None;
-        }
-        let symbols: Option<Vec<_>> = written.split('/').map(symbol).collect();
-        Some(Self(symbols.map_or_else(|| written.into(), |symbols| symbols.join("/").into())))
-    }
-
-    pub fn seconds() -> Self {
-        Self("s".into())
+    /// `None` if `symbol` is blank.
+    pub fn new(symbol: &str) -> Option<Self> {
+        Some(symbol.trim()).filter(|symbol| !symbol.is_empty()).map(|symbol| Self(symbol.into()))
     }
 
     pub fn as_str(&self) -> &str {
         &self.0
-    }
-}
-
-fn symbol(written: &str) -> Option<&'static str> {
-    let bare: String = written
-        .chars()
-        .filter(|c| !c.is_whitespace() && !matches!(c, '.' | '^' | '·' | '*'))
-        .map(|c| match c {
-            '²' => '2',
-            '³' => '3',
-            other => other,
-        })
-        .collect();
-    let find = |same: &dyn Fn(&str) -> bool| {
-        let found = SYMBOLS.iter().find(|(symbol, spellings)| *symbol == bare || spellings.iter().copied().any(same));
-        found.map(|(symbol, _)| *symbol)
-    };
-    // Letter case tells milli from mega, hecto from giga and tonne from tesla, so there it is never guessed.
-    let lower = bare.to_lowercase();
-    let case_matters = |spelling: &str| {
-        spelling.chars().count() == 1
-            || (lower.starts_with(['м', 'г']) && spelling.chars().next() != bare.chars().next())
-    };
-    find(&|spelling| spelling == bare)
-        .or_else(|| find(&|spelling| spelling.to_lowercase() == lower && !case_matters(spelling)))
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    fn parsed(written: &str) -> String {
-        Unit::parse(written).unwrap().as_str().to_owned()
-    }
-
-    #[test]
-    fn known_units_become_international_symbols() {
-        let cases = [
-            (" кПа ", "kPa"),
-            ("КПА", "kPa"),
-            ("м3/ч", "m³/h"),
-            ("м³/час", "m³/h"),
-            ("m3/h", "m³/h"),
-            ("т", "t"),
-            ("мм рт. ст.", "mmHg"),
-            ("кгс/см2", "kgf/cm²"),
-            ("°С", "°C"),
-            ("°C", "°C"),
-            ("ГКал/ч", "Gcal/h"),
-            ("кВт·ч", "kWh"),
-            ("мг/л", "mg/l"),
-        ];
-        for (written, symbol) in cases {
-            assert_eq!(parsed(written), symbol);
-        }
-    }
-
-    #[test]
-    fn an_unknown_unit_stays_as_it_came() {
-        for written in ["тыс.нм3/ч", "%", "мПа", "мВт", "Т", "ГПа"] {
-            assert_eq!(parsed(written), written);
-        }
-        assert_eq!(Unit::parse("  "), None);
     }
 }

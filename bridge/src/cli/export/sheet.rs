@@ -99,7 +99,7 @@ mod tests {
     use crate::model::{Point, Quality, Reading, Unit, ValueType};
 
     fn sheet(readings: &[Reading], decimal_comma: bool) -> String {
-        let point = Arc::new(Point::new("p", "", ValueType::Number).with_unit(Unit::parse("т")));
+        let point = Arc::new(Point::new("p", "", ValueType::Number).with_unit(Unit::new("t")));
         let record = |reading: &Reading| Record {
             point: point.clone(),
             sample: reading.clone().at(Default::default()),

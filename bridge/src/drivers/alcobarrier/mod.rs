@@ -30,7 +30,7 @@ use crate::net::Address;
 
 pub const KIND: Kind = Kind {
     name: "alcobarrier",
-    profile: Profile { model: "Alcobarrier breathalyser", methods: commands::METHODS },
+    profile: Profile { model: "Alcobarrier breathalyser", methods: commands::METHODS, events: &[] },
     keys: &["address"],
     configure,
     decode: |input, output| capture::decode(CaptureDecoder::new(), input, output),

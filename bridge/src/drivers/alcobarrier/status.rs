@@ -98,5 +98,5 @@ impl Report {
 }
 
 pub fn unit(analyzer: &wire::Analyzer<'_>) -> Option<Unit> {
-    Unit::parse(analyzer.measure?)
+    Unit::new(&analyzer.unit()?)
 }

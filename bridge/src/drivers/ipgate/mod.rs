@@ -25,7 +25,7 @@ use crate::net::Address;
 
 pub const KIND: Kind = Kind {
     name: "ipgate",
-    profile: Profile { model: "ARIS-SCADA IP-gate", methods: &[] },
+    profile: Profile { model: "ARIS-SCADA IP-gate", methods: &[], events: &[] },
     keys: &["address", "command_key"],
     configure,
     decode: |input, output| capture::decode(Decoder::new(), input, output),

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeSet, HashSet};
 
+use fieldbridge_codec::international_unit;
 use fieldbridge_codec::xmlio::Value;
 
 use super::name::Name;
@@ -118,7 +119,8 @@ fn define(row: &Row<&str>, plant: &Plant, batch: &mut Batch) -> Option<(PointId,
     let known = batch.table().find(&Point::escape(row.name)).map(|(_, entry)| entry.point.clone());
     let value_type = known.as_ref().map(|point| point.value_type).or(row.value_type())?;
     // A tag with no value may come with no unit either, and that is no change of unit.
-    let unit = Unit::parse(row.measure).or(known.filter(|_| row.value == Value::Missing).and_then(|p| p.unit.clone()));
+    let unit = Unit::new(&international_unit(row.measure))
+        .or(known.filter(|_| row.value == Value::Missing).and_then(|p| p.unit.clone()));
     let place = plant.place(Name::parse(row.name).group);
     Some((batch.define(Point::new(row.name, row.label, value_type).with_unit(unit).placed(&place))?, value_type))
 }
@@ -174,9 +176,9 @@ mod tests {
     fn a_unit_is_that_of_the_first_mention_and_outlasts_a_missing_value() {
         let twice = tag("L1_top", "кПа", "600") + &tag("L1_top", "МПа", "0.6");
         let points = points_after(Scope::Except(Vec::new()), &[&twice, &twice]);
-        assert_eq!((readings(&points), &points[0].point.unit), (vec![Reading::good(600.0)], &Unit::parse("kPa")));
+        assert_eq!((readings(&points), &points[0].point.unit), (vec![Reading::good(600.0)], &Unit::new("kPa")));
         let points = points_after(Scope::Except(Vec::new()), &[&twice, &tag("L1_top", "", " --- ")]);
-        assert_eq!(points[0].point.unit, Unit::parse("kPa"));
+        assert_eq!(points[0].point.unit, Unit::new("kPa"));
     }
 
     #[test]

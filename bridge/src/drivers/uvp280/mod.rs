@@ -20,7 +20,7 @@ use crate::net::Address;
 
 pub const KIND: Kind = Kind {
     name: "uvp280",
-    profile: Profile { model: "UVP-280.01 flow computer", methods: &[] },
+    profile: Profile { model: "UVP-280.01 flow computer", methods: &[], events: &[] },
     keys: &["address", "tags"],
     configure,
     decode: |input, output| capture::decode(Decoder::new(), input, output),

@@ -72,7 +72,7 @@ impl Site {
 
     fn discover(&self) {
         let pipe = Place::default().join("pipes", "Pipes").join("2", "Steam");
-        let pressure = Point::new("P", "Давление", ValueType::Number).with_unit(Unit::parse("кПа")).placed(&pipe);
+        let pressure = Point::new("P", "Давление", ValueType::Number).with_unit(Unit::new("kPa")).placed(&pipe);
         let points = [
             (pressure, Reading::good(1.5)),
             (Point::new("set/valve", "", ValueType::Number).writable(&PERCENT), Reading::good(50.0)),
