@@ -5,17 +5,24 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::FutureExt;
+use tokio::sync::oneshot;
 use tokio::task::{JoinError, JoinSet};
+use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
 
 use crate::config::{Broker, Config, DeviceConfig, MqttConfig};
 use crate::hub::Hub;
+use crate::journal::{Journal, Outbox};
 use crate::net::{self, Address};
+use crate::outputs::Context;
 use crate::{drivers, outputs};
 
-/// Leaves a margin within the five seconds that a stop may take.
+const BROKER_WAIT: Duration = Duration::from_secs(1);
+/// The first two stay within the five seconds that a stop may take. The third is part of the first.
 const STOP_TIMEOUT: Duration = Duration::from_secs(3);
+const CLOSE_TIMEOUT: Duration = Duration::from_millis(1500);
+const FLUSH_TIMEOUT: Duration = Duration::from_millis(700);
 
 type Tasks = JoinSet<Result<(), String>>;
 
@@ -27,13 +34,11 @@ pub struct Endpoints {
     pub web: Option<SocketAddr>,
 }
 
-#[derive(Default)]
 pub struct Bridge {
     pub endpoints: Endpoints,
-    hub: Arc<Hub>,
+    context: Context,
     drivers: Tasks,
     outputs: Tasks,
-    stop_outputs: CancellationToken,
     /// What the outputs need until their last word, and is then simply dropped.
     services: Tasks,
 }
@@ -41,11 +46,25 @@ pub struct Bridge {
 impl Bridge {
     /// Everything that can fail does so here, before any device is spoken to.
     pub async fn start(config: Config) -> Result<Self, String> {
-        let mut bridge = Self::default();
         if config.devices.is_empty() {
             warn!("the configuration has no devices: add a [devices.NAME] section");
         }
-        let devices: Vec<_> = config.devices.iter().map(|device| bridge.prepare(device)).collect::<Result<_, _>>()?;
+        let hub = Arc::new(Hub::default());
+        let journal = Journal::open(config.journal.clone(), &hub, config.mqtt.iter().map(|_| Outbox::Mqtt).collect())?;
+        let context = Context {
+            name: config.name.clone(),
+            data_dir: config.data_dir.clone(),
+            hub,
+            journal,
+            stop: CancellationToken::new(),
+        };
+        let (endpoints, drivers, outputs, services) = Default::default();
+        let mut bridge = Self { endpoints, context, drivers, outputs, services };
+
+        let mut devices = Vec::new();
+        for device in &config.devices {
+            devices.push(bridge.prepare(device).await?);
+        }
         bridge.start_outputs(&config).await?;
         for device in devices {
             bridge.drivers.spawn(device.map(Ok));
@@ -53,32 +72,38 @@ impl Bridge {
         Ok(bridge)
     }
 
-    fn prepare(&self, config: &DeviceConfig) -> Result<impl Future<Output = ()> + use<>, String> {
-        let (device, orders) = self.hub.add(&config.name, config.kind.profile, config.rules.clone());
+    async fn prepare(&self, config: &DeviceConfig) -> Result<impl Future<Output = ()> + use<>, String> {
+        let (device, orders) = self.context.hub.add(&config.name, config.kind.profile, config.rules.clone());
+        let (journal, poll) = (self.context.journal.clone(), config.timing.poll);
+        journal.resume(&device).await?;
         let driver = config.setup.driver(device.clone(), config.timing.clone());
         let driver = driver.map_err(|fault| format!("device {}: {fault}", config.name))?;
-        Ok(drivers::supervise(device, driver, orders, config.timing.poll))
+        Ok(async move {
+            _ = tokio::join!(journal.recall_points(&device), drivers::supervise(device.clone(), driver, orders, poll))
+        })
     }
 
     async fn start_outputs(&mut self, config: &Config) -> Result<(), String> {
-        let (hub, stop) = (self.hub.clone(), self.stop_outputs.clone());
+        let context = self.context.clone();
         if let Some(address) = config.web {
             let (listener, address) = net::listen(address, "web").await?;
             info!("web: listening on {address}");
             self.endpoints.web = Some(address);
-            self.outputs.spawn(outputs::web::serve(listener, stop.clone()));
+            self.outputs.spawn(outputs::web::serve(listener, context.clone()));
         }
         if let Some(address) = config.opcua {
             let (listener, address) = net::listen(address, "opcua").await?;
             info!("OPC UA: listening on {address}");
             self.endpoints.opcua = Some(address);
-            let (name, data_dir) = (config.name.clone(), config.data_dir.clone());
-            self.outputs.spawn(outputs::opcua::serve(listener, hub.clone(), name, data_dir, stop.clone()));
+            let Context { name, data_dir, hub, stop, .. } = context.clone();
+            self.outputs.spawn(outputs::opcua::serve(listener, hub, name, data_dir, stop));
         }
         if let Some(mqtt) = &config.mqtt {
-            let address = self.find_broker(mqtt).await?;
+            let (address, (tried, has_tried)) = (self.find_broker(mqtt).await?, oneshot::channel());
             self.endpoints.mqtt = Some(address.clone());
-            self.outputs.spawn(outputs::mqtt::serve(address, mqtt.clone(), hub, config.name.clone(), stop).map(Ok));
+            self.outputs.spawn(outputs::mqtt::serve(address, mqtt.clone(), context, tried).map(Ok));
+            // Values that are read before the broker is there would count as an outage's, and be replayed.
+            let _ = timeout(BROKER_WAIT, has_tried).await;
         }
         Ok(())
     }
@@ -106,15 +131,18 @@ impl Bridge {
             Some(end) = self.drivers.join_next() => Err(cause(end)),
             Some(end) = self.outputs.join_next() => Err(cause(end)),
             Some(end) = self.services.join_next() => Err(cause(end)),
+            () = self.context.journal.stopped() => Err("the journal stopped by itself".into()),
         };
         info!("stopping");
         let in_order = async {
             // Drivers first: that settles every command, and the outputs can still give the verdicts.
             self.drivers.shutdown().await;
-            self.stop_outputs.cancel();
+            let _ = timeout(FLUSH_TIMEOUT, self.context.journal.flush()).await;
+            self.context.stop.cancel();
             while self.outputs.join_next().await.is_some() {}
         };
-        let _ = tokio::time::timeout(STOP_TIMEOUT, in_order).await;
+        let _ = timeout(STOP_TIMEOUT, in_order).await;
+        let _ = timeout(CLOSE_TIMEOUT, self.context.journal.close()).await;
         result
     }
 }

@@ -6,6 +6,7 @@ mod cli;
 mod config;
 mod drivers;
 mod hub;
+mod journal;
 mod model;
 mod net;
 mod outputs;

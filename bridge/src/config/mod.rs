@@ -1,6 +1,7 @@
 //! The configuration file, checked whole before anything starts.
 
 mod device;
+mod journal;
 mod outputs;
 mod section;
 mod source;
@@ -22,6 +23,7 @@ pub struct Config {
     /// This instance, in topics and client ids.
     pub name: String,
     pub data_dir: PathBuf,
+    pub journal: crate::journal::Settings,
     pub mqtt: Option<MqttConfig>,
     pub opcua: Option<SocketAddr>,
     pub web: Option<SocketAddr>,
@@ -32,15 +34,17 @@ impl Config {
     pub fn parse(source: &Source) -> Result<Self, Mistake> {
         let table = source.parse()?;
         let top = Section::top(source, &table);
-        top.allow(&["name", "data_dir", "mqtt", "opcua", "web", "devices"])?;
+        top.allow(&["name", "data_dir", "journal", "mqtt", "opcua", "web", "devices"])?;
         let name = top.parsed("name", values::name)?.unwrap_or_else(|| "bridge".into());
+        let data_dir = top.path("data_dir")?.unwrap_or_else(|| source.folder.join("fieldbridge-data"));
         let config = Self {
-            data_dir: top.path("data_dir")?.unwrap_or_else(|| source.folder.join("fieldbridge-data")),
+            journal: journal::read(&top.section("journal")?, &data_dir)?,
             mqtt: MqttConfig::read(&top.section("mqtt")?)?,
             opcua: outputs::listener(&top.section("opcua")?, OPCUA_PORT)?,
             web: outputs::listener(&top.section("web")?, WEB_PORT)?,
             devices: devices(&top.section("devices")?, &name)?,
             name,
+            data_dir,
         };
         config.check_ports(&top)?;
         Ok(config)

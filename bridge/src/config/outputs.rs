@@ -15,6 +15,8 @@ pub struct MqttConfig {
     pub username: Option<String>,
     pub password: Option<Secret>,
     pub prefix: String,
+    /// The most messages a second of events and history.
+    pub replay_rate: u32,
 }
 
 #[derive(Debug, Clone, PartialEq)]
@@ -25,7 +27,7 @@ pub enum Broker {
 
 impl MqttConfig {
     pub(super) fn read(section: &Section) -> Result<Option<Self>, Mistake> {
-        section.allow(&["enabled", "url", "listen", "username", "password", "prefix"])?;
+        section.allow(&["enabled", "url", "listen", "username", "password", "prefix", "replay_rate"])?;
         if !is_enabled(section)? {
             return Ok(None);
         }
@@ -44,7 +46,8 @@ impl MqttConfig {
             return Err(section.mistake("password", "needs a `username` beside it"));
         }
         let prefix = section.parsed("prefix", prefix)?.unwrap_or_else(|| "fieldbridge".into());
-        Ok(Some(Self { broker, username, password, prefix }))
+        let replay_rate = section.number("replay_rate", 1..=1_000_000)?.unwrap_or(5000);
+        Ok(Some(Self { broker, username, password, prefix, replay_rate }))
     }
 }
 

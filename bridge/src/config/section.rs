@@ -123,11 +123,27 @@ impl<'a> Section<'a> {
         }
     }
 
+    /// A whole number, also in quotes.
+    pub fn number(&self, key: &str, allowed: RangeInclusive<u32>) -> Result<Option<u32>, Mistake> {
+        let number = match self.get(key).map(Spanned::get_ref) {
+            None => return Ok(None),
+            Some(DeValue::Integer(integer)) => u32::from_str_radix(integer.as_str(), integer.radix()).ok(),
+            Some(text @ DeValue::String(_)) => self.expand(key, text)?.trim().parse().ok(),
+            Some(_) => None,
+        };
+        let cure =
+            || self.mistake(key, format!("must be a whole number from {} to {}", allowed.start(), allowed.end()));
+        number.filter(|number| allowed.contains(number)).map(Some).ok_or_else(cure)
+    }
+
     pub fn duration(&self, key: &str, allowed: RangeInclusive<Duration>) -> Result<Option<Duration>, Mistake> {
         if self.get(key).is_some_and(|value| !value.get_ref().is_str()) {
             return Err(self.mistake(key, "needs a unit and quotes, as in \"500ms\", \"10s\" or \"1h\""));
         }
-        let shown = |limit: &Duration| format!("{:#}", SignedDuration::try_from(*limit).unwrap_or_default());
+        let shown = |limit: &Duration| match limit.as_secs() / 86_400 {
+            0 => format!("{:#}", SignedDuration::try_from(*limit).unwrap_or_default()),
+            days => format!("{days}d"),
+        };
         self.parsed(key, |text| match values::duration(text)? {
             duration if allowed.contains(&duration) => Ok(duration),
             _ => Err(format!("must be from {} to {}", shown(allowed.start()), shown(allowed.end()))),

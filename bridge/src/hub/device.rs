@@ -6,7 +6,7 @@ use std::sync::{Arc, OnceLock, Weak};
 use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::mpsc;
 
-use super::feed::Fanout;
+use super::fanout::Fanout;
 use super::gate::{self, Order, Orders};
 use super::{Archive, Batch, Rules, Table};
 use crate::model::{EventType, Method};

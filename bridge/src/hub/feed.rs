@@ -1,9 +1,10 @@
-//! The fan-out of changes to the outputs.
+//! The changes that wait for one output.
 //!
 //! An output that keeps up sees every change. One that falls behind costs a driver nothing and holds no more memory:
 //! its feed only marks the points that changed, and later gives their newest values.
 
 use std::collections::{HashMap, VecDeque};
+use std::ops::Range;
 use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
@@ -22,14 +23,23 @@ pub enum Update {
     /// Comes before anything else about the device.
     Added(Arc<Device>),
     Changed(Arc<Changes>),
-    /// An output that is far behind misses these.
+    /// An output that is far behind misses these. The journal has them all.
     Recorded(Arc<Device>, Arc<Records>),
+    Sealed(Seal),
+}
+
+/// Accounts for the changes that the journal knows by these numbers. Each seal starts where the one before ended.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Seal {
+    pub numbers: Range<i64>,
+    /// This feed has given every one of them.
+    pub whole: bool,
 }
 
 impl Update {
     fn weight(&self) -> usize {
         match self {
-            Self::Added(_) => 0,
+            Self::Added(_) | Self::Sealed(_) => 0,
             Self::Changed(changes) => changes.points.len() + 1,
             Self::Recorded(_, records) => records.events.len() + records.values.len(),
         }
@@ -61,49 +71,16 @@ impl Change {
     }
 }
 
-#[derive(Default)]
-pub(super) struct Fanout {
-    inboxes: Mutex<Vec<Weak<Inbox>>>,
-}
-
-impl Fanout {
-    pub(super) fn subscribe<'a>(&self, devices: impl Iterator<Item = &'a Arc<Device>>) -> Feed {
-        let mut queue = Queue::default();
-        devices.for_each(|device| queue.announce(device));
-        let inbox = Arc::new(Inbox { queue: Mutex::new(queue), arrived: Notify::new() });
-        self.inboxes.lock().push(Arc::downgrade(&inbox));
-        Feed { inbox }
-    }
-
-    pub(super) fn announce(&self, device: &Arc<Device>) {
-        self.deliver(|queue| queue.announce(device));
-    }
-
-    pub(super) fn publish(&self, changes: Changes) {
-        let changes = Arc::new(changes);
-        self.deliver(|queue| queue.accept(&changes));
-    }
-
-    pub(super) fn publish_records(&self, device: &Arc<Device>, records: Records) {
-        let update = Update::Recorded(device.clone(), Arc::new(records));
-        if update.weight() > 0 {
-            self.deliver(|queue| _ = queue.offer(update.clone(), 2 * BACKLOG));
-        }
-    }
-
-    fn deliver(&self, put: impl Fn(&mut Queue)) {
-        self.inboxes.lock().retain(|inbox| {
-            let Some(inbox) = inbox.upgrade() else { return false };
-            put(&mut inbox.queue.lock());
-            inbox.arrived.notify_one();
-            true
-        });
-    }
-}
-
-struct Inbox {
+pub(super) struct Inbox {
     queue: Mutex<Queue>,
     arrived: Notify,
+}
+
+impl Inbox {
+    pub(super) fn put(&self, put: impl Fn(&mut Queue)) {
+        put(&mut self.queue.lock());
+        self.arrived.notify_one();
+    }
 }
 
 enum Item {
@@ -113,15 +90,38 @@ enum Item {
 }
 
 #[derive(Default)]
-struct Queue {
+pub(super) struct Queue {
     items: VecDeque<Item>,
     weight: usize,
     /// The devices that this feed is behind on. Each has one [`Item::CatchUp`] queued.
     behind: HashMap<Arc<str>, Marks>,
+    /// Sealed, but some of their changes may still wait as marks.
+    held_seal: Option<Range<i64>>,
+    /// A change that no seal has accounted for will never be given.
+    skipped: bool,
 }
 
 impl Queue {
-    fn announce(&mut self, device: &Arc<Device>) {
+    /// For a feed that has missed all numbers before `sealed`, and perhaps some changes since.
+    pub(super) fn after(sealed: i64, skipped: bool) -> Self {
+        let missed = Item::Ready(Update::Sealed(Seal { numbers: 0..sealed, whole: false }));
+        Self { items: [missed].into(), skipped, ..Self::default() }
+    }
+
+    pub(super) fn seal(&mut self, numbers: Range<i64>) {
+        self.held_seal = Some(self.held_seal.take().map_or(numbers.start, |held| held.start)..numbers.end);
+        if self.release_seal() {
+            self.skipped = false;
+        }
+    }
+
+    fn release_seal(&mut self) -> bool {
+        let Some(numbers) = self.held_seal.take_if(|_| self.behind.is_empty()) else { return false };
+        self.items.push_back(Item::Ready(Update::Sealed(Seal { numbers, whole: !self.skipped })));
+        true
+    }
+
+    pub(super) fn announce(&mut self, device: &Arc<Device>) {
         self.items.extend([Item::Ready(Update::Added(device.clone())), Item::CatchUp(device.clone())]);
         self.behind.insert(device.name().clone(), Marks { everything: true, status: true, ..Marks::default() });
     }
@@ -136,7 +136,11 @@ impl Queue {
         fits
     }
 
-    fn accept(&mut self, changes: &Arc<Changes>) {
+    pub(super) fn accept_records(&mut self, device: &Arc<Device>, records: &Arc<Records>) {
+        self.offer(Update::Recorded(device.clone(), records.clone()), 2 * BACKLOG);
+    }
+
+    pub(super) fn accept(&mut self, changes: &Arc<Changes>) {
         let name = changes.device.name();
         if !self.behind.contains_key(name) {
             if self.offer(Update::Changed(changes.clone()), BACKLOG) {
@@ -147,17 +151,15 @@ impl Queue {
         let marks = self.behind.entry(name.clone()).or_default();
         marks.status |= changes.status.is_some();
         for change in &changes.points {
-            marks.mark(change.id, if change.described { Mark::Described } else { Mark::Changed });
+            self.skipped |= marks.mark(change.id, Mark { changed: true, described: change.described }).changed;
         }
     }
 }
 
-#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
-enum Mark {
-    #[default]
-    Current,
-    Changed,
-    Described,
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+struct Mark {
+    changed: bool,
+    described: bool,
 }
 
 /// What a feed has missed of one device.
@@ -172,14 +174,18 @@ struct Marks {
 }
 
 impl Marks {
-    fn mark(&mut self, id: PointId, mark: Mark) {
+    /// Gives the mark that the point had.
+    fn mark(&mut self, id: PointId, mark: Mark) -> Mark {
         if self.marks.len() <= id.index() {
-            self.marks.resize(id.index() + 1, Mark::Current);
+            self.marks.resize(id.index() + 1, Mark::default());
         }
-        if self.marks[id.index()] == Mark::Current {
+        let old = self.marks[id.index()];
+        if old == Mark::default() {
             self.waiting.push_back(id);
         }
-        self.marks[id.index()] = mark.max(self.marks[id.index()]);
+        self.marks[id.index()] =
+            Mark { changed: old.changed || mark.changed, described: old.described || mark.described };
+        old
     }
 
     fn take(&mut self) -> Option<(PointId, Mark)> {
@@ -194,6 +200,11 @@ pub struct Feed {
 }
 
 impl Feed {
+    pub(super) fn new(queue: Queue) -> (Self, Weak<Inbox>) {
+        let inbox = Arc::new(Inbox { queue: Mutex::new(queue), arrived: Notify::new() });
+        (Self { inbox: inbox.clone() }, Arc::downgrade(&inbox))
+    }
+
     /// Waits for the next update. Nothing is lost if the wait is cancelled.
     pub async fn next(&mut self) -> Update {
         loop {
@@ -224,17 +235,20 @@ impl Feed {
         let mut queue = self.inbox.queue.lock();
         let mut marks = queue.behind.remove(device.name()).unwrap_or_default();
         if std::mem::take(&mut marks.everything) {
-            (0..).map(PointId).take(table.entries().len()).for_each(|id| marks.mark(id, Mark::Described));
+            for id in (0..).map(PointId).take(table.entries().len()) {
+                marks.mark(id, Mark { changed: false, described: true });
+            }
         }
         let status = std::mem::take(&mut marks.status).then(|| table.status().clone());
         let points = std::iter::from_fn(|| marks.take())
             .take(CATCH_UP_STEP)
-            .filter_map(|(id, mark)| Some(Change::of(id, table.get(id)?, mark == Mark::Described)))
+            .filter_map(|(id, mark)| Some(Change::of(id, table.get(id)?, mark.described)))
             .collect();
         if !marks.waiting.is_empty() {
             queue.behind.insert(device.name().clone(), marks);
             queue.items.push_back(Item::CatchUp(device.clone()));
         }
+        queue.release_seal();
         Changes { device: device.clone(), status, points }
     }
 }

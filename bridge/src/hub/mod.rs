@@ -4,6 +4,7 @@
 
 mod archive;
 mod device;
+mod fanout;
 mod feed;
 mod gate;
 mod records;
@@ -19,7 +20,8 @@ use parking_lot::RwLock;
 
 pub use archive::{Archive, Page};
 pub use device::{Device, Profile, Status};
-pub use feed::{Change, Changes, Feed, Update};
+pub use fanout::Keeper;
+pub use feed::{Change, Changes, Feed, Seal, Update};
 pub use gate::{Order, Orders};
 pub use records::Records;
 pub use rules::{Globs, Rules};
@@ -28,7 +30,7 @@ pub use table::{Batch, Entry, Table};
 #[derive(Default)]
 pub struct Hub {
     devices: RwLock<BTreeMap<Arc<str>, Arc<Device>>>,
-    fanout: Arc<feed::Fanout>,
+    fanout: Arc<fanout::Fanout>,
 }
 
 impl Hub {
@@ -39,6 +41,16 @@ impl Hub {
         devices.insert(device.name().clone(), device.clone());
         self.fanout.announce(&device);
         (device, orders)
+    }
+
+    /// From now on `keeper` is given everything. It has used the numbers before `sealed` already.
+    pub fn keep_with(&self, keeper: impl Keeper + 'static, sealed: i64) {
+        self.fanout.keep_with(Box::new(keeper), sealed);
+    }
+
+    /// Draws a line under the changes so far, at the same place for the keeper and for every feed.
+    pub fn seal(&self, end: i64) {
+        self.fanout.seal(end);
     }
 
     pub fn device(&self, name: &str) -> Option<Arc<Device>> {

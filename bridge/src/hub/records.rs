@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use tokio::sync::oneshot;
 
 use super::Device;
 use crate::model::{Event, Record};
@@ -26,6 +27,11 @@ impl Records {
         Self { values, ..Self::default() }
     }
 
+    /// Whether there is at most a cursor.
+    pub fn is_empty(&self) -> bool {
+        self.events.is_empty() && self.values.is_empty()
+    }
+
     /// A cursor is stored, so every later release must be able to read its JSON.
     pub fn with_cursor(self, key: impl Into<String>, cursor: &impl Serialize) -> Self {
         Self { cursor: serde_json::to_string(cursor).ok().map(|json| (key.into(), json)), ..self }
@@ -38,8 +44,19 @@ impl Device {
     /// The future ends when they are safely kept. Await it before reading more of a backlog; for a live event, drop it.
     pub fn record(self: &Arc<Self>, records: Records) -> impl Future<Output = ()> + use<> {
         self.cursors.lock().extend(records.cursor.clone());
+        let (kept, is_kept) = oneshot::channel();
+        self.fanout.keep_records(self, records, kept);
+        async { _ = is_kept.await }
+    }
+
+    /// Shows the outputs records that are safely kept.
+    pub fn announce(self: &Arc<Self>, records: Records) {
         self.fanout.publish_records(self, records);
-        std::future::ready(())
+    }
+
+    /// Takes the cursors of an earlier run, before the driver starts.
+    pub fn resume(&self, cursors: impl IntoIterator<Item = (String, String)>) {
+        self.cursors.lock().extend(cursors);
     }
 
     /// The cursor that was last recorded under `key`. `None` on a first start.

@@ -22,6 +22,8 @@ pub struct Entry {
     pub sample: Sample,
     /// The device no longer has the point.
     pub gone: bool,
+    /// It is known from an earlier run only, and the device has not listed it since.
+    pub(super) remembered: bool,
     /// The device's newest stamp for the point, whether or not the value changed with it.
     stamp: Option<Timestamp>,
 }
@@ -96,9 +98,19 @@ impl<'a> Batch<'a> {
     /// `None` if the user has left it out. A new point that gets no value in the same batch goes out as `waiting`.
     pub fn define(&mut self, mut point: Point) -> Option<PointId> {
         point.write = self.device.rules().allowed_write(&point);
-        let Some(&id) = self.table.ids.get(&point.name) else { return self.add(point) };
+        let Some(&id) = self.table.ids.get(&point.name) else {
+            return self.device.rules().wants(&point.name).then(|| self.add(point))?;
+        };
         let entry = self.table.entries.get_mut(id.index())?;
-        (point.name, point.value_type) = (entry.point.name.clone(), entry.point.value_type);
+        if entry.remembered && !self.device.rules().wants(&point.name) {
+            return None;
+        }
+        if std::mem::take(&mut entry.remembered) {
+            entry.stamp = None;
+        } else {
+            point.value_type = entry.point.value_type;
+        }
+        point.name = entry.point.name.clone();
         if *entry.point != point || entry.gone {
             if entry.point.unit != point.unit && entry.sample.reading.value().is_some() {
                 // The old value would be wrong under the new unit.
@@ -110,8 +122,26 @@ impl<'a> Batch<'a> {
         Some(id)
     }
 
+    /// Adds a point of an earlier run that the device has not listed in this one, so that the value which a broker has
+    /// retained of it turns bad. Nothing newer than `time` was published of it.
+    pub fn remember(&mut self, point: Point, time: Timestamp) {
+        let is_wanted = self.device.rules().wants(&point.name);
+        let quality = if self.table.status.is_online() { Quality::Waiting } else { Quality::Offline };
+        let Some(id) = self.table.find(&point.name).is_none().then(|| self.add(point)).flatten() else { return };
+        if let Some(entry) = self.table.entries.get_mut(id.index()) {
+            entry.sample = Reading::bad(if is_wanted { quality } else { Quality::Undefined }).at(time);
+            (entry.remembered, entry.gone, entry.stamp) = (true, !is_wanted, Some(time));
+        }
+    }
+
+    /// Gives up the remembered points that the device still has not listed.
+    pub fn retire_remembered(&mut self) {
+        let ids = (0..).map(PointId).zip(&self.table.entries).filter(|(_, entry)| entry.remembered).map(|(id, _)| id);
+        ids.collect::<Vec<_>>().into_iter().for_each(|id| self.retire(id));
+    }
+
     fn add(&mut self, point: Point) -> Option<PointId> {
-        if point.name.is_empty() || !self.device.rules().wants(&point.name) {
+        if point.name.is_empty() {
             return None;
         }
         if self.table.entries.len() >= MAX_POINTS || point.name.len() > MAX_NAME_BYTES {
@@ -126,7 +156,7 @@ impl<'a> Batch<'a> {
         let id = PointId(u32::try_from(self.table.entries.len()).ok()?);
         self.table.ids.insert(point.name.clone(), id);
         let sample = Reading::bad(Quality::Waiting).at(self.now);
-        self.table.entries.push(Entry { point: Arc::new(point), sample, gone: false, stamp: None });
+        self.table.entries.push(Entry { point: Arc::new(point), sample, gone: false, remembered: false, stamp: None });
         self.described.insert(id);
         Some(id)
     }

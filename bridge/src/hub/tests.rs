@@ -225,3 +225,25 @@ async fn a_command_is_committed_once_and_only_while_it_is_wanted() {
     assert_eq!(orders.try_recv().unwrap().commit().unwrap_err().kind, Busy);
     assert_eq!(verdict.await.unwrap_err().kind, Offline);
 }
+
+#[test]
+fn a_seal_is_whole_unless_the_feed_skipped_a_value_and_comes_after_all_that_it_covers() {
+    let (hub, device, _) = site(&[]);
+    let ids: Vec<_> = (0..feed::BACKLOG).filter_map(|n| device.batch().define(number(&n.to_string()))).collect();
+    let mut feed = hub.subscribe();
+    let mut after = |rounds: &[f64], end| {
+        for &round in rounds {
+            let mut batch = device.batch();
+            ids.iter().for_each(|&id| batch.set(id, Reading::good(round)));
+        }
+        hub.seal(end);
+        match std::iter::from_fn(|| feed.try_next()).last() {
+            Some(Update::Sealed(seal)) => (seal.numbers, seal.whole),
+            other => panic!("{other:?}"),
+        }
+    };
+    assert_eq!(after(&[], 10), (0..10, false), "the points came before the feed did");
+    after(&[], 20);
+    assert_eq!(after(&[1.0, 2.0], 30), (20..30, true), "it fell behind, but gave every value");
+    assert_eq!(after(&[3.0, 4.0, 5.0], 40), (30..40, false));
+}

@@ -15,6 +15,8 @@ pub enum ValueType {
 }
 
 impl ValueType {
+    pub const ALL: [Self; 4] = [Self::Number, Self::Integer, Self::Boolean, Self::Text];
+
     pub fn name(self) -> &'static str {
         match self {
             Self::Number => "number",

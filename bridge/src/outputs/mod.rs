@@ -3,3 +3,22 @@
 pub mod mqtt;
 pub mod opcua;
 pub mod web;
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use tokio_util::sync::CancellationToken;
+
+use crate::hub::Hub;
+use crate::journal::Journal;
+
+/// What every output is given.
+#[derive(Clone)]
+pub struct Context {
+    /// This instance.
+    pub name: String,
+    pub data_dir: PathBuf,
+    pub hub: Arc<Hub>,
+    pub journal: Journal,
+    pub stop: CancellationToken,
+}

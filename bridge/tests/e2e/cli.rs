@@ -1,7 +1,6 @@
 //! The commands, as a user types them.
 
 use serde_json::{Value as Json, json};
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use crate::rig::{self, OpcUa, Process, Watcher, cli, eventually, free_port};
 
@@ -42,11 +41,7 @@ async fn all_that_the_demo_suggests_works() {
         assert_eq!(result.await["ok"], true, "{topic}");
     }
 
-    let (mut health, mut reply) =
-        (tokio::net::TcpStream::connect(("127.0.0.1", ports[2])).await.unwrap(), String::new());
-    health.write_all(b"GET /healthz HTTP/1.0\r\n\r\n").await.unwrap();
-    health.read_to_string(&mut reply).await.unwrap();
-    assert!(reply.contains(" 200 OK"), "{reply}");
+    assert_eq!(rig::get(ports[2], "/healthz").await.0, 200);
     assert_eq!(demo.folder.path().read_dir().unwrap().count(), 0);
 }
 

@@ -6,5 +6,6 @@ mod alcobarrier;
 mod cli;
 mod ipgate;
 mod mqtt;
+mod outages;
 mod rig;
 mod uvp280;

@@ -13,7 +13,7 @@ use rumqttc::{
 use tokio::io::{AsyncReadExt, AsyncWriteExt, ReadHalf, WriteHalf};
 use tokio::time::{Instant, sleep_until, timeout};
 
-use super::window::{Due, PATIENCE, Window};
+use super::window::{Due, Fence, PATIENCE, Window};
 use crate::config::Secret;
 use crate::net::{self, Address, Stream};
 
@@ -114,6 +114,20 @@ impl Connection {
     /// Whether more should be published now. A little more may be, where it cannot wait.
     pub fn has_room(&self) -> bool {
         self.window.has_room()
+    }
+
+    /// Whether what can wait should be published now.
+    pub fn has_spare_room(&self) -> bool {
+        self.window.has_spare_room()
+    }
+
+    /// Lies after all that has been published so far.
+    pub fn fence(&self) -> Fence {
+        self.window.fence()
+    }
+
+    pub fn has_passed(&self, fence: Fence) -> bool {
+        self.window.has_passed(fence)
     }
 
     /// Gives the id that the broker will acknowledge, or 0 at QoS 0.

@@ -4,29 +4,34 @@
 pub mod broker;
 mod commands;
 mod connection;
+mod replay;
 mod session;
 mod topics;
 mod window;
 
-use std::sync::Arc;
 use std::time::Duration;
 
+use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep};
-use tokio_util::sync::CancellationToken;
 use tracing::{debug, info, warn};
 
+use super::Context;
 use crate::config::MqttConfig;
-use crate::hub::Hub;
 use crate::net::{Address, Backoff};
 use commands::Commands;
 use connection::{Connection, Greeting};
+use replay::Replay;
 use session::Session;
 use topics::Topics;
 
 const LONGEST_PAUSE: Duration = Duration::from_secs(10);
 
 /// Keeps a connection to the broker at `address` until `stop`, and fills the broker anew on each one.
-pub async fn serve(address: Address, config: MqttConfig, hub: Arc<Hub>, name: String, stop: CancellationToken) {
+///
+/// `tried` is dropped once the first attempt has come to something.
+pub async fn serve(address: Address, config: MqttConfig, context: Context, tried: oneshot::Sender<()>) {
+    let Context { name, hub, journal, stop, .. } = context;
+    let mut tried = Some(tried);
     let topics = Topics::new(&config.prefix, &name);
     let greeting = Greeting {
         client_id: format!("{}-{name}", config.prefix.replace('/', "-")),
@@ -44,12 +49,16 @@ pub async fn serve(address: Address, config: MqttConfig, hub: Arc<Hub>, name: St
                 info!("MQTT: connected to {address}");
                 let since = Instant::now();
                 told = None;
-                match Session::new(connection, &hub, &topics, &mut commands).run(&stop).await {
+                let session =
+                    Session::new(connection, &hub, &topics, &mut commands, Replay::new(&journal, config.replay_rate));
+                tried.take();
+                match session.run(&stop).await {
                     Ok(()) => return,
                     Err(error) => (error, since.elapsed()),
                 }
             }
         };
+        tried.take();
         let cause = error.to_string();
         if told.replace(cause.clone()).is_some_and(|told| told == cause) {
             debug!("MQTT: {cause}");

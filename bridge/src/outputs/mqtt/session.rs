@@ -9,8 +9,9 @@ use tracing::warn;
 
 use super::commands::Commands;
 use super::connection::{Connection, Delivery, Error, Incoming};
+use super::replay::Replay;
 use super::topics::Topics;
-use crate::hub::{Change, Changes, Feed, Hub, Records, Update};
+use crate::hub::{Change, Changes, Feed, Hub, Update};
 use crate::model::message::Object;
 
 const ONLINE: &[u8] = b"online";
@@ -19,13 +20,15 @@ pub const OFFLINE: &[u8] = b"offline";
 /// Our own `online` follows the first filling, since until then the broker's retained values are stale. On a link
 /// that never catches up it comes after this long.
 const LONGEST_FILLING: Duration = Duration::from_secs(60);
-const GOODBYE_TIMEOUT: Duration = Duration::from_secs(2);
+const SETTLE_TIMEOUT: Duration = Duration::from_millis(1500);
+const CLOSE_TIMEOUT: Duration = Duration::from_millis(700);
 
 pub struct Session<'a> {
     connection: Connection,
     hub: &'a Hub,
     topics: &'a Topics,
     commands: &'a mut Commands,
+    replay: Replay,
     feed: Feed,
     /// A batch that did not fit the connection's window, and how many of its points are out.
     unfinished: Option<(Arc<Changes>, usize)>,
@@ -34,40 +37,71 @@ pub struct Session<'a> {
 }
 
 impl<'a> Session<'a> {
-    pub fn new(connection: Connection, hub: &'a Hub, topics: &'a Topics, commands: &'a mut Commands) -> Self {
+    pub fn new(
+        connection: Connection,
+        hub: &'a Hub,
+        topics: &'a Topics,
+        commands: &'a mut Commands,
+        replay: Replay,
+    ) -> Self {
         commands.start_over();
         let (feed, filling_since) = (hub.subscribe(), Some(Instant::now()));
-        Self { connection, hub, topics, commands, feed, unfinished: None, filling_since, payload: Vec::new() }
+        Self { connection, hub, topics, commands, replay, feed, unfinished: None, filling_since, payload: Vec::new() }
     }
 
     /// Ends well only by `stop`.
     pub async fn run(mut self, stop: &CancellationToken) -> Result<(), Error> {
         loop {
-            // Values first, so that a read-back is out before the result of its command.
-            self.publish_changes()?;
-            self.commands.publish_results(&mut self.connection, self.topics)?;
-            tokio::select! {
-                incoming = self.connection.next() => self.hear(incoming?),
-                update = self.feed.next(), if self.unfinished.is_none() => self.begin(update)?,
-                () = self.commands.verdict() => {}
-                () = stop.cancelled() => break,
+            self.publish()?;
+            match stop.run_until_cancelled(self.wait()).await {
+                Some(waited) => waited?,
+                None => break,
             }
         }
-        let _ = timeout(GOODBYE_TIMEOUT, self.say_goodbye()).await;
+        // What the broker has not confirmed when we leave, the next run sends again.
+        let _ = timeout(SETTLE_TIMEOUT, self.settle()).await;
+        let _ = self.publish_own_status(OFFLINE);
+        let _ = timeout(CLOSE_TIMEOUT, self.connection.close()).await;
         Ok(())
     }
 
-    async fn say_goodbye(mut self) -> Result<(), Error> {
-        self.publish_changes()?;
+    async fn settle(&mut self) -> Result<(), Error> {
+        self.replay.close();
+        while !(self.publish()? && self.replay.is_settled()) {
+            self.wait().await?;
+        }
+        Ok(())
+    }
+
+    /// Gives whether the broker has been sent every current value.
+    fn publish(&mut self) -> Result<bool, Error> {
+        // Values first: a read-back is out before the result of its command, and the present before the past.
+        let is_current = self.publish_changes()?;
         self.commands.publish_results(&mut self.connection, self.topics)?;
-        self.publish_own_status(OFFLINE)?;
-        self.connection.close().await
+        self.replay.settle(&self.connection)?;
+        if self.filling_since.is_none() {
+            self.replay.publish(&mut self.connection, self.topics)?;
+        }
+        Ok(is_current)
+    }
+
+    async fn wait(&mut self) -> Result<(), Error> {
+        tokio::select! {
+            incoming = self.connection.next() => self.hear(incoming?),
+            update = self.feed.next(), if self.unfinished.is_none() => self.begin(update)?,
+            () = self.commands.verdict() => {}
+            () = self.replay.wait() => {}
+        }
+        Ok(())
     }
 
     fn hear(&mut self, incoming: Incoming) {
         match incoming {
             Incoming::Message(message) => self.commands.take(&message, self.hub, self.topics),
-            Incoming::Acked(id) => self.commands.acked(id),
+            Incoming::Acked(id) => {
+                self.commands.acked(id);
+                self.replay.acked(id);
+            }
             Incoming::SubscriptionRefused => {
                 warn!(
                     "MQTT: the broker will not pass commands on: let this user subscribe to the set/# and call/# topics"
@@ -81,13 +115,15 @@ impl<'a> Session<'a> {
         match update {
             Update::Added(device) => self.connection.subscribe(self.topics.command_filters(device.name()))?,
             Update::Changed(changes) => self.unfinished = Some((changes, 0)),
-            Update::Recorded(device, records) => self.publish_records(device.name(), &records)?,
+            Update::Sealed(seal) => self.replay.sealed(seal, self.connection.fence()),
+            // These come from the journal, in order behind what an outage has left there.
+            Update::Recorded(..) => {}
         }
         Ok(())
     }
 
-    /// Publishes until the feed is empty or the window is full.
-    fn publish_changes(&mut self) -> Result<(), Error> {
+    /// Publishes until the feed is empty or the window is full. Gives whether it is empty.
+    fn publish_changes(&mut self) -> Result<bool, Error> {
         let mut is_current = false;
         while self.connection.has_room() && !is_current {
             match self.unfinished.take() {
@@ -103,7 +139,7 @@ impl<'a> Session<'a> {
         if self.filling_since.take_if(|since| is_current || since.elapsed() > LONGEST_FILLING).is_some() {
             self.publish_own_status(ONLINE)?;
         }
-        Ok(())
+        Ok(is_current)
     }
 
     /// Gives the number of points that are out, unless all are.
@@ -137,24 +173,6 @@ impl<'a> Session<'a> {
         self.payload.clear();
         Object::new(&mut self.payload).sample(&change.sample, point.unit.as_ref());
         self.connection.publish(&self.topics.of(device, "value/", &point.name), &self.payload, Delivery::Retained)?;
-        Ok(())
-    }
-
-    fn publish_records(&mut self, device: &str, records: &Records) -> Result<(), Error> {
-        for event in &records.events {
-            self.payload.clear();
-            Object::new(&mut self.payload).event(event);
-            self.connection.publish(&self.topics.of(device, "event/", &event.kind), &self.payload, Delivery::Acked)?;
-        }
-        for record in &records.values {
-            self.payload.clear();
-            Object::new(&mut self.payload).record(record);
-            self.connection.publish(
-                &self.topics.of(device, "history/", &record.point.name),
-                &self.payload,
-                Delivery::Acked,
-            )?;
-        }
         Ok(())
     }
 

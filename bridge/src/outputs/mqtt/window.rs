@@ -25,7 +25,12 @@ pub struct Window {
     last_ping: Instant,
     /// If the last ping is unanswered: whether the window was well used before it.
     awaited: Option<bool>,
+    pings: u64,
 }
+
+/// A place in the stream of what was sent: the number of the ping that follows it.
+#[derive(Debug, Clone, Copy)]
+pub struct Fence(u64);
 
 #[derive(Debug, PartialEq, Eq)]
 pub enum Due {
@@ -36,11 +41,24 @@ pub enum Due {
 
 impl Window {
     pub fn new(now: Instant) -> Self {
-        Self { size: SMALLEST, unpinged: 0, last_ping: now, awaited: None }
+        Self { size: SMALLEST, unpinged: 0, last_ping: now, awaited: None, pings: 0 }
     }
 
     pub fn has_room(&self) -> bool {
         self.unpinged < self.size
+    }
+
+    pub fn has_spare_room(&self) -> bool {
+        self.unpinged < self.size / 2
+    }
+
+    pub fn fence(&self) -> Fence {
+        Fence(self.pings + u64::from(self.unpinged > 0))
+    }
+
+    /// Whether the broker has received all that was sent before the fence.
+    pub fn has_passed(&self, fence: Fence) -> bool {
+        fence.0 + u64::from(self.awaited.is_some()) <= self.pings
     }
 
     pub fn sent(&mut self, bytes: usize) {
@@ -58,6 +76,7 @@ impl Window {
     }
 
     pub fn pinged(&mut self, now: Instant) {
+        self.pings += 1;
         (self.awaited, self.unpinged, self.last_ping) = (Some(self.unpinged >= self.size / 2), 0, now);
     }
 
@@ -94,6 +113,20 @@ mod tests {
     #[test]
     fn the_window_fits_the_link() {
         assert_eq!([settled(2_000), settled(50_000), settled(10_000_000)], [SMALLEST, 128 << 10, LARGEST]);
+    }
+
+    #[test]
+    fn only_the_answer_to_a_later_ping_confirms_what_was_sent() {
+        let now = Instant::now();
+        let mut window = Window::new(now);
+        window.pinged(now);
+        window.sent(100);
+        let fence = window.fence();
+        window.answered(now);
+        window.pinged(now);
+        assert!(!window.has_passed(fence));
+        window.answered(now);
+        assert!(window.has_passed(fence));
     }
 
     #[test]

@@ -38,6 +38,16 @@ pub async fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
     until(async || holds().then_some(()).ok_or_else(|| what.to_owned())).await;
 }
 
+/// The status code and the body of a page.
+pub async fn get(port: u16, path: &str) -> (u16, String) {
+    use tokio::io::{AsyncReadExt, AsyncWriteExt};
+    plug::listening(port).await;
+    let (mut stream, mut reply) = (tokio::net::TcpStream::connect(("127.0.0.1", port)).await.unwrap(), String::new());
+    stream.write_all(format!("GET {path} HTTP/1.0\r\nHost: 127.0.0.1:{port}\r\n\r\n").as_bytes()).await.unwrap();
+    stream.read_to_string(&mut reply).await.unwrap();
+    (reply[9..12].parse().unwrap(), reply.split_once("\r\n\r\n").unwrap().1.to_owned())
+}
+
 /// A device's section with a quick pace. `settings` are further lines, and may set `poll` and `timeout`.
 pub fn device(name: &str, kind: &str, plug: &Plug, settings: &str) -> String {
     let defaults = [
@@ -85,6 +95,12 @@ impl Site {
             link.plug.address()
         ));
         Self { mqtt, bridge, link, broker, broker_port, opcua_port, web_port }
+    }
+
+    /// The status code and the body.
+    pub async fn health(&self) -> (u16, serde_json::Value) {
+        let (status, body) = get(self.web_port, "/healthz").await;
+        (status, serde_json::from_str(&body).unwrap())
     }
 
     pub async fn opcua(&self) -> OpcUa {

@@ -1,0 +1,161 @@
+//! The journal's file: who may have it, which versions can be opened, and what happens to a damaged one.
+
+use std::fs::{self, File, TryLockError};
+use std::io::{self, Read};
+use std::path::{Path, PathBuf};
+
+use rusqlite::config::DbConfig;
+use rusqlite::{Connection, ErrorCode};
+
+pub const NAME: &str = "journal.db";
+const VERSION: u32 = 1;
+/// `FBJL`, in the header of every journal.
+const APPLICATION_ID: u32 = 0x4642_4a4c;
+/// A larger file is not read through at each start. Damage in it shows when that part is used.
+const MAX_CHECKED_BYTES: u64 = 64 << 20;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("another bridge is using this folder: stop it, or give each its own `data_dir`")]
+    Taken,
+    #[error(
+        "it has version {0}, and this release reads up to {VERSION}: run a newer release, or set another `data_dir`"
+    )]
+    TooNew(u32),
+    #[error("it is damaged: {0}")]
+    Damaged(String),
+    #[error("{0}")]
+    Io(#[from] io::Error),
+    #[error("{0}")]
+    Sqlite(rusqlite::Error),
+}
+
+impl From<rusqlite::Error> for Error {
+    fn from(error: rusqlite::Error) -> Self {
+        match error.sqlite_error_code() {
+            Some(ErrorCode::DatabaseCorrupt | ErrorCode::NotADatabase) => Self::Damaged(error.to_string()),
+            _ => Self::Sqlite(error),
+        }
+    }
+}
+
+pub struct Folder {
+    path: PathBuf,
+    /// Held for as long as the process lives, however it ends.
+    lock: Option<File>,
+}
+
+impl Folder {
+    pub fn new(path: &Path) -> Self {
+        Self { path: path.to_owned(), lock: None }
+    }
+
+    pub fn file(&self) -> PathBuf {
+        self.path.join(NAME)
+    }
+
+    /// Opens the journal, or makes one. `log_bytes` is about how large its write-ahead log may grow.
+    pub fn open(&mut self, log_bytes: u64) -> Result<Connection, Error> {
+        self.lock()?;
+        let size = self.check_header()?;
+        let db = Connection::open(self.file())?;
+        // Until the version is known, not even closing may write to the file.
+        db.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true)?;
+        db.busy_timeout(std::time::Duration::from_millis(200))?;
+        match db.pragma_query_value(None, "user_version", |row| row.get(0))? {
+            0 => {
+                db.execute_batch("PRAGMA auto_vacuum = INCREMENTAL; PRAGMA journal_mode = WAL")?;
+                create(&db).map_err(foreign)?;
+            }
+            VERSION => check(&db, size)?,
+            newer => return Err(Error::TooNew(newer)),
+        }
+        db.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, false)?;
+        db.execute_batch(&format!(
+            "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA temp_store = MEMORY;
+             PRAGMA journal_size_limit = {log_bytes}; PRAGMA wal_autocheckpoint = {}",
+            log_bytes / 4096
+        ))?;
+        Ok(db)
+    }
+
+    fn lock(&mut self) -> Result<(), Error> {
+        if self.lock.is_none() {
+            let mut folder = fs::DirBuilder::new();
+            // Events hold card numbers and breath test results.
+            #[cfg(unix)]
+            std::os::unix::fs::DirBuilderExt::mode(&mut folder, 0o750);
+            folder.recursive(true).create(&self.path)?;
+            let path = self.path.join("journal.lock");
+            let lock =
+                File::open(&path).or_else(|_| File::options().create(true).truncate(false).write(true).open(&path))?;
+            lock.try_lock()
+                .map_err(|error| if let TryLockError::Error(error) = error { error.into() } else { Error::Taken })?;
+            self.lock = Some(lock);
+        }
+        Ok(())
+    }
+
+    /// Gives the file's size. SQLite, asked first, would throw away the log of a file that it cannot read.
+    fn check_header(&self) -> Result<u64, Error> {
+        let mut file = match File::open(self.file()) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(0),
+            opened => opened?,
+        };
+        let (size, mut header) = (file.metadata()?.len(), [0; 100]);
+        if size > 0
+            && (size < 100 || file.read_exact(&mut header).map(|()| !header.starts_with(b"SQLite format 3\0"))?)
+        {
+            return Err(Error::Damaged("it is not an SQLite file".into()));
+        }
+        match u32::from_be_bytes([header[60], header[61], header[62], header[63]]) {
+            newer if newer > VERSION => Err(Error::TooNew(newer)),
+            _ => Ok(size),
+        }
+    }
+
+    /// Moves the journal, which must be closed, into a new folder beside it, and gives that folder.
+    pub fn set_aside(&self) -> io::Result<PathBuf> {
+        let aside = self.path.join(jiff::Timestamp::now().strftime("damaged-%Y%m%dT%H%M%S%.3fZ").to_string());
+        fs::create_dir(&aside)?;
+        for name in ["-wal", "-shm", ""].map(|suffix| format!("{NAME}{suffix}")) {
+            match fs::rename(self.path.join(&name), aside.join(&name)) {
+                Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(error),
+                _ => {}
+            }
+        }
+        Ok(aside)
+    }
+}
+
+pub fn in_memory() -> Result<Connection, Error> {
+    let db = Connection::open_in_memory()?;
+    db.execute_batch("PRAGMA auto_vacuum = INCREMENTAL")?;
+    create(&db)?;
+    Ok(db)
+}
+
+fn create(db: &Connection) -> rusqlite::Result<()> {
+    let schema = include_str!("schema.sql");
+    db.execute_batch(&format!(
+        "BEGIN; {schema} PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {VERSION}; COMMIT"
+    ))
+}
+
+/// An error in our own SQL means that the file's tables are not ours.
+fn foreign(error: rusqlite::Error) -> Error {
+    match error.sqlite_error_code() {
+        None | Some(ErrorCode::Unknown) => Error::Damaged(error.to_string()),
+        _ => error.into(),
+    }
+}
+
+fn check(db: &Connection, size: u64) -> Result<(), Error> {
+    let probe = "SELECT b.span, s.gone, c.data, e.data, o.lane, k.value FROM blocks b, series s, chunks c, events e, owed o, cursors k";
+    db.prepare(probe).map_err(foreign)?;
+    if size > MAX_CHECKED_BYTES {
+        return Ok(());
+    }
+    let verdict: String = db.query_row("PRAGMA quick_check(1)", [], |row| row.get(0)).map_err(foreign)?;
+    if verdict == "ok" { Ok(()) } else { Err(Error::Damaged(verdict.replace('\n', " "))) }
+}

@@ -1,0 +1,84 @@
+//! Reading one point's values back.
+
+use std::sync::Arc;
+
+use rusqlite::{Connection, Result, params};
+
+use super::catalog::{POINT_COLUMNS, Series, point_of};
+use super::slice::{Gathering, Query, Slice};
+use super::{Direction, Journal, chunk};
+use crate::model::{Point, Record};
+
+/// One page reads about this many chunks of a series, since events wait meanwhile.
+const MAX_CHUNKS: usize = 4096;
+
+impl Journal {
+    /// Each record has the point as it was then: its type and unit may differ from today's.
+    pub fn values(
+        &self,
+        device: Arc<str>,
+        point: Arc<str>,
+        query: Query,
+    ) -> impl Future<Output = Result<Slice<Record>, String>> + use<> {
+        self.read(move |dbs| read_values(dbs, &device, &point, &query))
+    }
+}
+
+pub fn read_values(dbs: &[&Connection], device: &str, point: &str, query: &Query) -> Result<Slice<Record>> {
+    let mut gathering = Gathering::new(query);
+    for db in dbs {
+        let sql = format!(
+            "SELECT series.id, span, {POINT_COLUMNS} FROM series JOIN blocks ON blocks.id = series.id >> 8
+             WHERE series.device = ? AND name = ?"
+        );
+        let mut select = db.prepare_cached(&sql)?;
+        let mut rows = select.query([device, point])?;
+        while let Some(row) = rows.next()? {
+            gather(db, Series(row.get("id")?), row.get("span")?, &Arc::new(point_of(row)?), &mut gathering)?;
+        }
+    }
+    Ok(gathering.finish())
+}
+
+/// Walks the index by each chunk's first time. No chunk's last time is more than `widest` after that.
+fn gather(
+    db: &Connection,
+    series: Series,
+    widest: i64,
+    point: &Arc<Point>,
+    gathering: &mut Gathering<Record>,
+) -> Result<()> {
+    let is_forward = gathering.direction == Direction::Forward;
+    let sql = format!(
+        "SELECT id, first, last FROM chunks WHERE block = ? AND first >= ? AND first < ? AND last >= ? AND slots & ? ORDER BY first {}",
+        if is_forward { "ASC" } else { "DESC" }
+    );
+    let (mut select, mut load) = (db.prepare_cached(&sql)?, db.prepare_cached("SELECT data FROM chunks WHERE id = ?")?);
+    let (span, mut loaded) = (gathering.span(), 0);
+    let mut rows = select.query(params![
+        series.block(),
+        span.start.saturating_sub(widest),
+        span.end,
+        span.start,
+        chunk::slot_bit(series.slot())
+    ])?;
+    while let Some(row) = rows.next()? {
+        let (id, first, last): (i64, i64, i64) = (row.get(0)?, row.get(1)?, row.get(2)?);
+        if loaded == MAX_CHUNKS {
+            gathering.stop_after(first);
+        }
+        let span = gathering.span();
+        if first >= span.end || first.saturating_add(widest) < span.start {
+            break;
+        }
+        if last >= span.start {
+            loaded += 1;
+            let samples =
+                load.query_row([id], |row| Ok(chunk::read(row.get_ref(0)?.as_blob()?, |slot| slot == series.slot())))?;
+            for chunk::Stored { sample, period, .. } in samples.into_iter().flatten() {
+                gathering.add(sample.time.as_millisecond(), id, Record { point: point.clone(), sample, period });
+            }
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,115 @@
+//! What must outlive the process: history, events, what the broker has not confirmed, and the drivers' cursors.
+//!
+//! One thread owns the database. The hub hands it every change and record, and a [`Journal`] asks it for them back.
+
+mod catalog;
+mod chunk;
+mod events;
+mod file;
+mod health;
+mod history;
+mod ids;
+mod outbox;
+mod recall;
+mod retention;
+mod slice;
+mod storage;
+mod store;
+#[cfg(test)]
+mod tests;
+mod writer;
+
+use std::path::PathBuf;
+use std::sync::{Arc, mpsc};
+use std::time::Duration;
+
+use rusqlite::Connection;
+use tokio::sync::{oneshot, watch};
+
+pub use health::{Dropped, Health};
+pub use outbox::{Content, Lane, Outbox, Parcel};
+pub use slice::{Direction, Query, Slice};
+
+use crate::hub::Hub;
+use health::Monitor;
+use storage::Storage;
+use writer::{Intake, Message, Writer};
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Settings {
+    /// With none, a small journal lives in memory.
+    pub folder: Option<PathBuf>,
+    pub max_age: Duration,
+    pub max_bytes: u64,
+}
+
+#[derive(Clone)]
+pub struct Journal {
+    messages: mpsc::Sender<Message>,
+    monitor: Arc<Monitor>,
+    recorded: watch::Receiver<u64>,
+}
+
+impl Journal {
+    /// Starts keeping all that happens in `hub`, and owing it to `outboxes`. It runs until [`Self::close`].
+    pub fn open(settings: Settings, hub: &Arc<Hub>, outboxes: Vec<Outbox>) -> Result<Self, String> {
+        let monitor = Arc::new(Monitor::default());
+        let mut storage = Storage::open(settings, outboxes, monitor.clone())?;
+        let ((messages, queue), (announce, recorded)) = (mpsc::channel(), watch::channel(0));
+        let intake = Intake { messages: messages.clone(), waiting: Arc::default(), monitor: monitor.clone() };
+        let sealed = storage.ids.next_rows().end;
+        let writer = Writer::new(hub.clone(), storage, &intake, announce);
+        hub.keep_with(intake, sealed);
+        let thread = std::thread::Builder::new().name("journal".into()).spawn(move || writer.run(&queue));
+        thread.map_err(|error| format!("cannot start the journal: {error}"))?;
+        Ok(Self { messages, monitor, recorded })
+    }
+
+    pub fn health(&self) -> Health {
+        self.monitor.health()
+    }
+
+    /// Changes whenever events or records have been written, and closes when the journal does.
+    ///
+    /// The number rises when the file is back after a failure.
+    pub fn recorded(&self) -> watch::Receiver<u64> {
+        self.recorded.clone()
+    }
+
+    /// Seals and writes all changes so far.
+    pub async fn flush(&self) {
+        self.tell(Message::Flush).await;
+    }
+
+    /// Writes everything, and lets go of the folder.
+    pub async fn close(&self) {
+        self.tell(Message::Close).await;
+    }
+
+    /// Ends when the journal's thread does.
+    pub async fn stopped(&self) {
+        let mut recorded = self.recorded();
+        while recorded.changed().await.is_ok() {}
+    }
+
+    async fn tell(&self, message: fn(oneshot::Sender<()>) -> Message) {
+        let (done, is_done) = oneshot::channel();
+        let _ = self.messages.send(message(done));
+        let _ = is_done.await;
+    }
+
+    /// Queues the query before this returns. Each caller waits for its answer, and that bounds the queue.
+    fn read<T, Q>(&self, query: Q) -> impl Future<Output = Result<T, String>> + use<T, Q>
+    where
+        T: Send + 'static,
+        Q: Fn(&[&Connection]) -> rusqlite::Result<T> + Send + 'static,
+    {
+        let (answer, answered) = oneshot::channel();
+        let _ = self.messages.send(Message::Read(Box::new(|storage| {
+            if !answer.is_closed() {
+                let _ = answer.send(storage.read(query));
+            }
+        })));
+        async { answered.await.unwrap_or_else(|_| Err("the journal is closed".into())) }
+    }
+}

@@ -1,0 +1,132 @@
+//! What a receiver has not confirmed yet.
+
+use std::collections::HashMap;
+use std::ops::Range;
+use std::sync::Arc;
+
+use jiff::Timestamp;
+use rusqlite::{Connection, OptionalExtension, Result};
+
+use super::catalog::{POINT_COLUMNS, Series, point_of};
+use super::health::{Cause, Monitor};
+use super::store::Confirmed;
+use super::writer::Message;
+use super::{Dropped, Journal, chunk, events};
+use crate::model::{Event, Point, Record};
+
+/// One read gives about this many events or samples.
+const READ_SIZE: usize = 1024;
+
+/// A receiver. The numbers are stored.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Outbox {
+    Mqtt = 0,
+}
+
+/// Each lane is delivered in its own order, so that an event never waits behind a day of values. The numbers are stored.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Lane {
+    Events = 0,
+    /// Values from a device's own memory.
+    Records = 1,
+    /// Live changes. A receiver that got them from its feed confirms them by their [`crate::hub::Seal`].
+    Changes = 2,
+}
+
+/// What is confirmed as a whole.
+#[derive(Debug)]
+pub struct Parcel {
+    pub id: i64,
+    pub device: Arc<str>,
+    pub written: Timestamp,
+    pub content: Content,
+}
+
+#[derive(Debug)]
+pub enum Content {
+    Event(Event),
+    /// Empty if the row was damaged.
+    Values(Vec<Record>),
+}
+
+impl Parcel {
+    /// The number of messages that it makes.
+    pub fn count(&self) -> usize {
+        if let Content::Values(records) = &self.content { records.len() } else { 1 }
+    }
+}
+
+impl Journal {
+    /// The oldest parcels among `ids` that are owed. Empty if there are none.
+    pub fn owed(
+        &self,
+        outbox: Outbox,
+        lane: Lane,
+        ids: Range<i64>,
+    ) -> impl Future<Output = Result<Vec<Parcel>, String>> + use<> {
+        let monitor = self.monitor.clone();
+        self.read(move |dbs| {
+            let mut found = dbs.iter().map(|db| read_owed(db, outbox, lane, &ids, &monitor));
+            found.find(|parcels| !parcels.as_ref().is_ok_and(Vec::is_empty)).unwrap_or(Ok(Vec::new()))
+        })
+    }
+
+    /// Only an acknowledgement from the receiver is a reason to call this.
+    pub fn confirm(&self, outbox: Outbox, lane: Lane, ids: Range<i64>) {
+        let _ = self.messages.send(Message::Confirm(Confirmed { outbox, lane, ids }));
+    }
+}
+
+fn read_owed(db: &Connection, outbox: Outbox, lane: Lane, ids: &Range<i64>, monitor: &Monitor) -> Result<Vec<Parcel>> {
+    let mut select =
+        db.prepare_cached("SELECT id FROM owed WHERE outbox = ? AND lane = ? AND id >= ? AND id < ? ORDER BY id")?;
+    let mut rows = select.query([outbox as i64, lane as i64, ids.start, ids.end])?;
+    let (mut parcels, mut size, mut points) = (Vec::new(), 0, HashMap::new());
+    while size < READ_SIZE
+        && let Some(row) = rows.next()?
+    {
+        let id = row.get(0)?;
+        let parcel =
+            if lane == Lane::Events { event(db, id) } else { values(db, id, &mut points) }.optional()?.flatten();
+        let parcel = parcel.unwrap_or_else(|| {
+            let (unconfirmed_events, unconfirmed_values) =
+                (u64::from(lane == Lane::Events), u64::from(lane != Lane::Events));
+            monitor.count(Cause::Damage, Dropped { unconfirmed_events, unconfirmed_values, ..Dropped::default() });
+            Parcel { id, device: "".into(), written: Timestamp::UNIX_EPOCH, content: Content::Values(Vec::new()) }
+        });
+        size += parcel.count().max(1);
+        parcels.push(parcel);
+    }
+    Ok(parcels)
+}
+
+fn parcel(id: i64, row: &rusqlite::Row, content: Option<Content>) -> Result<Option<Parcel>> {
+    let (device, written) = (row.get("device")?, Timestamp::from_millisecond(row.get("written")?).unwrap_or_default());
+    Ok(content.map(|content| Parcel { id, device, written, content }))
+}
+
+fn event(db: &Connection, id: i64) -> Result<Option<Parcel>> {
+    let mut select = db.prepare_cached("SELECT device, written, crc, data FROM events WHERE id = ?")?;
+    select.query_row([id], |row| parcel(id, row, events::event_of(row)?.map(Content::Event)))
+}
+
+fn values(db: &Connection, id: i64, points: &mut HashMap<i64, Arc<Point>>) -> Result<Option<Parcel>> {
+    let mut describe = db.prepare_cached(&format!("SELECT {POINT_COLUMNS} FROM series WHERE id = ?"))?;
+    let mut select = db.prepare_cached(
+        "SELECT device, written, block, data FROM chunks JOIN blocks ON blocks.id = block WHERE chunks.id = ?",
+    )?;
+    select.query_row([id], |row| {
+        let (block, mut records) = (row.get("block")?, Vec::new());
+        let Some(samples) = chunk::read(row.get_ref("data")?.as_blob()?, |_| true) else { return Ok(None) };
+        for chunk::Stored { slot, sample, period } in samples {
+            let series = Series::of(block, slot).0;
+            let point = match points.get(&series) {
+                Some(point) => point.clone(),
+                None => Arc::new(describe.query_row([series], point_of)?),
+            };
+            points.insert(series, point.clone());
+            records.push(Record { point, sample, period });
+        }
+        parcel(id, row, Some(Content::Values(records)))
+    })
+}

@@ -1,0 +1,212 @@
+//! Where writes go: to the file, or to memory while the file cannot take them.
+
+use std::time::{Duration, Instant};
+
+use rusqlite::Connection;
+use rusqlite::config::DbConfig;
+use tracing::{error, info};
+
+use super::file::{self, Error, Folder};
+use super::health::{Cause, Monitor};
+use super::ids::Ids;
+use super::retention::Retention;
+use super::store::{Confirmed, Job, Store};
+use super::{Dropped, Outbox, Settings};
+use crate::net::Backoff;
+
+/// What the journal may hold in memory, when it is turned off or the disk has failed.
+const MEMORY_BYTES: u64 = 16 << 20;
+const LARGEST_LOG: u64 = 8 << 20;
+const LONGEST_PAUSE: Duration = Duration::from_secs(30);
+/// Past this many, confirmations that the disk has missed are forgotten. That costs repeats, and loses nothing.
+const MAX_MISSED: usize = 4096;
+
+pub struct Storage {
+    settings: Settings,
+    pub outboxes: Vec<Outbox>,
+    pub ids: Ids,
+    folder: Option<Folder>,
+    /// While there is a `memory` too, it is only read.
+    disk: Option<Store>,
+    memory: Option<Store>,
+    missed: Vec<Confirmed>,
+    backoff: Backoff,
+    pub retry_at: Option<Instant>,
+    monitor: std::sync::Arc<Monitor>,
+}
+
+impl Storage {
+    /// Fails only where running on would do harm.
+    pub fn open(settings: Settings, outboxes: Vec<Outbox>, monitor: std::sync::Arc<Monitor>) -> Result<Self, String> {
+        let (folder, backoff) = (settings.folder.as_deref().map(Folder::new), Backoff::up_to(LONGEST_PAUSE));
+        let (ids, disk, memory, missed, retry_at) = Default::default();
+        let mut storage = Self { settings, outboxes, ids, folder, disk, memory, missed, backoff, retry_at, monitor };
+        match storage.open_disk() {
+            Ok(()) => {}
+            Err(error @ (Error::Taken | Error::TooNew(_))) => return Err(format!("{}: {error}", storage.file())),
+            Err(error) => storage.fail(error),
+        }
+        Ok(storage)
+    }
+
+    fn file(&self) -> String {
+        self.folder.as_ref().map_or_else(|| "the journal".into(), |folder| folder.file().display().to_string())
+    }
+
+    fn open_disk(&mut self) -> Result<(), Error> {
+        let Some(folder) = &mut self.folder else { return Ok(()) };
+        let log_bytes = (self.settings.max_bytes / 16).min(LARGEST_LOG);
+        let db = match folder.open(log_bytes) {
+            Err(Error::Damaged(cause)) => set_aside(folder, &cause).and_then(|()| folder.open(log_bytes))?,
+            opened => opened?,
+        };
+        self.ids.pass(&db)?;
+        // The log passes its size by the last transaction before it is written back.
+        let disk = self
+            .disk
+            .insert(Store::new(db, Retention::new(self.settings.max_age, self.settings.max_bytes - 2 * log_bytes)));
+        // Nobody will ever confirm what was owed to an output that is now turned off.
+        let wanted: Vec<_> = self.outboxes.iter().map(|&outbox| (outbox as i64).to_string()).collect();
+        disk.db.execute(&format!("DELETE FROM owed WHERE outbox NOT IN ({})", wanted.join(", ")), [])?;
+        Ok(())
+    }
+
+    /// The store that takes the writes.
+    fn active(&mut self) -> Result<(&mut Store, &[Outbox], &mut Ids), Error> {
+        let store = match (&mut self.memory, &mut self.disk) {
+            (Some(store), _) | (None, Some(store)) => store,
+            (memory @ None, None) => memory.insert(in_memory(&self.settings)?),
+        };
+        Ok((store, &self.outboxes, &mut self.ids))
+    }
+
+    /// Turns to memory, or stays there.
+    fn fail(&mut self, error: Error) {
+        if let Error::Damaged(cause) = &error
+            && let (Some(disk), Some(folder)) = (self.disk.take(), &self.folder)
+        {
+            let _ = disk.db.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true);
+            drop(disk);
+            // If this fails, so does the next attempt to open the file, and says why.
+            let _ = set_aside(folder, cause);
+        }
+        if self.monitor.set_problem(Some(format!("the journal cannot be written: {error}"))) {
+            error!(
+                "{} cannot be written: {error}. Free some space there, or allow writing. Until then the newest {} MiB \
+                 are kept in memory, and a restart loses them",
+                self.file(),
+                MEMORY_BYTES >> 20
+            );
+        }
+        self.memory = self.memory.take().or_else(|| in_memory(&self.settings).ok());
+        self.retry_at = self.folder.as_ref().map(|_| Instant::now() + self.backoff.after(Duration::ZERO));
+    }
+
+    /// Tries to move from memory back to the disk.
+    pub fn retry(&mut self) {
+        let attempt = |storage: &mut Self| {
+            if storage.disk.as_ref().is_none_or(|disk| disk.db.is_readonly(rusqlite::MAIN_DB).unwrap_or(true)) {
+                storage.disk = None;
+                storage.open_disk()?;
+            }
+            let (Some(disk), Some(memory)) = (&mut storage.disk, &storage.memory) else { return Ok(()) };
+            Ok(disk.absorb(memory, &storage.missed)?)
+        };
+        if let Err(error) = attempt(self) {
+            return self.fail(error);
+        }
+        (self.memory, self.missed, self.retry_at) = Default::default();
+        self.backoff = Backoff::up_to(LONGEST_PAUSE);
+        self.monitor.set_problem(None);
+        info!("{} is being written again", self.file());
+    }
+
+    pub fn commit(&mut self, jobs: &[Job]) {
+        let attempt = |storage: &mut Self| -> Result<(), Error> {
+            let (store, outboxes, ids) = storage.active()?;
+            Ok(store.commit(jobs, outboxes, ids)?)
+        };
+        let outcome = attempt(self).or_else(|error| {
+            self.fail(error);
+            attempt(self)
+        });
+        if outcome.is_err() {
+            jobs.iter().for_each(|job| self.monitor.count(Cause::Damage, lost(job)));
+        }
+        if self.retry_at.is_some() {
+            jobs.iter().for_each(|job| self.note_missed(job));
+        }
+    }
+
+    fn note_missed(&mut self, job: &Job) {
+        let Job::Confirm(new) = job else { return };
+        let adjoins = |old: &&mut Confirmed| {
+            (old.outbox, old.lane) == (new.outbox, new.lane)
+                && old.ids.end >= new.ids.start
+                && new.ids.end >= old.ids.start
+        };
+        if let Some(old) = self.missed.iter_mut().rev().find(adjoins) {
+            old.ids = old.ids.start.min(new.ids.start)..old.ids.end.max(new.ids.end);
+        } else if self.missed.len() < MAX_MISSED {
+            self.missed.push(new.clone());
+        }
+    }
+
+    pub fn is_full(&mut self) -> bool {
+        self.active().is_ok_and(|(store, ..)| store.retention.is_full(&store.db).unwrap_or(false))
+    }
+
+    /// One round of pruning. Gives whether another is due.
+    pub fn prune(&mut self) -> bool {
+        match self.active().and_then(|(store, ..)| Ok(store.retention.prune(&mut store.db)?)) {
+            Ok((dropped, has_more)) => {
+                self.monitor.count(Cause::Limits, dropped);
+                has_more
+            }
+            Err(error) => {
+                self.fail(error);
+                false
+            }
+        }
+    }
+
+    /// Runs a query over the databases, the one with the older rows first.
+    pub fn read<T>(&mut self, query: impl Fn(&[&Connection]) -> rusqlite::Result<T>) -> Result<T, String> {
+        let run = |storage: &Self| {
+            query(&storage.disk.iter().chain(&storage.memory).map(|store| &store.db).collect::<Vec<_>>())
+        };
+        let outcome = run(self).or_else(|error| {
+            self.fail(match error {
+                rusqlite::Error::SqliteFailure(..) => error.into(),
+                _ => Error::Damaged(error.to_string()),
+            });
+            // A file that cannot be read must not hold back the events that are in memory.
+            self.disk = None;
+            run(self)
+        });
+        outcome.map_err(|error| format!("the journal cannot be read: {error}"))
+    }
+}
+
+fn in_memory(settings: &Settings) -> Result<Store, Error> {
+    Ok(Store::new(file::in_memory()?, Retention::new(settings.max_age, settings.max_bytes.min(MEMORY_BYTES))))
+}
+
+fn set_aside(folder: &Folder, cause: &str) -> Result<(), Error> {
+    let aside = folder.set_aside()?;
+    error!(
+        "{} is damaged ({cause}). It is kept in {}, and a new journal begins",
+        folder.file().display(),
+        aside.display()
+    );
+    Ok(())
+}
+
+fn lost(job: &Job) -> Dropped {
+    let (values, events) = match job {
+        Job::Changes { batches, .. } => (batches.iter().map(|batch| batch.points.len()).sum(), 0),
+        Job::Records { records, .. } => (records.values.len(), records.events.len()),
+        Job::Confirm(_) => (0, 0),
+    };
+    Dropped { unconfirmed_values: values as u64, unconfirmed_events: events as u64, ..Dropped::default() }
+}

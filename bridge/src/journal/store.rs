@@ -1,0 +1,210 @@
+//! Writing to one database, on disk or in memory.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::Arc;
+
+use rusqlite::{Connection, Result, params, params_from_iter};
+
+use super::catalog::{Catalog, Series};
+use super::chunk::Chunk;
+use super::ids::Ids;
+use super::retention::Retention;
+use super::{Lane, Outbox};
+use crate::hub::{Changes, Device, Records};
+use crate::model::message::Object;
+use crate::model::{self, Cadence, Sample};
+
+pub enum Job {
+    Changes { ids: Range<i64>, batches: Vec<Arc<Changes>> },
+    Records { ids: Range<i64>, device: Arc<Device>, records: Records },
+    Confirm(Confirmed),
+}
+
+#[derive(Debug, Clone)]
+pub struct Confirmed {
+    pub outbox: Outbox,
+    pub lane: Lane,
+    pub ids: Range<i64>,
+}
+
+pub struct Store {
+    pub db: Connection,
+    pub retention: Retention,
+    catalog: Catalog,
+}
+
+impl Store {
+    pub fn new(db: Connection, retention: Retention) -> Self {
+        db.set_prepared_statement_cache_capacity(48);
+        Self { db, retention, catalog: Catalog::default() }
+    }
+
+    /// All or nothing. What is new is owed to each of `outboxes`.
+    pub fn commit(&mut self, jobs: &[Job], outboxes: &[Outbox], ids: &mut Ids) -> Result<()> {
+        // After a failure, it would know series that were rolled back.
+        let mut catalog = std::mem::take(&mut self.catalog);
+        let db = self.db.transaction()?;
+        let written = model::now().as_millisecond();
+        let rows = |lane, ids: &Range<i64>| Rows {
+            db: &db,
+            outboxes,
+            lane,
+            next_id: ids.start,
+            written,
+            open: BTreeMap::new(),
+        };
+        for job in jobs {
+            match job {
+                Job::Changes { ids: row_ids, batches } => {
+                    write_changes(rows(Lane::Changes, row_ids), &mut catalog, ids, batches)?
+                }
+                Job::Records { ids: row_ids, device, records } => {
+                    write_records(rows(Lane::Events, row_ids), &mut catalog, ids, device.name(), records)?;
+                }
+                Job::Confirm(confirmed) => confirm(&db, &mut self.retention, confirmed)?,
+            }
+        }
+        db.commit()?;
+        self.catalog = catalog;
+        Ok(())
+    }
+
+    /// Copies all of `other` in, and applies the confirmations that this store has missed.
+    pub fn absorb(&mut self, other: &Self, missed: &[Confirmed]) -> Result<()> {
+        let db = self.db.transaction()?;
+        for table in ["blocks", "series", "chunks", "events", "owed", "cursors"] {
+            let mut select = other.db.prepare(&format!("SELECT * FROM {table}"))?;
+            let columns = select.column_count();
+            let mut insert =
+                db.prepare(&format!("INSERT OR REPLACE INTO {table} VALUES ({})", vec!["?"; columns].join(", ")))?;
+            let mut rows = select.query([])?;
+            while let Some(row) = rows.next()? {
+                let values: Result<Vec<rusqlite::types::Value>> = (0..columns).map(|column| row.get(column)).collect();
+                insert.execute(params_from_iter(values?))?;
+            }
+        }
+        missed.iter().try_for_each(|confirmed| confirm(&db, &mut self.retention, confirmed))?;
+        // A write that changes nothing would not show whether the disk takes writes again.
+        db.pragma_update(
+            None,
+            "user_version",
+            db.pragma_query_value(None, "user_version", |row| row.get::<_, i64>(0))?,
+        )?;
+        self.catalog = Catalog::default();
+        db.commit()
+    }
+}
+
+fn confirm(db: &Connection, retention: &mut Retention, Confirmed { outbox, lane, ids }: &Confirmed) -> Result<()> {
+    let key = params![*outbox as i64, *lane as i64, ids.start, ids.end];
+    let first = "SELECT min(id) FROM owed WHERE outbox = ? AND lane = ? AND id >= ? AND id < ?";
+    if let Some(first) = db.prepare_cached(first)?.query_row(key, |row| row.get(0))? {
+        retention.reconsider_from(first);
+        db.prepare_cached("DELETE FROM owed WHERE outbox = ? AND lane = ? AND id >= ? AND id < ?")?.execute(key)?;
+    }
+    Ok(())
+}
+
+fn write_changes(mut rows: Rows, catalog: &mut Catalog, ids: &mut Ids, batches: &[Arc<Changes>]) -> Result<()> {
+    for batch in batches {
+        let catalog = catalog.of(batch.device.name());
+        for change in &batch.points {
+            let series = catalog.for_change(rows.db, ids, change)?;
+            // The history of such a point is its archive's records, which the driver records.
+            if change.point.cadence != Cadence::Periodic {
+                rows.sample(series, &change.sample, None)?;
+            }
+        }
+    }
+    rows.close_chunks()
+}
+
+fn write_records(
+    mut rows: Rows,
+    catalog: &mut Catalog,
+    ids: &mut Ids,
+    device: &Arc<str>,
+    records: &Records,
+) -> Result<()> {
+    let db = rows.db;
+    for event in &records.events {
+        let mut json = Vec::new();
+        Object::new(&mut json).event(event);
+        let row = params![
+            rows.owe()?,
+            rows.written,
+            device,
+            event.time.as_millisecond(),
+            crc32fast::hash(&json),
+            String::from_utf8_lossy(&json)
+        ];
+        db.prepare_cached("INSERT INTO events VALUES (?, ?, ?, ?, ?, ?)")?.execute(row)?;
+    }
+    rows.lane = Lane::Records;
+    let mut known = std::collections::HashMap::new();
+    for record in &records.values {
+        let series = match known.get(&Arc::as_ptr(&record.point)) {
+            Some(&series) => series,
+            None => catalog.of(device).find_or_add(db, ids, &record.point)?,
+        };
+        known.insert(Arc::as_ptr(&record.point), series);
+        rows.sample(series, &record.sample, record.period)?;
+    }
+    if let Some((key, value)) = &records.cursor {
+        db.prepare_cached("INSERT OR REPLACE INTO cursors VALUES (?, ?, ?)")?.execute(params![device, key, value])?;
+    }
+    rows.close_chunks()
+}
+
+/// The rows of one job.
+struct Rows<'a> {
+    db: &'a Connection,
+    outboxes: &'a [Outbox],
+    lane: Lane,
+    next_id: i64,
+    written: i64,
+    /// By block.
+    open: BTreeMap<i64, Chunk>,
+}
+
+impl Rows<'_> {
+    fn sample(&mut self, series: Series, sample: &Sample, period: Option<u32>) -> Result<()> {
+        let chunk = self.open.entry(series.block()).or_default();
+        chunk.push(series.slot(), sample, period);
+        if chunk.is_full() {
+            let chunk = std::mem::take(chunk);
+            self.insert(series.block(), chunk)?;
+        }
+        Ok(())
+    }
+
+    fn close_chunks(mut self) -> Result<()> {
+        let open = std::mem::take(&mut self.open);
+        open.into_iter().filter(|(_, chunk)| chunk.count > 0).try_for_each(|(block, chunk)| self.insert(block, chunk))
+    }
+
+    fn insert(&mut self, block: i64, chunk: Chunk) -> Result<()> {
+        let (id, Chunk { count, first, last, slots, .. }) = (self.owe()?, &chunk);
+        let (count, first, last, slots) = (*count, *first, *last, *slots);
+        self.db
+            .prepare_cached("UPDATE blocks SET span = ?2 WHERE id = ?1 AND span < ?2")?
+            .execute([block, last - first])?;
+        let row = params![id, self.written, count, block, first, last, slots, chunk.into_data()];
+        self.db.prepare_cached("INSERT INTO chunks VALUES (?, ?, ?, ?, ?, ?, ?, ?)")?.execute(row).map(drop)
+    }
+
+    /// The id of a new row, which every outbox is now owed.
+    fn owe(&mut self) -> Result<i64> {
+        let id = self.next_id;
+        self.next_id += 1;
+        for &outbox in self.outboxes {
+            self.db.prepare_cached("INSERT INTO owed VALUES (?, ?, ?)")?.execute([
+                outbox as i64,
+                self.lane as i64,
+                id,
+            ])?;
+        }
+        Ok(id)
+    }
+}

@@ -1,0 +1,275 @@
+mod failures;
+mod fixture;
+
+use std::path::Path;
+
+use jiff::Timestamp;
+use tempfile::TempDir;
+
+use super::*;
+use crate::hub::{Device, Profile, Records, Rules, Status, Update};
+use crate::model::*;
+
+const ALARM: EventType = EventType { name: "alarm", label: "Alarm", fields: &[("n", ValueType::Integer)] };
+
+struct Plant {
+    hub: Arc<Hub>,
+    journal: Journal,
+    device: Arc<Device>,
+}
+
+fn settings(folder: &Path) -> Settings {
+    Settings { folder: Some(folder.to_owned()), max_age: Duration::from_hours(1_000_000), max_bytes: 100_000_000 }
+}
+
+fn second(second: i64) -> Timestamp {
+    Timestamp::from_second(1_700_000_000 + second).unwrap()
+}
+
+fn number(name: &str) -> Point {
+    Point::new(name, "", ValueType::Number)
+}
+
+fn alarm(n: i64) -> Event {
+    Event::new("plant", &ALARM, second(n), n).with("n", n)
+}
+
+fn numbers(records: &[Record]) -> Vec<f64> {
+    records.iter().filter_map(|record| record.sample.reading.value()?.as_number()).collect()
+}
+
+async fn eventually(mut holds: impl AsyncFnMut() -> bool) {
+    let waiting = async {
+        while !holds().await {
+            tokio::time::sleep(Duration::from_millis(10)).await;
+        }
+    };
+    tokio::time::timeout(Duration::from_secs(60), waiting).await.unwrap();
+}
+
+impl Plant {
+    async fn open(settings: Settings) -> Self {
+        let hub = Arc::new(Hub::default());
+        let journal = Journal::open(settings, &hub, vec![Outbox::Mqtt]).unwrap();
+        let rules = Rules {
+            include: None,
+            exclude: Default::default(),
+            writable: Default::default(),
+            patience: Duration::ZERO,
+        };
+        let (device, _) = hub.add("plant", Profile { model: "", methods: &[], events: &[ALARM] }, rules);
+        journal.resume(&device).await.unwrap();
+        Self { hub, journal, device }
+    }
+
+    fn set(&self, point: Point, reading: Reading, time: Timestamp) {
+        let mut batch = self.device.batch();
+        let id = batch.define(point).unwrap();
+        batch.set_at(id, reading, Some(time));
+    }
+
+    async fn history(&self, point: &str, direction: Direction, limit: usize) -> Vec<Vec<Record>> {
+        let (mut pages, mut rest) = (Vec::new(), Some(Timestamp::MIN..Timestamp::MAX));
+        while let Some(span) = rest {
+            let slice =
+                self.journal.values("plant".into(), point.into(), Query { span, direction, limit }).await.unwrap();
+            pages.push(slice.items);
+            rest = slice.rest;
+        }
+        pages
+    }
+
+    async fn values(&self, point: &str) -> Vec<Record> {
+        self.history(point, Direction::Forward, 10_000).await.concat()
+    }
+
+    async fn events(&self) -> Vec<Event> {
+        let query = Query { span: Timestamp::MIN..Timestamp::MAX, direction: Direction::Forward, limit: usize::MAX };
+        self.journal
+            .events(vec!["plant".into()], query)
+            .await
+            .unwrap()
+            .items
+            .into_iter()
+            .map(|(_, event)| event)
+            .collect()
+    }
+
+    async fn owed(&self, lane: Lane) -> Vec<Parcel> {
+        let mut parcels: Vec<Parcel> = Vec::new();
+        loop {
+            let from = parcels.last().map_or(0, |last| last.id + 1);
+            match self.journal.owed(Outbox::Mqtt, lane, from..i64::MAX).await.unwrap() {
+                more if more.is_empty() => return parcels,
+                more => parcels.extend(more),
+            }
+        }
+    }
+
+    fn confirm_all(&self, lane: Lane) {
+        self.journal.confirm(Outbox::Mqtt, lane, 0..i64::MAX);
+    }
+
+    /// About 100 kB of values.
+    async fn fill(&self, round: i64) {
+        for n in 0..100 {
+            let text = format!("{round:01000}");
+            self.set(Point::new(&format!("t{n}"), "", ValueType::Text), Reading::good(text), second(round));
+        }
+        self.journal.flush().await;
+    }
+}
+
+#[tokio::test]
+async fn history_is_paged_by_time_in_both_directions_whatever_the_order_of_arrival() {
+    let folder = TempDir::new().unwrap();
+    let plant = Plant::open(settings(folder.path())).await;
+    for n in (0..40).chain(60..100) {
+        plant.set(number("flow"), Reading::good(n as f64), second(n / 2 * 2));
+        plant.set(number("other"), Reading::good(-n as f64), second(n - 1000));
+        if n % 7 == 0 {
+            plant.journal.flush().await;
+        }
+    }
+    plant.journal.flush().await;
+    let recovered =
+        |n| Record { point: Arc::new(number("flow")), sample: Reading::good(n as f64).at(second(n)), period: None };
+    plant.device.record(Records::of_values((40..60).map(recovered).collect())).await;
+
+    let all: Vec<_> = (0..100).map(f64::from).collect();
+    for limit in [1, 3, 50, 1000] {
+        let pages = plant.history("flow", Direction::Forward, limit).await;
+        assert!(pages.iter().all(|page| page.len() <= limit + 1), "only twins in time pass the limit");
+        assert_eq!(numbers(&pages.concat()), all);
+        assert!(numbers(&plant.history("flow", Direction::Backward, limit).await.concat()).iter().rev().eq(&all));
+    }
+    let query = Query { span: second(38)..second(42), direction: Direction::Forward, limit: 100 };
+    assert_eq!(
+        numbers(&plant.journal.values("plant".into(), "flow".into(), query).await.unwrap().items),
+        [38.0, 39.0, 40.0, 41.0]
+    );
+}
+
+#[tokio::test]
+async fn an_old_value_keeps_its_own_unit() {
+    let folder = TempDir::new().unwrap();
+    let plant = Plant::open(settings(folder.path())).await;
+    for (n, unit) in (0..).zip(["kPa", "MPa", "kPa"]) {
+        plant.set(number("p").with_unit(Unit::new(unit)), Reading::good(n as f64), second(n));
+    }
+    plant.journal.flush().await;
+    let units: Vec<_> = plant.values("p").await.iter().map(|record| record.point.unit.clone()).collect();
+    assert_eq!(units, ["kPa", "MPa", "kPa"].map(Unit::new));
+}
+
+#[tokio::test]
+async fn an_event_is_on_disk_with_its_cursor_before_an_output_sees_it() {
+    let folder = TempDir::new().unwrap();
+    let plant = Plant::open(settings(folder.path())).await;
+    let mut feed = plant.hub.subscribe();
+    drop(plant.device.record(Records::of_events(vec![alarm(1)]).with_cursor("log", &7)));
+    while !matches!(feed.next().await, Update::Recorded(..)) {}
+    let db = Connection::open(folder.path().join(file::NAME)).unwrap();
+    let found: (i64, String) =
+        db.query_row("SELECT count(*), value FROM events, cursors", [], |row| row.try_into()).unwrap();
+    assert_eq!(found, (1, "7".into()));
+}
+
+#[tokio::test]
+async fn a_change_reaches_the_disk_with_nothing_to_push_it() {
+    let folder = TempDir::new().unwrap();
+    let plant = Plant::open(settings(folder.path())).await;
+    plant.set(number("flow"), Reading::good(1.0), second(0));
+    let db = Connection::open(folder.path().join(file::NAME)).unwrap();
+    eventually(async || db.query_row("SELECT count(*) FROM chunks", [], |row| row.get(0)) == Ok(1)).await;
+}
+
+#[tokio::test]
+async fn only_what_is_unconfirmed_is_owed_after_a_restart() {
+    let folder = TempDir::new().unwrap();
+    let plant = Plant::open(settings(folder.path())).await;
+    plant.device.record(Records::of_events(vec![alarm(1), alarm(2)]).with_cursor("log", &2)).await;
+    let first = plant.owed(Lane::Events).await[0].id;
+    plant.journal.confirm(Outbox::Mqtt, Lane::Events, first..first + 1);
+    plant.set(number("flow"), Reading::good(1.0), second(0));
+    plant.journal.close().await;
+
+    let plant = Plant::open(settings(folder.path())).await;
+    assert!(
+        matches!(&plant.owed(Lane::Events).await[..], [Parcel { content: Content::Event(event), .. }] if *event == alarm(2))
+    );
+    assert_eq!((plant.owed(Lane::Changes).await.len(), plant.events().await.len()), (1, 2));
+    assert_eq!(plant.device.cursor("log"), Some(2));
+}
+
+#[tokio::test]
+async fn a_full_journal_drops_confirmed_values_first_and_unconfirmed_events_last() {
+    const MAX_BYTES: u64 = 1_000_000;
+    let folder = TempDir::new().unwrap();
+    let plant = Plant::open(Settings { max_bytes: MAX_BYTES, ..settings(folder.path()) }).await;
+    plant.device.record(Records::of_events(vec![alarm(0)])).await;
+    plant.confirm_all(Lane::Events);
+    plant.device.record(Records::of_events(vec![alarm(1)])).await;
+    let mut stages = Vec::new();
+    for round in 0..30 {
+        plant.fill(round).await;
+        if round < 12 {
+            plant.confirm_all(Lane::Changes);
+        }
+        let Dropped { values, events, unconfirmed_values, unconfirmed_events } = plant.journal.health().dropped;
+        stages.push([values > 0, values == 1200, events > 0, unconfirmed_values > 0, unconfirmed_events > 0]);
+    }
+    assert!(stages.iter().all(|stage| stage.is_sorted_by(|earlier, later| earlier >= later)), "{stages:?}");
+    assert_eq!(stages[29], [true, true, true, true, false]);
+    assert_eq!(plant.events().await, [alarm(1)]);
+    let owed: usize = plant.owed(Lane::Changes).await.iter().map(Parcel::count).sum();
+    assert_eq!(owed as u64 + plant.journal.health().dropped.unconfirmed_values, 1800, "every drop is counted");
+    plant.journal.close().await;
+    assert!(folder.path().join(file::NAME).metadata().unwrap().len() <= MAX_BYTES);
+}
+
+#[tokio::test]
+async fn age_drops_only_what_is_confirmed_and_the_space_is_given_back() {
+    let folder = TempDir::new().unwrap();
+    let plant = Plant::open(settings(folder.path())).await;
+    for round in 0..20 {
+        plant.fill(round).await;
+    }
+    plant.confirm_all(Lane::Changes);
+    plant.fill(20).await;
+    plant.journal.close().await;
+    let size = || folder.path().join(file::NAME).metadata().unwrap().len();
+    let before = size();
+
+    let plant = Plant::open(Settings { max_age: Duration::ZERO, ..settings(folder.path()) }).await;
+    eventually(async || plant.journal.health().dropped.values == 2000).await;
+    assert_eq!(plant.values("t0").await.len(), 1);
+    plant.journal.close().await;
+    assert!(size() < before / 5, "{} of {before}", size());
+}
+
+#[tokio::test]
+async fn points_that_a_silent_device_had_come_back_as_bad_and_not_back_in_time() {
+    let folder = TempDir::new().unwrap();
+    let plant = Plant::open(settings(folder.path())).await;
+    let ahead = now() + jiff::SignedDuration::from_mins(7);
+    plant.set(number("flow"), Reading::good(1.0), ahead);
+    plant.set(number("result").with_cadence(Cadence::Occasional), Reading::good(1.0), second(0));
+    let removed = plant.device.batch().define(number("removed")).unwrap();
+    plant.device.batch().retire(removed);
+    plant.journal.close().await;
+
+    let plant = Plant::open(settings(folder.path())).await;
+    plant.device.batch().set_status(Status::Offline("silent".into()));
+    tokio::select! {
+        () = plant.journal.recall_points(&plant.device) => unreachable!("it waits for the device"),
+        () = eventually(async || !plant.device.table().entries().is_empty()) => {}
+    }
+    let sample = |name| plant.device.table().find(name).map(|(_, entry)| entry.sample.clone());
+    assert!(sample("flow").is_some_and(|flow| flow.reading.quality() == Quality::Offline && flow.time >= ahead));
+    assert_eq!((sample("result").unwrap().time, sample("removed")), (second(0), None));
+    plant.set(Point::new("flow", "", ValueType::Text), Reading::good("changed"), ahead);
+    plant.device.batch().retire_remembered();
+    assert_eq!(sample("flow").unwrap().reading, Reading::good("changed"));
+    assert_eq!(sample("result").unwrap().reading.quality(), Quality::Undefined);
+}

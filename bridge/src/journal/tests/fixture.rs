@@ -1,0 +1,57 @@
+//! A journal of version 1, which every later release must open whole. Neither the file nor what is expected may change.
+
+use super::*;
+
+const FILE: &[u8] = include_bytes!("version-1.db");
+
+fn changes() -> Vec<(Point, Sample)> {
+    let pressure = Point::new("Линия #1/P", "Давление", ValueType::Number).with_unit(Unit::new("kPa"));
+    let typed = |name, value_type| Point::new(name, "", value_type);
+    let good = Reading::good(-0.125);
+    let qualities = [
+        Quality::Manual,
+        Quality::Substituted,
+        Quality::Blocked,
+        Quality::NoValue,
+        Quality::DeviceFailure,
+        Quality::Undefined,
+        Quality::Offline,
+    ];
+    let readings = qualities.map(|quality| Reading::new(Some(1e300.into()), quality).with_flags(Flags::new("M1")));
+    let mut changes: Vec<_> = [good].into_iter().chain(readings).map(|reading| (pressure.clone(), reading)).collect();
+    changes.extend([
+        (typed("code", ValueType::Integer), Reading::good(i64::MIN).with_text("вода")),
+        (typed("switch", ValueType::Boolean), Reading::good(true)),
+        (typed("switch", ValueType::Boolean), Reading::good(false)),
+        (typed("note", ValueType::Text), Reading::good("строка\n\"два\"")),
+    ]);
+    (0..).zip(changes).map(|(n, (point, reading))| (point, reading.at(second(n)))).collect()
+}
+
+fn archived() -> Record {
+    let point = number("archive/2/S").with_unit(Unit::new("t")).with_cadence(Cadence::Occasional);
+    Record { point: Arc::new(point), sample: Reading::good(90.0).at(second(-3600)), period: Some(3600) }
+}
+
+fn events() -> [Event; 2] {
+    [alarm(1), alarm(2).with("o", 0.25).with("p", "текст").with("q", true).saying(900, "Тревога").late(true)]
+}
+
+#[tokio::test]
+async fn a_journal_of_version_1_opens_whole() {
+    let folder = TempDir::new().unwrap();
+    std::fs::write(folder.path().join(file::NAME), FILE).unwrap();
+    let plant = Plant::open(settings(folder.path())).await;
+
+    let mut found = Vec::new();
+    for name in ["Линия %231/P", "code", "switch", "note"] {
+        found.extend(plant.values(name).await.into_iter().map(|record| ((*record.point).clone(), record.sample)));
+    }
+    assert_eq!(found, changes());
+    assert_eq!(plant.values("archive/2/S").await, [archived()]);
+    assert_eq!(plant.events().await, events());
+    assert_eq!(plant.device.cursor("log"), Some([1, 2]));
+    for (lane, owed) in [(Lane::Events, 1), (Lane::Records, 1), (Lane::Changes, 4)] {
+        assert_eq!(plant.owed(lane).await.iter().map(Parcel::count).sum::<usize>(), owed);
+    }
+}
