@@ -7,7 +7,7 @@ use std::io;
 use std::net::SocketAddr;
 
 use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::{TcpListener, TcpStream};
+use tokio::net::{TcpListener, TcpSocket, TcpStream};
 
 pub use address::{Address, listen_address};
 pub use backoff::Backoff;
@@ -28,12 +28,34 @@ pub async fn connect(address: &Address) -> io::Result<TcpStream> {
 
 /// Listens, and gives the address that the system chose. The error names `section` as the place to mend it.
 pub async fn listen(address: SocketAddr, section: &str) -> Result<(TcpListener, SocketAddr), String> {
-    let bound = TcpListener::bind(address).await.and_then(|listener| listener.local_addr().map(|at| (listener, at)));
+    let bound = bind(address).and_then(|listener| listener.local_addr().map(|at| (listener, at)));
     bound.map_err(|error| cannot_listen(address, section, error))
+}
+
+fn bind(address: SocketAddr) -> io::Result<TcpListener> {
+    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+    // On Windows it would let two programs have the port.
+    socket.set_reuseaddr(cfg!(unix))?;
+    // Connections inherit it, even those that a library accepts.
+    socket.set_nodelay(true)?;
+    socket.bind(address)?;
+    socket.listen(1024)
 }
 
 pub fn cannot_listen(address: SocketAddr, section: &str, error: impl std::fmt::Display) -> String {
     format!(
         "cannot listen on {address}: {error}. Stop the program that has the port, or set another `listen` in [{section}]"
     )
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn accepted_connections_send_without_delay() {
+        let (listener, address) = listen(([127, 0, 0, 1], 0).into(), "test").await.unwrap();
+        let _client = TcpStream::connect(address).await.unwrap();
+        assert!(listener.accept().await.unwrap().0.nodelay().unwrap());
+    }
 }

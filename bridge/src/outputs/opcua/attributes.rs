@@ -35,7 +35,7 @@ fn read_part(nodes: &Nodes, wanted: &ParsedReadValueId) -> Result<DataValue, Sta
     Ok(result)
 }
 
-fn slice(value: Variant, range: &NumericRange) -> Result<Variant, StatusCode> {
+pub fn slice(value: Variant, range: &NumericRange) -> Result<Variant, StatusCode> {
     let (first, last) = match *range {
         NumericRange::None => return Ok(value),
         NumericRange::Index(index) => (index as usize, index as usize),
@@ -48,7 +48,7 @@ fn slice(value: Variant, range: &NumericRange) -> Result<Variant, StatusCode> {
             let part: String = text.as_ref().chars().take(last.saturating_add(1)).skip(first).collect();
             (!part.is_empty()).then(|| part.into())
         }
-        Variant::Array(_) => value.range_of(range).ok(),
+        Variant::Array(_) | Variant::ByteString(_) => value.range_of(range).ok(),
         _ => None,
     };
     part.ok_or(StatusCode::BadIndexRangeNoData)
@@ -64,7 +64,7 @@ pub fn attribute(node: &Node, id: AttributeId) -> Result<DataValue, StatusCode> 
         (AttributeId::DisplayName, _) => node.display_name().into(),
         (AttributeId::Description, _) => LocalizedText::from(node.description()).into(),
         (AttributeId::WriteMask | AttributeId::UserWriteMask, _) => 0u32.into(),
-        (AttributeId::EventNotifier, Kind::Device | Kind::Folder { .. }) => 0u8.into(),
+        (AttributeId::EventNotifier, Kind::Device | Kind::Folder { .. }) => u8::from(node.is_notifier()).into(),
         (AttributeId::Executable | AttributeId::UserExecutable, Kind::Method(method)) => {
             node.device.may_call(method).into()
         }

@@ -12,7 +12,7 @@ use opcua::types::{
 
 use super::address::{NAMESPACE, Part};
 use super::node::{Kind, METHOD_PROPERTIES, Node, Nodes, POINT_PROPERTIES};
-use super::outline;
+use super::{event_types, outline};
 use crate::hub::Device;
 
 type References = Box<dyn Iterator<Item = ReferenceDescription> + Send + Sync>;
@@ -21,7 +21,8 @@ type References = Box<dyn Iterator<Item = ReferenceDescription> + Send + Sync>;
 struct Remainder(Peekable<References>);
 
 pub fn browse(nodes: &Nodes, types: &dyn TypeTree, request: &mut BrowseNode) {
-    if request.node_id().namespace != NAMESPACE && *request.node_id() != ObjectId::ObjectsFolder {
+    let id = request.node_id();
+    if id.namespace != NAMESPACE && *id != ObjectId::ObjectsFolder && *id != ObjectId::Server {
         return;
     }
     let mut remainder = match request.take_continuation_point().map_or_else(|| begin(nodes, types, request), Ok) {
@@ -47,16 +48,16 @@ fn begin(nodes: &Nodes, types: &dyn TypeTree, request: &BrowseNode) -> Result<Bo
     }
     let mut references = Vec::new();
     let mut below = None;
-    if *request.node_id() == ObjectId::ObjectsFolder {
+    if request.node_id().namespace != NAMESPACE {
         let devices = nodes.hub.devices().into_iter().filter(|_| request.allows_forward());
-        references.extend(devices.map(|device| from_parent(&Node { device, kind: Kind::Device })));
+        references.extend(devices.filter_map(|device| to_device(request.node_id(), device)));
     } else {
         let node = nodes.find(request.node_id()).map_err(|_| StatusCode::BadNodeIdUnknown)?;
         if request.allows_inverse() {
-            references.extend(to_parent(nodes, &node));
+            references.extend(to_parent(nodes, &node).into_iter().chain(to_server(&node)));
         }
         if request.allows_forward() {
-            references.extend(to_type(&node));
+            references.extend(to_type(&node).into_iter().chain(to_event_types(&node)));
             references.extend(members(nodes, &node).iter().map(from_parent));
             below = folder_path(&node).map(|path| contents(nodes, node.device.clone(), path.to_owned()));
         }
@@ -125,6 +126,36 @@ fn to_parent(nodes: &Nodes, node: &Node) -> Option<ReferenceDescription> {
     Some(ReferenceDescription { reference_type_id: node.relation().into(), is_forward: false, ..parent })
 }
 
+/// From the two standard nodes that lead to devices.
+fn to_device(from: &NodeId, device: Arc<Device>) -> Option<ReferenceDescription> {
+    let node = Node { device, kind: Kind::Device };
+    if *from == ObjectId::Server && node.is_notifier() {
+        return Some(ReferenceDescription {
+            reference_type_id: ReferenceTypeId::HasNotifier.into(),
+            ..from_parent(&node)
+        });
+    }
+    (*from == ObjectId::ObjectsFolder).then(|| from_parent(&node))
+}
+
+fn to_server(node: &Node) -> Option<ReferenceDescription> {
+    node.is_notifier().then(|| ReferenceDescription {
+        reference_type_id: ReferenceTypeId::HasNotifier.into(),
+        is_forward: false,
+        type_definition: ExpandedNodeId::new(ObjectTypeId::ServerType),
+        ..to_standard_node(ObjectId::Server.into(), "Server", NodeClass::Object)
+    })
+}
+
+fn to_event_types(node: &Node) -> impl Iterator<Item = ReferenceDescription> {
+    node.device.profile().events.iter().filter(|_| node.is_notifier()).map(|declared| ReferenceDescription {
+        reference_type_id: ReferenceTypeId::GeneratesEvent.into(),
+        is_forward: true,
+        browse_name: QualifiedName::new(event_types::NAMESPACE, declared.name),
+        ..to_standard_node(event_types::id(declared.name), declared.name, NodeClass::ObjectType)
+    })
+}
+
 fn to_type(node: &Node) -> Option<ReferenceDescription> {
     let definition = node.type_definition()?;
     Some(ReferenceDescription {
@@ -169,12 +200,12 @@ pub fn translate(nodes: &Nodes, types: &dyn TypeTree, item: &mut BrowsePathItem)
 /// The references from a node that might be the path's next step, found without going through its contents.
 fn candidates(nodes: &Nodes, from: &NodeId, step: &RelativePathElement) -> Vec<ReferenceDescription> {
     let name: &str = step.target_name.name.as_ref();
-    if *from == ObjectId::ObjectsFolder && !step.is_inverse {
-        return Vec::from_iter(nodes.hub.device(name).map(|device| from_parent(&Node { device, kind: Kind::Device })));
+    if from.namespace != NAMESPACE && !step.is_inverse {
+        return Vec::from_iter(nodes.hub.device(name).and_then(|device| to_device(from, device)));
     }
     let Ok(node) = nodes.find(from) else { return Vec::new() };
     if step.is_inverse {
-        return Vec::from_iter(to_parent(nodes, &node));
+        return to_parent(nodes, &node).into_iter().chain(to_server(&node)).collect();
     }
     let mut children = members(nodes, &node);
     if let Some(path) = folder_path(&node) {
@@ -182,5 +213,5 @@ fn candidates(nodes: &Nodes, from: &NodeId, step: &RelativePathElement) -> Vec<R
         let named = [Part::Folder(&folder), Part::Point(name)].map(|part| nodes.find_in(&node.device, part));
         children.extend(named.into_iter().flatten().filter(|child| !child.is_gone() && child.parent() == *from));
     }
-    children.iter().map(from_parent).chain(to_type(&node)).collect()
+    children.iter().map(from_parent).chain(to_type(&node)).chain(to_event_types(&node)).collect()
 }

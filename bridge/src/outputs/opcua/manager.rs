@@ -44,9 +44,7 @@ impl NodeManager for Manager {
         }]
     }
 
-    async fn init(&self, types: &mut DefaultTypeTree, _: ServerContext) {
-        types.namespaces_mut().add_namespace(NAMESPACE_URI);
-    }
+    async fn init(&self, _: &mut DefaultTypeTree, _: ServerContext) {}
 
     async fn read(
         &self,

@@ -5,6 +5,8 @@ mod attributes;
 mod browse;
 mod commands;
 mod convert;
+mod event_types;
+mod events;
 mod manager;
 mod node;
 mod outline;
@@ -27,6 +29,7 @@ use tokio::net::TcpListener;
 use tokio::sync::oneshot;
 use tokio_util::sync::CancellationToken;
 
+use self::event_types::EventTypes;
 use self::manager::Manager;
 use self::node::Nodes;
 use self::subscriptions::Subscriptions;
@@ -71,11 +74,14 @@ async fn run(builder: ServerBuilder, listener: std::net::TcpListener, hub: Arc<H
     let nodes = Arc::new(Nodes::new(hub.clone()));
     let subscriptions = Arc::new(Subscriptions::new(nodes.clone()));
     let manager = Manager { nodes, subscriptions: subscriptions.clone() };
-    let (server, _) = builder.with_node_manager(move |_: ServerContext| manager).build().map_err(failed)?;
+    // Ours is last: the library's managers call any browse good, even of a node that nobody has.
+    let builder = builder.with_node_manager(event_types::Builder).with_node_manager(move |_: ServerContext| manager);
+    let (server, handle) = builder.build().map_err(failed)?;
+    let event_types = EventTypes::of(handle).ok_or_else(|| failed("it has no place for event types"))?;
     let cache = server.subscriptions();
     tokio::select! {
         result = server.run_with(listener) => result.map_err(failed),
-        never = subscriptions.follow(hub.subscribe(), &cache) => match never {},
+        never = subscriptions.follow(hub.subscribe(), &cache, &event_types) => match never {},
     }
 }
 
@@ -140,7 +146,8 @@ fn limits() -> Limits {
             max_subscriptions_per_session: 100,
             max_pending_publish_requests: 200,
             max_monitored_items_per_sub: POINTS,
-            max_monitored_item_queue_size: 1000,
+            // For events. A value's queue is cut down when its item is made.
+            max_monitored_item_queue_size: 100_000,
             min_sampling_interval_ms: 0.0,
             // Many small messages, since a client drops the connection over one that it finds too large.
             max_notifications_per_publish: 1000,

@@ -245,6 +245,11 @@ impl Node {
         })
     }
 
+    /// Whether its events can be subscribed to.
+    pub fn is_notifier(&self) -> bool {
+        matches!(self.kind, Kind::Device) && !self.device.profile().events.is_empty()
+    }
+
     /// A point that the device no longer has can still be read, but is not in the tree.
     pub fn is_gone(&self) -> bool {
         matches!(&self.kind, Kind::Point(entry) if entry.gone)

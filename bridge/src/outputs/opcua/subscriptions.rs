@@ -12,9 +12,10 @@ use opcua::types::{AttributeId, DataValue, MonitoringMode, NodeId, NumericRange,
 use parking_lot::Mutex;
 
 use super::address::Address;
+use super::event_types::EventTypes;
 use super::node::{Absence, Nodes};
 use super::watcher::Watcher;
-use super::{attributes, convert};
+use super::{attributes, convert, events};
 use crate::hub::{Changes, Feed, Update};
 
 /// The library does not say when a subscription expires. Tests sweep all the time, to show that no live item suffers.
@@ -71,6 +72,11 @@ impl Subscriptions {
     pub fn create(&self, items: &mut [&mut CreateMonitoredItem]) {
         let mut state = self.state.lock();
         for item in items {
+            if item.item_to_monitor().attribute_id == AttributeId::EventNotifier {
+                let node = self.nodes.find(&item.item_to_monitor().node_id);
+                item.set_status(node.map_or(StatusCode::BadNodeIdUnknown, |node| events::admit(&node, item)));
+                continue;
+            }
             let watcher = match self.initial_value(item) {
                 Ok(initial) => Watcher::new(item, initial),
                 Err(status) => {
@@ -93,9 +99,6 @@ impl Subscriptions {
             Err(absence @ Absence::Undiscovered { .. }) => convert::status_only(absence.into()),
             Err(absence) => return Err(absence.into()),
         };
-        if wanted.attribute_id == AttributeId::EventNotifier {
-            return Err(StatusCode::BadNotReadable);
-        }
         // The library would cut a text by bytes, and panic inside a character.
         if !matches!(wanted.index_range, NumericRange::None) {
             return Err(StatusCode::BadIndexRangeNoData);
@@ -140,11 +143,13 @@ impl Subscriptions {
         }
     }
 
-    pub async fn follow(&self, mut feed: Feed, cache: &SubscriptionCache) -> Infallible {
+    pub async fn follow(&self, mut feed: Feed, cache: &SubscriptionCache, types: &EventTypes) -> Infallible {
         let forward = async {
             loop {
-                if let Update::Changed(changes) = feed.next().await {
-                    self.forward(cache, &changes);
+                match feed.next().await {
+                    Update::Added(device) => device.profile().events.iter().for_each(|each| types.declare(each)),
+                    Update::Changed(changes) => self.forward(cache, &changes),
+                    Update::Recorded(device, records) => events::announce(cache, &device, &records.events),
                 }
                 // The feed may never run dry, and the server shares this task.
                 tokio::task::coop::consume_budget().await;

@@ -1,6 +1,7 @@
 //! A real client over loopback, against a hub that each test fills by hand.
 
 mod commands;
+mod events;
 mod nodes;
 mod subscriptions;
 
@@ -14,7 +15,7 @@ use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
 
 use crate::hub::{Device, Globs, Hub, Orders, Profile, Rules, Status};
-use crate::model::{self, Guard, Limits, Method, Place, Point, Reading, Unit, ValueType, WriteRule};
+use crate::model::{self, EventType, Guard, Limits, Method, Place, Point, Reading, Unit, ValueType, WriteRule};
 
 const PERCENT: WriteRule = WriteRule::within(Limits::Range { min: 0.0, max: 100.0 });
 
@@ -31,6 +32,11 @@ const METHODS: &[Method] = &[
         guard: Guard::OwnName,
     },
     Method { name: "reset", label: "", arguments: &[], results: &[], guard: Guard::OwnName },
+];
+
+const EVENTS: &[EventType] = &[
+    EventType { name: "spill", label: "A spill", fields: &[("litres", ValueType::Number), ("place", ValueType::Text)] },
+    EventType { name: "visit", label: "A visit", fields: &[] },
 ];
 
 struct Site {
@@ -113,7 +119,7 @@ fn add_device(hub: &Hub, name: &str) -> (Arc<Device>, Orders) {
         writable: Globs::new(["set/*", "ring"]).unwrap(),
         patience: Duration::from_secs(600),
     };
-    hub.add(name, Profile { model: "Test plant", methods: METHODS, events: &[] }, rules)
+    hub.add(name, Profile { model: "Test plant", methods: METHODS, events: EVENTS }, rules)
 }
 
 fn id(name: &str) -> NodeId {

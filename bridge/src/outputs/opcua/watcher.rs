@@ -18,6 +18,7 @@ use super::convert;
 
 /// In milliseconds. The library accepts no revision to zero, but rounds this down to it.
 const NO_SAMPLING: f64 = 0.0001;
+const LONGEST_QUEUE: usize = 1000;
 const TICKS_A_MILLISECOND: f64 = 10_000.0;
 
 pub struct Watcher {
@@ -42,6 +43,7 @@ impl Watcher {
     pub fn new(item: &mut CreateMonitoredItem, initial: DataValue) -> Self {
         // The hub reports each change as it happens, so there is nothing to sample.
         item.revise_sampling_interval(NO_SAMPLING);
+        item.revise_queue_size(LONGEST_QUEUE);
         let watcher = Self {
             handle: item.handle(),
             node: item.item_to_monitor().node_id.clone(),

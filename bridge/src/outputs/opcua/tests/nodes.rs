@@ -1,6 +1,6 @@
 use super::*;
 
-fn hierarchy(node_id: NodeId) -> BrowseDescription {
+pub fn hierarchy(node_id: NodeId) -> BrowseDescription {
     BrowseDescription {
         node_id,
         browse_direction: BrowseDirection::Forward,
@@ -13,7 +13,7 @@ fn hierarchy(node_id: NodeId) -> BrowseDescription {
 
 impl Site {
     /// The targets' identifiers, fetched `page` at a time.
-    async fn browse(&self, description: BrowseDescription, page: u32) -> Result<Vec<String>, StatusCode> {
+    pub async fn browse(&self, description: BrowseDescription, page: u32) -> Result<Vec<String>, StatusCode> {
         let mut result = self.session.browse(&[description], page, None).await.unwrap().remove(0);
         let mut found = Vec::new();
         while result.status_code.is_good() {
@@ -76,7 +76,7 @@ async fn browsing_honours_direction_type_and_class() {
     let site = Site::online().await;
     let up = |name| BrowseDescription { browse_direction: BrowseDirection::Inverse, ..hierarchy(id(name)) };
     assert_eq!(site.browse(up("plant/P"), 0).await.unwrap(), ["plant#/pipes/2"]);
-    assert_eq!(site.browse(up("plant"), 0).await.unwrap(), ["i=85"]);
+    assert_eq!(site.browse(up("plant"), 0).await.unwrap(), ["i=85", "i=2253"]);
     let typed = |reference_type_id| BrowseDescription { reference_type_id, ..hierarchy(id("plant/set/valve")) };
     assert_eq!(site.browse(typed(ReferenceTypeId::HasTypeDefinition.into()), 0).await.unwrap(), ["i=2368"]);
     assert_eq!(site.browse(typed(id("plant")), 0).await, Err(StatusCode::BadReferenceTypeIdInvalid));
