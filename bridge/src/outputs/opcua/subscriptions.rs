@@ -150,6 +150,7 @@ impl Subscriptions {
                     Update::Added(device) => device.profile().events.iter().for_each(|each| types.declare(each)),
                     Update::Changed(changes) => self.forward(cache, &changes),
                     Update::Recorded(device, records) => events::announce(cache, &device, &records.events),
+                    Update::Sealed(_) => {}
                 }
                 // The feed may never run dry, and the server shares this task.
                 tokio::task::coop::consume_budget().await;
