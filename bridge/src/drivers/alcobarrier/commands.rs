@@ -3,17 +3,26 @@
 use std::sync::Arc;
 
 use fieldbridge_codec::alcobarrier::{Indication, Item, Request, Signal, Verdict};
+use jiff::Unit::Minute;
 
-use super::Breathalyser;
+use super::chores::Chore;
 use super::link::{self, Failure};
-use super::points::DISPLAY;
+use super::points::{DISPLAY, DISPLAY_LIMITS};
+use super::{Breathalyser, settings};
 use crate::drivers::{Fault, Outcome, within};
 use crate::hub::Order;
 use crate::model::RefusalKind::{Busy, Denied, OutOfRange, Rejected, Unconfirmed};
-use crate::model::{Action, Argument, Guard, Limits, Method, PointId, Quality, Reading, Refusal, Value, ValueType};
+use crate::model::{
+    self, Action, Argument, Arguments, Guard, Limits, Method, Quality, Reading, Refusal, Value, ValueType,
+};
 
 pub const START_TEST: &str = "startTest";
 const STOP_TEST: &str = "stopTest";
+const SET_TIME: &str = "setTime";
+const BEEP: &str = "beep";
+const SHOW: &str = "display";
+/// The subject of the verdict on `setConf` and `setTime`.
+const RESULT: &str = "Result";
 
 pub const METHODS: &[Method] = &[
     Method {
@@ -29,19 +38,67 @@ pub const METHODS: &[Method] = &[
         results: &[("outcome", ValueType::Text), ("result", ValueType::Number), ("unit", ValueType::Text)],
         guard: Guard::OwnName,
     },
-    Method { name: STOP_TEST, label: "Stop the breath test", arguments: &[], results: &[], guard: Guard::OwnName },
+    method(STOP_TEST, "Stop the breath test", &[]),
+    method(SET_TIME, "Set the clock to the nearest minute", &[]),
+    method(
+        BEEP,
+        "Beep",
+        &[
+            whole("count", "How many beeps (default 1)", 1.0, 255.0),
+            whole("on_ms", "Milliseconds of each beep (default 200)", 1.0, 65_535.0),
+            whole("off_ms", "Milliseconds between beeps (default 200)", 0.0, 65_535.0),
+        ],
+    ),
+    method(
+        SHOW,
+        "Show a text",
+        &[
+            Argument {
+                name: "text",
+                label: "What to show; an empty text clears the display",
+                value_type: ValueType::Text,
+                limits: DISPLAY_LIMITS,
+                required: true,
+            },
+            whole("seconds", "For how long (default: until it is cleared)", 1.0, 65_535.0),
+        ],
+    ),
 ];
+
+const fn method(name: &'static str, label: &'static str, arguments: &'static [Argument]) -> Method {
+    Method { name, label, arguments, results: &[], guard: Guard::OwnName }
+}
+
+const fn whole(name: &'static str, label: &'static str, min: f64, max: f64) -> Argument {
+    Argument { name, label, value_type: ValueType::Integer, limits: Limits::Range { min, max }, required: false }
+}
+
+fn given(arguments: &Arguments, name: &str) -> Option<u32> {
+    arguments.get(name)?.as_integer()?.try_into().ok()
+}
+
+/// What tells the effect of a command, if the status does not.
+pub fn chore_after(action: &Action) -> Option<Chore> {
+    match action {
+        Action::Set { point, .. } => settings::behind(point).map(|_| Chore::Settings),
+        Action::Call { method, .. } => (method.name == SET_TIME).then_some(Chore::Clock),
+    }
+}
 
 impl Breathalyser {
     pub(super) async fn carry_out(self: Arc<Self>, order: &Order) -> Result<Outcome, Refusal> {
         let unable = || Denied.because(format!("the device cannot {}", order.action()));
         match order.action() {
-            Action::Set { id, point, value: Value::Text(text) } if *point.name == *DISPLAY => {
-                self.display(order, *id, text).await?;
+            Action::Set { point, value: Value::Text(text), .. } if *point.name == *DISPLAY => {
+                self.display(order, text, None).await?;
             }
             Action::Set { point, value, .. } => {
-                let (signal, on) = Signal::named(&point.name).zip(value.as_boolean()).ok_or_else(unable)?;
-                self.indicate(order, Indication::Output(signal, on)).await?;
+                if let Some(setting) = settings::behind(point) {
+                    self.command(order, &settings::write(setting, value)?, RESULT).await?;
+                } else {
+                    let (signal, on) = Signal::named(&point.name).zip(value.as_boolean()).ok_or_else(unable)?;
+                    self.indicate(order, Indication::Output(signal, on)).await?;
+                }
             }
             Action::Call { method, arguments } => match method.name {
                 START_TEST if arguments.get("wait") == Some(&Value::Boolean(true)) => {
@@ -49,26 +106,42 @@ impl Breathalyser {
                 }
                 START_TEST => self.command(order, &Request::start_test(false), START_TEST).await?,
                 STOP_TEST => self.command(order, &Request::stop_test(), STOP_TEST).await?,
+                SET_TIME => self.command(order, &self.time_request().ok_or_else(unable)?, RESULT).await?,
+                BEEP => {
+                    let [count, on_ms, off_ms] = [("count", 1), ("on_ms", 200), ("off_ms", 200)]
+                        .map(|(name, default)| given(arguments, name).unwrap_or(default));
+                    self.indicate(order, Indication::Buzzer { count, on_ms, off_ms }).await?;
+                }
+                SHOW => {
+                    let text = arguments.get("text").and_then(Value::as_text).ok_or_else(unable)?;
+                    self.display(order, text, given(arguments, "seconds")).await?;
+                }
                 _ => return Err(unable()),
             },
         }
         Ok(Outcome::Done(Vec::new()))
     }
 
-    /// The display cannot be read, so its point holds the last text that the device confirmed.
-    async fn display(&self, order: &Order, id: PointId, text: &str) -> Result<(), Refusal> {
-        let indication =
-            if text.is_empty() { Indication::ClearDisplay } else { Indication::Display { text, seconds: None } };
+    /// The device takes no seconds.
+    fn time_request(&self) -> Option<Request> {
+        let local = self.timing.zone.to_datetime(model::now().round(Minute).ok()?);
+        Request::set_time(Some(local.date()), Some(local.time())).ok()
+    }
+
+    /// The display cannot be read, so its point holds the last lasting text that the device confirmed.
+    async fn display(&self, order: &Order, text: &str, seconds: Option<u32>) -> Result<(), Refusal> {
+        let indication = if text.is_empty() { Indication::ClearDisplay } else { Indication::Display { text, seconds } };
         let verdict = self.indicate(order, indication).await;
         let reading = match &verdict {
-            Ok(()) => Reading::good(text),
-            Err(refusal) if refusal.kind == Unconfirmed => Reading::bad(Quality::Waiting),
-            Err(_) => return verdict,
+            Ok(()) if text.is_empty() || seconds.is_none() => Reading::good(text),
+            Err(refusal) if refusal.kind != Unconfirmed => return verdict,
+            _ => Reading::bad(Quality::Waiting),
         };
-        let mut batch = self.device.batch();
-        if batch.table().status().is_online() {
-            batch.set(id, reading);
-        }
+        self.publish(|batch| {
+            if let Some((id, _)) = batch.table().find(DISPLAY) {
+                batch.set(id, reading);
+            }
+        });
         verdict
     }
 
@@ -79,7 +152,7 @@ impl Breathalyser {
 
     /// Sends a command once, and reads the verdict on `subject`.
     async fn command(&self, order: &Order, request: &Request, subject: &'static str) -> Result<(), Refusal> {
-        let connection = self.link.commit(order).await?;
+        let connection = self.commit(order).await?;
         let mut answer = Answer::about(request.name(), subject);
         let exchange = async {
             let reply = connection.send(&link::post(request)).await?;

@@ -1,16 +1,15 @@
-//! Keeps up with the device: polls, the event stream, and the facts that seldom change.
+//! Keeps up with the device: polls and the event stream.
 
 use std::convert::Infallible;
 use std::time::Duration;
 
 use fieldbridge_codec::Decode;
 use fieldbridge_codec::alcobarrier::{Item, Request, StreamDecoder};
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{Instant, sleep};
 use tracing::debug;
 
 use super::Breathalyser;
 use super::link::Failure;
-use super::points::{self, Fact};
 use super::status::Report;
 use super::tracker::{Mark, Tracker};
 use crate::drivers::http::Reply;
@@ -25,7 +24,6 @@ const WHOLE_STATUS_PERIOD: Duration = Duration::from_secs(3);
 /// How far the stream may lag behind a poll before it is taken for dead.
 const STREAM_LAG: Duration = Duration::from_secs(1);
 const LONGEST_STREAM_PAUSE: Duration = Duration::from_secs(30);
-const INFO_PERIOD: Duration = Duration::from_mins(1);
 
 /// What one poll leaves for the next.
 #[derive(Default)]
@@ -78,16 +76,24 @@ impl Breathalyser {
 
         // The whole status has a sure place among the changes only if there are none.
         let reports = whole.filter(|_| reports.is_empty()).unwrap_or(reports);
+        let is_late = self.punctuality.lock().is_answer_late(Instant::now());
         self.track(|tracker| {
-            tracker.polled(asked, &reports);
-            if tracker.doubt().is_some() {
-                self.stream_doubted.notify_one();
+            tracker.polled(asked, &reports, is_late);
+            match tracker.doubt() {
+                Some(_) => self.stream_doubted.notify_one(),
+                None => self.punctuality.lock().confirm(now),
             }
         });
         Ok(())
     }
 
     async fn ask_status(&self, since: Option<u32>, keep_seconds: Option<u32>) -> Result<Answer, Failure> {
+        let question = || self.ask_status_once(since, keep_seconds);
+        // Changes are told only once, so the question for them is never dropped.
+        if since.is_some() { question().await } else { self.giving_way(question).await }
+    }
+
+    async fn ask_status_once(&self, since: Option<u32>, keep_seconds: Option<u32>) -> Result<Answer, Failure> {
         let (mut reports, mut record_id, mut is_foreign) = (Vec::new(), None, false);
         let take = |item: Item<'_>| match (item, Report::of(&item)) {
             (Item::RecordId { id }, _) => record_id = Some(id),
@@ -166,11 +172,18 @@ impl Breathalyser {
         decoder.feed(&piece, |item| {
             let Some(report) = Report::of(&item).filter(|_| is_followed) else { return };
             self.track(|tracker| match asked.take() {
-                Some(asked) => is_followed = tracker.stream_opened(asked, &report),
-                None => tracker.streamed(&report),
+                Some(asked) => {
+                    let is_late = self.punctuality.lock().is_answer_late(Instant::now());
+                    is_followed = tracker.stream_opened(asked, &report, is_late);
+                }
+                None => tracker.streamed(&report, self.is_push_late()),
             });
         })?;
         if is_followed { Ok(()) } else { Err(Fault::new("it did not begin with the present status")) }
+    }
+
+    pub(super) fn is_push_late(&self) -> bool {
+        self.punctuality.lock().is_push_late(self.timing.poll, Instant::now())
     }
 
     /// A dead stream is as silent as a quiet one. It gives itself away by not telling what a poll has seen.
@@ -184,32 +197,5 @@ impl Breathalyser {
                 return;
             }
         }
-    }
-
-    pub(super) async fn keep_info_fresh(&self) -> Infallible {
-        loop {
-            let _ = timeout(INFO_PERIOD, self.info_wanted.notified()).await;
-            if let Err(fault) = self.read_info().await {
-                debug!("the info/… points cannot be read: {fault}");
-            }
-        }
-    }
-
-    pub(super) async fn read_info(&self) -> Result<(), Fault> {
-        if !points::wants_info(self.device.rules()) {
-            return Ok(());
-        }
-        let mut facts = Vec::new();
-        let take = |item: Item<'_>| {
-            if let Item::Info { block, field, value } = item {
-                facts.push(Fact { block, field, value: value.into() });
-            }
-        };
-        self.link.ask(&Request::info(), take).await?;
-        if facts.is_empty() {
-            return Err(Fault::new("the reply to getInf describes no block"));
-        }
-        points::publish_info(&mut self.device.batch(), &facts);
-        Ok(())
     }
 }

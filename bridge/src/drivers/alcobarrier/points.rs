@@ -5,12 +5,13 @@ use std::sync::Arc;
 use fieldbridge_codec::alcobarrier::{AnalyzerState, Block, Field, MAX_TEXT_CHARS, Signal};
 
 use super::status::Status;
-use super::tracker::{News, TestResult};
+use super::tracker::TestResult;
 use crate::hub::{Batch, Rules};
 use crate::model::{Cadence, Limits, Place, Point, PointId, Quality, Reading, Unit, Value, ValueType, WriteRule};
 
 pub const DISPLAY: &str = "DISPLAY";
-const DISPLAY_RULE: WriteRule = WriteRule::within(Limits::Length { max: MAX_TEXT_CHARS });
+pub const DISPLAY_LIMITS: Limits = Limits::Length { max: MAX_TEXT_CHARS };
+const DISPLAY_RULE: WriteRule = WriteRule::within(DISPLAY_LIMITS);
 
 /// Each block's name in `getInf`, and its title.
 const ANALYZER: (&str, &str) = ("Analyzer", "Analyser");
@@ -52,15 +53,14 @@ struct Ids {
 }
 
 impl Points {
-    pub fn publish(&mut self, batch: &mut Batch, news: &News) {
-        let ids = self.0.get_or_insert_with(|| Ids::define(batch));
-        match news {
-            News::Status(status) => ids.publish(batch, status),
-            News::Result(TestResult { value, unit, time }) => {
-                if let Some(id) = batch.define(result_point(unit.clone())) {
-                    batch.set_at(id, Reading::new(value.map(Value::from), Quality::Good), Some(*time));
-                }
-            }
+    pub fn publish(&mut self, batch: &mut Batch, status: &Status) {
+        self.0.get_or_insert_with(|| Ids::define(batch)).publish(batch, status);
+    }
+
+    pub fn publish_result(&mut self, batch: &mut Batch, TestResult { value, unit, time }: TestResult) {
+        self.0.get_or_insert_with(|| Ids::define(batch));
+        if let Some(id) = batch.define(result_point(unit)) {
+            batch.set_at(id, Reading::new(value.map(Value::from), Quality::Good), Some(time));
         }
     }
 }

@@ -91,6 +91,13 @@ impl Report {
         Some(Self { status, is_whole, unit })
     }
 
+    /// The card that has just been read. A status only repeats the last one, as does a block that has come back.
+    pub fn swipe(&self, earlier: &Status) -> Option<u64> {
+        let is_restated =
+            !self.status.bc01.is_absent() && (earlier.bc01.is_absent() || self.status.card_in == earlier.card_in);
+        self.status.card_in.known().filter(|&card| card != 0 && !self.is_whole && !is_restated)
+    }
+
     /// The status once this has been said of `earlier`.
     pub fn applied_to(&self, earlier: Status) -> Status {
         if self.is_whole { self.status } else { earlier.after(self.status) }

@@ -14,14 +14,13 @@ use super::commands::{Answer, START_TEST, after_sending};
 use super::link::{self, Failure};
 use super::status::{self, is_at_work};
 use super::tracker::{Tracker, measured};
+use super::witness::LONGEST_TEST;
 use crate::drivers::http::Reply;
 use crate::drivers::{Fault, Outcome};
 use crate::hub::Order;
 use crate::model::RefusalKind::Busy;
 use crate::model::{Fields, Refusal, Unit, Verdict};
 
-/// The device may be set to wait for a breath for ever.
-const LONGEST_TEST: Duration = Duration::from_mins(10);
 /// The longest that each of the two steps of starting a test holds up the commands behind it.
 const HOLD_UP: Duration = Duration::from_secs(1);
 
@@ -33,7 +32,7 @@ impl Breathalyser {
             // The reply will run ahead of the polls, so what they still have to tell is fetched first.
             let _ = timeout(HOLD_UP.min(self.timing.timeout / 2), self.catch_up()).await;
         }
-        let connection = self.link.commit(order).await?;
+        let connection = self.commit(order).await?;
         self.track(Tracker::test_asked);
         let send = async move { connection.send(&link::post(&Request::start_test(true))).await };
         // The head of the reply shows that no later command can overtake this one. A module may hold it back, though.
@@ -71,7 +70,7 @@ impl Breathalyser {
         let (mut reply, mut decoder) = (link::accepted(reply.await?).await?, Decoder::new());
         let mut take = |item: Item<'_>| {
             if course.take(&item) {
-                self.track(|tracker| tracker.test_replied(course.state, course.unit.clone()));
+                self.track(|tracker| tracker.test_replied(course.state, course.unit.clone(), self.is_push_late()));
             }
         };
         while let Some(piece) = reply.piece().await? {

@@ -8,14 +8,26 @@
 
 use fieldbridge_codec::alcobarrier::{AnalyzerState, Field};
 use jiff::{SignedDuration, Timestamp};
+use tokio::time::Instant;
 
 use super::status::{Report, Status, is_at_work};
+use super::witness::{Ending, Sight, Witness};
 use crate::model::{self, Unit};
 
 pub enum News {
     Status(Status),
     /// Comes before the status that ends the test, so that whoever acts on the code finds the result in place.
     Result(TestResult),
+    /// Comes after the status that ends the test.
+    Test {
+        ending: Ending,
+        result: TestResult,
+        is_late: bool,
+    },
+    Swipe {
+        card: u64,
+        is_late: bool,
+    },
 }
 
 #[derive(Clone)]
@@ -70,6 +82,7 @@ pub struct Tracker {
     doubt: Option<Mark>,
     unit: Option<Unit>,
     result: Option<TestResult>,
+    witness: Witness,
     now: Mark,
     news: Vec<News>,
 }
@@ -105,10 +118,13 @@ impl Tracker {
     pub fn forget(&mut self) {
         self.stream_closed();
         (self.followed, self.test_reply) = (None, TestReply::Ignored);
+        if let Some(ending) = self.witness.lose_sight(Instant::now()) {
+            self.tell_test(ending, Sight::Late);
+        }
     }
 
     /// Takes the answer to a poll that was put at `asked`.
-    pub fn polled(&mut self, asked: Mark, reports: &[Report]) {
+    pub fn polled(&mut self, asked: Mark, reports: &[Report], is_late: bool) {
         if !asked.is_same_era(self.now) {
             return;
         }
@@ -119,7 +135,7 @@ impl Tracker {
             }
             return;
         }
-        reports.iter().for_each(|report| self.follow(report));
+        reports.iter().for_each(|report| self.follow(report, is_late));
         let Some(status) = self.followed.filter(|_| is_newest) else { return };
         let have_caught_up = match self.test_reply {
             TestReply::Ahead { is_cut, .. } => is_cut || !status.is_at_work(),
@@ -128,26 +144,26 @@ impl Tracker {
         };
         if have_caught_up {
             self.test_reply = TestReply::Ignored;
-            self.show(status);
+            self.show(status, if is_late { Sight::AfterGap } else { Sight::Prompt });
         }
     }
 
     /// Takes the first message of a stream that was asked for at `asked`, unless it may be older than what is shown.
-    pub fn stream_opened(&mut self, asked: Mark, report: &Report) -> bool {
+    pub fn stream_opened(&mut self, asked: Mark, report: &Report, is_late: bool) -> bool {
         if !report.is_whole || asked != self.now {
             return false;
         }
         self.now.era += 1;
         self.is_streaming = true;
         self.test_reply = TestReply::Ignored;
-        self.streamed(report);
+        self.streamed(report, is_late);
         true
     }
 
-    pub fn streamed(&mut self, report: &Report) {
+    pub fn streamed(&mut self, report: &Report, is_late: bool) {
         self.now.pushed += 1;
         self.doubt = None;
-        self.follow(report);
+        self.follow(report, is_late);
     }
 
     pub fn stream_closed(&mut self) {
@@ -162,7 +178,7 @@ impl Tracker {
         }
     }
 
-    pub fn test_replied(&mut self, state: AnalyzerState, unit: Option<Unit>) {
+    pub fn test_replied(&mut self, state: AnalyzerState, unit: Option<Unit>, is_late: bool) {
         if self.is_streaming || self.followed.is_none() {
             return;
         }
@@ -176,7 +192,7 @@ impl Tracker {
         self.test_reply = if is_step { TestReply::Ahead { polls_saw_start, is_cut: false } } else { TestReply::Ended };
         self.now.pushed += 1;
         self.unit = unit.or(self.unit.take());
-        self.show(Status { analyzer, ..self.shown });
+        self.show(Status { analyzer, ..self.shown }, if is_late { Sight::Late } else { Sight::Prompt });
     }
 
     pub fn test_reply_closed(&mut self) {
@@ -188,7 +204,7 @@ impl Tracker {
     }
 
     /// Takes a report from the followed source.
-    fn follow(&mut self, report: &Report) {
+    fn follow(&mut self, report: &Report, is_late: bool) {
         let earlier = self.followed;
         if earlier.is_none() && !report.is_whole {
             return;
@@ -196,12 +212,11 @@ impl Tracker {
         let mut status = report.applied_to(earlier.unwrap_or_default());
         self.followed = Some(status);
         self.unit = report.unit.clone().or(self.unit.take());
-        if earlier.is_none() {
-            return self.show_afresh(status);
-        }
+        let Some(earlier) = earlier else { return self.show_afresh(status) };
+        let is_new_end = status.analyzer != self.shown.analyzer && ended_test(&status).is_some();
         let is_testing = status.is_testing();
         self.test_reply = match self.test_reply {
-            TestReply::Behind if self.shown.is_testing() && !is_testing => TestReply::Ignored,
+            TestReply::Behind if is_new_end || (self.shown.is_testing() && !is_testing) => TestReply::Ignored,
             TestReply::Ahead { is_cut, .. } if is_testing => TestReply::Ahead { polls_saw_start: true, is_cut },
             TestReply::Ahead { polls_saw_start: true, .. } => TestReply::Ignored,
             unchanged => unchanged,
@@ -209,7 +224,13 @@ impl Tracker {
         if matches!(self.test_reply, TestReply::Ahead { .. } | TestReply::Ended) {
             status.analyzer = self.shown.analyzer;
         }
-        self.show(status);
+        let sight = match (is_late, report.is_whole) {
+            (false, _) => Sight::Prompt,
+            (true, false) => Sight::Late,
+            (true, true) => Sight::AfterGap,
+        };
+        self.show(status, sight);
+        self.news.extend(report.swipe(&earlier).map(|card| News::Swipe { card, is_late }));
     }
 
     /// Shows the first status after an outage. The last result still stands only if the analyser still shows it.
@@ -220,13 +241,25 @@ impl Tracker {
         if status == self.shown {
             self.news.push(News::Status(status));
         }
-        self.show(status);
+        self.show(status, Sight::AfterGap);
     }
 
-    fn show(&mut self, status: Status) {
-        if status == self.shown {
-            return;
+    fn show(&mut self, status: Status, sight: Sight) {
+        if status != self.shown {
+            self.show_change(status);
         }
+        if let Some(ending) = self.witness.see(status.analyzer, sight, Instant::now()) {
+            self.tell_test(ending, sight);
+        }
+    }
+
+    fn tell_test(&mut self, ending: Ending, sight: Sight) {
+        let result = self.result.clone().filter(|_| matches!(ending, Ending::Told(_)));
+        let result = result.unwrap_or_else(|| TestResult { value: None, unit: None, time: model::now() });
+        self.news.push(News::Test { ending, result, is_late: sight != Sight::Prompt });
+    }
+
+    fn show_change(&mut self, status: Status) {
         if let Some(end) = ended_test(&status).filter(|_| status.analyzer != self.shown.analyzer) {
             // Two tests in one reply to a poll must not share a stamp, which is all that tells equal results apart.
             let next = self.result.as_ref().and_then(|last| last.time.checked_add(SignedDuration::from_millis(1)).ok());

@@ -23,20 +23,20 @@ impl Tracker {
     }
 
     fn poll_whole(&mut self, state: &str) {
-        self.polled(self.mark(), &reports(state, true));
+        self.polled(self.mark(), &reports(state, true), false);
     }
 
     fn poll(&mut self, changes: &str) {
-        self.polled(self.mark(), &reports(changes, false));
+        self.polled(self.mark(), &reports(changes, false), false);
     }
 
     fn open_stream(&mut self, asked: Mark, state: &str) -> bool {
-        self.stream_opened(asked, &reports(state, true)[0])
+        self.stream_opened(asked, &reports(state, true)[0], false)
     }
 
     fn reply(&mut self, states: &str) {
         for report in reports(states, false) {
-            self.test_replied(report.status.analyzer.known().unwrap(), None);
+            self.test_replied(report.status.analyzer.known().unwrap(), None, false);
         }
     }
 
@@ -44,6 +44,9 @@ impl Tracker {
     fn told(&mut self) -> String {
         let word = |news| match news {
             News::Result(result) => format!("[{}]", result.value.map(|value| value.to_string()).unwrap_or_default()),
+            News::Test { ending: Ending::Told(outcome), .. } => outcome.name().into(),
+            News::Test { ending, .. } => format!("{ending:?}"),
+            News::Swipe { card, .. } => format!("#{card}"),
             News::Status(status) => {
                 let state = status.analyzer.known().unwrap();
                 let detail = state.ad_code.known().map(|detail| format!("/{detail}")).unwrap_or_default();
@@ -57,7 +60,7 @@ impl Tracker {
 #[test]
 fn however_polls_and_the_reply_interleave_a_test_is_told_once_and_in_order() {
     const TEST: [&str; 5] = ["5/0", "5/1", "5/3", "7=0.4", "4"];
-    const TOLD: [&str; 6] = ["5/0", "5/1", "5/3", "[0.4]", "7", "4"];
+    const TOLD: [&str; 7] = ["5/0", "5/1", "5/3", "[0.4]", "7", "fail", "4"];
     // Each bit says which source speaks next. The polls were put before the test, so none is sure to be newest.
     for order in 0..1 << 9 {
         let mut tracker = Tracker::on_standby();
@@ -66,7 +69,7 @@ fn however_polls_and_the_reply_interleave_a_test_is_told_once_and_in_order() {
         let (mut polls, mut reply) = (TEST.iter(), TEST[..4].iter());
         for turn in 0..9 {
             match order >> turn & 1 {
-                0 => tracker.polled(asked, &reports(polls.next().unwrap_or(&""), false)),
+                0 => tracker.polled(asked, &reports(polls.next().unwrap_or(&""), false), false),
                 _ => tracker.reply(reply.next().unwrap_or(&"")),
             }
         }
@@ -75,7 +78,7 @@ fn however_polls_and_the_reply_interleave_a_test_is_told_once_and_in_order() {
         let told = tracker.told();
         let mut rest = TOLD.iter();
         assert!(told.split(' ').all(|word| rest.any(|next| *next == word)), "{order:09b}: {told}");
-        assert!(told.starts_with("5/0") && told.ends_with("[0.4] 7 4"), "{order:09b}: {told}");
+        assert!(told.starts_with("5/0") && told.ends_with("[0.4] 7 fail 4"), "{order:09b}: {told}");
     }
 }
 
@@ -86,7 +89,7 @@ fn the_polls_finish_a_test_whose_reply_falls_silent() {
     tracker.reply("5/0 5/1");
     tracker.poll("5/0 5/1 5/3 6=0 4 5/0");
     tracker.reply("5/3 6=0");
-    assert_eq!(tracker.told(), "5/0 5/1 [0] 6 4 5/0");
+    assert_eq!(tracker.told(), "5/0 5/1 [0] 6 pass 4 5/0");
 }
 
 #[test]
@@ -98,11 +101,11 @@ fn a_poll_beside_the_stream_changes_nothing_but_raises_a_doubt() {
     let asked = tracker.mark();
     tracker.poll_whole("5/0");
     assert!(tracker.doubt().is_some() && tracker.told().is_empty());
-    tracker.streamed(&reports("5/0", false)[0]);
-    tracker.polled(asked, &reports("4", true));
+    tracker.streamed(&reports("5/0", false)[0], false);
+    tracker.polled(asked, &reports("4", true), false);
     assert!(tracker.doubt().is_none());
     tracker.stream_closed();
-    tracker.polled(asked, &reports("4", true));
+    tracker.polled(asked, &reports("4", true), false);
     assert_eq!(tracker.told(), "5/0");
 }
 
@@ -133,5 +136,27 @@ fn equal_results_get_stamps_of_their_own_and_an_outage_makes_no_new_one() {
 fn a_result_does_not_pass_to_a_test_that_had_none() {
     let mut tracker = Tracker::on_standby();
     tracker.poll("6=0.02 5/0 8");
-    assert_eq!(tracker.told(), "[0.02] 6 5/0 [] 8");
+    assert_eq!(tracker.told(), "[0.02] 6 pass 5/0 [] 8 interrupted");
+}
+
+#[test]
+fn a_reply_that_lags_behind_a_whole_status_does_not_repeat_its_test() {
+    let mut tracker = Tracker::on_standby();
+    tracker.test_asked();
+    tracker.poll_whole("6=0");
+    tracker.reply("5/0 6=0");
+    assert_eq!(tracker.told(), "[0] 6 pass");
+}
+
+#[test]
+fn after_a_long_silence_changes_are_late_and_a_whole_status_proves_no_pass() {
+    for (is_whole, wanted) in
+        [(false, Ending::Told(fieldbridge_codec::alcobarrier::Outcome::Pass)), (true, Ending::Unseen)]
+    {
+        let mut tracker = Tracker::on_standby();
+        tracker.poll("5/0");
+        tracker.polled(tracker.mark(), &reports("6=0", is_whole), true);
+        let last = tracker.take_news().last();
+        assert!(matches!(last, Some(News::Test { ending, is_late: true, .. }) if ending == wanted));
+    }
 }

@@ -1,0 +1,107 @@
+//! `log` events: each record of the memory once, in the memory's order, whatever its time says.
+
+use std::time::Duration;
+
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+use tokio::time::{Instant, sleep};
+use tracing::warn;
+
+use super::Breathalyser;
+use super::chores::Chore;
+use super::link::Failure;
+use super::memory::{Landmark, PAGE_PAUSE};
+use super::witness::PROMPT;
+use crate::hub::Records;
+use crate::model;
+
+const CURSOR: &str = "log";
+const SETTINGS_CHANGED: u16 = 3;
+
+/// Stored as
+/// `{"last":{"address":48,"fingerprint":"2026-03-01T08:15:02/4/0.02"},"time":"2026-03-01T02:15:02Z","since":"…"}`.
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
+struct Cursor {
+    /// The last record that has been dealt with. `None` if the memory was empty.
+    last: Option<Landmark>,
+    /// Its time, by the device's clock.
+    time: Option<Timestamp>,
+    /// By our clock: every later record was written after this.
+    since: Option<Timestamp>,
+}
+
+impl Breathalyser {
+    /// A test or a swipe calls for a look at once. This is for the records that no status announces.
+    pub(super) fn log_period(&self) -> Duration {
+        self.timing.poll.clamp(Duration::from_secs(1), PROMPT)
+    }
+
+    /// Puts the cursor at the present on a first start, and after any outage if `backfill` is zero.
+    pub(super) async fn place_cursor(&self) -> Result<(), Failure> {
+        let old = self.device.cursor::<Cursor>(CURSOR);
+        if old.is_some() && (!self.timing.backfill.is_zero() || self.known.lock().log_read.is_some()) {
+            return Ok(());
+        }
+        let (asked, since) = (Instant::now(), Some(model::now()));
+        let newest = self.newest_record().await?;
+        let last = newest.as_ref().map(|entry| entry.landmark.clone());
+        if old.is_some_and(|old| old.last != last) {
+            warn!("the records that the device wrote during the outage are left out, since `backfill` is zero");
+        }
+        let time = newest.map(|entry| entry.into_event(&self.timing.zone, None, self.device_now()).time);
+        drop(self.device.record(Records::default().with_cursor(CURSOR, &Cursor { last, time, since })));
+        self.known.lock().log_read = Some(asked);
+        Ok(())
+    }
+
+    /// Reads up to the newest record.
+    pub(super) async fn follow_log(&self) -> Result<(), Failure> {
+        self.place_cursor().await?;
+        let mut has_left_out = false;
+        loop {
+            let (asked, now) = (Instant::now(), model::now());
+            let mut cursor: Cursor = self.device.cursor(CURSOR).unwrap_or_default();
+            let stretch = self.read_on(cursor.last.as_ref(), cursor.time).await?;
+            if stretch.is_after_loss {
+                warn!(
+                    "the event memory was overwritten, cleared or replaced, so records after {} may be lost; \
+                     reading on from its oldest",
+                    cursor.time.unwrap_or_default()
+                );
+                (cursor.since, self.known.lock().log_read) = (None, None);
+            }
+            let is_late = self.known.lock().log_read.is_none_or(|read| read.elapsed() > self.log_period() + PROMPT);
+            // After a gap shorter than `backfill`, no stamp of a clock that was set meanwhile makes a record too old.
+            let is_too_old = |time: Timestamp, present: Timestamp| {
+                Duration::try_from(present.duration_since(time)).is_ok_and(|age| age > self.timing.backfill)
+            };
+            let is_long_gap = is_late && cursor.since.is_none_or(|since| is_too_old(since, now));
+            let (present, has_news, mut events) = (self.device_now(), !stretch.entries.is_empty(), Vec::new());
+            for entry in stretch.entries {
+                if entry.code == Some(SETTINGS_CHANGED) {
+                    self.chores.want(Chore::Settings);
+                }
+                cursor.last = Some(entry.landmark.clone());
+                let earliest = if is_late { cursor.time } else { Some(present) };
+                let event = entry.into_event(&self.timing.zone, earliest, present);
+                cursor.time = Some(event.time);
+                if !(is_long_gap && is_too_old(event.time, present)) {
+                    events.push(event.late(is_late));
+                } else if !std::mem::replace(&mut has_left_out, true) {
+                    warn!("records from {} on are left out as far as they are older than `backfill`", event.time);
+                }
+            }
+            if stretch.is_last {
+                (cursor.since, self.known.lock().log_read) = (Some(now), Some(asked));
+            }
+            if has_news {
+                self.device.record(Records::of_events(events).with_cursor(CURSOR, &cursor)).await;
+            }
+            if stretch.is_last {
+                return Ok(());
+            }
+            sleep(PAGE_PAUSE).await;
+        }
+    }
+}

@@ -1,0 +1,75 @@
+//! The device's settings as `config/…` points.
+
+use std::sync::LazyLock;
+
+use fieldbridge_codec::alcobarrier::{Item, MAX_TEXT_CHARS, Request, Setting, SettingKind, SettingValue};
+
+use crate::hub::{Batch, Rules};
+use crate::model::RefusalKind::OutOfRange;
+use crate::model::{Limits, Place, Point, Quality, Reading, Refusal, Unit, Value, ValueType, WriteRule};
+
+const PREFIX: &str = "config/";
+
+/// In the order of [`Setting::ALL`].
+static WRITE_RULES: LazyLock<Vec<WriteRule>> = LazyLock::new(|| {
+    let rule = |setting: &Setting| WriteRule { limits: shape(setting).1, only_if_named: setting.network };
+    Setting::ALL.iter().map(rule).collect()
+});
+
+fn shape(setting: &Setting) -> (ValueType, Limits) {
+    match setting.kind {
+        SettingKind::Boolean => (ValueType::Boolean, Limits::None),
+        SettingKind::Integer { min, max } => (ValueType::Integer, Limits::Range { min: min as f64, max: max as f64 }),
+        SettingKind::Decimal => (ValueType::Number, Limits::Range { min: 0.0, max: Setting::MAX_DECIMAL }),
+        _ => (ValueType::Text, Limits::Length { max: MAX_TEXT_CHARS }),
+    }
+}
+
+fn point_name(setting: &Setting) -> String {
+    format!("{PREFIX}{}", setting.name)
+}
+
+pub fn behind(point: &Point) -> Option<&'static Setting> {
+    Setting::named(point.name.strip_prefix(PREFIX)?)
+}
+
+pub fn are_wanted(rules: &Rules) -> bool {
+    Setting::ALL.iter().any(|setting| rules.wants(&point_name(setting)))
+}
+
+pub fn read(item: Item<'_>) -> Option<(&'static Setting, Reading)> {
+    let Item::Setting { setting, value } = item else { return None };
+    let value = value.map(|value| match value {
+        SettingValue::Boolean(on) => Value::from(on),
+        SettingValue::Integer(whole) => whole.into(),
+        SettingValue::Number(number) => number.into(),
+        SettingValue::Text(text) => text.into(),
+    });
+    Some((setting, Reading::new(value, Quality::Good)))
+}
+
+pub fn write(setting: &Setting, value: &Value) -> Result<Request, Refusal> {
+    let value = match value {
+        Value::Boolean(on) => SettingValue::Boolean(*on),
+        Value::Integer(whole) => SettingValue::Integer(*whole),
+        Value::Number(number) => SettingValue::Number(*number),
+        Value::Text(text) => SettingValue::Text(text),
+    };
+    Request::set_config([(setting, value)]).map_err(|invalid| OutOfRange.because(invalid.to_string()))
+}
+
+/// A setting becomes a point when the device first tells it. If it stops, its block is unplugged or restarting.
+pub fn publish(batch: &mut Batch, told: &[(&Setting, Reading)]) {
+    let place = Place::default().join("config", "Settings");
+    for (setting, rule) in Setting::ALL.iter().zip(&*WRITE_RULES) {
+        let name = point_name(setting);
+        if let Some((_, reading)) = told.iter().find(|(told, _)| *told == setting) {
+            let point = Point::new(&name, setting.description, shape(setting).0).placed(&place);
+            if let Some(id) = batch.define(point.with_unit(setting.unit.and_then(Unit::new)).writable(rule)) {
+                batch.set(id, reading.clone());
+            }
+        } else if let Some((id, _)) = batch.table().find(&name) {
+            batch.set(id, Reading::bad(Quality::DeviceFailure));
+        }
+    }
+}
