@@ -15,7 +15,7 @@ use super::points::{self, Fact};
 use super::{Breathalyser, settings};
 use crate::drivers::Fault;
 use crate::drivers::clock::{self, Glance};
-use crate::model;
+use crate::model::{self, Quality, Reading};
 use crate::net::Backoff;
 
 const SLOW_PERIOD: Duration = Duration::from_mins(1);
@@ -152,7 +152,11 @@ impl Breathalyser {
             _ => None,
         };
         let asked = model::now();
-        let local = self.ask(&Request::time(), minute).await?.pop();
+        let local = self.ask(&Request::time(), minute).await;
+        if matches!(local, Err(Failure::Refused(_))) {
+            self.publish(|batch| points::set_if_known(batch, "clock_offset", Reading::bad(Quality::DeviceFailure)));
+        }
+        let local = local?.pop();
         let answered = model::now();
         let shown = local.and_then(|local| clock::nearest(&self.timing.zone, local, self.device_now()));
         let shown = shown.ok_or_else(|| Failure::Refused(Fault::new("the reply to getTime has no date and time")))?;

@@ -7,7 +7,7 @@ use jiff::Unit::Minute;
 
 use super::chores::Chore;
 use super::link::{self, Failure};
-use super::points::{DISPLAY, DISPLAY_LIMITS};
+use super::points::{DISPLAY, DISPLAY_LIMITS, set_if_known};
 use super::{Breathalyser, settings};
 use crate::drivers::{Fault, Outcome, within};
 use crate::hub::Order;
@@ -137,11 +137,7 @@ impl Breathalyser {
             Err(refusal) if refusal.kind != Unconfirmed => return verdict,
             _ => Reading::bad(Quality::Waiting),
         };
-        self.publish(|batch| {
-            if let Some((id, _)) = batch.table().find(DISPLAY) {
-                batch.set(id, reading);
-            }
-        });
+        self.publish(|batch| set_if_known(batch, DISPLAY, reading));
         verdict
     }
 

@@ -113,6 +113,12 @@ impl Ids {
     }
 }
 
+pub fn set_if_known(batch: &mut Batch, name: &str, reading: Reading) {
+    if let Some((id, _)) = batch.table().find(name) {
+        batch.set(id, reading);
+    }
+}
+
 fn coded(code: Field<u16>, meaning: impl FnOnce(u16) -> Option<&'static str>) -> Option<Reading> {
     let code = code.known()?;
     Some(Reading::good(i64::from(code)).with_text(meaning(code).unwrap_or("Undocumented")))

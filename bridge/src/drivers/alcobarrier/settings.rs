@@ -4,6 +4,7 @@ use std::sync::LazyLock;
 
 use fieldbridge_codec::alcobarrier::{Item, MAX_TEXT_CHARS, Request, Setting, SettingKind, SettingValue};
 
+use super::points::set_if_known;
 use crate::hub::{Batch, Rules};
 use crate::model::RefusalKind::OutOfRange;
 use crate::model::{Limits, Place, Point, Quality, Reading, Refusal, Unit, Value, ValueType, WriteRule};
@@ -68,8 +69,8 @@ pub fn publish(batch: &mut Batch, told: &[(&Setting, Reading)]) {
             if let Some(id) = batch.define(point.with_unit(setting.unit.and_then(Unit::new)).writable(rule)) {
                 batch.set(id, reading.clone());
             }
-        } else if let Some((id, _)) = batch.table().find(&name) {
-            batch.set(id, Reading::bad(Quality::DeviceFailure));
+        } else {
+            set_if_known(batch, &name, Reading::bad(Quality::DeviceFailure));
         }
     }
 }

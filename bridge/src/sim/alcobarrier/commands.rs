@@ -168,16 +168,23 @@ impl State {
         self.verdict(name, "Ok")
     }
 
-    fn get_log(&self, request: &Value) -> Result<Value, Refusal> {
+    fn get_log(&mut self, request: &Value) -> Result<Value, Refusal> {
         let records = &self.memory.records;
         let quantity = request.get("QTY").map_or(Some(1), Value::as_u64).ok_or_else(|| malformed("QTY"))?;
-        let quantity = usize::try_from(quantity).unwrap_or(usize::MAX).min(self.memory.page);
+        let mut quantity = usize::try_from(quantity).unwrap_or(usize::MAX).min(self.memory.page);
         let first = match (request["Position"].as_str(), request["MemAddr"].as_u64()) {
             (Some("fromFirst"), _) => 0,
             (Some("toLast"), _) => records.len().saturating_sub(quantity),
             (Some("fromAddr"), Some(address)) => {
                 let index = records.iter().position(|record| record["MemAddr"] == address);
-                index.ok_or((422, "No record at this address".into()))?
+                let index = index.filter(|&index| self.memory.refusals == 0 && index < self.memory.readable);
+                self.memory.refusals = self.memory.refusals.saturating_sub(1);
+                let index = index.ok_or((422, "No record at this address".into()))?;
+                if self.memory.stops_at_wrap {
+                    let unwrapped = records.iter().skip(index).take_while(|it| it["MemAddr"].as_u64() >= Some(address));
+                    quantity = quantity.min(unwrapped.count());
+                }
+                index
             }
             _ => return Err(malformed("Position or MemAddr")),
         };

@@ -16,12 +16,27 @@ pub struct Memory {
     pub stride: usize,
     /// The most records in one reply, however many were asked for.
     pub page: usize,
+    /// A read from an address ends where the addresses wrap.
+    pub stops_at_wrap: bool,
+    /// This many of the next reads from an address fail, as if there were no such address.
+    pub refusals: usize,
+    /// A read fails if it starts past this many of the oldest records.
+    pub readable: usize,
     written: usize,
 }
 
 impl Default for Memory {
     fn default() -> Self {
-        Self { records: VecDeque::new(), capacity: 4096, stride: 16, page: usize::MAX, written: 0 }
+        Self {
+            records: VecDeque::new(),
+            capacity: 4096,
+            stride: 16,
+            page: usize::MAX,
+            stops_at_wrap: false,
+            refusals: 0,
+            readable: usize::MAX,
+            written: 0,
+        }
     }
 }
 

@@ -14,7 +14,7 @@ mod tls;
 use std::{sync::Arc, time::Duration};
 
 pub use device::{Block, Quirks, State};
-use jiff::tz::TimeZone;
+use jiff::{SignedDuration, tz::TimeZone};
 pub use memory::Memory;
 use parking_lot::{Mutex, MutexGuard};
 pub use tls::Certificates;
@@ -53,6 +53,18 @@ impl Simulator {
             async move { device.converse(handshake.await?).await }
         };
         wire::accept(self, listener, session).await;
+    }
+
+    /// Gives the memory a past: a visitor in each hour of the last two days.
+    fn fill_memory(&self) {
+        let mut state = self.state();
+        state.memory.clear();
+        for hours in (1..=48_u8).rev() {
+            state.clock.skew = SignedDuration::from_hours(-i64::from(hours));
+            state.swipe(4_100_200 + u64::from(hours % 30));
+            state.breath_test(if hours % 11 == 0 { 0.34 } else { 0.0 });
+        }
+        state.clock.skew = SignedDuration::ZERO;
     }
 
     /// Plays out every test that is started, and now and then has somebody come by, swipe a card and blow.
@@ -101,5 +113,6 @@ impl Device for Simulator {
 /// Serves a lively breathalyser in this machine's time zone.
 pub async fn run_lively(listener: TcpListener) {
     let simulator = Simulator::new(TimeZone::system());
+    simulator.fill_memory();
     tokio::join!(simulator.clone().animate(), simulator.serve(listener));
 }

@@ -1,7 +1,12 @@
 //! The breathalyser through both outputs.
 
+mod events;
+mod memory;
+mod settings;
+
 use fieldbridge::sim::Fault;
 use fieldbridge::sim::alcobarrier::{Block, Quirks, Simulator};
+use jiff::SignedDuration;
 use opcua::types::{StatusCode, Variant};
 use serde_json::{Value as Json, json};
 
@@ -10,6 +15,7 @@ use crate::rig::{self, Plug, Site, cli, eventually};
 const CODE: &str = "door/value/AnalyzerStat/Code";
 const DETAIL: &str = "door/value/AnalyzerStat/AdCode";
 const RESULT: &str = "door/value/AnalyzerStat/Result";
+const LOG: &str = "door/event/log";
 
 struct Door {
     site: Site,
@@ -26,9 +32,13 @@ impl Door {
     async fn start(quirks: Quirks, settings: &str) -> Self {
         let device = Simulator::new(rig::zone());
         device.state().quirks = quirks;
+        Self::with(device, settings).await
+    }
+
+    async fn with(device: Simulator, settings: &str) -> Self {
         let plug = Plug::new(&device, Simulator::serve);
-        let site =
-            Site::start(&rig::device("door", "alcobarrier", &plug, &format!("writable = '*'\n{settings}"))).await;
+        let writable = if settings.contains("writable") { "" } else { "writable = '*'" };
+        let site = Site::start(&rig::device("door", "alcobarrier", &plug, &format!("{writable}\n{settings}"))).await;
         site.mqtt.status("door", "online").await;
         let door = Self { site, device, plug };
         door.asked("GET /stat", 1).await;
@@ -146,6 +156,19 @@ async fn commands_get_through_beside_the_stream_and_an_awaited_test() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_stalled_poll_gives_its_connection_to_a_command() {
+    let door = Door::start(Quirks::default(), "timeout = '10m'").await;
+    let result = door.awaited_test().await;
+    door.device.state().wire.faults.only = Some("getStat".into());
+    door.device.state().requests.clear();
+    door.device.state().wire.faults.stall = true;
+    door.asked("getStat", 1).await;
+    assert_eq!(door.site.mqtt.command("door/call/stopTest", json!({})).await["ok"], true);
+    assert_eq!(result.await["outcome"], "interrupted");
+    door.has_no_complaints();
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn a_test_whose_reply_breaks_or_falls_silent_is_unconfirmed_and_not_repeated() {
     for fault in [Some(Fault::Truncate), Some(Fault::Garble), None] {
         let door = Door::start(polled(), "timeout = '1s'").await;
@@ -259,9 +282,9 @@ async fn probe_gives_every_point_or_the_cause() {
     let device = Simulator::new(rig::zone());
     let plug = Plug::new(&device, Simulator::serve);
     let probe = async |setting| cli(&["probe", "alcobarrier", &plug.address(), "--json", "--set", setting], b"").await;
-    assert_eq!(probe("exclude=info/*").await.out.lines().count(), 21);
-    assert_eq!(device.state().requests, ["getStat"]);
-    assert_eq!(probe("timeout=5s").await.out.lines().count(), 36);
+    assert_eq!(probe("exclude={info,config}/*").await.out.lines().count(), 22);
+    assert_eq!(device.state().requests, ["getStat", "getTime", "getLog"]);
+    assert_eq!(probe("timeout=5s").await.out.lines().count(), 63);
     device.state().refusal = Some(403);
     let refused = probe("timeout=5s").await;
     assert!(refused.status == 1 && refused.errors.contains("list of users"), "{}", refused.errors);
