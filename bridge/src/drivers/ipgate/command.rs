@@ -11,10 +11,32 @@ use super::points;
 use crate::drivers::within;
 use crate::hub::Order;
 use crate::model::RefusalKind::{Denied, OutOfRange, Rejected};
-use crate::model::{self, Action, Refusal, Value};
+use crate::model::{self, Action, Argument, Guard, Limits, Method, Refusal, Value, ValueType};
 use crate::net::{self, Address};
 
 pub const NO_KEY: &str = "the gate takes only signed commands: set `command_key` to the gate's /commandkey";
+
+const SWITCH: &str = "switch-ts";
+const ACKNOWLEDGE: &str = "ack-ts";
+const SIGNAL: Argument = Argument {
+    name: "ts",
+    label: "The signal's address, such as 20.1.1",
+    value_type: ValueType::Text,
+    limits: Limits::None,
+    required: true,
+};
+pub const METHODS: &[Method] =
+    &[on_signal(SWITCH, "Turn a signal over"), on_signal(ACKNOWLEDGE, "Acknowledge a signal")];
+
+const fn on_signal(name: &'static str, label: &'static str) -> Method {
+    Method {
+        name,
+        label,
+        arguments: &[SIGNAL],
+        results: &[],
+        guard: Guard::Point { prefix: "ts/", argument: SIGNAL.name },
+    }
+}
 
 pub struct Commander {
     address: Address,
@@ -58,12 +80,23 @@ impl Commander {
     }
 }
 
+/// The object that an action changes.
+pub fn target(action: &Action) -> Option<wire::Point> {
+    match action {
+        Action::Set { point, .. } => points::source(&point.name),
+        Action::Call { arguments, .. } => {
+            Some(wire::Point { kind: Kind::Ts, address: arguments.get(SIGNAL.name)?.as_text()?.parse().ok()? })
+        }
+    }
+}
+
 fn command(action: &Action) -> Option<Command> {
-    let Action::Set { point, value, .. } = action else { return None };
-    let wire::Point { kind, address } = points::source(&point.name)?;
-    match (kind, value) {
-        (Kind::Ts, &Value::Boolean(state)) => Some(Command::SetTs(address, state)),
-        (Kind::Ti, &Value::Number(number)) => Some(Command::SetTi(address, number)),
+    let wire::Point { kind, address } = target(action)?;
+    match (kind, action) {
+        (Kind::Ts, &Action::Set { value: Value::Boolean(state), .. }) => Some(Command::SetTs(address, state)),
+        (Kind::Ti, &Action::Set { value: Value::Number(number), .. }) => Some(Command::SetTi(address, number)),
+        (_, Action::Call { method, .. }) if method.name == SWITCH => Some(Command::SwitchTs(address)),
+        (_, Action::Call { method, .. }) if method.name == ACKNOWLEDGE => Some(Command::AckTs(address)),
         _ => None,
     }
 }

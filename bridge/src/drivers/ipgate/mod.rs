@@ -1,12 +1,18 @@
-//! The ARIS-SCADA IP-gate: a tree of points that is read now and then, and their values at every poll.
+//! The ARIS-SCADA IP-gate: a tree of points that is read now and then, their values at every poll, and its memory.
 
+mod calendar;
 mod command;
+mod journal;
 mod link;
+mod memory;
+mod pace;
 mod plan;
 mod points;
+mod retro;
 mod tree;
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -14,19 +20,22 @@ use fieldbridge_codec::ipgate::{self as wire, CommandKey, Decoder, Request};
 use parking_lot::Mutex;
 
 use self::command::Commander;
+use self::journal::Follower;
 use self::link::Link;
+use self::memory::Memory;
 use self::plan::{Plan, Query};
 use self::points::Slot;
+use self::tree::Object;
 use super::{Demo, Driver, Fault, Kind, Outcome, Setup, Timing, capture, within};
-use crate::config::{Mistake, Secret, Section};
+use crate::config::{Mistake, Secret, Section, values};
 use crate::hub::{Device, Order, Profile};
 use crate::model::{Action, Fields, Refusal};
 use crate::net::Address;
 
 pub const KIND: Kind = Kind {
     name: "ipgate",
-    profile: Profile { model: "ARIS-SCADA IP-gate", methods: &[], events: &[] },
-    keys: &["address", "command_key"],
+    profile: Profile { model: "ARIS-SCADA IP-gate", methods: command::METHODS, events: &[journal::JOURNAL] },
+    keys: &["address", "command_key", "retro_step"],
     configure,
     decode: |input, output| capture::decode(Decoder::new(), input, output),
     simulate: |listener| Box::pin(crate::sim::ipgate::run_lively(listener)),
@@ -34,17 +43,18 @@ pub const KIND: Kind = Kind {
         device: "substation",
         settings: "command_key = \"demo-key\"\nwritable = [\"ti/0.2.*\", \"ts/20.1.*\"]",
         point: "ti/20.1.1",
-        commands: &[("set/ti/0.2.6", "10.7"), ("set/ts/20.1.1", "off")],
+        commands: &[("set/ti/0.2.6", "10.7"), ("set/ts/20.1.1", "off"), ("call/switch-ts", r#"{"ts":"20.1.1"}"#)],
     },
 };
 
-/// The tree is read again after the time of this many polls, or after [`LONGEST_TREE_AGE`].
-const POLLS_PER_TREE: u32 = 300;
 const LONGEST_TREE_AGE: Duration = Duration::from_hours(1);
+const DEFAULT_RETRO_STEP: u32 = 60;
 
 struct Settings {
     address: Address,
     command_key: Option<Secret>,
+    /// In seconds.
+    retro_step: u32,
 }
 
 fn configure(section: &Section) -> Result<Arc<dyn Setup>, Mistake> {
@@ -57,7 +67,8 @@ fn configure(section: &Section) -> Result<Arc<dyn Setup>, Mistake> {
     if command_key.is_none() && section.texts("writable")?.is_some_and(|globs| !globs.is_empty()) {
         return Err(section.mistake("writable", command::NO_KEY));
     }
-    Ok(Arc::new(Settings { address, command_key }))
+    let retro_step = section.parsed("retro_step", |text| retro::step(values::duration(text)?))?;
+    Ok(Arc::new(Settings { address, command_key, retro_step: retro_step.unwrap_or(DEFAULT_RETRO_STEP) }))
 }
 
 impl Setup for Settings {
@@ -67,10 +78,17 @@ impl Setup for Settings {
 
     fn driver(&self, device: Arc<Device>, timing: Timing) -> Result<Arc<dyn Driver>, Fault> {
         let key = self.command_key.as_ref().map(|key| CommandKey::new(key.reveal()));
+        let link = || Link::new(self.address.clone(), timing.timeout);
+        let memory = Arc::new(Memory::new(device.clone(), link(), timing.zone.clone(), self.retro_step));
+        device.offer_archive(&memory);
         Ok(Arc::new(Gate {
             device,
             commander: Commander::new(self.address.clone(), timing.timeout, key),
-            reads: Link::new(self.address.clone(), timing.timeout).into(),
+            reads: link().into(),
+            memory,
+            follower: Default::default(),
+            max_bytes: wire::MAX_REQUEST_BYTES.into(),
+            polls_between_walks: AtomicU32::default(),
             plan: Mutex::default(),
             timing,
         }))
@@ -86,24 +104,65 @@ struct Gate {
     reads: tokio::sync::Mutex<Link>,
     /// `None` until the tree has been read.
     plan: Mutex<Option<Arc<Plan>>>,
+    /// No request of a poll is longer.
+    max_bytes: AtomicUsize,
+    polls_between_walks: AtomicU32,
+    memory: Arc<Memory>,
+    follower: tokio::sync::Mutex<Follower>,
 }
 
 impl Gate {
     /// Brings the hub's points and the plan up to date with the gate's tree.
     async fn discover(&self) -> Result<Arc<Plan>, Fault> {
-        let slots = points::define(&self.device, &tree::read(&self.reads).await?);
-        let mut current = self.plan.lock();
-        let max_bytes = current.as_ref().map_or(wire::MAX_REQUEST_BYTES, |plan| plan.max_bytes);
-        Ok(current.insert(Arc::new(Plan::new(slots, max_bytes)?)).clone())
+        let tree = tree::read(&self.reads).await?;
+        let signals = tree.objects.iter().map(|object| object.source).filter(|source| source.kind == wire::Kind::Ts);
+        *self.memory.signals.lock() = signals.map(|signal| signal.address).collect();
+        let new: Vec<_> = tree.objects.iter().filter(|object| points::is_new(&self.device, object.source)).collect();
+        self.introduce(&new).await?;
+        let plan = Plan::new(points::define(&self.device, &tree.objects), self.max_bytes.load(Relaxed))?;
+        self.polls_between_walks.store(tree::polls_between_walks(tree.requests, plan.queries.len()), Relaxed);
+        Ok(self.plan.lock().insert(Arc::new(plan)).clone())
+    }
+
+    /// Reads objects before it defines their points, so that each point appears with its value.
+    async fn introduce(&self, objects: &[&Object]) -> Result<(), Fault> {
+        let (mut slots, mut done): (Vec<_>, _) = (objects.iter().map(|object| Slot::of(object.source)).collect(), 0);
+        while done < slots.len() {
+            let mut link = self.reads.lock().await;
+            let max_bytes = self.max_bytes.load(Relaxed);
+            let query = Query::new(&slots[done..], max_bytes)?;
+            match query.ask(&mut link).await {
+                Ok(reply) => {
+                    let (asked, mut batch) = (done..done + query.len(), self.device.batch());
+                    asked.clone().for_each(|n| slots[n] = Slot::define(objects[n], &mut batch));
+                    done = asked.end;
+                    reply.answering(&Query::new(&slots[asked], max_bytes)?).apply(&mut batch);
+                }
+                Err(failure) if failure.is_about_size() => self.max_bytes.store(query.lower_limit(), Relaxed),
+                Err(failure) => return Err(failure.into()),
+            }
+        }
+        Ok(())
     }
 
     /// Plans anew, with requests shorter than the one that the gate has refused.
     fn shorten(&self, refused: &Query) -> Result<Arc<Plan>, Fault> {
+        self.max_bytes.store(refused.lower_limit(), Relaxed);
         let mut current = self.plan.lock();
         let slots = current.iter().flat_map(|plan| plan.slots());
         let plan = Plan::new(slots.collect(), refused.lower_limit())?;
-        tracing::debug!("requests are now kept to {} bytes", plan.max_bytes);
         Ok(current.insert(Arc::new(plan)).clone())
+    }
+
+    async fn follow_tree(&self) -> Fault {
+        loop {
+            let pause = self.timing.poll.saturating_mul(self.polls_between_walks.load(Relaxed));
+            tokio::time::sleep(pause.min(LONGEST_TREE_AGE)).await;
+            // Whether the gate is offline is for the polls to say.
+            if let Err(fault) = self.discover().await {
+                tracing::debug!("the list of points stays as it was: {fault}");
+            }
+        }
     }
 }
 
@@ -113,7 +172,17 @@ impl Driver for Gate {
         let known = self.plan.lock().clone();
         let mut plan = match known {
             Some(plan) => plan,
-            None => self.discover().await?,
+            None => {
+                // Before any value goes out, so that no event after it is missed. A gate that will not tell its time
+                // may still give values.
+                let now = match self.memory.read_clock(&self.reads).await {
+                    Err(link::Failure::Refused { .. }) => None,
+                    read => read?,
+                };
+                let plan = self.discover().await?;
+                self.follower.lock().await.resume(&self.memory, now);
+                plan
+            }
         };
         if plan.queries.is_empty() {
             // With no value to ask for, a gate that has gone would go unnoticed.
@@ -135,13 +204,10 @@ impl Driver for Gate {
     }
 
     async fn attend(&self) -> Fault {
-        let pause = self.timing.poll.saturating_mul(POLLS_PER_TREE).min(LONGEST_TREE_AGE);
-        loop {
-            tokio::time::sleep(pause).await;
-            // Whether the gate is offline is for the polls to say.
-            if let Err(fault) = self.discover().await {
-                tracing::debug!("the list of points stays as it was: {fault}");
-            }
+        let mut follower = self.follower.lock().await;
+        tokio::select! {
+            fault = self.follow_tree() => fault,
+            fault = follower.follow(&self.memory, &self.timing) => fault,
         }
     }
 
@@ -151,9 +217,9 @@ impl Driver for Gate {
     }
 
     async fn read_back(&self, action: &Action) -> Result<(), Fault> {
-        let Action::Set { id, point, .. } = action else { return Ok(()) };
-        let Some(source) = points::source(&point.name) else { return Ok(()) };
-        let query = Query::new(&[Slot { source, value: Some(*id), load: None }], wire::MAX_REQUEST_BYTES)?;
+        let Some(source) = command::target(action) else { return Ok(()) };
+        let value = self.device.table().find(&source.to_string()).map(|(id, _)| id);
+        let query = Query::new(&[Slot { value, ..Slot::of(source) }], wire::MAX_REQUEST_BYTES)?;
         // The wait for the link counts too, or read-backs to a silent gate would queue up ahead of the polls.
         within(self.timing.timeout, async {
             let mut link = self.reads.lock().await;
@@ -170,5 +236,6 @@ impl Driver for Gate {
 
     fn forget(&self) {
         *self.plan.lock() = None;
+        self.max_bytes.store(wire::MAX_REQUEST_BYTES, Relaxed);
     }
 }

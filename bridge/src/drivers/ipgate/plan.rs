@@ -9,8 +9,6 @@ use crate::hub::Batch;
 
 pub struct Plan {
     pub queries: Vec<Query>,
-    /// No request is longer.
-    pub max_bytes: usize,
 }
 
 impl Plan {
@@ -21,7 +19,7 @@ impl Plan {
             rest = &rest[query.len()..];
             queries.push(query);
         }
-        Ok(Self { queries, max_bytes })
+        Ok(Self { queries })
     }
 
     pub fn slots(&self) -> impl Iterator<Item = Slot> {
@@ -44,7 +42,7 @@ impl Query {
         Ok(Self { request: request.encode().into(), slots: Kind::ALL.map(of_kind) })
     }
 
-    fn len(&self) -> usize {
+    pub fn len(&self) -> usize {
         self.slots.iter().map(|slots| slots.len()).sum()
     }
 
@@ -79,7 +77,12 @@ pub struct Reply<'a> {
     readings: &'a [Reading],
 }
 
-impl Reply<'_> {
+impl<'a> Reply<'a> {
+    /// The same values for the slots of `query`, which asks for the same objects.
+    pub fn answering(self, query: &'a Query) -> Self {
+        Self { query, ..self }
+    }
+
     pub fn apply(self, batch: &mut Batch) {
         let mut letters = String::new();
         for reading in self.readings {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use fieldbridge_codec::ipgate::{self as wire, Kind};
 
-use super::tree::Rtu;
+use super::tree::Object;
 use crate::hub::{Batch, Device};
 use crate::model::{Flags, Point, PointId, Quality, Reading, Value, ValueType, WriteRule};
 
@@ -28,25 +28,40 @@ pub struct Slot {
 }
 
 impl Slot {
+    /// With no points yet.
+    pub fn of(source: wire::Point) -> Self {
+        Self { source, value: None, load: None }
+    }
+
+    /// Adds an object's points to the hub, or brings them up to date.
+    pub fn define(Object { source, label, place }: &Object, batch: &mut Batch) -> Self {
+        let value = batch.define(describe(*source, label).placed(place));
+        let load = describe_load(*source, label).and_then(|load| batch.define(load.placed(place)));
+        Self { source: *source, value, load }
+    }
+
     /// `letters` is room to spell the flags in.
-    pub fn fill(&self, reading: &wire::Reading, batch: &mut Batch, letters: &mut String) {
-        let quality = quality(reading.value, reading.flags);
-        let flags = spell(reading.flags, letters);
+    pub fn fill(&self, read: &wire::Reading, batch: &mut Batch, letters: &mut String) {
         let mut set = |id, value: Option<Value>| {
             // A poll may have been planned before the object left the tree.
             if batch.table().get(id).is_some_and(|entry| !entry.gone) {
-                batch.set(id, Reading::new(value, quality).with_flags(flags));
+                batch.set(id, reading(read, value, letters));
             }
         };
-        match (self.value, reading.kind) {
-            (Some(id), Kind::Ts) => set(id, reading.value.signal().map(Value::Boolean)),
-            (Some(id), Kind::Ti | Kind::Tii) => set(id, reading.value.number().map(Value::Number)),
+        match (self.value, read.kind) {
+            (Some(id), Kind::Ts) => set(id, read.value.signal().map(Value::Boolean)),
+            (Some(id), Kind::Ti | Kind::Tii) => set(id, read.value.number().map(Value::Number)),
             (None, _) => {}
         }
         if let Some(id) = self.load {
-            set(id, reading.load.and_then(wire::Value::number).map(Value::Number));
+            set(id, read.load.and_then(wire::Value::number).map(Value::Number));
         }
     }
+}
+
+/// `value`, with the quality and the flags that the gate gave it.
+pub fn reading(read: &wire::Reading, value: Option<Value>, letters: &mut String) -> Reading {
+    Reading::new(value, quality(read.value, read.flags)).with_flags(spell(read.flags, letters))
 }
 
 fn quality(value: wire::Value, flags: wire::Flags) -> Quality {
@@ -72,20 +87,25 @@ pub fn source(name: &str) -> Option<wire::Point> {
     Some(wire::Point { kind, address: address.parse().ok()? })
 }
 
-/// Makes the hub's points those of `tree`, and gives the objects that are worth asking for.
-pub fn define(device: &Arc<Device>, tree: &[Rtu]) -> Vec<Slot> {
+/// Whether the user wants a point of this object that the hub does not have.
+pub fn is_new(device: &Device, wire::Point { kind, address }: wire::Point) -> bool {
+    let prefixes = [Some(kind.name()), (kind == Kind::Tii).then_some(LOAD)];
+    prefixes
+        .into_iter()
+        .flatten()
+        .map(|prefix| format!("{prefix}/{address}"))
+        .any(|name| device.rules().wants(&name) && device.table().find(&name).is_none_or(|(_, entry)| entry.gone))
+}
+
+/// Makes the hub's points those of the tree, and gives the objects that are worth asking for.
+pub fn define(device: &Arc<Device>, objects: &[Object]) -> Vec<Slot> {
     let mut slots = Vec::new();
-    for Rtu { place, objects } in tree {
-        // A batch for each RTU, so that the outputs never wait for the whole tree.
+    // In several batches, so that the outputs never wait for the whole tree.
+    for some in objects.chunks(wire::MAX_ADDRESSES) {
         let mut batch = device.batch();
-        for (source, label) in objects {
-            let value = batch.define(describe(*source, label).placed(place));
-            let load = describe_load(*source, label).and_then(|load| batch.define(load.placed(place)));
-            if value.or(load).is_some() {
-                slots.push(Slot { source: *source, value, load });
-            }
-        }
+        slots.extend(some.iter().map(|object| Slot::define(object, &mut batch)));
     }
+    slots.retain(|slot| slot.value.or(slot.load).is_some());
     retire_all_but(&slots, &mut device.batch());
     slots
 }
@@ -109,7 +129,9 @@ fn retire_all_but(slots: &[Slot], batch: &mut Batch) {
         is_listed[id.index()] = true;
     }
     for (id, _) in (0..).map(PointId).zip(is_listed).filter(|(_, is_listed)| !is_listed) {
-        batch.retire(id);
+        if batch.table().get(id).is_some_and(|entry| source(&entry.point.name).is_some()) {
+            batch.retire(id);
+        }
     }
 }
 

@@ -13,30 +13,47 @@ use crate::model::Place;
 const MAX_TREE_BYTES: usize = 64 << 20;
 const NODE_BYTES: usize = 64;
 
-pub struct Rtu {
+pub struct Tree {
+    pub objects: Vec<Object>,
+    /// How many it took to read.
+    pub requests: usize,
+}
+
+pub struct Object {
+    pub source: Point,
+    pub label: String,
     pub place: Place,
-    /// With their names.
-    pub objects: Vec<(Point, String)>,
 }
 
 /// Names by id.
 type Nodes = BTreeMap<u32, String>;
 
 /// Reads the whole tree. The link is taken for one page at a time, so polls go on meanwhile.
-pub async fn read(link: &Mutex<Link>) -> Result<Vec<Rtu>, Fault> {
-    let (mut walk, mut tree) = (Walk { link, bytes: 0 }, Vec::new());
+pub async fn read(link: &Mutex<Link>) -> Result<Tree, Fault> {
+    let (mut walk, mut objects) = (Walk { link, bytes: 0, requests: 0 }, Vec::new());
     for (channel, title) in walk.page(Request::channels()).await?.nodes {
         let place = Place::default().join(&channel.to_string(), &title);
         for (rtu, title) in walk.branch(Request::rtus(channel)).await?.nodes {
-            let mut objects = Vec::new();
+            let place = place.join(&rtu.to_string(), &title);
             for kind in Kind::ALL {
-                let point = |object| Point { kind, address: Address::new(channel, rtu, object) };
-                objects.extend(walk.objects(kind, channel, rtu).await?.into_iter().map(|(id, name)| (point(id), name)));
+                objects.extend(walk.objects(kind, channel, rtu).await?.into_iter().map(|(id, label)| Object {
+                    source: Point { kind, address: Address::new(channel, rtu, id) },
+                    label,
+                    place: place.clone(),
+                }));
             }
-            tree.push(Rtu { place: place.join(&rtu.to_string(), &title), objects });
         }
     }
-    Ok(tree)
+    Ok(Tree { objects, requests: walk.requests })
+}
+
+/// After how many polls, each of so many `queries`, a tree of so many `requests` is read again.
+///
+/// A small tree is read often whatever it costs. Its further requests add a twentieth to those of the polls.
+pub fn polls_between_walks(requests: usize, queries: usize) -> u32 {
+    const SMALL_TREE_REQUESTS: usize = 60;
+    let polls = 45 + requests.saturating_sub(SMALL_TREE_REQUESTS).saturating_mul(20) / queries.max(1);
+    polls.try_into().unwrap_or(u32::MAX)
 }
 
 #[derive(Default)]
@@ -49,6 +66,7 @@ struct Page {
 struct Walk<'a> {
     link: &'a Mutex<Link>,
     bytes: usize,
+    requests: usize,
 }
 
 impl Walk<'_> {
@@ -85,6 +103,7 @@ impl Walk<'_> {
     }
 
     async fn page(&mut self, request: Request) -> Result<Page, Failure> {
+        self.requests += 1;
         let (mut page, bytes) = (Page::default(), &mut self.bytes);
         let keep = |item: Item<'_>| match item {
             Item::Node { id, name } if *bytes <= MAX_TREE_BYTES => {
@@ -104,5 +123,19 @@ impl Walk<'_> {
             return Err(Fault::new(cause).into());
         }
         Ok(page)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_small_tree_is_read_every_minute_and_a_large_one_costs_a_tenth_of_the_polls_at_most() {
+        assert!(polls_between_walks(50, 1) < 60);
+        for (requests, queries) in [(72, 15), (600, 15), (3000, 2), (720, 150)] {
+            let polling = polls_between_walks(requests, queries) as usize * queries;
+            assert!(requests * 10 <= polling, "{requests}");
+        }
     }
 }

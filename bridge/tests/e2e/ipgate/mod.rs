@@ -1,5 +1,8 @@
 //! The IP-gate through both outputs.
 
+mod events;
+mod export;
+
 use fieldbridge::sim::Fault;
 use fieldbridge::sim::ipgate::{COMMAND_KEY, Quirks, Simulator};
 use opcua::types::{StatusCode, Variant};
@@ -66,7 +69,8 @@ async fn probe(plug: &Plug) -> Finished {
 fn rows(probed: &Finished) -> Vec<Json> {
     assert_eq!(probed.status, 0, "{}", probed.errors);
     let row = |line: Json| ["point", "value", "reason", "flags", "label"].map(|key| line[key].clone()).into();
-    probed.out.lines().map(|line| row(serde_json::from_str(line).unwrap())).collect()
+    let lines = probed.out.lines().filter(|line| !line.contains("clock_offset"));
+    lines.map(|line| row(serde_json::from_str(line).unwrap())).collect()
 }
 
 /// A gate with one RTU, whose replies to some queries are given.
@@ -101,7 +105,7 @@ async fn points_reach_both_outputs_with_their_types_and_labels() {
     }
     mqtt.expect("grid/meta/ts/20.1.7", json!({"label": "Заземляющий нож", "type": "boolean", "writable": false})).await;
     bench.more_reads(3).await;
-    assert_eq!(mqtt.column(SETPOINT, "value").iter().filter(|value| !value.is_null()).count(), 1);
+    assert_eq!(mqtt.column(SETPOINT, "value"), [10.5]);
 }
 
 #[tokio::test]
@@ -204,6 +208,8 @@ async fn the_points_follow_the_tree() {
     mqtt.expect(SETPOINT, json!({"value": null, "reason": "undefined"})).await;
     bench.gate.state().add("ti/0.2.6", "Снова здесь", 1.5);
     mqtt.value(SETPOINT, 1.5).await;
+    assert_eq!(mqtt.column("grid/value/ti/5.5.5", "value"), [3.5]);
+    assert!(mqtt.column("grid/value/clock_offset", "value").iter().all(Json::is_i64));
 }
 
 #[tokio::test]
@@ -291,9 +297,27 @@ async fn writes_from_both_outputs_are_sent_once_and_read_back_alone() {
 }
 
 #[tokio::test]
-async fn a_burst_of_writes_keeps_to_two_connections_and_no_poll_undoes_one() {
+async fn a_signal_is_switched_and_acknowledged_only_where_it_is_writable() {
     let gate = substation();
-    gate.state().wire.max_connections = 2;
+    gate.state().point("ts/20.1.7").unwrap().flags = "NU".into();
+    let bench = Bench::online(gate, "poll = '1h'\nwritable = ['ts/20.1.7', 'switch-ts', 'ti/*']").await;
+    let mqtt = &bench.site.mqtt;
+    assert_eq!(mqtt.command("grid/call/switch-ts", json!({"ts": "20.1.7"})).await["ok"], true);
+    mqtt.expect("grid/value/ts/20.1.7", json!({"value": true, "flags": "NU"})).await;
+    assert_eq!(mqtt.command("grid/call/ack-ts", json!({"ts": "20.1.7"})).await["ok"], true);
+    mqtt.expect("grid/value/ts/20.1.7", json!({"value": true, "flags": "N"})).await;
+    for (arguments, error) in
+        [(json!({"ts": "20.1.1"}), "denied"), (json!({"ts": "0.2.6"}), "unknown"), (json!({}), "invalid")]
+    {
+        assert_eq!(mqtt.command("grid/call/switch-ts", arguments).await["error"], error);
+    }
+    assert_eq!((bench.asked("switch-ts"), bench.asked("ack-ts")), (1, 1));
+}
+
+#[tokio::test]
+async fn a_burst_of_writes_keeps_to_three_connections_and_no_poll_undoes_one() {
+    let gate = substation();
+    gate.state().wire.max_connections = 3;
     let bench = Bench::online(gate, "poll = '10ms'\ntimeout = '50s'\nwritable = ['*']").await;
     let mqtt = &bench.site.mqtt;
     for value in 11..=50 {
