@@ -8,6 +8,7 @@ use super::{Failure, signals, simulate};
 use crate::bridge::{Bridge, Endpoints};
 use crate::config::{self, Config, Source};
 use crate::drivers::KINDS;
+use crate::net::Address;
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -46,9 +47,14 @@ pub async fn demo(options: Options) -> Result<(), Failure> {
         tokio::spawn(device);
         let _ = writeln!(text, "{section}");
     }
+    let free = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).and_then(|listener| listener.local_addr());
+    let free = free.map_err(|error| format!("cannot find a free port: {error}"))?;
+    let (caller, section) = simulate::dial(&Address::of("http", free), simulate::SERIAL);
+    text += &section;
     let folder = tempfile::tempdir().map_err(|error| format!("cannot make a temporary folder: {error}"))?;
     let config = Config::parse(&Source::new(text.as_bytes(), folder.path()));
     let bridge = Bridge::start(config.map_err(|mistake| Failure::Usage(mistake.message))?).await?;
+    tokio::spawn(caller);
     // The demo is worth running even if nobody reads this.
     let _ = introduce(&bridge.endpoints, &mut io::stdout());
     Ok(bridge.run_until(stop).await?)

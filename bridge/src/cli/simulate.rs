@@ -1,13 +1,15 @@
 //! `simulate`.
 
 use std::io::{self, Write};
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 
+use futures_util::FutureExt;
 use tokio::net::TcpListener;
 
 use super::{Failure, kind_help, signals};
 use crate::drivers::Kind;
-use crate::net;
+use crate::net::{self, Address};
+use crate::sim;
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -16,11 +18,28 @@ pub struct Options {
     /// Where to listen. Port 0 takes a free one
     #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:0", value_parser = |text: &str| net::listen_address(text, 0))]
     listen: SocketAddr,
+    /// Dial a bridge at this host and port instead of listening (uvp280 only)
+    #[arg(long, value_name = "ADDRESS", conflicts_with = "listen", value_parser = |text: &str| Address::parse(text, &[("http", 80)]))]
+    dial: Option<Address>,
+    /// The serial number to dial with
+    #[arg(long, value_name = "DIGITS", requires = "dial", default_value_t = SERIAL)]
+    serial: u32,
 }
+
+pub const SERIAL: u32 = 7352;
 
 pub async fn simulate(options: Options) -> Result<(), Failure> {
     let stop = signals::stop_requested()?;
-    let (device, section) = start(options.kind, options.listen).await?;
+    let (device, section) = match &options.dial {
+        None => start(options.kind, options.listen).await.map(|(device, section)| (device.boxed(), section))?,
+        Some(_) if options.kind.name != "uvp280" => {
+            return Err(Failure::Usage("only a uvp280 dials in: leave out --dial".into()));
+        }
+        Some(bridge) => {
+            let (device, section) = dial(bridge, options.serial);
+            (device.boxed(), section)
+        }
+    };
     writeln!(
         io::stdout(),
         "# A simulated {}. Ctrl-C stops it. For fieldbridge.toml:\n{section}",
@@ -30,6 +49,15 @@ pub async fn simulate(options: Options) -> Result<(), Failure> {
         () = stop => Ok(()),
         () = device => Err(Failure::Failed("the simulator stopped by itself".into())),
     }
+}
+
+/// A simulated flow computer that dials `bridge`, and the section of the configuration that meets it.
+pub fn dial(bridge: &Address, serial: u32) -> (impl Future<Output = ()> + use<>, String) {
+    let serial = format!("{serial:06}");
+    let host = if bridge.host.parse::<IpAddr>().is_ok() { &bridge.host } else { "0.0.0.0" };
+    let listen = Address { host: host.into(), ..bridge.clone() };
+    let section = format!("[devices.remote]\nkind = \"uvp280\"\nlisten = \"{listen}\"\nserial = \"{serial}\"\n");
+    (sim::uvp280::dial_lively((bridge.host.clone(), bridge.port), serial), section)
 }
 
 /// A simulated device, and the section of the configuration that reaches it.

@@ -6,7 +6,7 @@ use std::time::Duration;
 use jiff::tz::TimeZone;
 
 use super::{Mistake, Section, values};
-use crate::drivers::{Driver, KINDS, Kind, Setup, Timing};
+use crate::drivers::{DialIn, Driver, KINDS, Kind, Setup, Timing};
 use crate::hub::{Device, Globs, Hub, Rules};
 
 const COMMON_KEYS: &[&str] = &["kind", "timezone", "poll", "timeout", "include", "exclude", "writable", "backfill"];
@@ -14,6 +14,7 @@ const COMMON_KEYS: &[&str] = &["kind", "timezone", "poll", "timeout", "include",
 const MILLISECOND: Duration = Duration::from_millis(1);
 const HOUR: Duration = Duration::from_hours(1);
 const DAY: Duration = Duration::from_hours(24);
+const DIAL_WAIT: Duration = Duration::from_mins(5);
 
 #[derive(Clone)]
 pub struct DeviceConfig {
@@ -54,6 +55,11 @@ impl DeviceConfig {
         let (device, _orders) = Hub::default().add(&self.name, self.kind.profile, self.rules.clone());
         let read = async {
             let driver = self.setup.driver(device.clone(), self.timing.clone())?;
+            if let Some(DialIn { listen, .. }) = self.setup.dial_in() {
+                tracing::info!("waiting up to {DIAL_WAIT:?} for {} to dial in to {listen}", self.name);
+                // If it does not, the poll says so.
+                let _ = tokio::time::timeout(DIAL_WAIT, driver.called()).await;
+            }
             driver.poll().await.map(|()| driver)
         };
         let (model, address) = (self.kind.profile.model, self.setup.address());

@@ -9,6 +9,7 @@ mod source;
 mod tests;
 pub mod values;
 
+use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
@@ -61,6 +62,30 @@ impl Config {
                     .section(title)?
                     .mistake("listen", format!("[{other}] has this address too: choose another port")));
             }
+        }
+        self.check_dial_ins(&top.section("devices")?, &listeners)
+    }
+
+    fn check_dial_ins(&self, devices: &Section, listeners: &[(&str, Option<SocketAddr>)]) -> Result<(), Mistake> {
+        let mut ports: HashMap<SocketAddr, &str> = HashMap::new();
+        let mut callers = HashMap::new();
+        for (name, dial_in) in self.devices.iter().filter_map(|it| Some((it.name.as_str(), it.setup.dial_in()?))) {
+            let (section, listen) = (devices.section(name)?, dial_in.listen);
+            let overlaps = |other: SocketAddr| {
+                let is_wild = listen.ip().is_unspecified() || other.ip().is_unspecified();
+                other == listen || (other.port() == listen.port() && other.is_ipv4() == listen.is_ipv4() && is_wild)
+            };
+            let clash = if let Some((title, _)) = listeners.iter().find(|(_, taken)| taken.is_some_and(overlaps)) {
+                format!("[{title}] has this port too: choose another")
+            } else if let Some((at, other)) = ports.iter().find(|&(&at, _)| at != listen && overlaps(at)) {
+                format!("[devices.{other}] has this port as \"{at}\": to share it, give both the same address")
+            } else if let Some(other) = callers.insert(dial_in.clone(), name) {
+                format!("[devices.{other}] has {} on this port too: give each device its own", dial_in.identity)
+            } else {
+                ports.insert(listen, name);
+                continue;
+            };
+            return Err(section.mistake("listen", clash));
         }
         Ok(())
     }

@@ -121,6 +121,10 @@ impl Client {
         Ok(Connection { socket: Socket { sender, _task: task }, pool: self.pool.clone() })
     }
 
+    pub fn has_idle_connection(&self) -> bool {
+        self.pool.idle.lock().is_some()
+    }
+
     /// Closes the idle connection, if there is one.
     pub fn hang_up(&self) {
         self.pool.idle.lock().take();

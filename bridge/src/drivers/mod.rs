@@ -13,6 +13,7 @@ mod kind;
 mod supervisor;
 mod uvp280;
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -42,12 +43,24 @@ pub struct Timing {
     pub zone: TimeZone,
 }
 
+/// How a device that dials in is met. All that have the same `listen` share one listener, and so one process.
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub struct DialIn {
+    pub listen: SocketAddr,
+    /// What tells it from the others there.
+    pub identity: String,
+}
+
 /// One device's own settings, checked.
 pub trait Setup: Send + Sync {
     /// Where the device is, for people.
     fn address(&self) -> String;
 
-    /// A driver that has not yet spoken to the device.
+    fn dial_in(&self) -> Option<DialIn> {
+        None
+    }
+
+    /// A driver that has not yet spoken to the device. If that dials in, its port is open for as long as the driver lives.
     fn driver(&self, device: Arc<Device>, timing: Timing) -> Result<Arc<dyn Driver>, Fault>;
 }
 
@@ -65,6 +78,11 @@ pub trait Driver: Send + Sync {
     ///
     /// It ends only when the device is to go offline at once.
     async fn attend(&self) -> Fault {
+        std::future::pending().await
+    }
+
+    /// Ends when the device dials in, and so is worth a poll at once.
+    async fn called(&self) {
         std::future::pending().await
     }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use tokio::sync::oneshot;
 use tokio::task::JoinSet;
-use tokio::time::{Instant, sleep, sleep_until, timeout};
+use tokio::time::{Instant, sleep_until, timeout};
 use tracing::{Instrument, debug, info, warn};
 
 use super::{Driver, Fault, Outcome};
@@ -54,7 +54,7 @@ async fn keep_in_touch(device: &Arc<Device>, driver: &dyn Driver, poll: Duration
         } else {
             debug!("still offline: {fault}");
         }
-        sleep(backoff.after(held)).await;
+        let _ = timeout(backoff.after(held), driver.called()).await;
     }
 }
 

@@ -7,30 +7,38 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use fieldbridge_codec::xmlio::{Options, Pipe, Request};
+use jiff::tz::TimeZone;
 use tokio::sync::Mutex;
 use tokio::time::Instant;
 use tracing::{debug, info, warn};
 
+use super::archive::{Archives, Present};
+use super::identity::SERIAL_TAG;
 use super::link::{Link, Question};
 use super::listing::{Listing, Scope};
 use super::name::{Group, Name};
 use super::plant::Plant;
 use super::reply::Reply;
-use crate::drivers::{Driver, Fault};
+use crate::drivers::{Driver, Fault, Timing};
 use crate::hub::Device;
+use crate::model;
 
 const SLOW_PACE: Duration = Duration::from_secs(30);
 const FAILURES_TO_GIVE_UP: u32 = 3;
 
 pub struct FlowComputer {
     device: Arc<Device>,
-    link: Link,
+    link: Arc<Link>,
+    zone: TimeZone,
+    archives: Archives,
     state: Mutex<State>,
     has_been_offline: AtomicBool,
 }
 
 struct State {
+    is_discovered: bool,
     plant: Plant,
+    serial: Option<String>,
     live: Live,
     charts: Extra,
     others: Vec<Extra>,
@@ -57,7 +65,15 @@ struct Extra {
 }
 
 impl FlowComputer {
-    pub fn new(device: Arc<Device>, link: Link, tags: Vec<String>) -> Result<Self, Fault> {
+    pub fn new(
+        device: Arc<Device>,
+        link: Link,
+        tags: Vec<String>,
+        archive_period: Duration,
+        timing: &Timing,
+    ) -> Result<Self, Fault> {
+        let link = Arc::new(link);
+        let archives = Archives::new(&device, link.clone(), archive_period, timing)?;
         let listing = || Listing::new(Scope::Except(tags.clone()));
         let slow = |request, is_answered_by| Extra {
             question: link.prepare(&request),
@@ -78,8 +94,9 @@ impl FlowComputer {
         }
         let asked = Pipe::all().collect();
         let live = Live { question: current_values(&link, &asked), asked, listing: listing() };
-        let state = Mutex::new(State { plant: Plant::default(), live, charts, others });
-        Ok(Self { device, link, state, has_been_offline: AtomicBool::new(false) })
+        let state =
+            Mutex::new(State { is_discovered: false, plant: Plant::default(), serial: None, live, charts, others });
+        Ok(Self { device, link, zone: timing.zone.clone(), archives, state, has_been_offline: AtomicBool::new(false) })
     }
 
     async fn read_live(&self, live: &Live, plant: &Plant) -> Result<Reply, Fault> {
@@ -137,7 +154,7 @@ impl Driver for FlowComputer {
         if self.has_been_offline.swap(false, Ordering::SeqCst) {
             state.forget();
         }
-        let State { plant, live, charts, others } = &mut *state;
+        let State { is_discovered, plant, serial, live, charts, others } = &mut *state;
 
         // A pipe that the user has left out may gain a point that is wanted, so now and then all are asked for.
         let is_survey = charts.is_due();
@@ -160,23 +177,43 @@ impl Driver for FlowComputer {
             charts.listing.apply(&reply, plant, &mut self.device.batch());
         }
         live.listing.apply(&values, plant, &mut self.device.batch());
+        if let Some(glance) = values.glance() {
+            glance.publish(&mut self.device.batch());
+        }
         for extra in others {
             if let Some(reply) = self.read_extra(extra).await {
                 extra.listing.apply(&reply, plant, &mut self.device.batch());
+                if let Some(row) = reply.rows().find(|row| row.name == SERIAL_TAG && !row.text.is_empty()) {
+                    *serial = Some(row.text.into());
+                }
             }
+        }
+
+        let clock = values.clock.unwrap_or_else(|| self.zone.to_datetime(model::now()));
+        self.archives.tell(Present { clock, plant: plant.clone(), serial: serial.clone() });
+        if !std::mem::replace(is_discovered, true) {
+            self.archives.start_following().await;
         }
         Ok(())
     }
 
+    async fn attend(&self) -> Fault {
+        self.archives.keep_following().await
+    }
+
+    async fn called(&self) {
+        self.link.rung().await;
+    }
+
     fn forget(&self) {
-        self.link.hang_up();
+        self.link.rest();
         self.has_been_offline.store(true, Ordering::SeqCst);
     }
 }
 
 impl State {
     fn forget(&mut self) {
-        self.plant = Plant::default();
+        (self.is_discovered, self.plant, self.serial) = (false, Plant::default(), None);
         self.live.listing.forget();
         for extra in self.others.iter_mut().chain([&mut self.charts]) {
             extra.due = None;

@@ -136,7 +136,7 @@ mod tests {
     use std::time::Duration;
 
     use fieldbridge_codec::{Decode, xmlio::Decoder};
-    use jiff::{Timestamp, tz::TimeZone};
+    use jiff::tz::TimeZone;
 
     use super::*;
     use crate::hub::{Entry, Hub, Rules};
@@ -150,7 +150,7 @@ mod tests {
         for tags in replies {
             let text = format!("<UVPinfo><GetCommonResponse><TagList>{tags}</TagList></GetCommonResponse></UVPinfo>");
             let mut reply = Reply::default();
-            let sink = |item: fieldbridge_codec::xmlio::Item| reply.push(item, &TimeZone::UTC, Timestamp::UNIX_EPOCH);
+            let sink = |item: fieldbridge_codec::xmlio::Item| reply.push(item, &TimeZone::UTC);
             Decoder::new().decode_all(text.as_bytes(), sink).unwrap();
             listing.apply(&reply, &Plant::default(), &mut device.batch());
         }

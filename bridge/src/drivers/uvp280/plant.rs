@@ -44,6 +44,10 @@ impl Plant {
         }
     }
 
+    pub fn archive_of(&self, pipe: Pipe) -> Place {
+        self.folder_of(pipe).join("archive", "Archive")
+    }
+
     fn folder_of(&self, pipe: Pipe) -> Place {
         let caption = self.captions.get(&pipe).map(|caption| format!(": {caption}")).unwrap_or_default();
         Place::default().join(&format!("pipe{pipe}"), &format!("Pipe {pipe}{caption}"))

@@ -3,11 +3,16 @@
 use std::collections::BTreeSet;
 use std::ops::Range;
 
-use fieldbridge_codec::xmlio::{Item, Pipe, Tag, Value};
-use jiff::{Timestamp, civil::DateTime, tz::TimeZone};
+use fieldbridge_codec::xmlio::{Archive, Item, Pipe, Tag, Value};
+use jiff::{SignedDuration, Timestamp, civil::DateTime, tz::TimeZone};
 
 use super::name::Name;
+use crate::drivers::Fault;
+use crate::drivers::clock::{self, Glance};
 use crate::model::{Quality, Reading, ValueType};
+
+const MAX_ROWS: usize = 20_000;
+const MAX_TEXT_BYTES: usize = 8 << 20;
 
 /// A tag, with its texts borrowed, owned, or as places in a [`Reply`].
 #[derive(Debug, Clone)]
@@ -63,26 +68,55 @@ pub struct Reply {
     pub used_pipes: BTreeSet<Pipe>,
     /// The pipes that came with none.
     pub empty_pipes: BTreeSet<Pipe>,
+    pub archive: Option<Archive>,
+    /// The newest stamp, as the device wrote it.
+    pub clock: Option<DateTime>,
+    asked: Timestamp,
+    answered: Timestamp,
 }
 
 impl Reply {
-    pub fn push(&mut self, item: Item<'_>, zone: &TimeZone, now: Timestamp) {
+    pub fn asked_at(asked: Timestamp) -> Self {
+        Self { asked, ..Self::default() }
+    }
+
+    pub fn push(&mut self, item: Item<'_>, zone: &TimeZone) {
         match item {
-            Item::Tag(tag) => {
+            _ if self.is_too_large() => {}
+            Item::Tag(tag) | Item::ArchiveValue(tag) => {
                 self.used_pipes.extend(tag.pipe);
+                self.clock = self.clock.max(tag.time);
                 let row = Row {
                     name: self.keep(tag.name),
-                    label: self.keep(tag.comment.unwrap_or_default()),
+                    label: self.keep(tag.comment.or(tag.header).unwrap_or_default()),
                     measure: self.keep(measure(&tag)),
                     text: self.keep(tag.text),
                     value: tag.value,
-                    time: tag.time.and_then(|local| instant(local, zone, now)),
+                    time: tag.time.and_then(|local| clock::nearest(zone, local, self.asked)),
                 };
                 self.rows.push(row);
             }
             Item::EmptyPipe { pipe } => self.empty_pipes.extend([pipe]),
+            Item::Archive(archive) => self.archive = Some(archive),
             _ => {}
         }
+    }
+
+    pub fn finish(self, answered: Timestamp) -> Result<Self, Fault> {
+        if self.is_too_large() {
+            return Err(Fault::new("the reply is far larger than any from a UVP-280.01: check what answers there"));
+        }
+        Ok(Self { answered, ..self })
+    }
+
+    fn is_too_large(&self) -> bool {
+        self.rows.len() > MAX_ROWS || self.texts.len() > MAX_TEXT_BYTES
+    }
+
+    pub fn glance(&self) -> Option<Glance> {
+        let shown = self.rows.iter().filter_map(|row| row.time).max()?;
+        let resolution = SignedDuration::from_millis(if shown.subsec_nanosecond() == 0 { 1000 } else { 1 });
+        Some(Glance { shown, resolution, asked: self.asked, answered: self.answered })
     }
 
     pub fn rows(&self) -> impl ExactSizeIterator<Item = Row<&str>> {
@@ -105,25 +139,9 @@ fn measure<'a>(tag: &Tag<'a>) -> &'a str {
     }
 }
 
-/// A live value is recent, so in an hour that the clocks repeat, it has the reading nearer to `now`.
-fn instant(local: DateTime, zone: &TimeZone, now: Timestamp) -> Option<Timestamp> {
-    let readings = zone.to_ambiguous_timestamp(local);
-    [readings.earlier(), readings.later()].into_iter().flatten().min_by_key(|time| time.duration_since(now).abs())
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    #[test]
-    fn a_stamp_in_a_repeated_hour_is_the_one_nearer_to_now() {
-        let (zone, local) = (TimeZone::get("Europe/Berlin").unwrap(), "2025-10-26T02:30".parse().unwrap());
-        for (now, stamp) in [("00:30:02", "00:30"), ("01:29:55", "01:30"), ("01:30:02", "01:30")] {
-            let utc = |time| format!("2025-10-26T{time}Z").parse::<Timestamp>().unwrap();
-            assert_eq!(instant(local, &zone, utc(now)), Some(utc(stamp)));
-        }
-        assert_eq!(instant(DateTime::MAX, &zone, Timestamp::UNIX_EPOCH), None);
-    }
 
     #[test]
     fn a_tag_with_no_value_is_typed_by_its_name_or_its_unit() {

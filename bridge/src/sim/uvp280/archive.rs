@@ -18,6 +18,8 @@ pub struct Archive {
     pub holes: Vec<Range<Timestamp>>,
     /// `NextTime` is the end of the next recorded minute, not its start. The manual allows either.
     pub names_records_by_end: bool,
+    /// `Time` counts only the minutes on record, not all from `BeginTime` to `EndTime`. The manual allows either.
+    pub time_omits_holes: bool,
 }
 
 /// The recorded minutes of one pipe within a span, summed.

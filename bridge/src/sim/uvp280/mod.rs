@@ -65,7 +65,7 @@ impl Simulator {
         let since = clock.now().checked_sub(SignedDuration::from_hours(40 * 24)).unwrap_or_default();
         let mut state = State {
             tags: plant::station(),
-            archive: Archive { since, holes: Vec::new(), names_records_by_end: false },
+            archive: Archive { since, holes: Vec::new(), names_records_by_end: false, time_omits_holes: false },
             think: Duration::ZERO,
             think_per_day: Duration::ZERO,
             closes_tag_list: false,
@@ -159,7 +159,25 @@ impl Device for Simulator {
 
 /// Serves a lively flow computer in this machine's time zone.
 pub async fn run_lively(listener: TcpListener) {
-    let simulator = Simulator::new(TimeZone::system());
-    simulator.state().think_per_day = Duration::from_secs(2);
+    let simulator = lively();
     tokio::join!(simulator.clone().animate(), simulator.serve(listener));
+}
+
+/// Has a lively flow computer with this serial number dial a host and port.
+pub async fn dial_lively(server: (String, u16), serial: String) {
+    let simulator = lively();
+    simulator.state().set("D_serial", serial);
+    tokio::join!(simulator.clone().animate(), simulator.dial(server));
+}
+
+/// In its first hour it fails to record one minute in ten, starting soon.
+fn lively() -> Simulator {
+    let simulator = Simulator::new(TimeZone::system());
+    let mut state = simulator.state();
+    let now = state.clock.now();
+    let after = |minutes| now.checked_add(SignedDuration::from_mins(minutes)).unwrap_or(now);
+    state.archive.holes = (1..60).step_by(10).map(|minute| after(minute)..after(minute + 1)).collect();
+    state.think_per_day = Duration::from_secs(2);
+    drop(state);
+    simulator
 }

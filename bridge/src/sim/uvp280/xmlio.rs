@@ -171,17 +171,22 @@ impl State {
         let medium = self.medium(pipe);
         times.extend(medium.and(self.next_record(stop.unwrap_or(start))).map(|next| ("NextTime", next)));
         let times: String = times.into_iter().map(|(name, time)| format!(" {name}=\"{}\"", self.stamp(time))).collect();
-        let items =
-            summary.zip(medium).map(|(summary, medium)| items(command, &summary, medium.unit(), stop.is_none()));
+        let items = summary.zip(medium).map(|(summary, medium)| {
+            let time = match stop {
+                None => summary.end.as_second(),
+                Some(_) if self.archive.time_omits_holes => summary.seconds,
+                Some(_) => summary.end.as_second() - summary.begin.as_second(),
+            };
+            items(command, &summary, medium.unit(), time)
+        });
         let items = items.unwrap_or_default();
         format!("<ArchData{times} PipeNumber=\"{pipe}\" />\r\n<ArchItems>\r\n{items}</ArchItems>")
     }
 }
 
-fn items(command: &Command, summary: &Summary, unit: &str, is_snapshot: bool) -> String {
+fn items(command: &Command, summary: &Summary, unit: &str, time: i64) -> String {
     let length = summary.end.as_second() - summary.begin.as_second();
     let lost = length - summary.seconds;
-    let time = if is_snapshot { summary.end.as_second() } else { length };
     let (scale, pressure_unit) = if command.wants("UserMeasure") { (1000.0, "кПа") } else { (1.0, "МПа") };
     let trouble = if lost > 0 { format!("\r\n ош.Питания({})\r\n", in_words(lost)) } else { String::new() };
     let items = [

@@ -1,5 +1,9 @@
 //! The flow computer.
 
+mod archive;
+mod dial_in;
+mod outages;
+
 use jiff::{SignedDuration, Timestamp};
 use opcua::types::{StatusCode, Variant};
 use serde_json::{Value as Json, json};
@@ -184,6 +188,17 @@ async fn a_stamp_is_the_devices_own_in_its_zone() {
 }
 
 #[tokio::test]
+async fn the_clocks_offset_holds_still_until_the_clock_is_set() {
+    let boiler = Boiler::online("", |state| state.clock.skew = SignedDuration::from_secs(-420)).await;
+    boiler.expect("clock_offset", json!({ "unit": "s" })).await;
+    boiler.polls(5).await;
+    boiler.meter.state().clock.skew = SignedDuration::from_secs(90);
+    eventually("a new offset", || boiler.history("clock_offset", "value").last().unwrap().as_i64() > Some(0)).await;
+    let offsets: Vec<_> = boiler.history("clock_offset", "value").iter().map(|it| it.as_i64().unwrap()).collect();
+    assert!(matches!(offsets[..], [-422..=-418, 88..=92]), "{offsets:?}");
+}
+
+#[tokio::test]
 async fn named_tags_are_read_at_each_poll_and_left_out_points_never_show() {
     let boiler = Boiler::online("tags = ['O_Pbar', 'RP9_Pu']\nexclude = ['RP2_*', 'D_tel']", |_| {}).await;
     boiler.polls(3).await;
@@ -198,7 +213,7 @@ async fn named_tags_are_read_at_each_poll_and_left_out_points_never_show() {
 #[tokio::test]
 async fn a_pipe_that_is_left_out_is_not_asked_for() {
     let boiler = Boiler::online("exclude = ['RP2_*']", |_| {}).await;
-    boiler.meter.state().wire.faults.only = Some("PipeNumber=\"2\"".into());
+    boiler.meter.state().wire.faults.only = Some("<Pipes PipeNumber=\"2\"".into());
     boiler.meter.state().wire.faults.next.push_back(Fault::HangUp);
     boiler.polls(3).await;
     assert_eq!(boiler.meter.state().wire.faults.next.len(), 1);

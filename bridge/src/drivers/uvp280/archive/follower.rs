@@ -1,0 +1,245 @@
+//! Reads each pipe's periods as they end, and those that were missed.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use fieldbridge_codec::xmlio::Pipe;
+use jiff::SignedDuration;
+use jiff::civil::DateTime;
+use tokio::sync::oneshot;
+use tokio::time::{Instant, sleep};
+use tracing::{debug, info, warn};
+
+use super::cursor::Cursor;
+use super::grid::{MINUTE, Span};
+use super::{GAP, Present, Reader, pipe_of};
+use crate::drivers::Fault;
+use crate::hub::{Batch, Records};
+use crate::model::message::time_text;
+use crate::model::{Event, Point, PointId, Quality, Reading, Record, ValueType};
+use crate::net::Backoff;
+
+/// Between two rounds of a recovery, which leaves the device time for its other clients.
+const BREATH: Duration = Duration::from_millis(20);
+const LONGEST_REST: Duration = Duration::from_secs(60);
+
+/// Goes round the pipes, a period of each at a time. `reach` is how far back missed periods are read.
+pub async fn follow(reader: Arc<Reader>, reach: SignedDuration, first_round: oneshot::Sender<()>) {
+    let (mut presents, mut first_round) = (reader.present.clone(), Some(first_round));
+    let mut tracks: BTreeMap<Pipe, Track> = BTreeMap::new();
+    loop {
+        let pipes = presents.borrow_and_update().plant.pipes.clone();
+        if first_round.is_some() || !tracks.keys().eq(&pipes) {
+            tracks.retain(|pipe, _| pipes.contains(pipe));
+            let batch = &mut reader.device.batch();
+            points(batch, |pipe| !pipes.contains(&pipe)).into_iter().for_each(|(id, _)| batch.retire(id));
+        }
+        let mut is_behind = false;
+        for pipe in pipes {
+            let is_known_to_fail = tracks.values().any(|track| track.is_failing);
+            let track = tracks.entry(pipe).or_insert_with(|| Track::new(reader.clone(), pipe, reach));
+            is_behind |= track.take_turn(is_known_to_fail).await;
+        }
+        let _ = first_round.take().map(|done| done.send(()));
+        if is_behind {
+            sleep(BREATH).await;
+        } else if presents.changed().await.is_err() {
+            return;
+        }
+    }
+}
+
+enum Progress {
+    Behind,
+    UpToDate,
+    /// The period has ended, but the device has yet to write it or anything after it.
+    Unwritten,
+}
+
+/// What a pipe's points have yet to show.
+enum Unshown {
+    Nothing,
+    /// The cursor's last period, which an outage has taken from them.
+    Last,
+    These(Vec<Record>),
+}
+
+/// One pipe's archive.
+struct Track {
+    reader: Arc<Reader>,
+    pipe: Pipe,
+    key: String,
+    reach: SignedDuration,
+    unshown: Unshown,
+    /// What had ended by this time and is still unread was missed in an outage.
+    missed_until: Option<DateTime>,
+    /// The user has left out all its points.
+    is_unwanted: bool,
+    is_failing: bool,
+    is_waiting_for_clock: bool,
+    backoff: Backoff,
+    rests_until: Instant,
+}
+
+impl Track {
+    fn new(reader: Arc<Reader>, pipe: Pipe, reach: SignedDuration) -> Self {
+        let key = format!("archive/{pipe}");
+        let missed_until = reader.device.cursor::<Cursor>(&key).map(|_| reader.present.borrow().settled());
+        Self {
+            reader,
+            pipe,
+            key,
+            reach,
+            unshown: Unshown::Last,
+            missed_until,
+            is_unwanted: false,
+            is_failing: false,
+            is_waiting_for_clock: false,
+            backoff: Backoff::up_to(LONGEST_REST),
+            rests_until: Instant::now(),
+        }
+    }
+
+    /// Whether more is due at once.
+    async fn take_turn(&mut self, is_known_to_fail: bool) -> bool {
+        let (pipe, began) = (self.pipe, Instant::now());
+        if self.is_unwanted || began < self.rests_until {
+            return false;
+        }
+        let present = self.reader.present.borrow().clone();
+        let progress = self.advance(&present).await;
+        if std::mem::replace(&mut self.is_failing, progress.is_err()) && progress.is_ok() {
+            info!("the archive of pipe {pipe} is answered again");
+        }
+        match progress {
+            Ok(progress @ (Progress::Behind | Progress::UpToDate)) => {
+                self.backoff = Backoff::up_to(LONGEST_REST);
+                return matches!(progress, Progress::Behind);
+            }
+            Ok(Progress::Unwritten) => {}
+            Err(fault) => {
+                if is_known_to_fail {
+                    debug!("GetArchives failed for pipe {pipe}: {fault}");
+                } else {
+                    warn!("GetArchives failed for pipe {pipe}, and will be tried again: {fault}");
+                }
+                self.missed_until = Some(present.settled());
+                // The live values had to wait meanwhile, and now get the connection for longer.
+                sleep(3 * began.elapsed()).await;
+            }
+        }
+        self.rests_until = Instant::now() + self.backoff.after(Duration::ZERO);
+        false
+    }
+
+    /// Reads at most one period. The points show only the newest, so that a recovery does not pass through them.
+    async fn advance(&mut self, present: &Present) -> Result<Progress, Fault> {
+        let (reader, now) = (self.reader.clone(), present.settled());
+        let mut cursor = self.cursor(present).await;
+        let mut progress = Progress::UpToDate;
+        if cursor.due(&reader.grid, now).is_some() {
+            match self.read_period(cursor.clone(), present).await? {
+                Some(moved) if moved.due(&reader.grid, now).is_some() => return Ok(Progress::Behind),
+                Some(moved) => cursor = moved,
+                None => progress = Progress::Unwritten,
+            }
+        }
+        if let (Unshown::Last, Some(last)) = (&self.unshown, cursor.last) {
+            self.unshown = Unshown::These(reader.records(&reader.sum(self.pipe, last).await?));
+        }
+        if let Unshown::These(records) = std::mem::replace(&mut self.unshown, Unshown::Nothing) {
+            show(&records, self.pipe, &mut reader.device.batch());
+        }
+        Ok(progress)
+    }
+
+    /// The stored cursor, brought in line with the device and the clock that are there now.
+    async fn cursor(&mut self, present: &Present) -> Cursor {
+        let (Reader { device, grid, .. }, pipe, now) = (&*self.reader, self.pipe, present.settled());
+        let stored = device.cursor::<Cursor>(&self.key);
+        let mut cursor = stored.clone().unwrap_or_else(|| Cursor::at_present(grid, now));
+        let news = [cursor.follow_clock(grid, now), cursor.follow_device(present.serial.as_deref(), grid, now)];
+        news.into_iter().flatten().for_each(|line| warn!("the archive of pipe {pipe}: {line}"));
+        let is_ahead = cursor.until.duration_since(now) > MINUTE;
+        if !std::mem::replace(&mut self.is_waiting_for_clock, is_ahead) && is_ahead {
+            warn!("the device's clock has gone back: the archive of pipe {pipe} goes on from {}", cursor.until);
+        }
+        if stored.as_ref() != Some(&cursor) {
+            device.record(Records::default().with_cursor(&self.key, &cursor)).await;
+        }
+        cursor
+    }
+
+    /// Records the next period, and gives the cursor after it.
+    async fn read_period(&mut self, mut cursor: Cursor, present: &Present) -> Result<Option<Cursor>, Fault> {
+        let (reader, pipe) = (self.reader.clone(), self.pipe);
+        let skipped = cursor.keep_within(self.reach, &reader.grid, present.settled());
+        let sum = reader.sum(pipe, reader.grid.starting(cursor.until)).await?;
+        if !sum.is_final(present.clock) || (sum.covered.is_none() && sum.next.is_none()) {
+            return Ok(None);
+        }
+        let values = reader.records(&sum);
+        if sum.covered.is_some() && values.is_empty() {
+            self.is_unwanted = true;
+            return Ok(None);
+        }
+        let following = if sum.reaches_the_end() { None } else { reader.following(&sum).await? };
+        let resumes = following.and_then(|first| first.covered).map(|covered| covered.start);
+        let holes = cursor.pass(sum.span.clone(), &reader.runs(&sum).await?, resumes, &reader.grid);
+
+        if let Some(span) = skipped {
+            warn!("the archive of pipe {pipe} for {span:?} is older than `backfill`: `fieldbridge export` can read it");
+        }
+        let events = holes.iter().map(|hole| self.gap(hole)).collect();
+        reader
+            .device
+            .record(Records { events, ..Records::of_values(values.clone()) }.with_cursor(&self.key, &cursor))
+            .await;
+        if !values.is_empty() {
+            self.unshown = Unshown::These(values);
+        }
+        Ok(Some(cursor))
+    }
+
+    fn gap(&self, hole: &Span) -> Event {
+        let (Reader { device, grid, .. }, pipe) = (&*self.reader, self.pipe);
+        let [from, to] = [hole.start, hole.end].map(|time| time_text(grid.instant(time)));
+        let message = format!("The archive of pipe {pipe} has no records from {from} to {to}");
+        warn!("{message}");
+        Event::new(device.name(), &GAP, grid.instant(hole.end), pipe)
+            .saying(500, message)
+            .with("pipe", i64::from(pipe.get()))
+            .with("from", from)
+            .with("to", to)
+            .late(self.missed_until.is_some_and(|missed| hole.end <= missed))
+    }
+}
+
+/// The archive points of some pipes.
+fn points(batch: &Batch, is_meant: impl Fn(Pipe) -> bool) -> Vec<(PointId, Arc<Point>)> {
+    let all = (0..).map(PointId).zip(batch.table().entries());
+    let meant = all.filter(|(_, entry)| !entry.gone && pipe_of(&entry.point).is_some_and(&is_meant));
+    meant.map(|(id, entry)| (id, entry.point.clone())).collect()
+}
+
+/// A pipe's points always tell of one and the same period, also those that its record does not list.
+fn show(records: &[Record], pipe: Pipe, batch: &mut Batch) {
+    let Some(end) = records.first().map(|record| record.sample.time) else { return };
+    let known = points(batch, |of| of == pipe);
+    // A point's time never goes back, so after the clock has, the value would stand under another period's end.
+    if known.iter().filter_map(|(id, _)| batch.table().get(*id)).any(|entry| entry.sample.time > end) {
+        return;
+    }
+    for Record { point, sample, .. } in records {
+        if let Some(id) = batch.define(Point::clone(point)) {
+            batch.set_at(id, sample.reading.clone(), Some(end));
+        }
+    }
+    for (id, point) in known {
+        if records.iter().all(|record| record.point.name != point.name) {
+            let is_text = point.value_type == ValueType::Text;
+            batch.set_at(id, if is_text { Reading::good("") } else { Reading::bad(Quality::NoValue) }, Some(end));
+        }
+    }
+}

@@ -1,0 +1,86 @@
+//! Any span of the archive, for `export` and history reads.
+
+use std::collections::{BTreeSet, HashSet};
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use fieldbridge_codec::xmlio::Pipe;
+use jiff::Timestamp;
+
+use super::grid::{Grid, MINUTE, ORIGIN};
+use super::{Reader, pipe_of};
+use crate::drivers::Fault;
+use crate::hub::{Archive, Page};
+use crate::model::{Point, Record};
+
+impl Reader {
+    /// The device names a pipe's values only along with a record: the newest period's, or else its very first.
+    async fn any_records(&self, pipe: Pipe) -> Result<Vec<Record>, Fault> {
+        let newest = self.grid.ended_by(self.present.borrow().settled());
+        let newest = self.sum(pipe, newest).await?;
+        if newest.covered.is_some() {
+            return Ok(self.records(&newest));
+        }
+        let before_all = self.sum(pipe, self.grid.by_minute().starting(ORIGIN)).await?;
+        Ok(self.following(&before_all).await?.map(|first| self.records(&first)).unwrap_or_default())
+    }
+
+    /// One period of every pipe. The next page starts past any hole that they all have.
+    async fn page(&self, points: &[Arc<Point>], span: Range<Timestamp>, grid: Grid) -> Result<Page<Record>, Fault> {
+        let present = self.present.borrow().clone();
+        let mut page = Page { items: Vec::new(), resume: None };
+        let start = grid.zone().to_datetime(span.start).max(ORIGIN);
+        if start > present.clock {
+            return Ok(page);
+        }
+        let mut period = grid.ended_by(start);
+        while grid.instant(period.end) < span.start && period.end <= present.clock {
+            period = grid.starting(period.end);
+        }
+        if grid.instant(period.end) >= span.end || period.end > present.settled() {
+            return Ok(page);
+        }
+
+        let names: HashSet<_> = points.iter().map(|point| &point.name).collect();
+        let mut more_from = Vec::new();
+        for pipe in points.iter().filter_map(|point| pipe_of(point)).collect::<BTreeSet<_>>() {
+            let sum = self.sum(pipe, period.clone()).await?;
+            if sum.is_final(present.clock) {
+                page.items.extend(self.records(&sum).into_iter().filter(|record| names.contains(&record.point.name)));
+            }
+            more_from.extend(sum.next.map(|next| next.saturating_sub(MINUTE)));
+            more_from.extend(sum.covered.map(|_| period.end));
+        }
+        let resume = more_from.into_iter().min().map(|from| grid.instant(grid.starting(from.max(period.end)).end));
+        page.resume = resume.filter(|&resume| span.start < resume && resume < span.end);
+        Ok(page)
+    }
+}
+
+#[async_trait]
+impl Archive for Reader {
+    async fn points(&self) -> Result<Vec<Arc<Point>>, String> {
+        let (pipes, mut points) = (self.present.borrow().plant.pipes.clone(), Vec::new());
+        for pipe in pipes {
+            let records = self.any_records(pipe).await.map_err(|fault| fault.to_string())?;
+            points.extend(records.into_iter().map(|record| record.point));
+        }
+        Ok(points)
+    }
+
+    fn has(&self, point: &Point) -> bool {
+        pipe_of(point).is_some()
+    }
+
+    async fn values(
+        &self,
+        points: &[Arc<Point>],
+        span: Range<Timestamp>,
+        step: Option<Duration>,
+    ) -> Result<Page<Record>, String> {
+        let grid = step.map_or_else(|| Ok(self.grid.clone()), |step| Grid::new(self.grid.zone().clone(), step))?;
+        self.page(points, span, grid).await.map_err(|fault| fault.to_string())
+    }
+}

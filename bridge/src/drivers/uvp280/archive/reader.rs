@@ -1,0 +1,150 @@
+//! Questions to the archive, and what their answers mean.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use fieldbridge_codec::international_unit;
+use fieldbridge_codec::xmlio::{ARCHIVE_TIME_PER_DAY, Options, Pipe, Request, Value};
+use jiff::SignedDuration;
+use jiff::civil::DateTime;
+use tokio::sync::watch;
+
+use super::grid::{Grid, MINUTE, Span};
+use super::{Present, point_name};
+use crate::drivers::Fault;
+use crate::drivers::uvp280::{link::Link, reply::Reply, reply::Row};
+use crate::hub::Device;
+use crate::model::{Cadence, Point, Reading, Record, Unit, ValueType};
+
+/// What any archive request may take beyond `timeout`.
+const ALLOWANCE: Duration = Duration::from_secs(15);
+/// A period's last minute may be written late, but not this late.
+const LATEST_WRITE: SignedDuration = SignedDuration::from_mins(2);
+/// Bounds the search for the holes inside one period.
+const MAX_SPLITS: usize = 64;
+
+pub struct Reader {
+    pub device: Arc<Device>,
+    pub link: Arc<Link>,
+    pub grid: Grid,
+    pub present: watch::Receiver<Present>,
+}
+
+/// One pipe's minutes within a span, summed.
+pub struct Sum {
+    pipe: Pipe,
+    pub span: Span,
+    /// From the first minute on record to the last.
+    pub covered: Option<Span>,
+    /// The first record after the span, named by its start or by its end.
+    pub next: Option<DateTime>,
+    reply: Reply,
+}
+
+impl Sum {
+    pub fn reaches_the_end(&self) -> bool {
+        self.covered.as_ref().is_some_and(|covered| self.span.end.duration_since(covered.end) < MINUTE)
+    }
+
+    /// Whether the device has written all that it ever will for this span.
+    pub fn is_final(&self, clock: DateTime) -> bool {
+        self.reaches_the_end() || self.next.is_some() || clock.duration_since(self.span.end) >= LATEST_WRITE
+    }
+
+    fn time_on_record(&self) -> Option<f64> {
+        match self.reply.rows().find(|row| row.name.eq_ignore_ascii_case("Time"))?.value {
+            Value::Number(seconds) | Value::Seconds(seconds) => Some(seconds),
+            _ => None,
+        }
+    }
+}
+
+impl Reader {
+    pub async fn sum(&self, pipe: Pipe, span: Span) -> Result<Sum, Fault> {
+        let options = Options::COMMENT | Options::MEASURE | Options::USER_UNITS;
+        let question = self.link.prepare(&Request::archive(pipe, span.start, span.end, options).map_err(Fault::new)?);
+        let days = self.grid.length(&span).as_secs_f64() / 86_400.0;
+        let reply = self.link.ask_patiently(&question, ALLOWANCE + ARCHIVE_TIME_PER_DAY.mul_f64(2.0 * days)).await?;
+
+        let (told_pipe, begin, end, next) =
+            reply.archive.map(|it| (it.pipe, it.begin, it.end, it.next)).unwrap_or_default();
+        let has_values = reply.rows().len() > 0;
+        if told_pipe.is_some_and(|told| told != pipe) || (has_values && begin.and(end).is_none()) {
+            return Err(self.link.out_of_step(&question));
+        }
+        // In a repeated hour the end may read earlier than the beginning.
+        let covered = begin.zip(end).filter(|(a, b)| has_values && a != b).map(|(a, b)| a.min(b)..a.max(b));
+        let (covered, next) = match covered {
+            Some(later) if later.start >= span.end => (None, Some(later.start)),
+            Some(earlier) if earlier.end <= span.start => (None, next),
+            covered => (covered, next),
+        };
+        let fits = match &covered {
+            Some(it) => span.start.duration_since(it.start).max(it.end.duration_since(span.end)) < MINUTE,
+            None => next.is_none_or(|next| next >= span.end),
+        };
+        if !fits {
+            return Err(Fault::new(format_args!(
+                "asked for {span:?}, the device sums {covered:?}, which would count some minutes twice or never"
+            )));
+        }
+        // Records from before the clock was set back say nothing of what it has yet to write.
+        let next = next.filter(|&next| next <= self.present.borrow().clock);
+        Ok(Sum { pipe, span, covered, next, reply })
+    }
+
+    /// The first record after a sum's span, if there is one.
+    pub async fn following(&self, sum: &Sum) -> Result<Option<Sum>, Fault> {
+        let Some(next) = sum.next.map(|next| next.max(sum.span.end)) else { return Ok(None) };
+        let minutes = self.grid.by_minute();
+        let around = minutes.floor(next.saturating_sub(MINUTE)).max(sum.span.end)..minutes.starting(next).end;
+        self.sum(sum.pipe, around).await.map(Some)
+    }
+
+    /// The unbroken runs of minutes in a sum, oldest first. One whose `Time` falls short is halved until its holes show.
+    pub async fn runs(&self, sum: &Sum) -> Result<Vec<Span>, Fault> {
+        let part = |sum: &Sum| sum.covered.clone().map(|covered| (covered, sum.time_on_record()));
+        let (mut runs, mut parts, mut splits) = (Vec::new(), Vec::from_iter(part(sum)), 0);
+        while let Some((span, on_record)) = parts.pop() {
+            let is_short = on_record.is_some_and(|seconds| seconds + 60.0 <= self.grid.length(&span).as_secs_f64());
+            let middle =
+                self.grid.by_minute().floor(span.start.saturating_add(span.end.duration_since(span.start) / 2));
+            if is_short && middle > span.start && splits < MAX_SPLITS {
+                splits += 1;
+                for half in [middle..span.end, span.start..middle] {
+                    parts.extend(part(&self.sum(sum.pipe, half).await?));
+                }
+            } else {
+                runs.push(span);
+            }
+        }
+        Ok(runs)
+    }
+
+    /// A record for each value that the user wants, stamped with the span's end.
+    pub fn records(&self, sum: &Sum) -> Vec<Record> {
+        let place = self.present.borrow().plant.archive_of(sum.pipe);
+        let (time, period) = (self.grid.instant(sum.span.end), self.grid.length(&sum.span).as_secs().try_into().ok());
+        let (mut records, mut seen) = (Vec::new(), HashSet::new());
+        for row in sum.reply.rows().filter(|_| sum.covered.is_some()) {
+            let mut point = Point::new(&point_name(sum.pipe, row.name), row.label, usual_type(&row));
+            if !self.device.rules().wants(&point.name) || !seen.insert(row.name) {
+                continue;
+            }
+            if let Some((_, known)) = self.device.table().find(&point.name) {
+                point.value_type = known.point.value_type;
+            }
+            let is_blank_text = point.value_type == ValueType::Text && row.text.is_empty();
+            let reading = if is_blank_text { Reading::good("") } else { row.reading(point.value_type) };
+            let point = point.with_unit(Unit::new(&international_unit(row.measure))).with_cadence(Cadence::Periodic);
+            records.push(Record { point: Arc::new(point.placed(&place)), sample: reading.at(time), period });
+        }
+        records
+    }
+}
+
+/// `NSS`, the list of a period's faults, is blank when there were none.
+fn usual_type(row: &Row<&str>) -> ValueType {
+    if row.value == Value::Text || row.name.eq_ignore_ascii_case("NSS") { ValueType::Text } else { ValueType::Number }
+}

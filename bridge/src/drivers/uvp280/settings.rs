@@ -1,0 +1,111 @@
+//! The keys of a flow computer's section.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use fieldbridge_codec::xmlio::{self, Options, Request};
+
+use super::archive::Grid;
+use super::{driver::FlowComputer, identity::Identity, link::Link, port::Seat};
+use crate::config::{Mistake, Section};
+use crate::drivers::{DialIn, Driver, Fault, Setup, Timing};
+use crate::hub::Device;
+use crate::net::{self, Address};
+
+pub const KEYS: &[&str] = &["address", "listen", "serial", "object_id", "tags", "archive_period"];
+
+/// They all go in one request to a small server.
+const MAX_TAGS: usize = 256;
+
+struct Settings {
+    contact: Contact,
+    tags: Vec<String>,
+    archive_period: Duration,
+}
+
+enum Contact {
+    At(Address),
+    DialsIn(SocketAddr, Identity),
+}
+
+pub fn configure(section: &Section) -> Result<Arc<dyn Setup>, Mistake> {
+    let archive_period = section.duration("archive_period", Duration::from_mins(1)..=Duration::from_hours(24))?;
+    let archive_period = archive_period.unwrap_or(Duration::from_hours(1));
+    Grid::check(archive_period).map_err(|cure| section.mistake("archive_period", cure))?;
+    Ok(Arc::new(Settings { contact: contact(section)?, tags: tags(section)?, archive_period }))
+}
+
+fn contact(section: &Section) -> Result<Contact, Mistake> {
+    let address = section.parsed("address", |text| Address::parse(text, &[("http", xmlio::DEFAULT_PORT)]))?;
+    let listen = section.parsed("listen", |text| net::listen_address(text, xmlio::DEFAULT_PORT))?;
+    let wrong = |key, cure| Err(section.mistake(key, cure));
+    match (address, listen, identity(section)?) {
+        (Some(address), None, None) => Ok(Contact::At(address)),
+        (None, Some(listen), _) if listen.port() == 0 => wrong("listen", "needs the port that the device dials"),
+        (None, Some(listen), Some(identity)) => Ok(Contact::DialsIn(listen, identity)),
+        (None, Some(_), None) => wrong("listen", "needs `serial` or `object_id`, to tell which caller is this device"),
+        (Some(_), Some(_), _) => wrong("listen", "is for a device that dials in: remove either it or `address`"),
+        (Some(_), None, Some(identity)) => wrong(
+            if matches!(identity, Identity::Serial(_)) { "serial" } else { "object_id" },
+            "is for a device that dials in: remove it, or give `listen` in place of `address`",
+        ),
+        (None, None, _) => {
+            wrong("address", "is missing: give the device's, such as \"192.168.1.3\", or `listen` if it dials in")
+        }
+    }
+}
+
+fn identity(section: &Section) -> Result<Option<Identity>, Mistake> {
+    let read = |key, identity: fn(&str) -> Identity| {
+        section.parsed(key, |text| match text {
+            "" => Err("is empty: give it as the device shows it".into()),
+            _ => Ok(identity(text)),
+        })
+    };
+    match (read("serial", Identity::serial)?, read("object_id", Identity::object)?) {
+        (Some(_), Some(_)) => Err(section.mistake("object_id", "stands beside `serial`: keep one of the two")),
+        (serial, object) => Ok(serial.or(object)),
+    }
+}
+
+fn tags(section: &Section) -> Result<Vec<String>, Mistake> {
+    let mut tags = section.texts("tags")?.unwrap_or_default();
+    tags.sort_unstable();
+    tags.dedup();
+    if tags.len() > MAX_TAGS {
+        return Err(section.mistake("tags", format!("has {} names: give at most {MAX_TAGS}", tags.len())));
+    }
+    for name in &tags {
+        Request::tag_values([name], Options::NONE)
+            .map_err(|error| section.mistake("tags", format!("{name:.40?}: {error}, as in \"O_Pbar\"")))?;
+    }
+    Ok(tags)
+}
+
+impl Setup for Settings {
+    fn address(&self) -> String {
+        match &self.contact {
+            Contact::At(address) => address.to_string(),
+            Contact::DialsIn(listen, _) => format!("{listen} (it dials in)"),
+        }
+    }
+
+    fn dial_in(&self) -> Option<DialIn> {
+        let Contact::DialsIn(listen, identity) = &self.contact else { return None };
+        Some(DialIn { listen: *listen, identity: identity.to_string() })
+    }
+
+    fn driver(&self, device: Arc<Device>, timing: Timing) -> Result<Arc<dyn Driver>, Fault> {
+        let link = match &self.contact {
+            Contact::At(address) => Link::to(address, &timing),
+            Contact::DialsIn(listen, identity) => {
+                let taken =
+                    |error| Fault::new(net::cannot_listen(*listen, &format!("devices.{}", device.name()), error));
+                Link::through(Seat::take(*listen, identity.clone(), timing.timeout).map_err(taken)?, &timing)
+            }
+        };
+        let tags = self.tags.iter().filter(|name| device.rules().wants(name)).cloned().collect();
+        Ok(Arc::new(FlowComputer::new(device, link, tags, self.archive_period, &timing)?))
+    }
+}

@@ -1,0 +1,109 @@
+//! What is recovered from the archive after the bridge, the link or the device was away.
+
+use fieldbridge::sim::Fault;
+use serde_json::json;
+
+use super::Boiler;
+use super::archive::{at, text};
+use crate::rig::eventually;
+
+impl Boiler {
+    /// The device cannot be reached until its clock shows `time`.
+    async fn unplug_until(&mut self, time: &str) {
+        self.plug.pull().await;
+        self.bad("archive/2/S", "offline").await;
+        self.set_clock(time);
+        self.plug.push();
+    }
+
+    fn logged(&self, words: &str) -> usize {
+        self.site.bridge.log().matches(words).count()
+    }
+}
+
+#[tokio::test]
+async fn missed_periods_go_to_history_and_only_the_newest_to_the_point() {
+    let mut boiler = Boiler::at("10:20", "").await;
+    boiler.shows("10:00").await;
+    boiler.unplug_until("10:40").await;
+    boiler.shows("10:00").await;
+    boiler.meter.state().archive.holes = vec![at("11:00")..at("12:10")];
+    boiler.unplug_until("14:05").await;
+    boiler.has_recorded(&[("09:00", "10:00"), ("10:00", "11:00"), ("12:00", "13:00"), ("13:00", "14:00")]).await;
+    assert_eq!(boiler.has_gaps(&[("11:00", "12:10")]).await[0]["late"], true);
+    boiler.shows("14:00").await;
+    let mut shown = boiler.history("archive/2/S", "time");
+    shown.dedup();
+    assert_eq!(shown, ["10:00", "14:00"].map(text));
+}
+
+#[tokio::test]
+async fn what_is_older_than_backfill_is_reported_once_and_not_read() {
+    let cases = [("2h", &[("18:00", "19:00"), ("19:00", "20:00")][..]), ("0", &[("19:00", "20:00")][..])];
+    for (backfill, recovered) in cases {
+        let mut boiler = Boiler::at("10:20", &format!("backfill = '{backfill}'")).await;
+        boiler.shows("10:00").await;
+        boiler.unplug_until("20:05").await;
+        boiler.has_recorded(&[&[("09:00", "10:00")], recovered].concat()).await;
+        boiler.has_gaps(&[]).await;
+        assert_eq!(boiler.logged("pipe 2 for 2024-03-09T16:00:00.."), 1);
+    }
+}
+
+#[tokio::test]
+async fn what_the_device_has_overwritten_is_a_gap() {
+    let mut boiler = Boiler::at("10:20", "").await;
+    boiler.shows("10:00").await;
+    boiler.meter.state().archive.since = at("19:30");
+    boiler.unplug_until("20:05").await;
+    boiler.shows("20:00").await;
+    boiler.has_gaps(&[("10:00", "19:30")]).await;
+    assert_eq!(boiler.logged("pipe 2 has no records"), 1);
+}
+
+#[tokio::test]
+async fn a_failing_archive_is_logged_once_and_caught_up_while_live_values_go_on() {
+    let boiler = Boiler::at("10:20", "").await;
+    boiler.expect("archive/4/S", json!({ "quality": "good" })).await;
+    boiler.meter.state().wire.faults.only = Some("GetArchives".into());
+    boiler.meter.state().wire.faults.always = Some(Fault::Garble);
+    boiler.set_clock("12:05");
+    eventually("it tries again", || boiler.asked("GetArchives") > 10).await;
+    boiler.meter.state().set("RP1_Pu", 400);
+    boiler.value("RP1_Pu", 400).await;
+    boiler.meter.state().wire.faults.always = None;
+    boiler.has_recorded(&[("09:00", "10:00"), ("10:00", "11:00"), ("11:00", "12:00")]).await;
+    assert_eq!(boiler.logged("GetArchives failed"), 1);
+    assert_eq!(boiler.history("RP1_Pu", "value"), [412.5, 400.0]);
+}
+
+#[tokio::test]
+async fn a_clock_that_is_set_back_repeats_no_period() {
+    let boiler = Boiler::at("10:20", "").await;
+    boiler.shows("10:00").await;
+    for time in ["07:30", "09:05", "10:05", "11:05"] {
+        boiler.set_clock(time);
+        boiler.polls(3).await;
+    }
+    boiler.has_recorded(&[("09:00", "10:00"), ("10:00", "11:00")]).await;
+    assert_eq!(boiler.logged("pipe 2 goes on from"), 1);
+
+    boiler.set_clock("2024-02-20T05:30");
+    boiler.site.mqtt.expect("boiler/history/archive/2/S", json!({ "time": text("2024-02-20T05:00") })).await;
+    boiler.set_clock("12:05");
+    let far_back = ("2024-02-20T04:00", "2024-02-20T05:00");
+    boiler.has_recorded(&[("09:00", "10:00"), ("10:00", "11:00"), far_back, ("11:00", "12:00")]).await;
+    boiler.shows("12:00").await;
+    assert_eq!(boiler.history("archive/2/S", "time"), ["10:00", "11:00", "12:00"].map(text));
+}
+
+#[tokio::test]
+async fn a_replacements_past_is_not_taken_for_this_sites() {
+    let mut boiler = Boiler::at("10:20", "").await;
+    boiler.shows("10:00").await;
+    boiler.meter.state().set("D_serial", "000042");
+    boiler.unplug_until("15:30").await;
+    eventually("it is noticed", || boiler.logged("has been replaced") == 3).await;
+    boiler.set_clock("16:05");
+    boiler.has_recorded(&[("09:00", "10:00"), ("15:00", "16:00")]).await;
+}
