@@ -6,6 +6,8 @@ mod alcobarrier;
 mod ipgate;
 mod limits;
 mod oracles;
+mod peers;
 mod properties;
 mod support;
+mod wire;
 mod xmlio;

@@ -1,10 +1,12 @@
 //! Valid documents, against `serde_json`, `quick-xml` and `str::parse`.
 
 use proptest::{collection::vec, prelude::*, sample::select};
-use quick_xml::{Reader, XmlVersion, escape::unescape, events::Event};
-use serde_json::{Value, json};
+use serde_json::json;
 
-use crate::support::{Wire, seeded, tags};
+use crate::{
+    peers,
+    support::{Wire, seeded},
+};
 
 fn json_string() -> impl Strategy<Value = String> {
     let escape = any::<char>()
@@ -50,56 +52,23 @@ fn tag() -> impl Strategy<Value = String> {
     })
 }
 
-/// Each tag's comment and text.
-fn by_quick_xml(document: &str) -> Vec<(String, String)> {
-    let (mut reader, mut tags) = (Reader::from_str(document), Vec::new());
-    let (mut comment, mut text) = (String::new(), String::new());
-    loop {
-        match reader.read_event().unwrap() {
-            Event::Start(start) => {
-                if let Some(attribute) = start.try_get_attribute("Comment").unwrap() {
-                    comment = attribute.normalized_value(XmlVersion::Implicit1_0).unwrap().into_owned();
-                }
-                text.clear();
-            }
-            Event::Text(part) => text += &part.xml10_content(),
-            Event::CData(part) => text += &part.xml10_content(),
-            Event::GeneralRef(name) => text += &unescape(&format!("&{};", &*name)).unwrap(),
-            Event::End(end) if &*end == "Value" => tags.push((comment.trim().to_owned(), text.trim().to_owned())),
-            Event::Eof => return tags,
-            _ => {}
-        }
-    }
-}
-
 proptest! {
     #![proptest_config(seeded(400))]
 
     #[test]
     fn json_agrees_with_serde_json(nodes in vec(node(), 0..4)) {
         let document = format!("{{\"items\":[{}]}}", nodes.join(","));
-        let oracle: Value = serde_json::from_str(&document).unwrap();
-        let expected: Value = oracle["items"].as_array().unwrap().iter()
-            .map(|node| json!({"type": "node", "id": node["id"], "name": node["n"].as_str().unwrap().trim()}))
-            .chain([json!({"type": "page", "total": null, "last_id": null})])
-            .collect();
-        prop_assert_eq!(Wire::Ipgate.items(&document), expected);
+        prop_assert!(peers::compare_json_values(&document).is_some());
     }
 
     #[test]
     fn json_is_accepted_just_when_serde_json_accepts_it(value in r#"(\[|\]|\{|\}|"a"|"a":|,|-|0|1|\.|e|true| ){1,6}"#) {
-        let document = format!("{{\"new\":{value}}}");
-        let valid = serde_json::from_str::<serde::de::IgnoredAny>(&document).is_ok();
-        prop_assert_eq!(Wire::Alcobarrier.decode(&document).error.is_none(), valid);
+        peers::compare_json_syntax(&value);
     }
 
     #[test]
     fn xml_agrees_with_quick_xml(elements in vec(tag(), 0..4)) {
-        let document = tags(&elements.concat());
-        let text = |value: &Value| value.as_str().unwrap_or_default().to_owned();
-        let items = Wire::Xmlio.items(&document);
-        let found: Vec<_> = items.as_array().unwrap().iter().map(|tag| (text(&tag["comment"]), text(&tag["value"]))).collect();
-        prop_assert_eq!(found, by_quick_xml(&document));
+        prop_assert!(peers::compare_xml(&elements.concat()).is_some());
     }
 
     #[test]

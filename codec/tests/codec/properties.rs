@@ -54,18 +54,14 @@ fn damaged() -> impl Strategy<Value = (Wire, Vec<u8>)> {
     })
 }
 
-fn check(wire: Wire, input: &[u8], sizes: &[usize]) -> Result<(), TestCaseError> {
+fn check(wire: Wire, input: &[u8], sizes: &[usize]) {
     let mut rest = input;
     let pieces = sizes.iter().cycle().map_while(|&size| {
         let piece;
         (piece, rest) = rest.split_at(size.min(rest.len()));
         (!piece.is_empty()).then_some(piece)
     });
-    let (expected, shown) = (wire.by_grammar(input), String::from_utf8_lossy(input));
-    prop_assert_eq!(&wire.feed([input]), &expected, "whole: {}", shown);
-    prop_assert_eq!(&wire.feed(pieces), &expected, "cut: {}", shown);
-    prop_assert!(expected.error.is_none_or(|error| error.offset() <= input.len() as u64));
-    Ok(())
+    wire.reads_the_same(&pieces.collect::<Vec<_>>());
 }
 
 proptest! {
@@ -73,7 +69,7 @@ proptest! {
 
     #[test]
     fn a_damaged_reply_reads_the_same_every_way((wire, input) in damaged(), sizes in vec(1..120_usize, 1..5)) {
-        check(wire, &input, &sizes)?;
+        check(wire, &input, &sizes);
     }
 
     #[test]
@@ -83,6 +79,6 @@ proptest! {
         fragments in vec(fragment(), 0..12),
         sizes in vec(1..9_usize, 1..4),
     ) {
-        check(wire, &[start.as_bytes(), &fragments.concat()].concat(), &sizes)?;
+        check(wire, &[start.as_bytes(), &fragments.concat()].concat(), &sizes);
     }
 }
