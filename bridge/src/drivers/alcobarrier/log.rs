@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use jiff::Timestamp;
+use jiff::tz::TimeZone;
 use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, sleep};
 use tracing::warn;
@@ -10,10 +11,10 @@ use tracing::warn;
 use super::Breathalyser;
 use super::chores::Chore;
 use super::link::Failure;
-use super::memory::{Landmark, PAGE_PAUSE};
+use super::memory::{Entry, Landmark, PAGE_PAUSE};
 use super::witness::PROMPT;
 use crate::hub::Records;
-use crate::model;
+use crate::model::{self, Event};
 
 const CURSOR: &str = "log";
 const SETTINGS_CHANGED: u16 = 3;
@@ -29,6 +30,19 @@ struct Cursor {
     time: Option<Timestamp>,
     /// By our clock: every later record was written after this.
     since: Option<Timestamp>,
+}
+
+impl Cursor {
+    /// Moves past the entries, and gives their events. `present` is by the device's clock.
+    fn pass(&mut self, entries: Vec<Entry>, zone: &TimeZone, present: Timestamp, is_late: bool) -> Vec<Event> {
+        let event = |entry: Entry| {
+            self.last = Some(entry.landmark.clone());
+            let event = entry.into_event(zone, if is_late { self.time } else { Some(present) }, present);
+            self.time = Some(event.time);
+            event.late(is_late)
+        };
+        entries.into_iter().map(event).collect()
+    }
 }
 
 impl Breathalyser {
@@ -71,25 +85,18 @@ impl Breathalyser {
                 );
                 (cursor.since, self.known.lock().log_read) = (None, None);
             }
+            if stretch.entries.iter().any(|entry| entry.code == Some(SETTINGS_CHANGED)) {
+                self.chores.want(Chore::Settings);
+            }
             let is_late = self.known.lock().log_read.is_none_or(|read| read.elapsed() > self.log_period() + PROMPT);
+            let (present, has_news) = (self.device_now(), !stretch.entries.is_empty());
+            let mut events = cursor.pass(stretch.entries, &self.timing.zone, present, is_late);
             // After a gap shorter than `backfill`, no stamp of a clock that was set meanwhile makes a record too old.
-            let is_too_old = |time: Timestamp, present: Timestamp| {
-                Duration::try_from(present.duration_since(time)).is_ok_and(|age| age > self.timing.backfill)
-            };
-            let is_long_gap = is_late && cursor.since.is_none_or(|since| is_too_old(since, now));
-            let (present, has_news, mut events) = (self.device_now(), !stretch.entries.is_empty(), Vec::new());
-            for entry in stretch.entries {
-                if entry.code == Some(SETTINGS_CHANGED) {
-                    self.chores.want(Chore::Settings);
-                }
-                cursor.last = Some(entry.landmark.clone());
-                let earliest = if is_late { cursor.time } else { Some(present) };
-                let event = entry.into_event(&self.timing.zone, earliest, present);
-                cursor.time = Some(event.time);
-                if !(is_long_gap && is_too_old(event.time, present)) {
-                    events.push(event.late(is_late));
-                } else if !std::mem::replace(&mut has_left_out, true) {
-                    warn!("records from {} on are left out as far as they are older than `backfill`", event.time);
+            if is_late && cursor.since.is_none_or(|since| self.is_past_backfill(since, now)) {
+                for old in events.extract_if(.., |event| self.is_past_backfill(event.time, present)) {
+                    if !std::mem::replace(&mut has_left_out, true) {
+                        warn!("records older than `backfill` are left out; the first is of {}", old.time);
+                    }
                 }
             }
             if stretch.is_last {
@@ -103,5 +110,9 @@ impl Breathalyser {
             }
             sleep(PAGE_PAUSE).await;
         }
+    }
+
+    fn is_past_backfill(&self, time: Timestamp, present: Timestamp) -> bool {
+        Duration::try_from(present.duration_since(time)).is_ok_and(|age| age > self.timing.backfill)
     }
 }

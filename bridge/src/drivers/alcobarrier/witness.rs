@@ -11,6 +11,7 @@ use super::status::is_at_work;
 pub const PROMPT: Duration = Duration::from_secs(5);
 /// The device may be set to wait for a breath for ever.
 pub const LONGEST_TEST: Duration = Duration::from_mins(10);
+const STANDBY: Field<u16> = Field::Known(4);
 
 /// How a state came to be known.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -62,7 +63,10 @@ impl Witness {
             }
             return (is_lost && was_testing).then_some(Ending::Unseen);
         };
-        match (std::mem::replace(self, Self::Idle(state.outcome())), state.outcome()) {
+        // A result that comes back after a fault, the setup mode or a restart is the old one.
+        let is_ready = state.outcome().is_some() || state.code == STANDBY;
+        let next = if is_ready { Self::Idle(state.outcome()) } else { Self::Unaware };
+        match (std::mem::replace(self, next), state.outcome()) {
             _ if has_missed => was_testing.then_some(Ending::Unseen),
             (Self::Testing, outcome) => Some(outcome.map_or(Ending::CutShort, Ending::Told)),
             (Self::Idle(shown), outcome) if shown != outcome => outcome.map(Ending::Told),
@@ -138,6 +142,7 @@ mod tests {
             ("~5 6", "Told(Pass)"),
             ("~6 6 x ~6 - 6 ~? 6", ""),
             ("~4 x ~6", ""),
+            ("~6 0 6 1 2 6", ""),
             ("~4 5 ~6", "Unseen"),
             ("~4 5 - 6", "Unseen"),
             ("~4 5 x ~6", "Unseen"),

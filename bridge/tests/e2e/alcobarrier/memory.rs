@@ -83,6 +83,30 @@ async fn a_gap_is_closed_through_a_wrap_short_pages_and_a_clock_that_is_set() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn recovery_resumes_after_a_kill_and_lets_commands_through() {
+    let mut door = Door::start(Quirks::default(), "").await;
+    write(&mut door.device.state(), 0..1);
+    door.has_delivered(0..1).await;
+    door.site.bridge.kill();
+    write(&mut door.device.state(), 1..600);
+    door.device.state().memory.readable = 300;
+    door.site.bridge.start();
+    eventually("the recovery gets stuck", || door.logged("cannot be read") == 1 && door.records().len() > 250).await;
+    assert_eq!(door.site.mqtt.set("door/set/OUT1", true).await, "ok");
+    door.site.bridge.kill();
+    {
+        // With the first records gone, only a cursor from the middle of the recovery joins on.
+        let memory = &mut door.device.state().memory;
+        memory.records.drain(..200);
+        memory.readable = usize::MAX;
+    }
+    door.site.bridge.start();
+    door.has_delivered(0..600).await;
+    assert!(door.records()[1..].iter().all(|event| event["late"] == true));
+    assert_eq!(door.logged(LOSS), 0);
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn a_memory_that_is_overwritten_cleared_or_replaced_is_read_from_its_oldest_record() {
     let device = Simulator::new(rig::zone());
     device.state().memory.capacity = 50;
