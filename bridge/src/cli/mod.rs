@@ -1,5 +1,6 @@
 //! The command line.
 
+mod alcobarrier;
 mod decode;
 mod demo;
 mod export;
@@ -45,6 +46,8 @@ enum Command {
     Decode(decode::Options),
     /// Print a device's own archive or event memory as CSV
     Export(export::Options),
+    /// Download, upload or delete an Alcobarrier's files, or send it a raw frame
+    Alcobarrier(alcobarrier::Options),
     /// Run one simulated device
     Simulate(simulate::Options),
 }
@@ -52,7 +55,7 @@ enum Command {
 #[derive(Args)]
 struct ConfigFile {
     /// The configuration
-    #[arg(long, short, value_name = "FILE", default_value = "fieldbridge.toml")]
+    #[arg(long, short, value_name = "FILE", default_value = "fieldbridge.toml", global = true)]
     config: PathBuf,
 }
 
@@ -121,6 +124,7 @@ fn execute(cli: Cli) -> Result<(), Failure> {
         Command::Probe(options) => block_on(probe::probe(options)),
         Command::Decode(options) => decode::decode(&options),
         Command::Export(options) => block_on(export::export(options)),
+        Command::Alcobarrier(options) => block_on(alcobarrier::alcobarrier(options)),
         Command::Simulate(options) => block_on(simulate::simulate(options)),
     }
 }

@@ -24,6 +24,11 @@ use crate::net::{self, Address, Stream};
 #[async_trait]
 pub trait Dial: Send + Sync {
     async fn dial(&self) -> Result<Box<dyn Stream>, Fault>;
+
+    /// Added to the fault when a connection gives no reply: a setting that may be to blame.
+    fn doubt(&self) -> &'static str {
+        ""
+    }
 }
 
 #[async_trait]
@@ -64,7 +69,8 @@ pub struct Client {
 }
 
 struct Pool {
-    host: String,
+    host: Mutex<String>,
+    doubt: &'static str,
     idle: Mutex<Option<Socket>>,
     /// A permit for each connection that may still be opened.
     room: Arc<Semaphore>,
@@ -73,17 +79,23 @@ struct Pool {
 
 struct Socket {
     sender: http1::SendRequest<Full<Bytes>>,
-    _task: AbortOnDropHandle<()>,
+    task: AbortOnDropHandle<hyper::Result<()>>,
 }
 
 impl Client {
     /// `host` is the `Host` header.
     pub fn new(dial: impl Dial + 'static, host: String, max_connections: usize) -> Self {
         let room = Arc::new(Semaphore::new(max_connections));
+        let (host, doubt) = (Mutex::new(host), dial.doubt());
         Self {
             dial: Box::new(dial),
-            pool: Arc::new(Pool { host, idle: Mutex::new(None), room, waiting: AtomicUsize::new(0) }),
+            pool: Arc::new(Pool { host, doubt, idle: Mutex::new(None), room, waiting: AtomicUsize::new(0) }),
         }
+    }
+
+    /// Changes the `Host` header, but not where connections go.
+    pub fn set_host(&self, host: String) {
+        *self.pool.host.lock() = host;
     }
 
     /// Sends a request that does no harm if the device gets it twice.
@@ -117,8 +129,8 @@ impl Client {
             .await
             .map_err(broken)?;
         // The permit lives as long as the socket does. Errors reach whoever waits for a reply.
-        let task = AbortOnDropHandle::new(tokio::spawn(connection.map(move |_| drop(permit))));
-        Ok(Connection { socket: Socket { sender, _task: task }, pool: self.pool.clone() })
+        let task = AbortOnDropHandle::new(tokio::spawn(connection.inspect(move |_| drop(permit))));
+        Ok(Connection { socket: Socket { sender, task }, pool: self.pool.clone() })
     }
 
     pub fn has_idle_connection(&self) -> bool {
@@ -155,17 +167,36 @@ pub struct Connection {
 impl Connection {
     /// Sends the request once, and waits for the head of the reply.
     pub async fn send(mut self, request: &Request) -> Result<Reply, Fault> {
-        let mut head =
-            hyper::Request::builder().method(&request.method).uri(&request.path).header(HOST, &self.pool.host);
+        let mut head = hyper::Request::builder()
+            .method(&request.method)
+            .uri(&request.path)
+            .header(HOST, self.pool.host.lock().as_str());
         head = request.headers.iter().fold(head, |head, &(name, value)| head.header(name, value));
         if let Some((content_type, body)) = &request.body {
             head = head.header(CONTENT_TYPE, *content_type).header(CONTENT_LENGTH, body.len());
         }
         let body = request.body.as_ref().map(|(_, body)| body.clone()).unwrap_or_default();
-        self.socket.sender.ready().await.map_err(broken)?;
-        let sent = self.socket.sender.send_request(head.body(Full::new(body)).map_err(Fault::new)?);
-        let (head, body) = sent.await.map_err(broken)?.into_parts();
+        let (request, sender) = (head.body(Full::new(body)).map_err(Fault::new)?, &mut self.socket.sender);
+        let sent = async {
+            sender.ready().await?;
+            sender.send_request(request).await
+        };
+        let (head, body) = match sent.await {
+            Ok(response) => response.into_parts(),
+            Err(error) => return Err(self.blame(error).await),
+        };
         Ok(Reply { status: head.status, headers: head.headers, body, connection: Some(self) })
+    }
+
+    async fn blame(self, mut error: hyper::Error) -> Fault {
+        // The connection ended before it took the request, and only its task knows why.
+        if (error.is_closed() || error.is_canceled())
+            && let Ok(Err(cause)) = self.socket.task.await
+        {
+            error = cause;
+        }
+        let of_tls = std::error::Error::source(&error).and_then(|cause| net::tls::explain(cause.downcast_ref()?));
+        Fault::new(of_tls.unwrap_or_else(|| format!("{}{}", broken(error), self.pool.doubt)))
     }
 
     fn keep(self) {

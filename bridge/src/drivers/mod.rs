@@ -3,7 +3,7 @@
 //! A driver knows how to talk to its device. When to poll, when to give up and when to try again is the
 //! [supervisor](supervise)'s business.
 
-mod alcobarrier;
+pub mod alcobarrier;
 pub mod capture;
 mod clock;
 mod fault;
@@ -52,7 +52,7 @@ pub struct DialIn {
 }
 
 /// One device's own settings, checked.
-pub trait Setup: Send + Sync {
+pub trait Setup: std::any::Any + Send + Sync {
     /// Where the device is, for people.
     fn address(&self) -> String;
 

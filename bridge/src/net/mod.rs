@@ -2,6 +2,7 @@
 
 mod address;
 mod backoff;
+pub mod tls;
 
 use std::io;
 use std::net::SocketAddr;

@@ -3,6 +3,7 @@
 #![cfg(feature = "broker")]
 
 mod alcobarrier;
+mod alcobarrier_module;
 mod cli;
 mod ipgate;
 mod mqtt;

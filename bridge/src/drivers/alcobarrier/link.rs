@@ -7,11 +7,11 @@ use fieldbridge_codec::alcobarrier::{
 };
 use hyper::StatusCode;
 
+use super::route::{self, Route};
 use crate::drivers::http::{self, Client, Connection, Reply};
 use crate::drivers::{Fault, within};
 use crate::hub::Order;
 use crate::model::Refusal;
-use crate::net::Address;
 
 /// One is always left for the site's access-control system.
 const MAX_CONNECTIONS: usize = MIN_CONNECTIONS - 1;
@@ -34,15 +34,23 @@ impl From<Failure> for Fault {
 
 pub struct Link {
     client: Client,
+    route: Route,
     timeout: Duration,
 }
 
 impl Link {
-    pub fn new(address: &Address, timeout: Duration) -> Self {
-        // The module redirects whoever does not call it by its name, so the usual port is left out as a browser does.
-        let authority = address.to_string();
-        let host = authority.strip_suffix(":80").unwrap_or(&authority).to_owned();
-        Self { client: Client::new(address.clone(), host, MAX_CONNECTIONS), timeout }
+    pub fn new(route: &Route, timeout: Duration) -> Self {
+        let client = Client::new(route.dialler(timeout), route.host(), MAX_CONNECTIONS);
+        Self { client, route: route.clone(), timeout }
+    }
+
+    /// Sends a request that changes nothing. If the module wants another name, it is called so from now on.
+    pub async fn fetch(&self, request: &http::Request) -> Result<Reply, Fault> {
+        let reply = self.client.fetch(request).await?;
+        let Some(name) = self.route.name_wanted(&reply) else { return Ok(reply) };
+        drop(reply);
+        self.client.set_host(name);
+        self.client.fetch(request).await
     }
 
     /// Asks a question that changes nothing. What `sink` was given counts only if this succeeds.
@@ -54,7 +62,7 @@ impl Link {
             }
             item => sink(item),
         };
-        let exchange = async { Ok(read(self.client.fetch(&post(request)).await?, sift).await) };
+        let exchange = async { Ok(read(self.fetch(&post(request)).await?, sift).await) };
         let decoder = within(self.timeout, exchange).await??;
         refusal.map_or(Ok(decoder), |refusal| Err(Failure::Refused(refusal)))
     }
@@ -62,12 +70,17 @@ impl Link {
     /// The reply whose body is the event stream. The wait is the caller's to bound.
     pub async fn open_stream(&self) -> Result<Reply, Failure> {
         let request = http::Request::get(STATUS_PATH).with_header("Accept", "text/event-stream");
-        accepted(self.client.fetch(&request).await?).await
+        accepted(self.fetch(&request).await?).await
+    }
+
+    /// A new connection, for a request that is sent once and follows no redirect.
+    pub async fn connect(&self) -> Result<Connection, Fault> {
+        within(self.timeout, self.client.connect()).await
     }
 
     /// A connection on which the order is to be sent at once.
     pub async fn commit(&self, order: &Order) -> Result<Connection, Refusal> {
-        let connection = within(self.timeout, self.client.connect()).await.map_err(|fault| order.cut_short(fault))?;
+        let connection = self.connect().await.map_err(|fault| order.cut_short(fault))?;
         order.commit()?;
         Ok(connection)
     }
@@ -102,7 +115,7 @@ pub async fn accepted(reply: Reply) -> Result<Reply, Failure> {
     if status == StatusCode::OK {
         return Ok(reply);
     }
-    let mut words = None;
+    let (mut words, redirect_cure) = (None, route::redirect_cure(&reply));
     let note = |item: Item<'_>| {
         if let Item::Error { message, .. } = item {
             words = Some(format!("{message:.200?}"));
@@ -111,7 +124,7 @@ pub async fn accepted(reply: Reply) -> Result<Reply, Failure> {
     // The status says enough if the body cannot be read.
     let _ = reply.decode(&mut Decoder::new(), note).await;
     let cure = match status {
-        StatusCode::FOUND => ": put that name in `address`",
+        StatusCode::FOUND => &redirect_cure,
         StatusCode::FORBIDDEN => ": allow it in the module's list of users",
         StatusCode::NOT_FOUND => ": check `kind` and `address`",
         _ => "",

@@ -12,7 +12,9 @@ mod following;
 mod link;
 mod log;
 mod memory;
+mod module;
 mod points;
+mod route;
 mod settings;
 mod status;
 mod test_reply;
@@ -32,7 +34,9 @@ use self::archive::Bookmarks;
 use self::chores::{Chore, Chores};
 use self::following::Polling;
 use self::link::Link;
+pub use self::module::{FileName, Module};
 use self::points::Points;
+use self::route::Route;
 use self::tracker::{News, Tracker};
 use self::witness::Punctuality;
 use super::{Demo, Driver, Fault, Kind, Outcome, Setup, Timing, capture};
@@ -44,7 +48,7 @@ use crate::net::Address;
 pub const KIND: Kind = Kind {
     name: "alcobarrier",
     profile: Profile { model: "Alcobarrier breathalyser", methods: commands::METHODS, events: events::TYPES },
-    keys: &["address"],
+    keys: &["address", "ca", "cert", "key", "tls_name"],
     configure,
     decode: |input, output| capture::decode(CaptureDecoder::new(), input, output),
     simulate: |listener| Box::pin(crate::sim::alcobarrier::run_lively(listener)),
@@ -57,28 +61,28 @@ pub const KIND: Kind = Kind {
 };
 
 struct Settings {
-    address: Address,
+    route: Route,
 }
 
 fn configure(section: &Section) -> Result<Arc<dyn Setup>, Mistake> {
     let address = section.parsed("address", |text| {
-        let address = Address::parse(text, &[("http", 80)])?;
+        let address = Address::parse(text, route::SCHEMES)?;
         match address.path.as_deref() {
             None | Some("/index.html" | COMMAND_PATH | STATUS_PATH) => Ok(address),
             Some(_) => Err("the module's paths are fixed: give only its host and port".into()),
         }
     })?;
     let missing = || section.mistake("address", "is missing: give the Ethernet module's host or host:port");
-    Ok(Arc::new(Settings { address: address.ok_or_else(missing)? }))
+    Ok(Arc::new(Settings { route: Route::read(section, address.ok_or_else(missing)?)? }))
 }
 
 impl Setup for Settings {
     fn address(&self) -> String {
-        self.address.to_string()
+        self.route.address.to_string()
     }
 
     fn driver(&self, device: Arc<Device>, timing: Timing) -> Result<Arc<dyn Driver>, Fault> {
-        Ok(Breathalyser::new(Link::new(&self.address, timing.timeout), device, timing))
+        Ok(Breathalyser::new(Link::new(&self.route, timing.timeout), device, timing))
     }
 }
 

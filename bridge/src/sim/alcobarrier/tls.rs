@@ -28,6 +28,11 @@ pub struct Certificates {
 impl Certificates {
     /// The module's certificate is good for `host_name` alone, not for its address.
     pub fn new(host_name: &str) -> Result<Self, Failure> {
+        Self::expiring(host_name, 4000)
+    }
+
+    /// The module's certificate ends when `year` begins.
+    pub fn expiring(host_name: &str, year: i32) -> Result<Self, Failure> {
         let params = |name: &str| {
             let mut params = CertificateParams::new([name.to_owned()])?;
             params.distinguished_name.push(DnType::CommonName, name);
@@ -37,12 +42,14 @@ impl Certificates {
         authority.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
         let authority = CertifiedIssuer::self_signed(authority, KeyPair::generate()?)?;
         let (module_key, client_key) = (KeyPair::generate()?, KeyPair::generate()?);
+        let mut module = params(host_name)?;
+        module.not_after = rcgen::date_time_ymd(year, 1, 1);
         Ok(Self {
             ca: authority.pem(),
             client_cert: params("client")?.signed_by(&client_key, &authority)?.pem(),
             client_key: client_key.serialize_pem(),
             authority: authority.der().clone(),
-            module_cert: params(host_name)?.signed_by(&module_key, &authority)?.der().clone(),
+            module_cert: module.signed_by(&module_key, &authority)?.der().clone(),
             module_key: module_key.serialize_der().into(),
         })
     }

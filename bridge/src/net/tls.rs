@@ -1,0 +1,196 @@
+//! TLS for outgoing connections. A certificate is always verified, and each failure names the setting that cures it.
+
+use std::io::{self, Read};
+use std::path::Path;
+use std::sync::{Arc, LazyLock};
+use std::time::Duration;
+
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
+use rustls::server::ParsedCertificate;
+use rustls::{AlertDescription as Alert, CertificateError, ClientConfig, Error, RootCertStore};
+use tokio::net::TcpStream;
+use tokio_rustls::TlsConnector;
+use tokio_rustls::client::TlsStream;
+
+use super::Address;
+use crate::config::{Mistake, Section};
+
+const KEYS: [&str; 4] = ["ca", "cert", "key", "tls_name"];
+/// Several times the size of all public authorities together.
+const MAX_FILE: u64 = 4 << 20;
+
+/// The way to one server.
+#[derive(Clone)]
+pub struct Connector {
+    pub config: Arc<ClientConfig>,
+    /// What the server's certificate must be for.
+    name: ServerName<'static>,
+}
+
+impl Connector {
+    /// From `ca`, `cert`, `key` and `tls_name`. `None` if the address lacks the `secure` scheme, and so needs none of them.
+    pub fn read(section: &Section, address: &Address, secure: &str) -> Result<Option<Self>, Mistake> {
+        if address.scheme != secure {
+            let cure = format!("has no effect without TLS: start the address with {secure}://, or remove this key");
+            return KEYS.iter().find(|key| section.has(key)).map_or(Ok(None), |key| Err(section.mistake(key, cure)));
+        }
+        let parse = |name: &str| ServerName::try_from(name.to_ascii_lowercase()).ok();
+        let name = if section.has("tls_name") {
+            section.parsed("tls_name", |name| Ok(parse(name)))?.flatten()
+        } else {
+            parse(&address.host)
+        };
+        let name = name.ok_or_else(|| section.mistake("tls_name", "give the host name that the certificate is for"))?;
+        Ok(Some(Self { config: client_config(section)?.into(), name }))
+    }
+
+    /// The name on the certificate, unless that is an IP address.
+    pub fn host_name(&self) -> Option<&str> {
+        if let ServerName::DnsName(name) = &self.name { Some(name.as_ref()) } else { None }
+    }
+
+    /// A server that does not speak TLS may just stay silent, which `patience` brings to light.
+    pub async fn secure(&self, stream: TcpStream, patience: Duration) -> io::Result<TlsStream<TcpStream>> {
+        let handshake = TlsConnector::from(self.config.clone()).connect(self.name.clone(), stream);
+        let cause = match tokio::time::timeout(patience, handshake).await {
+            Ok(Ok(stream)) => return Ok(stream),
+            Ok(Err(error)) => explain(&error).unwrap_or_else(|| {
+                format!("the TLS handshake was cut off ({error}): {PLAIN}; if it wants a client certificate, check `cert` and `key`")
+            }),
+            Err(_) => format!("no answer to the TLS handshake: {PLAIN}; otherwise raise `timeout`"),
+        };
+        Err(io::Error::other(cause))
+    }
+}
+
+fn client_config(section: &Section) -> Result<ClientConfig, Mistake> {
+    #[expect(deprecated, reason = "ring needs no build tools, and no device offers a post-quantum key exchange")]
+    let provider = rustls::crypto::ring::default_provider();
+    let builder = ClientConfig::builder_with_provider(provider.into()).with_safe_default_protocol_versions();
+    let roots = load(section, "ca", authorities)?.unwrap_or_else(|| SYSTEM_ROOTS.clone());
+    let builder = builder.map_err(|error| section.mistake("ca", error))?.with_root_certificates(roots);
+    match (load(section, "cert", own_chain)?, load(section, "key", private_key)?) {
+        (None, None) => Ok(builder.with_no_client_auth()),
+        (Some(_), None) => Err(section.mistake("cert", "needs its private key: add `key`")),
+        (None, Some(_)) => Err(section.mistake("key", "needs its certificate: add `cert`")),
+        (Some(chain), Some(key)) => builder.with_client_auth_cert(chain, key).map_err(|error| match error {
+            Error::InconsistentKeys(_) => {
+                section.mistake("key", "does not belong to `cert`: give the key that the certificate was issued for")
+            }
+            _ => section.mistake(
+                "key",
+                "cannot be used: give an RSA key of 2048 to 4096 bits, or a P-256, P-384 or Ed25519 key",
+            ),
+        }),
+    }
+}
+
+static SYSTEM_ROOTS: LazyLock<Arc<RootCertStore>> = LazyLock::new(|| {
+    let mut roots = RootCertStore::empty();
+    roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+    roots.into()
+});
+
+fn load<T>(section: &Section, key: &str, parse: fn(Vec<u8>) -> Result<T, &'static str>) -> Result<Option<T>, Mistake> {
+    let Some(path) = section.path(key)? else { return Ok(None) };
+    let bytes = contents(&path).map_err(|error| section.mistake(key, format!("cannot read {path:?}: {error}")))?;
+    parse(bytes).map(Some).map_err(|cure| section.mistake(key, format!("{path:?} {cure}")))
+}
+
+fn contents(path: &Path) -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    if std::fs::File::open(path)?.take(MAX_FILE).read_to_end(&mut bytes)? as u64 == MAX_FILE {
+        return Err(io::Error::other("it is too large for a certificate or a key"));
+    }
+    // Windows saves text with a byte order mark, and often as UTF-16.
+    Ok(match encoding_rs::Encoding::for_bom(&bytes) {
+        Some((encoding, _)) => encoding.decode(&bytes).0.into_owned().into_bytes(),
+        None => bytes,
+    })
+}
+
+const NO_CERTIFICATE: &str = "holds no X.509 v3 certificate: give one in PEM or DER";
+
+fn certificates(bytes: Vec<u8>) -> Result<Vec<CertificateDer<'static>>, &'static str> {
+    let found: Vec<_> = CertificateDer::pem_slice_iter(&bytes).collect::<Result<_, _>>().map_err(|_| NO_CERTIFICATE)?;
+    Ok(if found.is_empty() { vec![bytes.into()] } else { found })
+}
+
+fn authorities(bytes: Vec<u8>) -> Result<Arc<RootCertStore>, &'static str> {
+    let mut roots = RootCertStore::empty();
+    roots.add_parsable_certificates(certificates(bytes)?);
+    if roots.is_empty() { Err(NO_CERTIFICATE) } else { Ok(roots.into()) }
+}
+
+fn own_chain(bytes: Vec<u8>) -> Result<Vec<CertificateDer<'static>>, &'static str> {
+    let chain = certificates(bytes)?;
+    if chain.iter().all(|each| ParsedCertificate::try_from(each).is_ok()) { Ok(chain) } else { Err(NO_CERTIFICATE) }
+}
+
+fn private_key(bytes: Vec<u8>) -> Result<PrivateKeyDer<'static>, &'static str> {
+    if String::from_utf8_lossy(&bytes).contains("ENCRYPTED") {
+        return Err("is encrypted: remove its passphrase with `openssl pkey`");
+    }
+    let key = PrivateKeyDer::from_pem_slice(&bytes).or_else(|_| PrivateKeyDer::try_from(bytes));
+    key.map_err(|_| "holds no private key: give one in PEM or DER")
+}
+
+const PLAIN: &str = "if the server does not use TLS on this port, take the `s` out of the address's scheme";
+
+/// The cause and the cure, if TLS is what failed. With TLS 1.3, a client's certificate is refused only after the handshake.
+pub fn explain(error: &io::Error) -> Option<String> {
+    Some(match error.get_ref()?.downcast_ref()? {
+        Error::InvalidCertificate(flaw) => format!("the server's certificate {}", explain_certificate(flaw)),
+        Error::AlertReceived(Alert::CertificateRequired) => {
+            "the server demands a client certificate: set `cert` and `key`".into()
+        }
+        Error::AlertReceived(
+            alert @ (Alert::BadCertificate
+            | Alert::UnsupportedCertificate
+            | Alert::CertificateRevoked
+            | Alert::CertificateExpired
+            | Alert::CertificateUnknown
+            | Alert::UnknownCA
+            | Alert::AccessDenied
+            | Alert::DecryptError),
+        ) => format!(
+            "the server refuses the client certificate ({alert:?}): set `cert` and `key` to a valid one that it trusts"
+        ),
+        Error::AlertReceived(Alert::HandshakeFailure) => {
+            format!(
+                "the server refuses the TLS handshake: if it demands a client certificate, set `cert` and `key`; otherwise {MODERN}"
+            )
+        }
+        Error::AlertReceived(Alert::UnrecognisedName) => {
+            "the server does not know this name: set `tls_name` to its own".into()
+        }
+        Error::AlertReceived(Alert::ProtocolVersion | Alert::InsufficientSecurity) | Error::PeerIncompatible(_) => {
+            format!("the server's TLS is too old: {MODERN}")
+        }
+        Error::InvalidMessage(_) => format!("the reply is not TLS: {PLAIN}"),
+        other => format!("TLS failed: {other}"),
+    })
+}
+
+const MODERN: &str = "it must offer TLS 1.2 or 1.3, with ECDHE and AES-GCM or ChaCha20";
+
+fn explain_certificate(flaw: &CertificateError) -> String {
+    match flaw {
+        CertificateError::UnknownIssuer | CertificateError::BadSignature => {
+            "is not from a trusted authority: set `ca` to the certificate of the authority that issued it".into()
+        }
+        CertificateError::NotValidForNameContext { expected, presented } => {
+            // Each is like `DnsName("meter")`.
+            let names: Vec<_> = presented.iter().take(5).map(|name| name.split('"').nth(1).unwrap_or(name)).collect();
+            if names.is_empty() {
+                return "has no subject alternative name: give the server one that has, and set `tls_name` to it".into();
+            }
+            format!("is for {names:?}, not {:?}: if it is the right server, set `tls_name` to that name", expected.to_str())
+        }
+        CertificateError::ExpiredContext { .. } | CertificateError::NotValidYetContext { .. } => {
+            "has expired or is not valid yet: check this machine's clock, or renew the certificate and set `ca` to its issuer".into()
+        }
+        other => format!("cannot be verified ({other}): give the server one from an authority, and set `ca` to that authority's"),
+    }
+}
