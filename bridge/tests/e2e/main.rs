@@ -5,6 +5,7 @@
 mod alcobarrier;
 mod alcobarrier_module;
 mod cli;
+mod faults;
 mod ipgate;
 mod mqtt;
 mod outages;

@@ -2,7 +2,6 @@
 
 use fieldbridge::sim::ipgate::Simulator;
 use opcua::types::StatusCode;
-use rusqlite::Connection;
 use serde_json::json;
 
 use crate::rig::{self, Plug, Process, Site, eventually};
@@ -21,24 +20,18 @@ async fn online() -> (Simulator, Plug, Site) {
     (gate, plug, site)
 }
 
-/// Asks the journal's file, as a second process sees it.
-fn count(site: &Site, rows: &str) -> i64 {
-    let db = Connection::open(site.bridge.folder.path().join("fieldbridge-data/journal.db")).unwrap();
-    db.query_row(&format!("SELECT count(*) FROM {rows}"), [], |row| row.get(0)).unwrap()
-}
-
 async fn settled(site: &Site) {
-    eventually("the broker has confirmed everything", || count(site, "chunks") > 0 && count(site, "owed") == 0).await;
+    eventually("the broker has confirmed everything", || site.count("chunks") > 0 && site.count("owed") == 0).await;
 }
 
 /// Makes each value in turn, and waits until the journal has it.
 async fn change(gate: &Simulator, site: &Site, values: std::ops::Range<i32>) {
     let client = site.opcua().await;
     for value in values.map(f64::from) {
-        let before = count(site, "chunks");
+        let before = site.count("chunks");
         gate.state().set("ti/0.2.6", value);
         client.expect("grid/ti/0.2.6", value, StatusCode::Good).await;
-        eventually("the change is on disk", || count(site, "chunks") > before).await;
+        eventually("the change is on disk", || site.count("chunks") > before).await;
     }
 }
 
@@ -76,7 +69,7 @@ async fn what_a_dead_link_swallowed_is_sent_again() {
     site.link.swallow(true);
     change(&gate, &site, 0..3).await;
     gate.state().record("ts/20.1.1", 3, "swallowed");
-    eventually("the event is on disk", || count(&site, "events") == 1).await;
+    eventually("the event is on disk", || site.count("events") == 1).await;
     site.link.plug.pull().await;
     site.link.swallow(false);
     site.link.plug.push();
@@ -95,11 +88,11 @@ async fn a_clean_restart_repeats_nothing() {
         gate.state().record("ts/20.1.1", 3, &round.to_string());
         site.mqtt.value(VALUE, round).await;
         site.mqtt.expect(EVENTS, json!({"state": round.to_string()})).await;
-        assert_eq!((site.bridge.terminate().await, count(&site, "owed")), (0, 0));
+        assert_eq!((site.bridge.terminate().await, site.count("owed")), (0, 0));
         site.mqtt.status("bridge", "offline").await;
-        let cursors = site.mqtt.all(VALUE).len();
+        let before = site.mqtt.all(VALUE).len();
         site.bridge.start();
-        eventually("the gate is read again", || site.mqtt.all(VALUE).len() > cursors).await;
+        eventually("the gate is read again", || site.mqtt.all(VALUE).len() > before).await;
     }
     assert_eq!((site.mqtt.all(EVENTS).len(), site.mqtt.all(HISTORY).len()), (3, 0));
 }
@@ -142,5 +135,5 @@ async fn with_no_disk_values_and_events_go_on_and_the_health_check_says_why() {
 
     std::fs::remove_file(&folder).unwrap();
     eventually("the disk is back", || site.bridge.log().contains("is being written again")).await;
-    assert_eq!((site.health().await.0, count(&site, "events")), (200, 1));
+    assert_eq!((site.health().await.0, site.count("events")), (200, 1));
 }

@@ -97,6 +97,12 @@ impl Site {
         Self { mqtt, bridge, link, broker, broker_port, opcua_port, web_port }
     }
 
+    /// Counts rows in the journal's file, as a second process sees it.
+    pub fn count(&self, rows: &str) -> i64 {
+        let db = rusqlite::Connection::open(self.bridge.folder.path().join("fieldbridge-data/journal.db")).unwrap();
+        db.query_row(&format!("SELECT count(*) FROM {rows}"), [], |row| row.get(0)).unwrap()
+    }
+
     /// The status code and the body.
     pub async fn health(&self) -> (u16, serde_json::Value) {
         let (status, body) = get(self.web_port, "/healthz").await;

@@ -73,6 +73,25 @@ impl Watcher {
         on_topic.map(|message| String::from_utf8(message.payload.to_vec()).unwrap()).collect()
     }
 
+    fn newest(&self, topic: &str) -> Option<String> {
+        let heard = self.heard.lock();
+        let found = heard.iter().rev().find(|message| message.topic.trim_start_matches(PREFIX) == topic);
+        found.map(|message| String::from_utf8(message.payload.to_vec()).unwrap())
+    }
+
+    /// Returns once it is subscribed, and has heard all that the broker had for it.
+    pub async fn catch_up(&self) {
+        let (topic, mut sent) = (format!("echo/{}", unique()), 0);
+        until(async || {
+            sent += 1;
+            if sent % 10 == 1 {
+                self.send(&topic, "echo").await;
+            }
+            self.newest(&topic).ok_or_else(|| "no echo".into())
+        })
+        .await;
+    }
+
     pub fn all(&self, topic: &str) -> Vec<Json> {
         self.texts(topic)
             .iter()
@@ -101,7 +120,7 @@ impl Watcher {
 
     pub async fn status(&self, name: &str, wanted: &str) {
         let topic = format!("{name}/status");
-        until(async || match self.texts(&topic).pop() {
+        until(async || match self.newest(&topic) {
             Some(status) if status == wanted => Ok(()),
             status => Err(format!("{topic} should be {wanted}, but is {status:?}")),
         })
