@@ -23,33 +23,41 @@ pub(crate) fn time(text: &str) -> Option<Time> {
 }
 
 /// A date and a time, with `T` or blanks between them. One with a zone is not a local time, and is refused.
+#[inline]
 pub(crate) fn date_time(text: &str) -> Option<DateTime> {
-    full_width(text.as_bytes()).or_else(|| {
-        let (date, _, time) = whole((date_part, many1_count(one_of("Tt ")), time_part), text)?;
-        Some(date.to_datetime(time))
-    })
+    text.as_bytes().try_into().ok().and_then(full_width).or_else(|| any_date_time(text))
+}
+
+fn any_date_time(text: &str) -> Option<DateTime> {
+    let (date, _, time) = whole((date_part, many1_count(one_of("Tt ")), time_part), text)?;
+    Some(date.to_datetime(time))
 }
 
 /// The two spellings that come with every tag and every event.
-#[inline]
-fn full_width(text: &[u8]) -> Option<DateTime> {
-    let (date, time) = text.split_first_chunk::<11>()?;
-    let ([y0, y1, y2, y3, b'-', m0, m1, b'-', d0, d1, b'T'] | [d0, d1, b'.', m0, m1, b'.', y0, y1, y2, y3, b' ']) =
-        *date
-    else {
-        return None;
-    };
-    let [h0, h1, b':', n0, n1, b':', s0, s1, b'.', f0, f1, f2] = *time else {
-        return None;
-    };
-    let digits = [y0, y1, y2, y3, m0, m1, d0, d1, h0, h1, n0, n1, s0, s1, f0, f1, f2];
-    if !digits.iter().all(u8::is_ascii_digit) {
-        return None;
+#[inline(always)]
+pub(crate) fn full_width(text: &[u8; 23]) -> Option<DateTime> {
+    let (century, year, month, day, hour, minute);
+    if let Some(start) = pairs(text, 0, b"0000-00-") {
+        [century, _, year, _, _, month, _, _] = start;
+        [day, _, _, hour, _, _, minute, _] = pairs(text, 8, b"00T00:00")?;
+    } else {
+        [day, _, _, month, _, _, century, _] = pairs(text, 0, b"00.00.00")?;
+        [year, _, _, hour, _, _, minute, _] = pairs(text, 8, b"00 00:00")?;
     }
-    let [month, day, hour, minute, second] =
-        [[m0, m1], [d0, d1], [h0, h1], [n0, n1], [s0, s1]].map(|pair| value(&pair) as i8);
-    let (year, nanos) = (value(&[y0, y1, y2, y3]) as i16, value(&[f0, f1, f2]) * 1_000_000);
-    DateTime::new(year, month, day, hour, minute, second, nanos).ok()
+    let [_, _, second, _, _, centis, _, _] = pairs(text, 15, b"0:00.000")?;
+    let millis = i32::from(centis) * 10 + value(&text[22..]);
+    let date = Date::new(i16::from(century) * 100 + i16::from(year), month as i8, day as i8).ok()?;
+    Some(date.to_datetime(Time::new(hour as i8, minute as i8, second as i8, millis * 1_000_000).ok()?))
+}
+
+/// If the word `at` fits `pattern`, where `0` is any digit: the two-digit number that starts at each of its bytes.
+#[inline(always)]
+fn pairs(text: &[u8], at: usize, pattern: &[u8; 8]) -> Option<[u8; 8]> {
+    let digits = u64::from_le_bytes(*text.get(at..)?.first_chunk()?) ^ u64::from_le_bytes(*pattern);
+    // Added, this sets the top bit of a digit above 9, and of a separator that differs at all.
+    let margin = pattern.iter().rfold(0, |word, &byte| word << 8 | if byte == b'0' { 0x76 } else { 0x7f });
+    let fits = (digits.wrapping_add(margin) | digits) & u64::from_le_bytes([0x80; 8]) == 0;
+    fits.then(|| (digits * 10 + (digits >> 8)).to_le_bytes())
 }
 
 fn whole<'a, T>(parser: impl Parser<&'a [u8], Output = T, Error = ()>, text: &'a str) -> Option<T> {

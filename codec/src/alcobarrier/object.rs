@@ -98,13 +98,15 @@ struct Member {
 #[derive(Debug, Default)]
 pub(super) struct Object {
     members: Vec<Member>,
+    /// The texts of cleared members, kept for their buffers.
+    spare: Vec<Slot>,
     outer_key: Option<&'static str>,
     inner_key: Option<&'static str>,
 }
 
 impl Object {
     pub fn clear(&mut self) {
-        self.members.clear();
+        self.spare.extend(self.members.drain(..).rev().map(|member| member.text));
         (self.outer_key, self.inner_key) = (None, None);
     }
 
@@ -137,7 +139,8 @@ impl Object {
         if self.find(parent, key).is_some() {
             return Err(ErrorKind::Expected("each key only once"));
         }
-        let mut text = Slot::default();
+        let mut text = self.spare.pop().unwrap_or_default();
+        text.clear();
         if let Event::Scalar(scalar) = event {
             text.set(scalar, piece);
         }

@@ -9,7 +9,7 @@ use nom::{
 };
 use serde::{Serialize, Serializer};
 
-use crate::InvalidRequest;
+use crate::{InvalidRequest, scan::trim};
 
 /// The three kinds of point. Each has addresses of its own.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize)]
@@ -60,9 +60,10 @@ impl Address {
         Self { channel, rtu, object }
     }
 
+    #[inline]
     fn parse(text: &str, separator: char) -> Option<Self> {
         let parsed: IResult<_, _, ()> =
-            all_consuming((u32, char(separator), u32, char(separator), u32)).parse(text.trim());
+            all_consuming((u32, char(separator), u32, char(separator), u32)).parse(trim(text).as_bytes());
         let (_, (channel, _, rtu, _, object)) = parsed.ok()?;
         Some(Self::new(channel, rtu, object))
     }
@@ -106,14 +107,14 @@ pub struct Point {
 impl Point {
     /// The point behind an event's address, such as `#TC3:1:10`. All zeros stand for none.
     pub(super) fn of_event(text: &str) -> Option<Self> {
-        let mut letters = text.strip_prefix('#')?.chars();
-        let kind = match [letters.next()?, letters.next()?].map(|c| c.to_ascii_uppercase()) {
-            ['T', 'C'] => Kind::Ts,
-            ['T', 'T'] => Kind::Ti,
-            ['T', 'I'] => Kind::Tii,
+        let (prefix, address) = text.split_at_checked(3)?;
+        let kind = match prefix.as_bytes() {
+            [b'#', b'T' | b't', b'C' | b'c'] => Kind::Ts,
+            [b'#', b'T' | b't', b'T' | b't'] => Kind::Ti,
+            [b'#', b'T' | b't', b'I' | b'i'] => Kind::Tii,
             _ => return None,
         };
-        let address = Address::parse(letters.as_str(), ':')?;
+        let address = Address::parse(address, ':')?;
         (address != Address::new(0, 0, 0)).then_some(Self { kind, address })
     }
 }

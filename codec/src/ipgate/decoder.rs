@@ -10,8 +10,8 @@ use crate::{
     ErrorKind::{self, Expected},
     Progress, number,
     scan::{
-        Consumer, Fault, Miss, Reader, Slot,
-        json::{Container, Event as Json, Quirks, Scanner},
+        Consumer, Cursor, Fault, Miss, Reader, Run, Slot, Stretch,
+        json::{Container, Event as Json, Quirks, Scanner, plain_object},
         lookup, position,
     },
     time,
@@ -170,19 +170,24 @@ struct Pass<'a, F> {
 }
 
 impl<F: FnMut(Item<'_>)> Consumer<Scanner> for Pass<'_, F> {
-    #[inline]
-    fn plain(&mut self, scanner: &mut Scanner, input: &[u8]) -> Result<usize, Miss> {
+    const PLAIN: bool = true;
+
+    fn plain(&mut self, scanner: &mut Scanner, stretch: Stretch<'_>) -> Run {
         let (Section::List(list), Place::BetweenElements) = (self.reply.section, self.reply.place) else {
-            return Err(Miss::Unusual);
+            return Run::NONE;
         };
         let tally = self.reply.tallies[list.slot()];
-        let (item, length) = scanner.plain_element(input, |scanner, cursor| match list {
-            List::Readings(kind) => Ok(tally.reading(kind, Sample::plain(cursor)?)),
-            _ => tally.item(list, scanner.plain_object(cursor, list.keys())?).ok_or(Miss::Unusual),
-        })?;
-        (self.sink)(item);
-        self.reply.count(list);
-        Ok(length)
+        match list {
+            List::Readings(kind) => self.elements(scanner, stretch, list, move |cursor, items| {
+                Ok(Tally { items, ..tally }.reading(kind, Sample::plain(cursor)?))
+            }),
+            List::Events => self.elements(scanner, stretch, list, |cursor, _| {
+                Ok(Item::Event(Event::new(plain_object(cursor, Event::KEYS)?)))
+            }),
+            List::Nodes => self.elements(scanner, stretch, list, |cursor, _| {
+                Item::node(plain_object(cursor, Item::NODE_KEYS)?).ok_or(Miss::Unusual)
+            }),
+        }
     }
 
     fn token(&mut self, scanner: &mut Scanner, token: &[u8]) -> Result<(), Fault> {
@@ -191,6 +196,24 @@ impl<F: FnMut(Item<'_>)> Consumer<Scanner> for Pass<'_, F> {
 }
 
 impl<F: FnMut(Item<'_>)> Pass<'_, F> {
+    /// Yields a run of the list's elements. `read` is told each one's index.
+    #[inline]
+    fn elements<'a>(
+        &mut self,
+        scanner: &mut Scanner,
+        stretch: Stretch<'a>,
+        list: List,
+        read: impl Fn(&mut Cursor<'a>, usize) -> Result<Item<'a>, Miss>,
+    ) -> Run {
+        let Reply { tallies, after_array, .. } = &mut *self.reply;
+        let (count, sink) = (&mut tallies[list.slot()].items, &mut self.sink);
+        scanner.plain_elements(stretch, move |cursor| {
+            sink(read(cursor, *count)?);
+            (*count, *after_array) = (*count + 1, false);
+            Ok(())
+        })
+    }
+
     fn event(&mut self, depth: usize, event: Json<'_>) -> Result<(), ErrorKind> {
         let reply = &mut *self.reply;
         match (depth, event, reply.section, reply.place) {

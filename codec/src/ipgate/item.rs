@@ -4,7 +4,7 @@ use jiff::civil::DateTime;
 use serde::Serialize;
 
 use super::{Point, Reading, Refusal};
-use crate::{number, time};
+use crate::{number, scan::trim, time};
 
 /// The most members that an element of any list has.
 pub(super) const MEMBERS: usize = 6;
@@ -59,8 +59,9 @@ pub enum Item<'a> {
 impl<'a> Item<'a> {
     pub(super) const NODE_KEYS: &'static [&'static str] = &["n", "id"];
 
+    #[inline]
     pub(super) fn node([name, id, ..]: Texts<'a>) -> Option<Self> {
-        let name = name.unwrap_or_default().trim();
+        let name = trim(name.unwrap_or_default());
         Some(Self::Node { id: number::integer(id?)?, name })
     }
 }
@@ -89,8 +90,9 @@ pub struct Event<'a> {
 impl<'a> Event<'a> {
     pub(super) const KEYS: &'static [&'static str] = &["imp", "dat", "adr", "n", "t", "st"];
 
+    #[inline]
     pub(super) fn new([importance, time, texts @ ..]: Texts<'a>) -> Self {
-        let [address, name, kind, state] = texts.map(|text| text.unwrap_or_default().trim());
+        let [address, name, kind, state] = texts.map(|text| trim(text.unwrap_or_default()));
         Self {
             time: time.and_then(time::date_time),
             importance: importance.and_then(number::integer),

@@ -7,7 +7,10 @@ use serde::{Serialize, Serializer};
 use super::Kind;
 use crate::{
     number,
-    scan::{Cursor, Miss},
+    scan::{
+        Cursor, Miss,
+        json::{plain_member, plain_string},
+    },
 };
 
 /// A value of an `instant` reply, or a sample of a `retro` one. Even one that cannot be read has its place.
@@ -67,16 +70,20 @@ impl Value {
     }
 
     /// The rest of a string whose opening quote has been passed.
-    #[inline]
+    #[inline(always)]
     fn plain(cursor: &mut Cursor<'_>) -> Result<Self, Miss> {
-        if let Some((number, [b'"', rest @ ..])) = number::leading_decimal(cursor.rest) {
+        if let [digit @ (b'0' | b'1'), b'"', rest @ ..] = cursor.rest {
             cursor.rest = rest;
+            return Ok(Self::Number((digit - b'0').into()));
+        }
+        if let Some((number, length)) = number::padded_decimal(cursor.rest, b'"') {
+            cursor.rest = cursor.rest.get(length + 1..).ok_or(Miss::Cut)?;
             return Ok(Self::Number(number));
         }
-        match str::from_utf8(cursor.until(b'"', b'\\')?) {
-            Ok(text) if text.is_ascii() => Ok(Self::parse(text)),
-            _ => Err(Miss::Unusual),
+        if cursor.eat(b"No\"")? {
+            return Ok(Self::Undefined);
         }
+        plain_string(cursor).map(Self::parse)
     }
 }
 
@@ -92,30 +99,35 @@ impl Sample {
     pub const KEYS: &[&str] = &["v", "l", "f"];
     pub const UNREADABLE: Self = Self { value: Value::Missing, load: None, flags: Flags::NONE };
 
+    #[inline]
     pub fn new([value, load, flags, ..]: super::item::Texts<'_>) -> Self {
         Self {
             value: value.map_or(Value::Missing, Value::parse),
             load: load.map(Value::parse),
-            flags: flags.map_or(Flags::NONE, |letters| Flags::parse(letters.as_bytes())),
+            flags: flags.map_or(Flags::NONE, Flags::parse),
         }
     }
 
     /// The fast path.
-    #[inline]
+    #[inline(always)]
     pub fn plain(cursor: &mut Cursor<'_>) -> Result<Self, Miss> {
-        cursor.require(br#"{"v":""#)?;
+        if !plain_member(cursor, br#"{"v":""#)? {
+            return Err(Miss::Unusual);
+        }
         let mut sample = Self { value: Value::plain(cursor)?, ..Self::UNREADABLE };
         if cursor.eat(b"}")? {
             return Ok(sample);
         }
-        if cursor.eat(br#","l":""#)? {
+        if plain_member(cursor, br#","l":""#)? {
             sample.load = Some(Value::plain(cursor)?);
         }
-        if cursor.eat(br#","f":""#)? {
-            sample.flags = Flags::parse(cursor.take_while(|byte| byte.is_ascii_alphanumeric()));
+        if plain_member(cursor, br#","f":""#)? {
+            while let [letter @ (b'A'..=b'Z' | b'1'..=b'4'), rest @ ..] = cursor.rest {
+                (sample.flags, cursor.rest) = (sample.flags | Flags::BY_LETTER[usize::from(*letter)], rest);
+            }
             cursor.require(b"\"")?;
         }
-        cursor.require(b"}")?;
+        cursor.require_after_blanks(b"}")?;
         Ok(sample)
     }
 }
@@ -145,6 +157,24 @@ impl Flags {
     pub const UNKNOWN: Self = Self(1 << 10);
 
     const LETTERS: &[u8] = b"ERMZNU1234?";
+    /// What each byte stands for. Blanks and commas only part the letters.
+    const BY_LETTER: &[Self; 256] = &{
+        let mut table = [Self::UNKNOWN; 256];
+        let mut byte = 0_u8;
+        while byte.is_ascii() {
+            if byte.is_ascii_whitespace() || byte == b',' {
+                table[byte as usize] = Self::NONE;
+            }
+            byte += 1;
+        }
+        let mut bit = 0;
+        while bit < Self::LETTERS.len() {
+            table[Self::LETTERS[bit] as usize] = Self(1 << bit);
+            table[Self::LETTERS[bit].to_ascii_lowercase() as usize] = Self(1 << bit);
+            bit += 1;
+        }
+        table
+    };
 
     /// Whether all of `other` are set.
     pub fn contains(self, other: Self) -> bool {
@@ -157,19 +187,15 @@ impl Flags {
     }
 
     #[inline]
-    fn parse(letters: &[u8]) -> Self {
-        let flag = |letter: &u8| {
-            let bit = Self::LETTERS.iter().position(|known| known.eq_ignore_ascii_case(letter));
-            bit.map_or(Self::UNKNOWN, |bit| Self(1 << bit))
-        };
-        let letters = letters.iter().filter(|&&byte| !byte.is_ascii_whitespace() && byte != b',');
-        letters.map(flag).fold(Self::NONE, |all, flag| all | flag)
+    fn parse(letters: &str) -> Self {
+        letters.bytes().fold(Self::NONE, |all, letter| all | Self::BY_LETTER[usize::from(letter)])
     }
 }
 
 impl std::ops::BitOr for Flags {
     type Output = Self;
 
+    #[inline]
     fn bitor(self, other: Self) -> Self {
         Self(self.0 | other.0)
     }

@@ -11,7 +11,7 @@ use nom::{
     sequence::preceded,
 };
 
-use super::{Cursor, Fault, Miss, Syntax, is_blank, padding, text::Charset};
+use super::{Cursor, Fault, Miss, Run, Stretch, Syntax, is_blank, padding, text::Charset};
 use crate::{ErrorKind, Limit};
 
 type Parsed<'a, T> = IResult<&'a [u8], T, ()>;
@@ -113,6 +113,10 @@ impl Syntax for Scanner {
         self.next == Next::Nothing
     }
 
+    fn charset(&self) -> Charset {
+        self.charset
+    }
+
     fn expected(&self) -> &'static str {
         match self.next {
             _ if matches!(self.within, Within::String | Within::Escape) => "a closing quote",
@@ -168,52 +172,21 @@ impl Scanner {
         Ok(())
     }
 
-    /// Runs a fast path on the next element of the current array.
+    /// Runs a fast path on the next elements of the current array.
     #[inline]
-    pub(crate) fn plain_element<'a, T>(
+    pub(crate) fn plain_elements<'a>(
         &mut self,
-        input: &'a [u8],
-        element: impl FnOnce(&Self, &mut Cursor<'a>) -> Result<T, Miss>,
-    ) -> Result<(T, usize), Miss> {
-        let mut cursor = Cursor::new(input);
-        if self.next == Next::Separator {
-            cursor.require(b",")?;
-        }
-        cursor.skip_blanks();
-        let element = element(self, &mut cursor)?;
-        self.next = Next::Separator;
-        Ok((element, cursor.position()))
-    }
-
-    /// The fast path for an object that has only `keys`, with strings and whole numbers for values.
-    pub(crate) fn plain_object<'a, const N: usize>(
-        &self,
-        cursor: &mut Cursor<'a>,
-        keys: &[&str],
-    ) -> Result<[Option<&'a str>; N], Miss> {
-        let mut values = [None; N];
-        cursor.require(b"{\"")?;
-        loop {
-            let key = cursor.take_while(|byte| byte.is_ascii_alphabetic());
-            cursor.require(b"\":")?;
-            let value = if cursor.eat(b"\"")? {
-                cursor.until(b'"', b'\\')?
-            } else {
-                match cursor.take_while(|byte| byte.is_ascii_digit()) {
-                    [] | [b'0', _, ..] => return Err(Miss::Unusual),
-                    digits => digits,
-                }
-            };
-            let known = keys.iter().zip(&mut values).find(|(known, _)| known.as_bytes() == key);
-            let Some((_, place @ None)) = known else {
-                return Err(Miss::Unusual);
-            };
-            *place = Some(self.charset.borrow(value)?);
-            if cursor.eat(b"}")? {
-                return Ok(values);
+        stretch: Stretch<'a>,
+        mut element: impl FnMut(&mut Cursor<'a>) -> Result<(), Miss>,
+    ) -> Run {
+        stretch.take(|cursor| {
+            if self.next == Next::Separator {
+                cursor.require(b",")?;
             }
-            cursor.require(b",\"")?;
-        }
+            element(cursor)?;
+            self.next = Next::Separator;
+            Ok(())
+        })
     }
 
     fn open(
@@ -290,6 +263,75 @@ impl Scanner {
     /// Programs in C may send a string's terminator too.
     fn is_padding(&self, byte: u8) -> bool {
         is_blank(byte) || (byte == 0 && self.is_complete())
+    }
+}
+
+/// The fast path for an object that has only `keys`, with strings and whole numbers for values.
+#[inline(always)]
+pub(crate) fn plain_object<'a, const N: usize>(
+    cursor: &mut Cursor<'a>,
+    keys: &[&str],
+) -> Result<[Option<&'a str>; N], Miss> {
+    let mut values = [None; N];
+    cursor.require_after_blanks(b"{")?;
+    loop {
+        cursor.require_after_blanks(b"\"")?;
+        let Some(place @ None) = values.get_mut(plain_key(cursor, keys)?) else {
+            return Err(Miss::Unusual);
+        };
+        *place = Some(plain_value(cursor)?);
+        if !cursor.eat(b",")? {
+            return cursor.require_after_blanks(b"}").map(|()| values);
+        }
+    }
+}
+
+/// Passes `start`, such as `,"f":"`, if it comes next, with or without blanks around its key.
+#[inline(always)]
+pub(crate) fn plain_member(cursor: &mut Cursor<'_>, start: &[u8; 6]) -> Result<bool, Miss> {
+    if cursor.eat(start)? {
+        return Ok(true);
+    }
+    let ([mark, key @ .., quote], mut ahead) = (start, *cursor);
+    let found =
+        ahead.eat_after_blanks(&[*mark])? && ahead.eat_after_blanks(key)? && ahead.eat_after_blanks(&[*quote])?;
+    if found {
+        *cursor = ahead;
+    }
+    Ok(found)
+}
+
+/// Passes the rest of a key with its colon, and tells which of `keys` it is.
+#[inline(always)]
+fn plain_key(cursor: &mut Cursor<'_>, keys: &[&str]) -> Result<usize, Miss> {
+    for (index, key) in keys.iter().enumerate() {
+        if let Some([b'"', b':', rest @ ..]) = cursor.rest.strip_prefix(key.as_bytes()) {
+            cursor.rest = rest;
+            return Ok(index);
+        }
+    }
+    Err(if cursor.rest.contains(&b'"') { Miss::Unusual } else { Miss::Cut })
+}
+
+/// The rest of a string that has no escape, once its opening quote has been passed.
+#[inline(always)]
+pub(crate) fn plain_string<'a>(cursor: &mut Cursor<'a>) -> Result<&'a str, Miss> {
+    let text = cursor.pass(memchr::memchr2(b'"', b'\\', cursor.rest).ok_or(Miss::Cut)?)?;
+    cursor.require(b"\"").map(|()| text)
+}
+
+#[inline(always)]
+fn plain_value<'a>(cursor: &mut Cursor<'a>) -> Result<&'a str, Miss> {
+    if !cursor.rest.starts_with(b"\"") {
+        cursor.skip_blanks();
+    }
+    if cursor.eat(b"\"")? {
+        return plain_string(cursor);
+    }
+    let digits = cursor.pass(cursor.rest.iter().position(|byte| !byte.is_ascii_digit()).ok_or(Miss::Cut)?)?;
+    match digits.as_bytes() {
+        [] | [b'0', _, ..] => Err(Miss::Unusual),
+        _ => Ok(digits),
     }
 }
 

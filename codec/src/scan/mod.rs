@@ -11,9 +11,9 @@ mod plain;
 mod reader;
 mod text;
 
-pub(crate) use plain::{Cursor, Miss};
+pub(crate) use plain::{Cursor, Miss, Run, Stretch};
 pub(crate) use reader::{Bom, Consumer, Fault, Reader, Syntax};
-pub(crate) use text::Slot;
+pub(crate) use text::{Slot, trim};
 
 /// The entry of `table` that is called `name`, in any letter case.
 pub(crate) fn lookup<T: Copy>(table: &[(&str, T)], name: &str) -> Option<T> {

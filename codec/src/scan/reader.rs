@@ -2,11 +2,11 @@
 
 use std::mem;
 
-use super::Miss;
+use super::{Miss, Run, Stretch, plain::WINDOW, text::Charset};
 use crate::{Error, ErrorKind, Limit, Progress};
 
-/// The longest item that a fast path is shown. It bounds the work that is wasted when the path declines.
-const PLAIN_WINDOW: usize = 512;
+/// How much of a piece is copied in the hope of finishing an item that was cut.
+const JOINT: usize = 256;
 
 /// The lexical side of a format.
 pub(crate) trait Syntax {
@@ -20,15 +20,23 @@ pub(crate) trait Syntax {
     /// Whether the document has ended.
     fn is_complete(&self) -> bool;
 
+    /// The encoding, by what has been read so far.
+    fn charset(&self) -> Charset {
+        Charset::default()
+    }
+
     /// What has to come next, for an error message.
     fn expected(&self) -> &'static str;
 }
 
 /// The protocol's side.
 pub(crate) trait Consumer<S> {
-    /// Takes one item from the start of `input` if it is spelt the usual way, and tells its length.
-    fn plain(&mut self, _syntax: &mut S, _input: &[u8]) -> Result<usize, Miss> {
-        Err(Miss::Unusual)
+    /// Whether there is a fast path.
+    const PLAIN: bool = false;
+
+    /// Takes items for as long as they are spelt the usual way.
+    fn plain(&mut self, _syntax: &mut S, _stretch: Stretch<'_>) -> Run {
+        Run::NONE
     }
 
     /// Takes one whole token.
@@ -161,14 +169,18 @@ impl<S: Syntax> Reader<S> {
         Err(Error::new(self.size, ErrorKind::Truncated(self.syntax.expected())))
     }
 
-    fn read_within_limit(&mut self, piece: &[u8], consumer: &mut impl Consumer<S>) -> Result<(), Error> {
+    fn read_within_limit<C: Consumer<S>>(&mut self, piece: &[u8], consumer: &mut C) -> Result<(), Error> {
         let room = (Limit::Reply.max() as u64).saturating_sub(self.size);
         let allowed = if S::ENDLESS { piece } else { first(piece, room as usize) };
         self.size += allowed.len() as u64;
         let input = self.bom.strip(allowed)?;
         self.offset += (allowed.len() - input.len()) as u64;
         let input = self.join_cut_item(input, consumer)?;
-        self.read(input, consumer, !self.grammar_only)?;
+        if C::PLAIN && !self.grammar_only {
+            self.read(input, consumer)?;
+        } else {
+            self.read_tokens(input, consumer)?;
+        }
         if allowed.len() == piece.len() {
             return Ok(());
         }
@@ -182,8 +194,9 @@ impl<S: Syntax> Reader<S> {
         if held == 0 || input.is_empty() {
             return Ok(input);
         }
-        self.cut_item.extend_from_slice(first(input, PLAIN_WINDOW - held));
-        if let Ok(length) = consumer.plain(&mut self.syntax, &self.cut_item) {
+        self.cut_item.extend_from_slice(first(input, JOINT));
+        let text = self.syntax.charset().plain_start(before_cut_character(&self.cut_item));
+        if let Run { length: length @ 1.., .. } = consumer.plain(&mut self.syntax, Stretch { text, limit: held }) {
             self.cut_item.clear();
             self.offset += length as u64;
             return Ok(after(input, length.saturating_sub(held)));
@@ -195,28 +208,41 @@ impl<S: Syntax> Reader<S> {
 
     fn give_up_cut_item(&mut self, consumer: &mut impl Consumer<S>) -> Result<(), Error> {
         let mut item = mem::take(&mut self.cut_item);
-        let outcome = self.read(&item, consumer, false);
+        let outcome = self.read_tokens(&item, consumer);
         item.clear();
         self.cut_item = item;
         outcome
     }
 
-    fn read(&mut self, mut input: &[u8], consumer: &mut impl Consumer<S>, fast: bool) -> Result<(), Error> {
+    /// Reads with the fast path, and gives the grammar a token whenever that declines.
+    fn read(&mut self, mut input: &[u8], consumer: &mut impl Consumer<S>) -> Result<(), Error> {
+        let tail = input.len() - before_cut_character(input).len();
+        // The start of `input` that is known to be text, so that no byte is validated twice.
+        let mut text = "";
         while !input.is_empty() {
-            if fast && self.cut_token.is_empty() {
-                match consumer.plain(&mut self.syntax, first(input, PLAIN_WINDOW)) {
-                    Ok(length) => {
-                        self.offset += length as u64;
-                        input = after(input, length);
-                        continue;
-                    }
-                    Err(Miss::Cut) if input.len() < PLAIN_WINDOW => {
-                        self.cut_item.extend_from_slice(input);
-                        break;
-                    }
-                    Err(_) => {}
+            let (before, charset) = (input.len(), self.syntax.charset());
+            if self.cut_token.is_empty() {
+                if text.is_empty() {
+                    text = charset.plain_start(first(input, before.saturating_sub(tail)));
+                }
+                let Run { length, miss } = consumer.plain(&mut self.syntax, Stretch { text, limit: usize::MAX });
+                self.offset += length as u64;
+                input = after(input, length);
+                if miss == Miss::Cut && text.len() + tail == before && input.len() < WINDOW {
+                    self.cut_item.extend_from_slice(input);
+                    break;
                 }
             }
+            if !input.is_empty() {
+                input = self.read_token(input, consumer)?;
+            }
+            text = text.get(before - input.len()..).filter(|_| self.syntax.charset() == charset).unwrap_or_default();
+        }
+        Ok(())
+    }
+
+    fn read_tokens(&mut self, mut input: &[u8], consumer: &mut impl Consumer<S>) -> Result<(), Error> {
+        while !input.is_empty() {
             input = self.read_token(input, consumer)?;
         }
         Ok(())
@@ -243,6 +269,12 @@ impl<S: Syntax> Reader<S> {
         }
         Ok(rest)
     }
+}
+
+/// Leaves out a last character that is not ASCII, since the rest of it may be in the next piece.
+fn before_cut_character(bytes: &[u8]) -> &[u8] {
+    let last_start = bytes.iter().rev().take(3).take_while(|byte| !byte.is_ascii()).position(|&byte| byte >= 0xc0);
+    first(bytes, bytes.len() - last_start.map_or(0, |back| back + 1))
 }
 
 #[inline]

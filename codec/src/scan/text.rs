@@ -2,12 +2,11 @@
 
 use std::{borrow::Cow, ops::Range};
 
-use super::Miss;
 use crate::{ErrorKind, Limit};
 
 /// The encoding of one document. It is judged a whole token at a time, so cutting cannot sway it.
 #[derive(Debug, Default, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Charset {
+pub(crate) enum Charset {
     #[default]
     Utf8,
     /// Kept for the rest of the document, because a short text in it, such as `Т°`, can pass for UTF-8.
@@ -16,20 +15,43 @@ pub(super) enum Charset {
 
 impl Charset {
     pub(super) fn decode<'a>(&mut self, bytes: &'a [u8]) -> Cow<'a, str> {
-        if let Ok(text) = self.borrow(bytes) {
+        if (*self == Self::Utf8 || bytes.is_ascii())
+            && let Some(text) = utf8(bytes)
+        {
             return Cow::Borrowed(text);
         }
         *self = Self::Windows1251;
         encoding_rs::WINDOWS_1251.decode_without_bom_handling(bytes).0
     }
 
-    /// The text, if it needs no re-encoding.
-    #[inline]
-    pub(super) fn borrow(self, bytes: &[u8]) -> Result<&str, Miss> {
-        if self == Self::Windows1251 && !bytes.is_ascii() {
-            return Err(Miss::Unusual);
+    /// As much of the start of `bytes` as needs no re-encoding.
+    pub(super) fn plain_start(self, bytes: &[u8]) -> &str {
+        let length = match self {
+            Self::Utf8 => match simdutf8::compat::from_utf8(bytes) {
+                Ok(text) => return text,
+                Err(error) => error.valid_up_to(),
+            },
+            Self::Windows1251 => encoding_rs::Encoding::ascii_valid_up_to(bytes),
+        };
+        bytes.get(..length).and_then(utf8).unwrap_or_default()
+    }
+}
+
+fn utf8(bytes: &[u8]) -> Option<&str> {
+    simdutf8::basic::from_utf8(bytes).ok()
+}
+
+/// `str::trim`, which decodes no character if the text has ASCII or Russian at both ends.
+#[inline]
+pub(crate) fn trim(text: &str) -> &str {
+    let text = text.trim_ascii();
+    let visible = |byte: u8| byte.is_ascii_graphic();
+    let russian = |lead: u8| lead & 0xfe == 0xd0;
+    match (text.as_bytes().first(), text.as_bytes().last_chunk()) {
+        (Some(&first), Some(&[lead, last])) if (visible(first) | russian(first)) & (visible(last) | russian(lead)) => {
+            text
         }
-        simdutf8::basic::from_utf8(bytes).map_err(|_| Miss::Unusual)
+        _ => text.trim(),
     }
 }
 
@@ -103,5 +125,5 @@ impl Slot {
 }
 
 fn text_at<'a>(piece: &'a [u8], range: &Range<usize>) -> Option<&'a str> {
-    simdutf8::basic::from_utf8(piece.get(range.clone())?).ok()
+    utf8(piece.get(range.clone())?)
 }

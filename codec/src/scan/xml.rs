@@ -11,7 +11,7 @@ use nom::{
     sequence::{delimited, preceded, separated_pair},
 };
 
-use super::{Fault, Miss, Syntax, is_blank, padding, text::Charset};
+use super::{Cursor, Fault, Miss, Syntax, is_blank, padding, text::Charset};
 use crate::{ErrorKind, Limit};
 
 type Parsed<'a, T> = IResult<&'a [u8], T, ()>;
@@ -110,6 +110,10 @@ impl Syntax for Scanner {
         self.complete
     }
 
+    fn charset(&self) -> Charset {
+        self.charset
+    }
+
     fn expected(&self) -> &'static str {
         match self.within {
             _ if self.complete => "nothing after the root's end tag",
@@ -155,10 +159,25 @@ impl Scanner {
         Ok(())
     }
 
-    /// For a fast path: `bytes` as text, if they need no re-encoding.
-    #[inline]
-    pub(crate) fn plain_text<'a>(&self, bytes: &'a [u8]) -> Result<&'a str, Miss> {
-        self.charset.borrow(bytes)
+    /// For a fast path that has read the start tags of `names`.
+    pub(crate) fn enter(&mut self, names: &[&str]) {
+        names.iter().for_each(|name| self.push(name.as_bytes()));
+    }
+
+    /// For a fast path that has read the end tags of `names`, which are below the root.
+    /// It declines unless they are the innermost open elements.
+    pub(crate) fn leave(&mut self, names: &[&str]) -> Result<(), Miss> {
+        let strip = |path, name: &&str| <[u8]>::strip_suffix(path, name.as_bytes())?.strip_suffix(b"/");
+        let outer = names.iter().try_rfold(self.path.as_slice(), strip).ok_or(Miss::Unusual)?;
+        self.path.truncate(outer.len());
+        self.depth -= names.len();
+        Ok(())
+    }
+
+    fn push(&mut self, name: &[u8]) {
+        self.depth += 1;
+        self.path.push(b'/');
+        self.path.extend_from_slice(name);
     }
 
     fn instruction(&mut self, token: &[u8]) {
@@ -179,9 +198,7 @@ impl Scanner {
         if self.depth == Limit::Depth.max() {
             return Err(ErrorKind::Limit(Limit::Depth).into());
         }
-        self.depth += 1;
-        self.path.push(b'/');
-        self.path.extend_from_slice(element);
+        self.push(element);
         handle(Event::Start(&self.charset.decode(local(element))))?;
         while let Ok((after, (name, raw))) = attribute(rest) {
             let value_at = token.len() - after.len() - raw.len() - 1;
@@ -264,6 +281,29 @@ impl Scanner {
     fn is_padding(&self, byte: u8) -> bool {
         is_blank(byte) || (byte == 0 && self.complete)
     }
+}
+
+/// For a fast path: passes the text before `"`, `&`, `<` or a control character, which is text in any context.
+///
+/// Those are more than `memchr` looks for, and most texts end within a word or two of 16 bytes.
+#[inline(always)]
+pub(crate) fn plain_text<'a>(cursor: &mut Cursor<'a>) -> Result<&'a str, Miss> {
+    let each = |byte| u128::from_le_bytes([byte; 16]);
+    // Sets the top bit of the first byte that is below `bound`, and of no earlier one.
+    let below = |word: u128, bound| word.wrapping_sub(each(bound)) & !word & each(0x80);
+    let stops = |word: [u8; 16]| {
+        let word = u128::from_le_bytes(word);
+        // `"` and `&` differ in one bit.
+        below(word, b' ') | below((word | each(b'"' ^ b'&')) ^ each(b'&'), 1) | below(word ^ each(b'<'), 1)
+    };
+    let (words, tail) = cursor.rest.as_chunks();
+    for (index, &word) in words.iter().enumerate() {
+        if let found @ 1.. = stops(word) {
+            return cursor.pass(index * 16 + found.trailing_zeros() as usize / 8);
+        }
+    }
+    let place = tail.iter().position(|byte| matches!(byte, ..b' ' | b'"' | b'&' | b'<')).ok_or(Miss::Cut)?;
+    cursor.pass(words.len() * 16 + place)
 }
 
 /// Runs `parser` on `rest`, which ends `token`.

@@ -8,7 +8,7 @@ use crate::{
     ErrorKind::{self, Expected},
     Progress, number,
     scan::{
-        Consumer, Fault, Miss, Reader, Slot, lookup,
+        Consumer, Cursor, Fault, Miss, Reader, Run, Slot, Stretch, lookup,
         xml::{Event, Scanner},
     },
     time,
@@ -97,6 +97,9 @@ enum Field {
     Record,
 }
 
+/// What [`plain::PIPE_ELEMENTS`] are to the protocol.
+const PIPE_NODES: [Node; 2] = [Node::Pipe, Node::TagList];
+
 const FIELDS: usize = Field::Record as usize + 1;
 
 const RESPONSES: &[(&str, Response)] = &[
@@ -183,19 +186,10 @@ struct Pass<'a, F> {
 }
 
 impl<F: FnMut(Item<'_>)> Consumer<Scanner> for Pass<'_, F> {
-    #[inline]
-    fn plain(&mut self, scanner: &mut Scanner, input: &[u8]) -> Result<usize, Miss> {
-        if self.reply.open.last() != Some(&Node::TagList) {
-            return Err(Miss::Unusual);
-        }
-        let (raw, length) = plain::tag(scanner, input)?;
-        let tag = Tag::new(self.reply.pipe, raw);
-        if tag.name.is_empty() {
-            return Err(Miss::Unusual);
-        }
-        self.reply.pipe_has_tags = true;
-        (self.sink)(Item::Tag(tag));
-        Ok(length)
+    const PLAIN: bool = true;
+
+    fn plain(&mut self, scanner: &mut Scanner, stretch: Stretch<'_>) -> Run {
+        stretch.take(|cursor| self.plain_item(scanner, cursor))
     }
 
     fn token(&mut self, scanner: &mut Scanner, token: &[u8]) -> Result<(), Fault> {
@@ -204,6 +198,35 @@ impl<F: FnMut(Item<'_>)> Consumer<Scanner> for Pass<'_, F> {
 }
 
 impl<F: FnMut(Item<'_>)> Pass<'_, F> {
+    /// A tag, or the start or the end of a pipe.
+    #[inline(always)]
+    fn plain_item(&mut self, scanner: &mut Scanner, cursor: &mut Cursor<'_>) -> Result<(), Miss> {
+        let reply = &mut *self.reply;
+        match reply.open.last() {
+            Some(Node::TagList) => match plain::tag(cursor)?.map(|raw| Tag::new(reply.pipe, raw)) {
+                Some(Tag { name: "", .. }) => return Err(Miss::Unusual),
+                Some(tag) => {
+                    reply.pipe_has_tags = true;
+                    (self.sink)(Item::Tag(tag));
+                }
+                None if reply.pipe_has_tags && reply.open.ends_with(&PIPE_NODES) => {
+                    plain::pipe_end(cursor)?;
+                    scanner.leave(plain::PIPE_ELEMENTS)?;
+                    reply.open.truncate(reply.open.len() - PIPE_NODES.len());
+                    reply.pipe = None;
+                }
+                None => return Err(Miss::Unusual),
+            },
+            Some(Node::PipeList) => {
+                (reply.pipe, reply.pipe_has_tags) = (Some(plain::pipe_start(cursor)?), false);
+                scanner.enter(plain::PIPE_ELEMENTS);
+                reply.open.extend(PIPE_NODES);
+            }
+            _ => return Err(Miss::Unusual),
+        }
+        Ok(())
+    }
+
     fn event(&mut self, event: Event<'_>) -> Result<(), ErrorKind> {
         let (reply, piece) = (&mut *self.reply, self.piece);
         match (event, reply.open.last().copied()) {
@@ -301,8 +324,9 @@ impl Reply {
             comment: get(Field::Comment),
             measure: get(Field::Measure),
             header: get(Field::Header),
-            time: get(Field::Time),
+            time: get(Field::Time).and_then(time::date_time),
             text: get(Field::Text).unwrap_or_default(),
+            number: None,
             code: get(Field::Code),
         };
         Ok(Tag::new(self.pipe, raw))

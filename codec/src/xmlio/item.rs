@@ -12,7 +12,7 @@ use nom::{
 use serde::{Serialize, Serializer, ser::SerializeMap};
 
 use super::Pipe;
-use crate::{international_unit, number, time};
+use crate::{international_unit, number, scan::trim};
 
 /// One part of a reply.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize)]
@@ -139,52 +139,56 @@ pub enum Value {
     Missing,
 }
 
-/// The texts that a [`Tag`] is made from.
+/// What a [`Tag`] is made from.
 #[derive(Debug, Default)]
 pub(super) struct RawTag<'a> {
     pub name: &'a str,
     pub comment: Option<&'a str>,
     pub measure: Option<&'a str>,
     pub header: Option<&'a str>,
-    pub time: Option<&'a str>,
+    pub time: Option<DateTime>,
     pub text: &'a str,
+    /// What `text` spells, if that is already known to be a number.
+    pub number: Option<f64>,
     pub code: Option<&'a str>,
 }
 
 impl<'a> Tag<'a> {
-    #[inline]
+    #[inline(always)]
     pub(super) fn new(pipe: Option<Pipe>, raw: RawTag<'a>) -> Self {
-        let present = |text: Option<&'a str>| text.map(str::trim).filter(|text| !text.is_empty());
+        let present = |text: Option<&'a str>| text.map(trim).filter(|text| !text.is_empty());
         let mut tag = Self {
             pipe,
-            name: raw.name.trim(),
+            name: trim(raw.name),
             value: Value::Missing,
-            text: raw.text.trim(),
+            text: if raw.number.is_some() { raw.text } else { trim(raw.text) },
             comment: present(raw.comment),
             measure: present(raw.measure),
             header: present(raw.header),
-            time: raw.time.and_then(time::date_time),
+            time: raw.time,
         };
-        tag.value = match raw.code {
-            Some(code) => number::integer(code).map_or(Value::Missing, Value::Code),
-            None => tag.meaning(),
+        tag.value = match (raw.code, raw.number) {
+            (Some(code), _) => number::integer(code).map_or(Value::Missing, Value::Code),
+            (None, Some(number)) if !tag.is_text() => Value::Number(number),
+            (None, _) => tag.meaning(),
         };
         tag
     }
 
     /// Whether the name is one that always holds text, be it `004217` or nothing at all.
+    #[inline]
     pub fn is_text(&self) -> bool {
         let (group, member) = self.name_parts();
         group.eq_ignore_ascii_case(b"D")
             || member.eq_ignore_ascii_case(b"caption")
             || member.eq_ignore_ascii_case(b"NSS")
-            || self.is_fault()
+            || names_fault(member)
     }
 
     /// Whether this is a fault message, such as `RP2_ErrStr1`. The device lists one only while the fault lasts.
+    #[inline]
     pub fn is_fault(&self) -> bool {
-        let start = self.name_parts().1.get(..6);
-        start.is_some_and(|start| start.eq_ignore_ascii_case(b"ErrStr"))
+        names_fault(self.name_parts().1)
     }
 
     /// The value's unit in international symbols. That of a duration is `s`, also while it has no value.
@@ -202,13 +206,14 @@ impl<'a> Tag<'a> {
     }
 
     /// What stands before and after the first `_`. An archive's names have no group.
+    #[inline]
     fn name_parts(&self) -> (&[u8], &[u8]) {
         let mut parts = self.name.as_bytes().splitn(2, |&byte| byte == b'_');
         let first = parts.next().unwrap_or_default();
         parts.next().map_or((&[], first), |member| (first, member))
     }
 
-    fn meaning(&self) -> Value {
+    fn meaning(self) -> Value {
         if self.text.chars().all(|c| matches!(c, '-' | '–' | '—' | ' ')) {
             Value::Missing
         } else if self.is_text() {
@@ -226,9 +231,14 @@ impl<'a> Tag<'a> {
 
     /// `5м` is a duration only where the unit does not say otherwise.
     fn seconds(&self) -> Option<f64> {
-        let timed = self.is_duration() || self.measure.is_none_or(|unit| matches!(unit, "с" | "сек"));
-        timed.then(|| duration(self.text))?
+        let timed = self.measure.is_none_or(|unit| matches!(unit, "с" | "сек")) || self.is_duration();
+        timed.then(|| plain_duration(self.text).or_else(|| duration(self.text)))?
     }
+}
+
+#[inline]
+fn names_fault(member: &[u8]) -> bool {
+    member.first_chunk::<6>().is_some_and(|start| start.eq_ignore_ascii_case(b"ErrStr"))
 }
 
 /// The ways in which C libraries print such a number.
@@ -236,6 +246,21 @@ fn is_not_finite(text: &str) -> bool {
     let unsigned = text.trim_start_matches(['+', '-']);
     let starts_with = |start: &str| unsigned.get(..start.len()).is_some_and(|s| s.eq_ignore_ascii_case(start));
     text.parse::<f64>().is_ok() || starts_with("1.#") || starts_with("nan(")
+}
+
+/// The device's own spelling of a duration: no blanks, small letters, and at least the seconds.
+fn plain_duration(text: &str) -> Option<f64> {
+    let text = text.strip_suffix("сек").or_else(|| text.strip_suffix('с'))?;
+    let (mut rest, mut seconds) = (text.as_bytes(), 0);
+    for (word, unit) in [("ч", 3600), ("м", 60), ("", 1)] {
+        let mut value = 0;
+        let after = number::push_digits(&mut value, rest);
+        let 1..=9 = rest.len() - after.len() else { return None };
+        if let Some(after) = after.strip_prefix(word.as_bytes()) {
+            (rest, seconds) = (after, seconds + value * unit);
+        }
+    }
+    rest.is_empty().then_some(seconds as f64)
 }
 
 /// Seconds in a text such as `7ч05м30с`. The units must descend.

@@ -3,6 +3,7 @@
 #![allow(clippy::unwrap_used, clippy::panic)]
 
 mod alcobarrier;
+mod allocations;
 mod ipgate;
 mod limits;
 mod oracles;
