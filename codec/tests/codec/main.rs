@@ -9,6 +9,7 @@ mod limits;
 mod oracles;
 mod peers;
 mod properties;
+mod shortcuts;
 mod support;
 mod wire;
 mod xmlio;
