@@ -180,7 +180,7 @@ impl Driver for FlowComputer {
         if let Some(glance) = values.glance() {
             glance.publish(&mut self.device.batch());
         }
-        for extra in others {
+        for extra in &mut *others {
             if let Some(reply) = self.read_extra(extra).await {
                 extra.listing.apply(&reply, plant, &mut self.device.batch());
                 if let Some(row) = reply.rows().find(|row| row.name == SERIAL_TAG && !row.text.is_empty()) {
@@ -190,7 +190,8 @@ impl Driver for FlowComputer {
         }
 
         let clock = values.clock.unwrap_or_else(|| self.zone.to_datetime(model::now()));
-        self.archives.tell(Present { clock, plant: plant.clone(), serial: serial.clone() });
+        let is_known = others.iter().all(|extra| extra.due.is_some());
+        self.archives.tell(Present { clock, plant: plant.clone(), serial: serial.clone(), is_known });
         if !std::mem::replace(is_discovered, true) {
             self.archives.start_following().await;
         }

@@ -163,9 +163,10 @@ async fn a_pipes_archive_comes_and_goes_with_it() {
     boiler.meter.state().add_pipe(7, Medium::Gas, "Резерв");
     boiler.bad("archive/2/S", "undefined").await;
     boiler.expect("archive/7/S", json!({ "time": text("10:00") })).await;
+    boiler.set_clock("11:05");
     boiler.meter.state().add_pipe(2, Medium::Water, "Подпитка");
-    boiler.shows("10:00").await;
-    boiler.has_recorded(&[("09:00", "10:00")]).await;
+    boiler.shows("11:00").await;
+    boiler.has_recorded(&[("09:00", "10:00"), ("10:00", "11:00")]).await;
 }
 
 /// A device with no bridge running, whose archive has a long hole and ends in one.

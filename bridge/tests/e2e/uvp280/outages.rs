@@ -102,8 +102,49 @@ async fn a_replacements_past_is_not_taken_for_this_sites() {
     let mut boiler = Boiler::at("10:20", "").await;
     boiler.shows("10:00").await;
     boiler.meter.state().set("D_serial", "000042");
+    boiler.meter.state().wire.faults.only = Some("GetDescription".into());
+    boiler.meter.state().wire.faults.next.extend([Fault::Garble; 2]);
     boiler.unplug_until("15:30").await;
     eventually("it is noticed", || boiler.logged("has been replaced") == 3).await;
     boiler.set_clock("16:05");
     boiler.has_recorded(&[("09:00", "10:00"), ("15:00", "16:00")]).await;
+}
+
+#[tokio::test]
+async fn a_restart_with_another_period_goes_on_where_the_last_one_ended() {
+    let mut boiler = Boiler::at("10:20", "archive_period = '15m'").await;
+    boiler.shows("10:15").await;
+    boiler.has_recorded(&[("10:00", "10:15")]).await;
+    boiler.site.bridge.kill();
+    let file = boiler.site.bridge.config_file();
+    std::fs::write(&file, std::fs::read_to_string(&file).unwrap().replace("'15m'", "'1h'")).unwrap();
+    boiler.set_clock("12:05");
+    boiler.site.bridge.start();
+    boiler.site.mqtt.expect("boiler/history/archive/2/S", json!({ "time": text("12:00") })).await;
+    // What the broker had not confirmed by the kill comes again.
+    let mut records = boiler.site.mqtt.all("boiler/history/archive/2/S");
+    records.dedup();
+    assert_eq!(records.iter().map(|record| record["period"].clone()).collect::<Vec<_>>(), [900, 2700, 3600]);
+}
+
+#[tokio::test]
+async fn a_recovery_lets_polls_through_and_resumes_after_a_kill() {
+    let mut boiler = Boiler::at("10:00:30", "archive_period = '1m'").await;
+    boiler.shows("10:00").await;
+    boiler.meter.state().wire.faults.only = Some("StartTime=\"2024-03-09T16:30".into());
+    boiler.meter.state().wire.faults.always = Some(Fault::HangUp);
+    boiler.meter.state().commands.clear();
+    boiler.set_clock("11:00:10");
+    boiler.site.mqtt.expect("boiler/history/archive/2/S", json!({ "time": text("10:30") })).await;
+    assert!(boiler.meter.state().commands.iter().skip_while(|it| *it != "GetArchives").any(|it| it == super::LIVE));
+
+    boiler.site.bridge.kill();
+    boiler.meter.state().wire.faults.always = None;
+    boiler.meter.state().archive_requests.clear();
+    boiler.site.bridge.start();
+    boiler.site.mqtt.expect("boiler/history/archive/2/S", json!({ "time": text("11:00") })).await;
+    assert_eq!(boiler.meter.state().archive_requests.iter().find(|it| it.0 == 2).unwrap().1, at("10:30"));
+    // What the broker had not confirmed by the kill comes again.
+    let ends = boiler.site.mqtt.column("boiler/history/archive/2/S", "time");
+    assert_eq!(ends.iter().collect::<std::collections::HashSet<_>>().len(), 61);
 }

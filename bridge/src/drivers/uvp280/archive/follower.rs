@@ -104,10 +104,10 @@ impl Track {
     /// Whether more is due at once.
     async fn take_turn(&mut self, is_known_to_fail: bool) -> bool {
         let (pipe, began) = (self.pipe, Instant::now());
-        if self.is_unwanted || began < self.rests_until {
+        let present = self.reader.present.borrow().clone();
+        if self.is_unwanted || began < self.rests_until || !present.is_known {
             return false;
         }
-        let present = self.reader.present.borrow().clone();
         let progress = self.advance(&present).await;
         if std::mem::replace(&mut self.is_failing, progress.is_err()) && progress.is_ok() {
             info!("the archive of pipe {pipe} is answered again");

@@ -39,6 +39,8 @@ pub struct Present {
     pub clock: DateTime,
     pub plant: Plant,
     pub serial: Option<String>,
+    /// Every command has been answered or given up on, so a replacement would have shown by now.
+    pub is_known: bool,
 }
 
 impl Present {
