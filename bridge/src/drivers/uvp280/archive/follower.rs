@@ -25,12 +25,12 @@ const BREATH: Duration = Duration::from_millis(20);
 const LONGEST_REST: Duration = Duration::from_secs(60);
 
 /// Goes round the pipes, a period of each at a time. `reach` is how far back missed periods are read.
-pub async fn follow(reader: Arc<Reader>, reach: SignedDuration, first_round: oneshot::Sender<()>) {
-    let (mut presents, mut first_round) = (reader.present.clone(), Some(first_round));
+pub async fn follow(reader: Arc<Reader>, reach: SignedDuration, caught_up: oneshot::Sender<()>) {
+    let (mut presents, mut caught_up) = (reader.present.clone(), Some(caught_up));
     let mut tracks: BTreeMap<Pipe, Track> = BTreeMap::new();
     loop {
         let pipes = presents.borrow_and_update().plant.pipes.clone();
-        if first_round.is_some() || !tracks.keys().eq(&pipes) {
+        if caught_up.is_some() || !tracks.keys().eq(&pipes) {
             tracks.retain(|pipe, _| pipes.contains(pipe));
             let batch = &mut reader.device.batch();
             points(batch, |pipe| !pipes.contains(&pipe)).into_iter().for_each(|(id, _)| batch.retire(id));
@@ -41,10 +41,12 @@ pub async fn follow(reader: Arc<Reader>, reach: SignedDuration, first_round: one
             let track = tracks.entry(pipe).or_insert_with(|| Track::new(reader.clone(), pipe, reach));
             is_behind |= track.take_turn(is_known_to_fail).await;
         }
-        let _ = first_round.take().map(|done| done.send(()));
         if is_behind {
             sleep(BREATH).await;
-        } else if presents.changed().await.is_err() {
+            continue;
+        }
+        let _ = caught_up.take().map(|done| done.send(()));
+        if presents.changed().await.is_err() {
             return;
         }
     }

@@ -73,8 +73,8 @@ impl Archives {
     }
 
     pub async fn start_following(&self) {
-        let (first_round, is_done) = oneshot::channel();
-        let following = follower::follow(self.reader.clone(), self.reach, first_round).in_current_span();
+        let (caught_up, is_done) = oneshot::channel();
+        let following = follower::follow(self.reader.clone(), self.reach, caught_up).in_current_span();
         *self.follower.lock() = Some(AbortOnDropHandle::new(tokio::spawn(following)));
         let _ = tokio::time::timeout(HEAD_START, is_done).await;
     }
