@@ -1,5 +1,6 @@
 //! The ARIS-SCADA IP-gate: a tree of points that is read now and then, their values at every poll, and its memory.
 
+mod backfill;
 mod calendar;
 mod command;
 mod journal;
@@ -17,6 +18,7 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use fieldbridge_codec::ipgate::{self as wire, CommandKey, Decoder, Request};
+use jiff::Timestamp;
 use parking_lot::Mutex;
 
 use self::command::Commander;
@@ -29,7 +31,7 @@ use self::tree::Object;
 use super::{Demo, Driver, Fault, Kind, Outcome, Setup, Timing, capture, within};
 use crate::config::{Mistake, Secret, Section, values};
 use crate::hub::{Device, Order, Profile};
-use crate::model::{Action, Fields, Refusal};
+use crate::model::{self, Action, Fields, Refusal};
 use crate::net::Address;
 
 pub const KIND: Kind = Kind {
@@ -86,6 +88,7 @@ impl Setup for Settings {
             commander: Commander::new(self.address.clone(), timing.timeout, key),
             reads: link().into(),
             memory,
+            polled: model::now().into(),
             follower: Default::default(),
             max_bytes: wire::MAX_REQUEST_BYTES.into(),
             polls_between_walks: AtomicU32::default(),
@@ -108,6 +111,8 @@ struct Gate {
     max_bytes: AtomicUsize,
     polls_between_walks: AtomicU32,
     memory: Arc<Memory>,
+    /// When the last good poll ended.
+    polled: Mutex<Timestamp>,
     follower: tokio::sync::Mutex<Follower>,
 }
 
@@ -200,6 +205,7 @@ impl Driver for Gate {
                 Err(failure) => return Err(failure.into()),
             }
         }
+        *self.polled.lock() = model::now();
         Ok(())
     }
 
@@ -208,6 +214,7 @@ impl Driver for Gate {
         tokio::select! {
             fault = self.follow_tree() => fault,
             fault = follower.follow(&self.memory, &self.timing) => fault,
+            fault = backfill::run(&self.memory, &self.polled, self.timing.backfill) => fault,
         }
     }
 
@@ -218,7 +225,10 @@ impl Driver for Gate {
 
     async fn read_back(&self, action: &Action) -> Result<(), Fault> {
         let Some(source) = command::target(action) else { return Ok(()) };
-        let value = self.device.table().find(&source.to_string()).map(|(id, _)| id);
+        let value = match action {
+            Action::Set { id, .. } => Some(*id),
+            Action::Call { .. } => self.device.table().find(&source.to_string()).map(|(id, _)| id),
+        };
         let query = Query::new(&[Slot { value, ..Slot::of(source) }], wire::MAX_REQUEST_BYTES)?;
         // The wait for the link counts too, or read-backs to a silent gate would queue up ahead of the polls.
         within(self.timing.timeout, async {

@@ -38,6 +38,8 @@ pub struct Point {
     pub flags: String,
     /// What it drifts around when lively. With none it holds still.
     pub nominal: Option<f64>,
+    /// A `retro` that names it gets an error.
+    pub is_unarchived: bool,
 }
 
 /// One entry of the journal.
@@ -176,7 +178,7 @@ impl State {
             .chain(drifting.map(|(path, name, value)| (path, name, value, 0.0, Some(value))))
             .chain(counters.map(|(path, name, value, load)| (path, name, value, load, Some(load))));
         self.points.extend(rows.filter_map(|(path, name, value, load, nominal)| {
-            Some((parse_path(path)?, Point { name: name.into(), value, load, flags: String::new(), nominal }))
+            Some((parse_path(path)?, Point { name: name.into(), value, load, nominal, ..Point::default() }))
         }));
     }
 

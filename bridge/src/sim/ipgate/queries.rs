@@ -149,6 +149,10 @@ impl State {
         if (end - start) / i64::from(step) >= 1000 {
             return Err(Mistake("retrospective is too large"));
         }
+        let mut points = addresses.iter().filter_map(|text| self.points.get(&(Kind::Ti, address(text)?)));
+        if points.any(|point| point.is_unarchived) {
+            return Err(Unable("ERROR: no archive".into()));
+        }
         let times = (start..=end).step_by(step as usize).filter_map(|second| Timestamp::from_second(second).ok());
         let separator = if self.quirks.bracket_each_value && addresses.len() == 1 { "],[" } else { "," };
         let series = |text| times.clone().map(|time| self.sample(text, time)).collect::<Vec<_>>().join(separator);

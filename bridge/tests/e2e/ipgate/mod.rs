@@ -2,6 +2,7 @@
 
 mod events;
 mod export;
+mod outages;
 
 use fieldbridge::sim::Fault;
 use fieldbridge::sim::ipgate::{COMMAND_KEY, Quirks, Simulator};

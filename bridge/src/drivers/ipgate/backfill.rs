@@ -1,0 +1,241 @@
+//! Closes the gaps that outages leave in the measurements, from the gate's archive.
+
+use std::collections::{BTreeSet, VecDeque};
+use std::time::Duration;
+
+use fieldbridge_codec::ipgate::{self as wire, Address, Refusal};
+use jiff::{SignedDuration, Timestamp};
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+use tokio::time::{Instant, sleep};
+use tracing::warn;
+
+use super::calendar::{ceil, shift};
+use super::link::Failure;
+use super::memory::Memory;
+use super::pace::{self, Retries};
+use super::retro::{self, Grid, Source};
+use crate::drivers::Fault;
+use crate::hub::Records;
+use crate::model::{self, Record};
+
+const CURSOR: &str = "values";
+const MAX_GAPS: usize = 32;
+const IDLE_PAUSE: Duration = Duration::from_secs(1);
+const SHORTEST_PAUSE: Duration = Duration::from_millis(100);
+/// So often, which takes about a minute, a gap waits for a gate that refuses every point that it is asked for.
+const PATIENCE: u32 = 8;
+
+/// Stored as `{"polled":"2026-03-01T09:00:07Z","gaps":[{"from":"2026-03-01T08:01:00Z","to":"2026-03-01T08:40:12Z",
+/// "page":{"end":"2026-03-01T08:40:12Z","after":[0,2,6]}}]}`.
+#[derive(Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+struct Cursor {
+    /// The last good poll, by our clock.
+    polled: Option<Timestamp>,
+    /// Oldest first.
+    gaps: VecDeque<Gap>,
+}
+
+/// By the gate's clock.
+#[derive(Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+struct Gap {
+    from: Timestamp,
+    to: Timestamp,
+    page: Option<Page>,
+}
+
+/// The start of a gap, which has been closed for some points.
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+struct Page {
+    end: Timestamp,
+    /// The address of the last of them.
+    after: [u32; 3],
+}
+
+impl Cursor {
+    fn open(&mut self, from: Timestamp, to: Timestamp) {
+        let is_full = self.gaps.len() >= MAX_GAPS;
+        match self.gaps.back_mut() {
+            _ if from >= to => {}
+            // Reading what was never missed is better than forgetting a gap.
+            Some(newest) if is_full => newest.to = newest.to.max(to),
+            _ => self.gaps.push_back(Gap { from, to, page: None }),
+        }
+    }
+}
+
+fn parts(address: Address) -> [u32; 3] {
+    [address.channel, address.rtu, address.object]
+}
+
+/// Runs from when the gate comes online. `polled` is the time of the last good poll.
+pub async fn run(memory: &Memory, polled: &Mutex<Timestamp>, backfill: Duration) -> Fault {
+    let mut cursor: Cursor = memory.device.cursor(CURSOR).unwrap_or_default();
+    if let Some(before) = cursor.polled {
+        cursor.open(ceil(memory.by_its_clock(before), memory.step), memory.by_its_clock(*polled.lock()));
+    }
+    let reach = SignedDuration::try_from(backfill).unwrap_or(SignedDuration::MAX);
+    let mut keeper = Keeper { memory, polled, cursor, recorded: Instant::now() };
+    keeper.record(Vec::new()).await;
+    loop {
+        let mut closer = None;
+        while let Some(gap) = keeper.cursor.gaps.front_mut() {
+            let closer = closer.get_or_insert_with(|| Closer::new(memory));
+            let values = closer.advance(gap, shift(memory.by_its_clock(model::now()), -reach)).await;
+            if gap.from >= gap.to {
+                closer.report();
+                keeper.cursor.gaps.pop_front();
+                keeper.record(values).await;
+                break;
+            } else if !values.is_empty() || keeper.recorded.elapsed() >= IDLE_PAUSE {
+                keeper.record(values).await;
+            }
+            keeper.wait(closer.pause).await;
+        }
+        keeper.wait(IDLE_PAUSE).await;
+    }
+}
+
+/// Keeps the stored cursor up with the polls.
+struct Keeper<'a> {
+    memory: &'a Memory,
+    polled: &'a Mutex<Timestamp>,
+    cursor: Cursor,
+    recorded: Instant,
+}
+
+impl Keeper<'_> {
+    async fn record(&mut self, values: Vec<Record>) {
+        (self.cursor.polled, self.recorded) = (Some(*self.polled.lock()), Instant::now());
+        self.memory.device.record(Records::of_values(values).with_cursor(CURSOR, &self.cursor)).await;
+    }
+
+    async fn wait(&mut self, mut pause: Duration) {
+        while !pause.is_zero() {
+            sleep(pause.min(IDLE_PAUSE)).await;
+            pause = pause.saturating_sub(IDLE_PAUSE);
+            if self.recorded.elapsed() >= IDLE_PAUSE && self.cursor.polled != Some(*self.polled.lock()) {
+                self.record(Vec::new()).await;
+            }
+        }
+    }
+}
+
+/// The work on one gap.
+struct Closer<'a> {
+    memory: &'a Memory,
+    sources: Vec<Source>,
+    /// Points that are not asked for again, and the gate's words for the last of them.
+    refused: (BTreeSet<Address>, String),
+    patience: u32,
+    retries: Retries,
+    has_expired: bool,
+    /// Before the next request.
+    pause: Duration,
+}
+
+impl<'a> Closer<'a> {
+    fn new(memory: &'a Memory) -> Self {
+        let (refused, retries, has_expired, pause) = Default::default();
+        Self { memory, sources: memory.measurements(), refused, patience: PATIENCE, retries, has_expired, pause }
+    }
+
+    /// Reads one page of a few points, and moves `gap` past the values that it gives.
+    async fn advance(&mut self, gap: &mut Gap, oldest: Timestamp) -> Vec<Record> {
+        let Memory { zone, step, .. } = self.memory;
+        // A page that is under way is finished, unless it has expired whole.
+        if gap.page.map_or(gap.from, |page| page.end) < oldest {
+            let kept = ceil(oldest, *step).min(gap.to);
+            if !std::mem::replace(&mut self.has_expired, true) {
+                warn!("values from {} to {kept} are not recovered: they are older than `backfill`", gap.from);
+            }
+            (gap.from, gap.page) = (kept, None);
+        }
+        if gap.from >= gap.to {
+            return Vec::new();
+        }
+        let grid = Grid::new(zone, &(gap.from..gap.page.map_or(gap.to, |page| page.end)), *step, usize::MAX);
+        let done = self.sources.partition_point(|it| gap.page.is_some_and(|page| parts(it.address) <= page.after));
+        let wanted = self.sources.iter().skip(done).filter(|source| !self.refused.0.contains(&source.address));
+        let few: Vec<_> = wanted.take(wire::MAX_RETRO_POINTS).cloned().collect();
+        let Some(last) = few.last() else {
+            grid.report_doubt();
+            (gap.from, gap.page) = (grid.resume, None);
+            return Vec::new();
+        };
+        match self.read(&grid, &few).await {
+            Ok(mut values) => {
+                self.retries.succeed();
+                gap.page = Some(Page { end: grid.resume, after: parts(last.address) });
+                values.retain(retro::has_value);
+                values
+            }
+            Err(fault) => {
+                self.pause = self.retries.fail("the archive's values cannot be read", fault);
+                Vec::new()
+            }
+        }
+    }
+
+    /// One point that has no archive may spoil a request, so after a refusal each is asked for alone.
+    async fn read(&mut self, grid: &Grid, few: &[Source]) -> Result<Vec<Record>, Fault> {
+        let mut words = match self.ask(grid, few).await? {
+            Ok(values) => return Ok(values),
+            Err(words) => words,
+        };
+        let (mut values, mut refused) = (Vec::new(), Vec::new());
+        for source in few {
+            sleep(self.pause).await;
+            match self.ask(grid, std::slice::from_ref(source)).await? {
+                Ok(more) => values.extend(more),
+                Err(latest) => {
+                    refused.push(source.address);
+                    words = latest;
+                }
+            }
+        }
+        if refused.len() == few.len() && self.patience > 0 {
+            self.patience -= 1;
+            return Err(Fault::new(words));
+        }
+        self.refused.0.extend(refused);
+        self.refused.1 = words;
+        Ok(values)
+    }
+
+    /// The inner error is a refusal of these points; the outer is one that says nothing of them.
+    async fn ask(&mut self, grid: &Grid, sources: &[Source]) -> Result<Result<Vec<Record>, String>, Fault> {
+        let began = Instant::now();
+        let read = grid.read(&self.memory.link, sources).await;
+        self.pause = pace::rest(began).max(SHORTEST_PAUSE);
+        match read {
+            Ok(values) => Ok(values.ok_or_else(|| retro::MISCOUNTED.into())),
+            Err(failure @ Failure::Refused { refusal, .. }) if refusal != Refusal::Unavailable => {
+                Ok(Err(failure.to_string()))
+            }
+            Err(failure) => Err(failure.into()),
+        }
+    }
+
+    fn report(&self) {
+        let (points, words) = &self.refused;
+        if let Some(first) = points.first() {
+            warn!("values of {} of the points, such as ti/{first}, are not recovered: {words}", points.len());
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_flapping_link_neither_grows_the_cursor_nor_loses_a_gap() {
+        let (mut cursor, at) = (Cursor::default(), |second| Timestamp::from_second(second).unwrap());
+        (0..1000).for_each(|n| cursor.open(at(n * 10), at(n * 10 + 5)));
+        assert_eq!(cursor.gaps.len(), MAX_GAPS);
+        assert!((0..1000).all(|n| cursor.gaps.iter().any(|gap| gap.from <= at(n * 10) && at(n * 10 + 5) <= gap.to)));
+    }
+}
