@@ -95,8 +95,7 @@ impl Bridge {
             let (listener, address) = net::listen(address, "opcua").await?;
             info!("OPC UA: listening on {address}");
             self.endpoints.opcua = Some(address);
-            let Context { name, data_dir, hub, stop, .. } = context.clone();
-            self.outputs.spawn(outputs::opcua::serve(listener, hub, name, data_dir, stop));
+            self.outputs.spawn(outputs::opcua::serve(listener, context.clone()));
         }
         if let Some(mqtt) = &config.mqtt {
             let (address, (tried, has_tried)) = (self.find_broker(mqtt).await?, oneshot::channel());

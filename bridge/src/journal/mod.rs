@@ -17,6 +17,7 @@ mod storage;
 mod store;
 #[cfg(test)]
 mod tests;
+pub mod timeline;
 mod writer;
 
 use std::path::PathBuf;

@@ -6,6 +6,7 @@ mod alcobarrier;
 mod alcobarrier_module;
 mod cli;
 mod faults;
+mod history;
 mod ipgate;
 mod mqtt;
 mod outages;

@@ -8,6 +8,7 @@ use opcua::types::{
 };
 
 use super::convert;
+use super::history::capabilities::NOTIFIER;
 use super::node::{Kind, Node, Nodes};
 use crate::hub::Status;
 use crate::model::ValueType;
@@ -64,7 +65,8 @@ pub fn attribute(node: &Node, id: AttributeId) -> Result<DataValue, StatusCode> 
         (AttributeId::DisplayName, _) => node.display_name().into(),
         (AttributeId::Description, _) => LocalizedText::from(node.description()).into(),
         (AttributeId::WriteMask | AttributeId::UserWriteMask, _) => 0u32.into(),
-        (AttributeId::EventNotifier, Kind::Device | Kind::Folder { .. }) => u8::from(node.is_notifier()).into(),
+        (AttributeId::EventNotifier, _) if node.is_notifier() => NOTIFIER.bits().into(),
+        (AttributeId::EventNotifier, Kind::Device | Kind::Folder { .. }) => 0u8.into(),
         (AttributeId::Executable | AttributeId::UserExecutable, Kind::Method(method)) => {
             node.device.may_call(method).into()
         }
@@ -77,7 +79,7 @@ pub fn attribute(node: &Node, id: AttributeId) -> Result<DataValue, StatusCode> 
         (AttributeId::AccessLevel | AttributeId::UserAccessLevel, _) => access_level(node).bits().into(),
         (AttributeId::AccessLevelEx, _) => u32::from(access_level(node).bits()).into(),
         (AttributeId::MinimumSamplingInterval, _) => 0f64.into(),
-        (AttributeId::Historizing, _) => false.into(),
+        (AttributeId::Historizing, kind) => matches!(kind, Kind::Point(entry) if !entry.gone).into(),
         _ => return Err(StatusCode::BadAttributeIdInvalid),
     };
     Ok(good(value))
@@ -132,8 +134,9 @@ fn data_type(node: &Node) -> DataTypeId {
 fn access_level(node: &Node) -> AccessLevel {
     match &node.kind {
         Kind::Point(entry) if entry.point.write.is_some() && !entry.gone => {
-            AccessLevel::CURRENT_READ | AccessLevel::CURRENT_WRITE
+            AccessLevel::CURRENT_READ | AccessLevel::CURRENT_WRITE | AccessLevel::HISTORY_READ
         }
+        Kind::Point(_) => AccessLevel::CURRENT_READ | AccessLevel::HISTORY_READ,
         _ => AccessLevel::CURRENT_READ,
     }
 }

@@ -5,6 +5,9 @@ use opcua::types::{DataTypeId, DataValue, DateTime, StatusCode, Variant};
 
 use crate::model::{Quality, RefusalKind, Sample, Value, ValueType};
 
+/// The start of 1601, from which OPC UA counts its ticks.
+pub const DAWN: Timestamp = Timestamp::constant(-11_644_473_600, 0);
+
 pub fn data_type(value_type: ValueType) -> DataTypeId {
     match value_type {
         ValueType::Number => DataTypeId::Double,
@@ -43,9 +46,16 @@ pub fn value(variant: &Variant) -> Result<Value, StatusCode> {
 }
 
 pub fn date_time(time: Timestamp) -> DateTime {
-    const TICKS_FROM_1601_TO_1970: i64 = 116_444_736_000_000_000;
     const TICKS_A_MICROSECOND: i64 = 10;
-    DateTime::from((time.as_microsecond() * TICKS_A_MICROSECOND + TICKS_FROM_1601_TO_1970).max(0))
+    DateTime::from(((time.as_microsecond() - DAWN.as_microsecond()) * TICKS_A_MICROSECOND).max(0))
+}
+
+/// `None` for the null time.
+pub fn timestamp(time: DateTime) -> Option<Timestamp> {
+    const NANOSECONDS_A_TICK: i128 = 100;
+    let nanoseconds = DAWN.as_nanosecond() + i128::from(time.ticks()) * NANOSECONDS_A_TICK;
+    let nanoseconds = nanoseconds.min(Timestamp::MAX.as_nanosecond());
+    Timestamp::from_nanosecond(nanoseconds).ok().filter(|&time| time > DAWN)
 }
 
 pub fn data_value(sample: &Sample) -> DataValue {

@@ -7,12 +7,15 @@ use opcua::nodes::DefaultTypeTree;
 use opcua::server::CreateMonitoredItem;
 use opcua::server::diagnostics::NamespaceMetadata;
 use opcua::server::node_manager::{
-    BrowseNode, BrowsePathItem, MethodCall, MonitoredItemRef, MonitoredItemUpdateRef, NodeManager, ReadNode,
-    RequestContext, ServerContext, WriteNode,
+    BrowseNode, BrowsePathItem, HistoryNode, MethodCall, MonitoredItemRef, MonitoredItemUpdateRef, NodeManager,
+    ReadNode, RequestContext, ServerContext, WriteNode,
 };
-use opcua::types::{IdType, MonitoringMode, NodeId, StatusCode, TimestampsToReturn};
+use opcua::types::{
+    IdType, MonitoringMode, NodeId, ReadEventDetails, ReadRawModifiedDetails, StatusCode, TimestampsToReturn,
+};
 
 use super::address::{NAMESPACE, NAMESPACE_URI};
+use super::history::{History, capabilities};
 use super::node::Nodes;
 use super::subscriptions::Subscriptions;
 use super::{attributes, browse, commands};
@@ -20,12 +23,17 @@ use super::{attributes, browse, commands};
 pub struct Manager {
     pub nodes: Arc<Nodes>,
     pub subscriptions: Arc<Subscriptions>,
+    pub history: History,
 }
 
 #[async_trait]
 impl NodeManager for Manager {
     fn owns_node(&self, id: &NodeId) -> bool {
         id.namespace == NAMESPACE
+    }
+
+    fn owns_server_events(&self) -> bool {
+        true
     }
 
     fn name(&self) -> &str {
@@ -44,7 +52,9 @@ impl NodeManager for Manager {
         }]
     }
 
-    async fn init(&self, _: &mut DefaultTypeTree, _: ServerContext) {}
+    async fn init(&self, _: &mut DefaultTypeTree, context: ServerContext) {
+        capabilities::mark_server_object(&context.node_managers);
+    }
 
     async fn read(
         &self,
@@ -57,6 +67,26 @@ impl NodeManager for Manager {
             read.set_result(attributes::read(&self.nodes, read.node(), timestamps));
         }
         Ok(())
+    }
+
+    async fn history_read_raw_modified(
+        &self,
+        _: &RequestContext,
+        details: &ReadRawModifiedDetails,
+        nodes: &mut [&mut HistoryNode],
+        timestamps: TimestampsToReturn,
+    ) -> Result<(), StatusCode> {
+        self.history.read_raw(details, nodes, timestamps).await
+    }
+
+    async fn history_read_events(
+        &self,
+        context: &RequestContext,
+        details: &ReadEventDetails,
+        nodes: &mut [&mut HistoryNode],
+        _: TimestampsToReturn,
+    ) -> Result<(), StatusCode> {
+        self.history.read_events(context, details, nodes).await
     }
 
     async fn write(&self, context: &RequestContext, writes: &mut [&mut WriteNode]) -> Result<(), StatusCode> {

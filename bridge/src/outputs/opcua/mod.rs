@@ -7,6 +7,7 @@ mod commands;
 mod convert;
 mod event_types;
 mod events;
+mod history;
 mod manager;
 mod node;
 mod outline;
@@ -17,7 +18,7 @@ mod units;
 mod watcher;
 
 use std::net::{IpAddr, SocketAddr};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -26,14 +27,16 @@ use opcua::server::{Limits, OperationalLimits, ServerBuilder, SubscriptionLimits
 use opcua::types::BuildInfo;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use tokio::net::TcpListener;
+use tokio::runtime::Handle;
 use tokio::sync::oneshot;
 use tokio_util::sync::CancellationToken;
 
 use self::event_types::EventTypes;
+use self::history::History;
 use self::manager::Manager;
 use self::node::Nodes;
 use self::subscriptions::Subscriptions;
-use crate::hub::Hub;
+use super::Context;
 
 const PRODUCT: &str = "fieldbridge";
 const PRODUCT_URI: &str = "urn:fieldbridge";
@@ -41,14 +44,10 @@ const PRODUCT_URI: &str = "urn:fieldbridge";
 /// How long clients have to take the news that the server is stopping.
 const FAREWELL: Duration = Duration::from_millis(500);
 
-/// Serves the hub's devices until `stop`. `name` tells this server from other bridges.
-pub async fn serve(
-    listener: TcpListener,
-    hub: Arc<Hub>,
-    name: String,
-    data_dir: PathBuf,
-    stop: CancellationToken,
-) -> Result<(), String> {
+/// Serves the hub's devices until the context's `stop`.
+pub async fn serve(listener: TcpListener, context: Context) -> Result<(), String> {
+    let Context { name, data_dir, hub, journal, stop, .. } = context;
+    let history = History { nodes: Arc::new(Nodes::new(hub)), journal, drivers: Handle::current() };
     // The thread also ends if this future is dropped.
     let stop = stop.child_token();
     let _stop_on_drop = stop.clone().drop_guard();
@@ -63,17 +62,18 @@ pub async fn serve(
     let work = move || {
         let builder = configure(address, &name, &data_dir).token(token.clone());
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().map_err(failed)?;
-        runtime.block_on(until_farewell(&token, run(builder, listener, hub)))
+        runtime.block_on(until_farewell(&token, run(builder, listener, history)))
     };
     thread.spawn(move || report.send(work())).map_err(failed)?;
     until_farewell(&stop, async { outcome.await.unwrap_or_else(|_| Err(failed("its thread panicked"))) }).await
 }
 
-async fn run(builder: ServerBuilder, listener: std::net::TcpListener, hub: Arc<Hub>) -> Result<(), String> {
+async fn run(builder: ServerBuilder, listener: std::net::TcpListener, history: History) -> Result<(), String> {
     let listener = TcpListener::from_std(listener).map_err(failed)?;
-    let nodes = Arc::new(Nodes::new(hub.clone()));
+    let (nodes, hub) = (history.nodes.clone(), history.nodes.hub.clone());
     let subscriptions = Arc::new(Subscriptions::new(nodes.clone()));
-    let manager = Manager { nodes, subscriptions: subscriptions.clone() };
+    let manager = Manager { nodes, subscriptions: subscriptions.clone(), history };
+    let builder = history::capabilities::declare(builder);
     // Ours is last: the library's managers call any browse good, even of a node that nobody has.
     let builder = builder.with_node_manager(event_types::Builder).with_node_manager(move |_: ServerContext| manager);
     let (server, handle) = builder.build().map_err(failed)?;
@@ -131,6 +131,8 @@ fn limits() -> Limits {
     const POINTS: usize = 100_000;
     Limits {
         max_sessions: 100,
+        // Some clients never release one.
+        max_history_continuation_points: 5000,
         max_array_length: POINTS,
         max_message_size: 16 << 20,
         max_chunk_count: 512,

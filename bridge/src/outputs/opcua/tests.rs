@@ -2,6 +2,7 @@
 
 mod commands;
 mod events;
+mod history;
 mod nodes;
 mod subscriptions;
 
@@ -15,7 +16,10 @@ use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
 
 use crate::hub::{Device, Globs, Hub, Orders, Profile, Rules, Status};
+use crate::journal::Journal;
+use crate::journal::timeline::tests::journal_in_memory;
 use crate::model::{self, EventType, Guard, Limits, Method, Place, Point, Reading, Unit, ValueType, WriteRule};
+use crate::outputs::Context;
 
 const PERCENT: WriteRule = WriteRule::within(Limits::Range { min: 0.0, max: 100.0 });
 
@@ -41,6 +45,7 @@ const EVENTS: &[EventType] = &[
 
 struct Site {
     hub: Arc<Hub>,
+    journal: Journal,
     plant: Arc<Device>,
     orders: Orders,
     session: Arc<Session>,
@@ -53,12 +58,17 @@ impl Site {
     /// A server with one device, `plant`, which has not answered yet.
     async fn starting() -> Self {
         let hub = Arc::new(Hub::default());
+        let journal = journal_in_memory(&hub);
         let (plant, orders) = add_device(&hub, "plant");
         let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
         let url = format!("opc.tcp://{}/", listener.local_addr().unwrap());
         let (folder, stop) = (tempfile::tempdir().unwrap(), CancellationToken::new());
         let data_dir = folder.path().join("data");
-        let server = tokio::spawn(super::serve(listener, hub.clone(), "цех 1".into(), data_dir, stop.clone()));
+        let context =
+            Context {
+                name: "цех 1".into(), data_dir, hub: hub.clone(), journal: journal.clone(), stop: stop.clone()
+            };
+        let server = tokio::spawn(super::serve(listener, context));
 
         let builder = ClientBuilder::new().application_name("test").application_uri("urn:test");
         let builder = builder.pki_dir(folder.path().join("client")).max_array_length(100_000);
@@ -67,7 +77,7 @@ impl Site {
         let (session, events) = client.connect_to_matching_endpoint(endpoint, IdentityToken::Anonymous).await.unwrap();
         events.spawn();
         assert!(session.wait_for_connection().await);
-        Self { hub, plant, orders, session, stop, server, _folder: folder }
+        Self { hub, journal, plant, orders, session, stop, server, _folder: folder }
     }
 
     async fn online() -> Self {

@@ -9,7 +9,7 @@ use crate::outputs::opcua::event_types::id as type_id;
 
 type Seen = Arc<Mutex<Vec<Vec<Variant>>>>;
 
-fn field(of: impl Into<NodeId>, namespace: u16, name: &str) -> SimpleAttributeOperand {
+pub fn field(of: impl Into<NodeId>, namespace: u16, name: &str) -> SimpleAttributeOperand {
     SimpleAttributeOperand {
         type_definition_id: of.into(),
         browse_path: Some(vec![QualifiedName::new(namespace, name)]),
@@ -18,20 +18,24 @@ fn field(of: impl Into<NodeId>, namespace: u16, name: &str) -> SimpleAttributeOp
     }
 }
 
-fn base(name: &str) -> SimpleAttributeOperand {
+pub fn base(name: &str) -> SimpleAttributeOperand {
     field(ObjectTypeId::BaseEventType, 0, name)
 }
 
-fn of_spill(name: &str) -> SimpleAttributeOperand {
+pub fn of_spill(name: &str) -> SimpleAttributeOperand {
     field(type_id("spill"), 3, name)
 }
 
-fn clause(operator: FilterOperator, left: Option<SimpleAttributeOperand>, right: impl Into<Variant>) -> ContentFilter {
+pub fn clause(
+    operator: FilterOperator,
+    left: Option<SimpleAttributeOperand>,
+    right: impl Into<Variant>,
+) -> ContentFilter {
     let operands = left.map(Operand::SimpleAttributeOperand).into_iter().chain([Operand::literal(right.into())]);
     ContentFilter { elements: Some(vec![(operator, operands.collect()).into()]) }
 }
 
-fn spill(number: i64) -> Event {
+pub fn spill(number: i64) -> Event {
     Event::new("plant", &EVENTS[0], moment(number), "").with("litres", number)
 }
 
@@ -153,7 +157,7 @@ async fn an_item_that_could_never_report_is_refused() {
 async fn notifiers_and_event_types_can_be_browsed() {
     use ReferenceTypeId::{GeneratesEvent, HasNotifier, HasProperty, HasSubtype};
     let site = Site::online().await;
-    assert_eq!(site.attribute("plant", AttributeId::EventNotifier).await, Variant::Byte(1));
+    assert_eq!(site.attribute("plant", AttributeId::EventNotifier).await, Variant::Byte(5));
     assert_eq!(site.related(ObjectId::Server, HasNotifier, true).await, ["plant"]);
     assert_eq!(site.related(id("plant"), HasNotifier, false).await, ["i=2253"]);
     assert_eq!(site.related(id("plant"), GeneratesEvent, true).await, ["ns=3;s=spill", "ns=3;s=visit"]);

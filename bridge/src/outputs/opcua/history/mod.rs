@@ -1,0 +1,186 @@
+//! The HistoryRead service: raw values and events.
+
+pub mod capabilities;
+mod filter;
+mod values;
+mod walk;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use jiff::Timestamp;
+use opcua::server::ContinuationPoint;
+use opcua::server::node_manager::{HistoryNode, RequestContext};
+use opcua::types::{
+    HistoryData, HistoryEvent, HistoryEventFieldList, NodeId, ObjectId, ReadEventDetails, ReadRawModifiedDetails,
+    StatusCode, TimestampsToReturn,
+};
+use tokio::runtime::Handle;
+use tokio::time::Instant;
+use tokio_util::task::AbortOnDropHandle;
+use tracing::warn;
+
+use self::filter::Filter;
+use self::values::Series;
+use self::walk::{Period, Walk};
+use super::convert;
+use super::events::Occurrence;
+use super::node::{Kind, Node, Nodes};
+use crate::hub::Device;
+use crate::journal::{Journal, timeline};
+use crate::model::Event;
+
+/// The most values or events in a page of one node, and in the pages of one response.
+const MAX_PAGE: usize = 5000;
+const MAX_RESPONSE: usize = 20_000;
+/// After this a page goes out as it is, since clients commonly wait only a few seconds.
+const PATIENCE: Duration = Duration::from_secs(2);
+
+pub struct History {
+    pub nodes: Arc<Nodes>,
+    pub journal: Journal,
+    /// The drivers' runtime. Archives are read there, away from the one thread that serves all clients.
+    pub drivers: Handle,
+}
+
+/// What a continuation point stands for.
+struct Bookmark<T> {
+    node: NodeId,
+    progress: T,
+}
+
+/// How much one node of a request may take.
+#[derive(Clone, Copy)]
+struct Allowance {
+    items: usize,
+    until: Instant,
+}
+
+impl Allowance {
+    fn new(asked: u32, nodes: usize) -> Self {
+        let most = (MAX_RESPONSE / nodes.max(1)).clamp(1, MAX_PAGE);
+        Self { items: if asked == 0 { most } else { most.min(asked as usize) }, until: Instant::now() + PATIENCE }
+    }
+}
+
+impl History {
+    pub async fn read_raw(
+        &self,
+        details: &ReadRawModifiedDetails,
+        nodes: &mut [&mut HistoryNode],
+        timestamps: TimestampsToReturn,
+    ) -> Result<(), StatusCode> {
+        match timestamps {
+            _ if details.is_read_modified => return Err(StatusCode::BadHistoryOperationUnsupported),
+            TimestampsToReturn::Source | TimestampsToReturn::Both => {}
+            TimestampsToReturn::Server => return Err(StatusCode::BadTimestampNotSupported),
+            _ => return Err(StatusCode::BadTimestampsToReturnInvalid),
+        }
+        let period = Period::new(details.start_time, details.end_time);
+        if period.span.end.duration_since(Timestamp::now()).as_mins() >= 0 {
+            // The newest changes wait a moment before they are written.
+            self.journal.flush().await;
+        }
+        let allowance = Allowance::new(details.num_values_per_node, nodes.len());
+        let start = values::Progress::new(&period, details.return_bounds);
+        join_all(nodes.iter_mut().map(|node| async {
+            let outcome = self.values_of(node, &start, allowance).await;
+            node.set_status(outcome.unwrap_or_else(|status| status));
+        }))
+        .await;
+        Ok(())
+    }
+
+    async fn values_of(
+        &self,
+        node: &mut HistoryNode,
+        start: &values::Progress,
+        allowance: Allowance,
+    ) -> Result<StatusCode, StatusCode> {
+        let Node { device, kind: Kind::Point(entry) } = self.nodes.find(node.node_id())? else {
+            return Err(StatusCode::BadHistoryOperationUnsupported);
+        };
+        if !node.data_encoding().name.is_empty() {
+            return Err(StatusCode::BadDataEncodingInvalid);
+        }
+        let mut progress = resume(node, start)?;
+        let series = Series { history: self, device, point: entry.point, range: node.index_range() };
+        let values = series.page(&mut progress, allowance).await.map_err(|cause| unavailable(node, &cause))?;
+        let status = pause(node, (!progress.is_over()).then_some(progress), values.len());
+        node.set_result(HistoryData { data_values: Some(values) });
+        Ok(status)
+    }
+
+    pub async fn read_events(
+        &self,
+        context: &RequestContext,
+        details: &ReadEventDetails,
+        nodes: &mut [&mut HistoryNode],
+    ) -> Result<(), StatusCode> {
+        let filter = Filter::new(&details.filter, context.get_type_tree_for_user().get())?;
+        let choose = |(device, event): &(Arc<Device>, Event)| {
+            let occurrence = Occurrence::new(device, event, convert::date_time(event.time));
+            filter.apply(&occurrence, context.get_type_tree_for_user().get())
+        };
+        let allowance = Allowance::new(details.num_values_per_node, nodes.len());
+        let start = Walk::new(&Period::new(details.start_time, details.end_time));
+        join_all(nodes.iter_mut().map(|node| async {
+            let outcome = self.events_of(node, &start, allowance, &choose).await;
+            node.set_status(outcome.unwrap_or_else(|status| status));
+        }))
+        .await;
+        Ok(())
+    }
+
+    async fn events_of(
+        &self,
+        node: &mut HistoryNode,
+        start: &Walk,
+        allowance: Allowance,
+        choose: impl Fn(&(Arc<Device>, Event)) -> Option<HistoryEventFieldList>,
+    ) -> Result<StatusCode, StatusCode> {
+        let devices = if *node.node_id() == ObjectId::Server {
+            self.nodes.hub.devices()
+        } else {
+            let notifier = Some(self.nodes.find(node.node_id())?).filter(Node::is_notifier);
+            vec![notifier.ok_or(StatusCode::BadHistoryOperationUnsupported)?.device]
+        };
+        let read = |query| {
+            let (journal, devices) = (self.journal.clone(), devices.clone());
+            self.elsewhere(async move { timeline::events(&journal, &devices, query).await })
+        };
+        let mut walk = resume(node, start)?;
+        let events = walk.take(allowance, read, choose).await.map_err(|cause| unavailable(node, &cause))?;
+        let status = pause(node, (!walk.is_over()).then_some(walk), events.len());
+        node.set_result(HistoryEvent { events: Some(events) });
+        Ok(status)
+    }
+
+    async fn elsewhere<T: Send + 'static>(
+        &self,
+        work: impl Future<Output = Result<T, String>> + Send + 'static,
+    ) -> Result<T, String> {
+        AbortOnDropHandle::new(self.drivers.spawn(work)).await.map_err(|error| error.to_string())?
+    }
+}
+
+/// Where the node's continuation point left off, or `start` if it has none.
+fn resume<T: Clone + Send + Sync + 'static>(node: &HistoryNode, start: &T) -> Result<T, StatusCode> {
+    let Some(point) = node.continuation_point() else { return Ok(start.clone()) };
+    let bookmark = point.get::<Bookmark<T>>().filter(|bookmark| bookmark.node == *node.node_id());
+    bookmark.map(|bookmark| bookmark.progress.clone()).ok_or(StatusCode::BadContinuationPointInvalid)
+}
+
+/// Leaves a continuation point if more follows, and gives the status of a page of `count` items.
+fn pause<T: Send + Sync + 'static>(node: &mut HistoryNode, more: Option<T>, count: usize) -> StatusCode {
+    let status = if count == 0 && more.is_none() { StatusCode::GoodNoData } else { StatusCode::Good };
+    let bookmark = more.map(|progress| Box::new(Bookmark { node: node.node_id().clone(), progress }));
+    node.set_next_continuation_point(bookmark.map(ContinuationPoint::new));
+    status
+}
+
+fn unavailable(node: &HistoryNode, cause: &str) -> StatusCode {
+    warn!("OPC UA: cannot read the history of {:?}: {cause:?}", node.node_id().to_string());
+    StatusCode::BadDataUnavailable
+}
