@@ -42,6 +42,11 @@ pub trait Archive: Send + Sync {
         Err("this kind of device keeps no archive of values".into())
     }
 
+    /// Whether it keeps events at all. A device may also have events that only the bridge makes.
+    fn has_events(&self) -> bool {
+        false
+    }
+
     async fn events(&self, _span: Range<Timestamp>) -> Result<Page<Event>, String> {
         Err("this kind of device keeps no events".into())
     }

@@ -98,7 +98,7 @@ async fn events_of(journal: &Journal, device: &Device, query: Query) -> Result<S
         let Slice { items, rest } = journal.events(vec![device.name().clone()], query).await?;
         Ok(Slice { items: items.into_iter().map(|(_, event)| event).collect(), rest })
     };
-    let slice = match device.archive().filter(|_| !device.profile().events.is_empty()) {
+    let slice = match device.archive().filter(|archive| archive.has_events()) {
         Some(archive) => join(kept, |span| archive.events(span), query).await,
         None => kept(query).await,
     };

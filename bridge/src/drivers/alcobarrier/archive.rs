@@ -50,6 +50,10 @@ impl Pass {
 
 #[async_trait]
 impl Archive for Breathalyser {
+    fn has_events(&self) -> bool {
+        true
+    }
+
     async fn events(&self, span: Range<Timestamp>) -> Result<Page<Event>, String> {
         let bookmarked = self.bookmarks.lock().iter().find(|(rest, _)| *rest == span).map(|(_, pass)| pass.clone());
         let mut pass = bookmarked.unwrap_or_else(|| Pass::from(span.start));

@@ -138,6 +138,10 @@ impl Archive for Memory {
         Ok(Page { items, resume: (resume < span.end).then_some(resume) })
     }
 
+    fn has_events(&self) -> bool {
+        true
+    }
+
     async fn events(&self, span: Range<Timestamp>) -> Result<Page<Event>, String> {
         // A unit whose clock is wrong may stamp events ahead of the gate's.
         let end = shift(self.by_its_clock(model::now()), SignedDuration::from_hours(24));

@@ -52,6 +52,10 @@ impl Archive for Memory {
         self.page(records, span).await
     }
 
+    fn has_events(&self) -> bool {
+        true
+    }
+
     async fn events(&self, span: Span) -> Result<Page<Event>, String> {
         let events = self.events.lock().clone();
         self.page(events, span).await
