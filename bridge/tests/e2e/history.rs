@@ -11,7 +11,7 @@ const POINT: &str = "grid/ti/0.2.6";
 
 /// The newest values up to `end_time`, each with its time.
 async fn newest(client: &OpcUa, end_time: DateTime, count: u32) -> Vec<(Timestamp, Option<f64>)> {
-    let details = ReadRawModifiedDetails { end_time, num_values_per_node: 500, ..Default::default() };
+    let details = ReadRawModifiedDetails { end_time, ..Default::default() };
     let mut node = [HistoryReadValueId { node_id: OpcUa::node(POINT), ..Default::default() }];
     let mut found = Vec::new();
     while found.len() < count as usize {

@@ -34,6 +34,8 @@ use crate::model::Event;
 /// The most values or events in a page of one node, and in the pages of one response.
 const MAX_PAGE: usize = 5000;
 const MAX_RESPONSE: usize = 20_000;
+/// For a client that names no number. Some drop the connection over a longer array.
+const USUAL_VALUES: u32 = 1000;
 /// After this a page goes out as it is, since clients commonly wait only a few seconds.
 const PATIENCE: Duration = Duration::from_secs(2);
 
@@ -82,7 +84,8 @@ impl History {
             // The newest changes wait a moment before they are written.
             self.journal.flush().await;
         }
-        let allowance = Allowance::new(details.num_values_per_node, nodes.len());
+        let asked = if details.num_values_per_node == 0 { USUAL_VALUES } else { details.num_values_per_node };
+        let allowance = Allowance::new(asked, nodes.len());
         let start = values::Progress::new(&period, details.return_bounds);
         join_all(nodes.iter_mut().map(|node| async {
             let outcome = self.values_of(node, &start, allowance).await;

@@ -106,9 +106,11 @@ async fn everything_comes_in_bounded_pages_even_if_it_has_one_time() {
     let point = site.plant.table().find("P").unwrap().1.point.clone();
     let records = (0..6000).map(|n| record(&point, moment(0), &Reading::good(f64::from(n))));
     site.plant.record(Records::of_values(records.collect())).await;
-    let pages = site.pages(id("plant/P"), raw(Some(0), Some(1), 0, false)).await;
-    assert_eq!(pages.iter().map(|page| values(page).len()).collect::<Vec<_>>(), [5000, 1000]);
-    assert!(pages.iter().flat_map(values).zip(0..).all(|(it, n)| it.value == Some(f64::from(n).into())));
+    for (asked, sizes) in [(0, &[1000; 6][..]), (u32::MAX, &[5000, 1000])] {
+        let pages = site.pages(id("plant/P"), raw(Some(0), Some(1), asked, false)).await;
+        assert_eq!(pages.iter().map(|page| values(page).len()).collect::<Vec<_>>(), sizes);
+        assert!(pages.iter().flat_map(values).zip(0..).all(|(it, n)| it.value == Some(f64::from(n).into())));
+    }
 }
 
 #[tokio::test]
