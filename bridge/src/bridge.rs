@@ -16,6 +16,7 @@ use crate::hub::Hub;
 use crate::journal::{Journal, Outbox};
 use crate::net::{self, Address};
 use crate::outputs::Context;
+use crate::outputs::mqtt::client::Access;
 use crate::{drivers, outputs};
 
 const BROKER_WAIT: Duration = Duration::from_secs(1);
@@ -98,25 +99,27 @@ impl Bridge {
             self.outputs.spawn(outputs::opcua::serve(listener, context.clone()));
         }
         if let Some(mqtt) = &config.mqtt {
-            let (address, (tried, has_tried)) = (self.find_broker(mqtt).await?, oneshot::channel());
-            self.endpoints.mqtt = Some(address.clone());
-            self.outputs.spawn(outputs::mqtt::serve(address, mqtt.clone(), context, tried).map(Ok));
+            let (access, (tried, has_tried)) = (self.find_broker(mqtt).await?, oneshot::channel());
+            self.endpoints.mqtt = Some(access.address.clone());
+            self.outputs.spawn(outputs::mqtt::serve(access, mqtt.clone(), context, tried).map(Ok));
             // Values that are read before the broker is there would count as an outage's, and be replayed.
             let _ = timeout(BROKER_WAIT, has_tried).await;
         }
         Ok(())
     }
 
-    async fn find_broker(&mut self, mqtt: &MqttConfig) -> Result<Address, String> {
+    async fn find_broker(&mut self, mqtt: &MqttConfig) -> Result<Access, String> {
         match &mqtt.broker {
-            Broker::Remote(address) => Ok(address.clone()),
+            Broker::Remote(access) => Ok(access.clone()),
             #[cfg(feature = "broker")]
             Broker::Embedded(address) => {
                 let (broker, running) = outputs::mqtt::broker::Broker::start(*address).await?;
                 let address = broker.address();
                 info!("MQTT: the embedded broker is listening on {address}");
                 self.services.spawn(running.inspect(move |_| drop(broker)));
-                Ok(Address::of("mqtt", address))
+                // Only with version 5 can a client get its result on a response topic.
+                let (address, version) = (Address::of("mqtt", address), outputs::mqtt::client::Version::V5);
+                Ok(Access { address, tls: None, version, username: None, password: None })
             }
             #[cfg(not(feature = "broker"))]
             Broker::Embedded(_) => Err("this build has no embedded broker: set `url` in [mqtt]".into()),

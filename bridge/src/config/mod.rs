@@ -2,6 +2,7 @@
 
 mod device;
 mod journal;
+mod mqtt;
 mod outputs;
 mod section;
 mod source;
@@ -14,7 +15,8 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 
 pub use device::DeviceConfig;
-pub use outputs::{Broker, MQTT_PORT, MqttConfig, OPCUA_PORT, WEB_PORT};
+pub use mqtt::{Broker, MQTT_PORT, MqttConfig};
+pub use outputs::{OPCUA_PORT, WEB_PORT};
 pub use section::Section;
 pub use source::{Mistake, Source};
 pub use values::Secret;

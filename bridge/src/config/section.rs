@@ -123,14 +123,18 @@ impl<'a> Section<'a> {
         }
     }
 
+    /// A number or a string, as text.
+    pub fn figure(&self, key: &str) -> Result<Option<String>, Mistake> {
+        match self.get(key).map(Spanned::get_ref) {
+            Some(DeValue::Integer(integer)) => Ok(Some(integer.to_string())),
+            Some(DeValue::Float(float)) => Ok(Some(float.as_str().into())),
+            _ => self.parsed(key, |text| Ok(text.into())),
+        }
+    }
+
     /// A whole number, also in quotes.
     pub fn number(&self, key: &str, allowed: RangeInclusive<u32>) -> Result<Option<u32>, Mistake> {
-        let number = match self.get(key).map(Spanned::get_ref) {
-            None => return Ok(None),
-            Some(DeValue::Integer(integer)) => u32::from_str_radix(integer.as_str(), integer.radix()).ok(),
-            Some(text @ DeValue::String(_)) => self.expand(key, text)?.trim().parse().ok(),
-            Some(_) => None,
-        };
+        let Some(number) = self.figure(key)?.map(|text| text.parse().ok()) else { return Ok(None) };
         let cure =
             || self.mistake(key, format!("must be a whole number from {} to {}", allowed.start(), allowed.end()));
         number.filter(|number| allowed.contains(number)).map(Some).ok_or_else(cure)

@@ -156,7 +156,7 @@ impl Queue {
     }
 }
 
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Default)]
 struct Mark {
     changed: bool,
     described: bool,
@@ -168,7 +168,7 @@ struct Marks {
     /// Stands for a mark on every point that the table has when it is first looked at.
     everything: bool,
     status: bool,
-    marks: Vec<Mark>,
+    marks: Vec<Option<Mark>>,
     /// The marked points, longest waiting first, so that busy ones starve no other.
     waiting: VecDeque<PointId>,
 }
@@ -177,20 +177,20 @@ impl Marks {
     /// Gives the mark that the point had.
     fn mark(&mut self, id: PointId, mark: Mark) -> Mark {
         if self.marks.len() <= id.index() {
-            self.marks.resize(id.index() + 1, Mark::default());
+            self.marks.resize(id.index() + 1, None);
         }
-        let old = self.marks[id.index()];
-        if old == Mark::default() {
+        let old = self.marks[id.index()].unwrap_or_else(|| {
             self.waiting.push_back(id);
-        }
+            Mark::default()
+        });
         self.marks[id.index()] =
-            Mark { changed: old.changed || mark.changed, described: old.described || mark.described };
+            Some(Mark { changed: old.changed || mark.changed, described: old.described || mark.described });
         old
     }
 
     fn take(&mut self) -> Option<(PointId, Mark)> {
         let id = self.waiting.pop_front()?;
-        Some((id, std::mem::take(self.marks.get_mut(id.index())?)))
+        Some((id, self.marks.get_mut(id.index())?.take()?))
     }
 }
 
@@ -227,6 +227,17 @@ impl Feed {
                 Some(Update::Changed(Arc::new(self.catch_up(&device))))
             }
         }
+    }
+
+    /// Has the feed give the device's status and every value once more.
+    pub fn repeat(&mut self, device: &Arc<Device>) {
+        let (count, mut queue) = (device.table().entries().len(), self.inbox.queue.lock());
+        if !queue.behind.contains_key(device.name()) {
+            queue.items.push_back(Item::CatchUp(device.clone()));
+        }
+        let marks = queue.behind.entry(device.name().clone()).or_default();
+        marks.status = true;
+        (0..).map(PointId).take(count).for_each(|id| _ = marks.mark(id, Mark::default()));
     }
 
     fn catch_up(&self, device: &Arc<Device>) -> Changes {

@@ -1,15 +1,14 @@
 //! Commands from the broker, until it has acknowledged their results.
 
 use std::collections::{HashSet, VecDeque};
-use std::sync::Arc;
 
+use bytes::Bytes;
 use futures_util::future::{self, BoxFuture};
 use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
-use rumqttc::Publish;
 use tracing::warn;
 
-use super::connection::{Connection, Delivery, Error};
+use super::client::{Connection, Delivery, Error, Message};
 
 use super::topics::Topics;
 use crate::hub::Hub;
@@ -20,15 +19,17 @@ use crate::model::payload::{self, Command};
 /// How many results are kept for a broker that does not acknowledge them, and how many retained commands are known.
 const MAX_KEPT: usize = 4096;
 
+/// A result on its way to one topic.
 struct Outcome {
-    device: Arc<str>,
+    topic: String,
     payload: Vec<u8>,
+    correlation: Option<Bytes>,
 }
 
 #[derive(Default)]
 pub struct Commands {
     /// Bounded by the devices' own queues.
-    running: FuturesUnordered<BoxFuture<'static, Outcome>>,
+    running: FuturesUnordered<BoxFuture<'static, Vec<Outcome>>>,
     unpublished: VecDeque<Outcome>,
     unacked: VecDeque<(u16, Outcome)>,
     /// The topics on which the broker holds a retained command.
@@ -42,7 +43,7 @@ impl Commands {
         self.retained.clear();
     }
 
-    pub fn take(&mut self, message: &Publish, hub: &Hub, topics: &Topics) {
+    pub fn take(&mut self, message: &Message, hub: &Hub, topics: &Topics) {
         let Some((device, verb, target)) = topics.command(&message.topic) else { return };
         let Some(device) = hub.device(device) else { return };
         if self.is_left_over(message) {
@@ -54,17 +55,23 @@ impl Commands {
             Ok(request) => device.submit(request, origin).left_future(),
             Err(refusal) => future::ready(Err(device.refuse(target, &origin, refusal))).right_future(),
         };
-        let (device, target) = (device.name().clone(), target.to_owned());
+        let mut to = vec![topics.of(device.name(), "result", "").concat()];
+        to.extend(message.response_topic.clone().filter(|topic| topics.is_fit_for_response(topic)));
+        to.dedup();
+        // A copy, since the original shares the connection's whole buffer.
+        let (target, correlation) = (target.to_owned(), message.correlation.as_deref().map(Bytes::copy_from_slice));
         self.running.push(Box::pin(verdict.map(move |verdict| {
             let mut payload = Vec::new();
             Object::new(&mut payload).result(&id, &target, &verdict);
-            Outcome { device, payload }
+            to.into_iter()
+                .map(|topic| Outcome { topic, payload: payload.clone(), correlation: correlation.clone() })
+                .collect()
         })));
     }
 
     /// A retained command, or the empty message that deletes one, which would pass for a call with no arguments.
-    fn is_left_over(&mut self, message: &Publish) -> bool {
-        if !message.retain {
+    fn is_left_over(&mut self, message: &Message) -> bool {
+        if !message.retained {
             return message.payload.is_empty() && self.retained.remove(&message.topic);
         }
         if self.retained.len() < MAX_KEPT && self.retained.insert(message.topic.clone()) {
@@ -76,18 +83,22 @@ impl Commands {
     /// Waits until there is a result to publish. Nothing is lost if the wait is cancelled.
     pub async fn verdict(&mut self) {
         match self.running.next().await {
-            Some(outcome) => self.unpublished.push_back(outcome),
+            Some(outcomes) => self.unpublished.extend(outcomes),
             None => future::pending().await,
         }
     }
 
-    pub fn publish_results(&mut self, connection: &mut Connection, topics: &Topics) -> Result<(), Error> {
-        while let Some(Some(outcome)) = self.running.next().now_or_never() {
-            self.unpublished.push_back(outcome);
+    pub fn publish_results(&mut self, connection: &mut Connection) -> Result<(), Error> {
+        while let Some(Some(outcomes)) = self.running.next().now_or_never() {
+            self.unpublished.extend(outcomes);
         }
         while let Some(outcome) = self.unpublished.pop_front() {
-            let id =
-                connection.publish(&topics.of(&outcome.device, "result", ""), &outcome.payload, Delivery::Acked)?;
+            let id = connection.respond(
+                &[&outcome.topic],
+                &outcome.payload,
+                Delivery::ACKED,
+                outcome.correlation.as_ref(),
+            )?;
             if self.unacked.len() == MAX_KEPT {
                 self.unacked.pop_front();
             }

@@ -13,9 +13,8 @@ use jiff::{SignedDuration, Timestamp};
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep_until};
 
-use super::connection::{Connection, Delivery, Error};
+use super::client::{Connection, Delivery, Error, Fence};
 use super::topics::Topics;
-use super::window::Fence;
 use crate::hub::Seal;
 use crate::journal::{Content, Journal, Lane, Outbox, Parcel};
 use crate::model;
@@ -58,12 +57,15 @@ struct Backlog {
     parcels: VecDeque<Parcel>,
     /// How many messages of the first parcel are out.
     sent: usize,
+    /// The broker has refused a message of the parcel that it is answering.
+    is_refused: bool,
 }
 
 struct Unacked {
     packet: u16,
     since: Instant,
-    is_acked: bool,
+    /// Once the broker has answered.
+    is_taken: Option<bool>,
     lane: Lane,
     /// The parcel that this message completes.
     completes: Option<i64>,
@@ -82,6 +84,7 @@ impl Replay {
             is_reading: false,
             parcels: VecDeque::new(),
             sent: 0,
+            is_refused: false,
         };
         Self {
             journal: journal.clone(),
@@ -103,14 +106,20 @@ impl Replay {
         self.seals.push_back((seal, fence));
     }
 
-    pub fn acked(&mut self, packet: u16) {
-        self.unacked
-            .iter_mut()
-            .filter(|unacked| unacked.packet == packet)
-            .take(1)
-            .for_each(|unacked| unacked.is_acked = true);
-        while let Some(Unacked { lane, completes, .. }) = self.unacked.pop_front_if(|unacked| unacked.is_acked) {
-            completes.into_iter().for_each(|id| self.journal.confirm(Outbox::Mqtt, lane, id..id + 1));
+    /// What the broker did not take stays owed, and is offered again on the next connection.
+    pub fn acked(&mut self, packet: u16, is_taken: bool) {
+        let Some(unacked) = self.unacked.iter_mut().find(|unacked| unacked.packet == packet) else {
+            return;
+        };
+        unacked.is_taken = Some(is_taken);
+        while let Some(Unacked { lane, completes, is_taken, .. }) =
+            self.unacked.pop_front_if(|unacked| unacked.is_taken.is_some())
+        {
+            let is_refused = &mut self.lanes[lane as usize].is_refused;
+            *is_refused |= is_taken == Some(false);
+            if let Some(id) = completes.filter(|_| !std::mem::take(is_refused)) {
+                self.journal.confirm(Outbox::Mqtt, lane, id..id + 1);
+            }
         }
     }
 
@@ -198,11 +207,11 @@ impl Replay {
         };
         match topic {
             Some(topic) => {
-                let packet = connection.publish(&topic, &self.payload, Delivery::Acked)?;
+                let packet = connection.publish(&topic, &self.payload, Delivery::ACKED)?;
                 self.unacked.push_back(Unacked {
                     packet,
                     since: now,
-                    is_acked: false,
+                    is_taken: None,
                     lane,
                     completes: is_last.then_some(id),
                 });

@@ -3,16 +3,19 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::time::{Instant, timeout};
+use tokio::time::{Instant, sleep_until, timeout};
 use tokio_util::sync::CancellationToken;
 use tracing::warn;
 
+use super::client::{Connection, Delivery, Error, Incoming};
 use super::commands::Commands;
-use super::connection::{Connection, Delivery, Error, Incoming};
+use super::deadband::Deadband;
 use super::replay::Replay;
 use super::topics::Topics;
+use crate::config::MqttConfig;
 use crate::hub::{Change, Changes, Feed, Hub, Update};
 use crate::model::message::Object;
+use crate::outputs::Context;
 
 const ONLINE: &[u8] = b"online";
 pub const OFFLINE: &[u8] = b"offline";
@@ -26,10 +29,13 @@ const CLOSE_TIMEOUT: Duration = Duration::from_millis(700);
 pub struct Session<'a> {
     connection: Connection,
     hub: &'a Hub,
+    config: &'a MqttConfig,
     topics: &'a Topics,
     commands: &'a mut Commands,
     replay: Replay,
     feed: Feed,
+    deadband: Deadband<'a>,
+    next_beat: Option<Instant>,
     /// A batch that did not fit the connection's window, and how many of its points are out.
     unfinished: Option<(Arc<Changes>, usize)>,
     filling_since: Option<Instant>,
@@ -39,14 +45,26 @@ pub struct Session<'a> {
 impl<'a> Session<'a> {
     pub fn new(
         connection: Connection,
-        hub: &'a Hub,
+        context: &'a Context,
+        config: &'a MqttConfig,
         topics: &'a Topics,
         commands: &'a mut Commands,
-        replay: Replay,
     ) -> Self {
         commands.start_over();
-        let (feed, filling_since) = (hub.subscribe(), Some(Instant::now()));
-        Self { connection, hub, topics, commands, replay, feed, unfinished: None, filling_since, payload: Vec::new() }
+        Self {
+            connection,
+            hub: &context.hub,
+            config,
+            topics,
+            commands,
+            replay: Replay::new(&context.journal, config.replay_rate),
+            feed: context.hub.subscribe(),
+            deadband: Deadband::new(&config.deadband),
+            next_beat: config.heartbeat.map(|period| Instant::now() + period),
+            unfinished: None,
+            filling_since: Some(Instant::now()),
+            payload: Vec::new(),
+        }
     }
 
     /// Ends well only by `stop`.
@@ -77,7 +95,7 @@ impl<'a> Session<'a> {
     fn publish(&mut self) -> Result<bool, Error> {
         // Values first: a read-back is out before the result of its command, and the present before the past.
         let is_current = self.publish_changes()?;
-        self.commands.publish_results(&mut self.connection, self.topics)?;
+        self.commands.publish_results(&mut self.connection)?;
         self.replay.settle(&self.connection)?;
         if self.filling_since.is_none() {
             self.replay.publish(&mut self.connection, self.topics)?;
@@ -91,16 +109,23 @@ impl<'a> Session<'a> {
             update = self.feed.next(), if self.unfinished.is_none() => self.begin(update)?,
             () = self.commands.verdict() => {}
             () = self.replay.wait() => {}
+            () = sleep_until(self.next_beat.unwrap_or_else(Instant::now)), if self.next_beat.is_some() => self.beat(),
         }
         Ok(())
+    }
+
+    fn beat(&mut self) {
+        self.next_beat = self.config.heartbeat.map(|period| Instant::now() + period);
+        self.deadband.open();
+        self.hub.devices().iter().for_each(|device| self.feed.repeat(device));
     }
 
     fn hear(&mut self, incoming: Incoming) {
         match incoming {
             Incoming::Message(message) => self.commands.take(&message, self.hub, self.topics),
-            Incoming::Acked(id) => {
+            Incoming::Acked { id, is_taken } => {
                 self.commands.acked(id);
-                self.replay.acked(id);
+                self.replay.acked(id, is_taken);
             }
             Incoming::SubscriptionRefused => {
                 warn!(
@@ -113,7 +138,12 @@ impl<'a> Session<'a> {
 
     fn begin(&mut self, update: Update) -> Result<(), Error> {
         match update {
-            Update::Added(device) => self.connection.subscribe(self.topics.command_filters(device.name()))?,
+            // At QoS 0, so that the broker never delivers a command twice.
+            Update::Added(device) => {
+                for filter in self.topics.command_filters(device.name()) {
+                    self.connection.subscribe(filter, false)?;
+                }
+            }
             Update::Changed(changes) => self.unfinished = Some((changes, 0)),
             Update::Sealed(seal) => self.replay.sealed(seal, self.connection.fence()),
             // These come from the journal, in order behind what an outage has left there.
@@ -147,10 +177,12 @@ impl<'a> Session<'a> {
         let device = changes.device.name();
         if let Some(status) = changes.status.as_ref().filter(|_| done == 0) {
             let word = if status.is_online() { ONLINE } else { OFFLINE };
-            self.connection.publish(&self.topics.of(device, "status", ""), word, Delivery::RetainedAcked)?;
+            self.connection.publish(&self.topics.of(device, "status", ""), word, Delivery::RETAINED_ACKED)?;
         }
         while let Some(change) = changes.points.get(done) {
-            self.publish_change(device, change)?;
+            if self.deadband.passes(device, change) {
+                self.publish_change(device, change)?;
+            }
             done += 1;
             if !self.connection.has_room() {
                 return Ok(Some(done));
@@ -160,23 +192,19 @@ impl<'a> Session<'a> {
     }
 
     fn publish_change(&mut self, device: &str, change: &Change) -> Result<(), Error> {
-        let point = &change.point;
+        let (point, delivery) = (&change.point, Delivery { acked: self.config.qos == 1, retained: true });
         if change.described {
             self.payload.clear();
             Object::new(&mut self.payload).meta(point);
-            self.connection.publish(
-                &self.topics.of(device, "meta/", &point.name),
-                &self.payload,
-                Delivery::Retained,
-            )?;
+            self.connection.publish(&self.topics.of(device, "meta/", &point.name), &self.payload, delivery)?;
         }
         self.payload.clear();
         Object::new(&mut self.payload).sample(&change.sample, point.unit.as_ref());
-        self.connection.publish(&self.topics.of(device, "value/", &point.name), &self.payload, Delivery::Retained)?;
+        self.connection.publish(&self.topics.of(device, "value/", &point.name), &self.payload, delivery)?;
         Ok(())
     }
 
     fn publish_own_status(&mut self, word: &[u8]) -> Result<(), Error> {
-        self.connection.publish(&[&self.topics.own_status()], word, Delivery::RetainedAcked).map(drop)
+        self.connection.publish(&[&self.topics.own_status()], word, Delivery::RETAINED_ACKED).map(drop)
     }
 }

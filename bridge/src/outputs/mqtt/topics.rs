@@ -27,6 +27,15 @@ impl Topics {
         ["set/", "call/"].map(|verb| self.of(device, verb, "#").concat())
     }
 
+    /// Whether a client may have a result published there. It must not borrow our rights to pass for us or to command.
+    pub fn is_fit_for_response(&self, topic: &str) -> bool {
+        const OURS: [&str; 7] = ["status", "value", "meta", "event", "history", "set", "call"];
+        let verb = topic.strip_prefix(&self.prefix).and_then(|rest| rest.split('/').nth(1));
+        let is_reserved = verb.is_some_and(|verb| OURS.contains(&verb))
+            || ["$", "spBv1.0/", "homeassistant/"].iter().any(|start| topic.starts_with(start));
+        !(topic.is_empty() || is_reserved || topic.contains(|c: char| matches!(c, '+' | '#') || c.is_control()))
+    }
+
     /// The device, the verb, and the point or method.
     pub fn command<'a>(&self, topic: &'a str) -> Option<(&'a str, Verb, &'a str)> {
         let (device, rest) = topic.strip_prefix(&self.prefix)?.split_once('/')?;

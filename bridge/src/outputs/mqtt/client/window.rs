@@ -26,6 +26,7 @@ pub struct Window {
     /// If the last ping is unanswered: whether the window was well used before it.
     awaited: Option<bool>,
     pings: u64,
+    when_idle: Duration,
 }
 
 /// A place in the stream of what was sent: the number of the ping that follows it.
@@ -41,7 +42,12 @@ pub enum Due {
 
 impl Window {
     pub fn new(now: Instant) -> Self {
-        Self { size: SMALLEST, unpinged: 0, last_ping: now, awaited: None, pings: 0 }
+        Self { size: SMALLEST, unpinged: 0, last_ping: now, awaited: None, pings: 0, when_idle: WHEN_IDLE }
+    }
+
+    /// The broker drops a client that is silent for longer than this.
+    pub fn keep_alive(&mut self, limit: Duration) {
+        self.when_idle = WHEN_IDLE.min(limit / 2);
     }
 
     pub fn has_room(&self) -> bool {
@@ -68,7 +74,7 @@ impl Window {
     pub fn due(&self, now: Instant) -> Due {
         let (wait, action) = match (self.awaited, self.unpinged) {
             (Some(_), _) => (PATIENCE, Due::GiveUp),
-            (None, 0) => (WHEN_IDLE, Due::Ping),
+            (None, 0) => (self.when_idle, Due::Ping),
             (None, bytes) if bytes < self.size / 2 => (AFTER_DATA, Due::Ping),
             (None, _) => (Duration::ZERO, Due::Ping),
         };

@@ -1,0 +1,126 @@
+//! The `[mqtt]` section.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use super::outputs::{is_enabled, listen};
+use super::{Mistake, Section, values};
+use crate::hub::Globs;
+use crate::net::{Address, tls};
+use crate::outputs::mqtt::client::{Access, Version};
+use crate::outputs::mqtt::deadband::{self, Width};
+
+pub const MQTT_PORT: u16 = 1883;
+const SCHEMES: [(&str, u16); 3] = [("mqtt", MQTT_PORT), ("mqtts", 8883), ("tcp", MQTT_PORT)];
+const KEYS: &[&str] = &[
+    "enabled",
+    "url",
+    "listen",
+    "username",
+    "password",
+    "ca",
+    "cert",
+    "key",
+    "tls_name",
+    "version",
+    "client_id",
+    "prefix",
+    "qos",
+    "deadband",
+    "heartbeat",
+    "replay_rate",
+];
+
+#[derive(Clone)]
+pub struct MqttConfig {
+    pub broker: Broker,
+    client_id: Option<String>,
+    pub prefix: String,
+    /// That of values and descriptions.
+    pub qos: u32,
+    pub deadband: deadband::Rules,
+    pub heartbeat: Option<Duration>,
+    /// The most messages a second of events and history.
+    pub replay_rate: u32,
+}
+
+#[derive(Clone)]
+pub enum Broker {
+    Embedded(SocketAddr),
+    Remote(Access),
+}
+
+impl MqttConfig {
+    pub(super) fn read(section: &Section) -> Result<Option<Self>, Mistake> {
+        section.allow(KEYS)?;
+        if !is_enabled(section)? {
+            return Ok(None);
+        }
+        Ok(Some(Self {
+            broker: broker(section)?,
+            client_id: section.parsed("client_id", values::name)?,
+            prefix: section.parsed("prefix", prefix)?.unwrap_or_else(|| "fieldbridge".into()),
+            qos: section.number("qos", 0..=1)?.unwrap_or(0),
+            deadband: deadband(section)?,
+            heartbeat: section.duration("heartbeat", Duration::from_secs(1)..=Duration::from_hours(24 * 30))?,
+            replay_rate: section.number("replay_rate", 1..=1_000_000)?.unwrap_or(5000),
+        }))
+    }
+
+    pub fn client_id(&self, instance: &str) -> String {
+        self.client_id.clone().unwrap_or_else(|| format!("{}-{instance}", self.prefix.replace('/', "-")))
+    }
+}
+
+fn broker(section: &Section) -> Result<Broker, Mistake> {
+    let version = match section.figure("version")?.as_deref() {
+        None | Some("3.1.1") => Version::V311,
+        Some("5" | "5.0") => Version::V5,
+        Some(_) => return Err(section.mistake("version", "must be \"3.1.1\" or \"5\"")),
+    };
+    let Some(address) = section.parsed("url", |url| Address::parse(url, &SCHEMES))? else {
+        if let Some(key) =
+            ["username", "password", "ca", "cert", "key", "tls_name"].into_iter().find(|key| section.has(key))
+        {
+            return Err(section.mistake(key, "is for your own broker: add its `url`"));
+        }
+        if !cfg!(feature = "broker") {
+            return Err(section.mistake("url", "is missing, and this build has no embedded broker"));
+        }
+        return listen(section, MQTT_PORT).map(Broker::Embedded);
+    };
+    if section.has("listen") {
+        return Err(section.mistake("listen", "keep either `url` (your broker) or `listen` (the embedded one)"));
+    }
+    let (username, password) = (section.text("username")?, section.secret("password")?);
+    if password.is_some() && username.is_none() {
+        return Err(section.mistake("password", "needs a `username` beside it"));
+    }
+    Ok(Broker::Remote(Access {
+        tls: tls::Connector::read(section, &address, "mqtts")?,
+        address,
+        version,
+        username,
+        password,
+    }))
+}
+
+fn deadband(section: &Section) -> Result<deadband::Rules, Mistake> {
+    let cure = "give a width for each glob over device/point, as in deadband = { \"boiler/RP*_Pu\" = 0.5 }";
+    let table = section.section("deadband").map_err(|_| section.mistake("deadband", cure))?;
+    let rule = |glob| {
+        let width = Width::parse(&table.figure(glob)?.unwrap_or_default()).map_err(|cure| table.mistake(glob, cure))?;
+        Ok((Globs::new([glob]).map_err(|error| table.mistake(glob, error))?, width))
+    };
+    table.keys().into_iter().map(rule).collect()
+}
+
+fn prefix(text: &str) -> Result<String, String> {
+    let prefix = text.trim_end_matches('/');
+    if prefix.len() > 256 || prefix.starts_with('$') || prefix.split('/').any(|level| values::name(level).is_err()) {
+        return Err(
+            "write topic levels such as \"plant/gas\": up to 256 bytes, no + or #, and no $ or / in front".into()
+        );
+    }
+    Ok(prefix.to_owned())
+}

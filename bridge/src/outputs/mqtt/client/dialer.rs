@@ -1,0 +1,63 @@
+//! Connects again and again, and tells the log of each cause only once.
+
+use std::time::Duration;
+
+use tokio::time::{Instant, sleep};
+use tracing::{debug, info, warn};
+
+use super::{Access, Connection, Delivery, Error, Will};
+use crate::net::Backoff;
+
+const LONGEST_PAUSE: Duration = Duration::from_secs(10);
+
+pub struct Dialer {
+    /// What the log calls this connection.
+    title: &'static str,
+    access: Access,
+    client_id: String,
+    backoff: Backoff,
+    pause: Duration,
+    connected: Option<Instant>,
+    told: Option<String>,
+    /// The most that the broker allows a will.
+    will_at_most: Delivery,
+}
+
+impl Dialer {
+    pub fn new(title: &'static str, access: Access, client_id: String) -> Self {
+        let (backoff, will_at_most) = (Backoff::up_to(LONGEST_PAUSE), Delivery::RETAINED_ACKED);
+        Self { title, access, client_id, backoff, pause: Duration::ZERO, connected: None, told: None, will_at_most }
+    }
+
+    /// One attempt, after the pause that the last failure has earned.
+    pub async fn dial(&mut self, mut will: Will) -> Option<Connection> {
+        sleep(self.pause).await;
+        loop {
+            will.delivery = will.delivery.at_most(self.will_at_most);
+            match Connection::open(&self.access, &self.client_id, &will).await {
+                Ok(connection) => {
+                    info!("{}: connected to {}", self.title, self.access.address);
+                    (self.connected, self.told) = (Some(Instant::now()), None);
+                    return Some(connection);
+                }
+                Err(Error::PlainerWill(most)) if will.delivery.at_most(most) != will.delivery => {
+                    self.will_at_most = self.will_at_most.at_most(most);
+                }
+                Err(error) => {
+                    self.lost(&error);
+                    return None;
+                }
+            }
+        }
+    }
+
+    pub fn lost(&mut self, error: &Error) {
+        self.pause = self.backoff.after(self.connected.take().map_or(Duration::ZERO, |since| since.elapsed()));
+        let cause = error.to_string();
+        if self.told.replace(cause.clone()).is_some_and(|told| told == cause) {
+            debug!("{}: {cause}", self.title);
+        } else {
+            warn!("{}: {cause}; trying again", self.title);
+        }
+    }
+}
