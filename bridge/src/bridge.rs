@@ -51,7 +51,9 @@ impl Bridge {
             warn!("the configuration has no devices: add a [devices.NAME] section");
         }
         let hub = Arc::new(Hub::default());
-        let journal = Journal::open(config.journal.clone(), &hub, config.mqtt.iter().map(|_| Outbox::Mqtt).collect())?;
+        let outboxes =
+            [config.mqtt.as_ref().map(|_| Outbox::Mqtt), config.sparkplug.as_ref().map(|_| Outbox::Sparkplug)];
+        let journal = Journal::open(config.journal.clone(), &hub, outboxes.into_iter().flatten().collect())?;
         let context = Context {
             name: config.name.clone(),
             data_dir: config.data_dir.clone(),
@@ -99,11 +101,20 @@ impl Bridge {
             self.outputs.spawn(outputs::opcua::serve(listener, context.clone()));
         }
         if let Some(mqtt) = &config.mqtt {
-            let (access, (tried, has_tried)) = (self.find_broker(mqtt).await?, oneshot::channel());
+            let access = self.find_broker(mqtt).await?;
+            let [(tried, has_tried), (edge_tried, edge_has_tried)] = [oneshot::channel(), oneshot::channel()];
             self.endpoints.mqtt = Some(access.address.clone());
-            self.outputs.spawn(outputs::mqtt::serve(access, mqtt.clone(), context, tried).map(Ok));
+            self.outputs.spawn(outputs::mqtt::serve(access.clone(), mqtt.clone(), context.clone(), tried).map(Ok));
+            match config.sparkplug.clone() {
+                Some(edge) => {
+                    _ = self
+                        .outputs
+                        .spawn(outputs::sparkplug::serve(access, edge, mqtt.clone(), context, edge_tried).map(Ok))
+                }
+                None => drop(edge_tried),
+            }
             // Values that are read before the broker is there would count as an outage's, and be replayed.
-            let _ = timeout(BROKER_WAIT, has_tried).await;
+            let _ = timeout(BROKER_WAIT, async { tokio::join!(has_tried, edge_has_tried) }).await;
         }
         Ok(())
     }

@@ -7,7 +7,7 @@ use jiff::tz::TimeZone;
 
 use super::{Mistake, Section, values};
 use crate::drivers::{DialIn, Driver, KINDS, Kind, Setup, Timing};
-use crate::hub::{Device, Globs, Hub, Rules};
+use crate::hub::{Device, Hub, Rules};
 
 const COMMON_KEYS: &[&str] = &["kind", "timezone", "poll", "timeout", "include", "exclude", "writable", "backfill"];
 
@@ -42,9 +42,9 @@ impl DeviceConfig {
             zone: section.parsed("timezone", values::zone)?.unwrap_or_else(TimeZone::system),
         };
         let rules = Rules {
-            include: globs(section, "include")?,
-            exclude: globs(section, "exclude")?.unwrap_or_default(),
-            writable: globs(section, "writable")?.unwrap_or_default(),
+            include: section.globs("include")?,
+            exclude: section.globs("exclude")?.unwrap_or_default(),
+            writable: section.globs("writable")?.unwrap_or_default(),
             patience: timing.timeout,
         };
         Ok(Self { name: name.to_owned(), kind, rules, timing, setup: (kind.configure)(section)? })
@@ -66,9 +66,4 @@ impl DeviceConfig {
         let driver = read.await.map_err(|fault| format!("the {model} at {address} cannot be read: {fault}"))?;
         Ok((device, driver))
     }
-}
-
-fn globs(section: &Section, key: &str) -> Result<Option<Globs>, Mistake> {
-    let explain = |error| section.mistake(key, format!("{error}. Use * for any text and ? for one character"));
-    section.texts(key)?.map(|patterns| Globs::new(patterns).map_err(explain)).transpose()
 }

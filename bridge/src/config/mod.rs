@@ -28,6 +28,7 @@ pub struct Config {
     pub data_dir: PathBuf,
     pub journal: crate::journal::Settings,
     pub mqtt: Option<MqttConfig>,
+    pub sparkplug: Option<crate::outputs::sparkplug::Settings>,
     pub opcua: Option<SocketAddr>,
     pub web: Option<SocketAddr>,
     pub devices: Vec<DeviceConfig>,
@@ -37,12 +38,14 @@ impl Config {
     pub fn parse(source: &Source) -> Result<Self, Mistake> {
         let table = source.parse()?;
         let top = Section::top(source, &table);
-        top.allow(&["name", "data_dir", "journal", "mqtt", "opcua", "web", "devices"])?;
+        top.allow(&["name", "data_dir", "journal", "mqtt", "sparkplug", "opcua", "web", "devices"])?;
         let name = top.parsed("name", values::name)?.unwrap_or_else(|| "bridge".into());
         let data_dir = top.path("data_dir")?.unwrap_or_else(|| source.folder.join("fieldbridge-data"));
+        let mqtt = MqttConfig::read(&top.section("mqtt")?)?;
         let config = Self {
             journal: journal::read(&top.section("journal")?, &data_dir)?,
-            mqtt: MqttConfig::read(&top.section("mqtt")?)?,
+            sparkplug: mqtt::sparkplug(&top, &name, mqtt.as_ref())?,
+            mqtt,
             opcua: outputs::listener(&top.section("opcua")?, OPCUA_PORT)?,
             web: outputs::listener(&top.section("web")?, WEB_PORT)?,
             devices: devices(&top.section("devices")?, &name)?,

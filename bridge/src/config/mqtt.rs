@@ -9,6 +9,8 @@ use crate::hub::Globs;
 use crate::net::{Address, tls};
 use crate::outputs::mqtt::client::{Access, Version};
 use crate::outputs::mqtt::deadband::{self, Width};
+use crate::outputs::mqtt::home_assistant;
+use crate::outputs::sparkplug;
 
 pub const MQTT_PORT: u16 = 1883;
 const SCHEMES: [(&str, u16); 3] = [("mqtt", MQTT_PORT), ("mqtts", 8883), ("tcp", MQTT_PORT)];
@@ -29,6 +31,10 @@ const KEYS: &[&str] = &[
     "deadband",
     "heartbeat",
     "replay_rate",
+    "home_assistant",
+    "home_assistant_prefix",
+    "home_assistant_points",
+    "home_assistant_limit",
 ];
 
 #[derive(Clone)]
@@ -42,6 +48,7 @@ pub struct MqttConfig {
     pub heartbeat: Option<Duration>,
     /// The most messages a second of events and history.
     pub replay_rate: u32,
+    pub home_assistant: Option<home_assistant::Settings>,
 }
 
 #[derive(Clone)]
@@ -64,6 +71,7 @@ impl MqttConfig {
             deadband: deadband(section)?,
             heartbeat: section.duration("heartbeat", Duration::from_secs(1)..=Duration::from_hours(24 * 30))?,
             replay_rate: section.number("replay_rate", 1..=1_000_000)?.unwrap_or(5000),
+            home_assistant: home_assistant(section)?,
         }))
     }
 
@@ -102,6 +110,38 @@ fn broker(section: &Section) -> Result<Broker, Mistake> {
         version,
         username,
         password,
+    }))
+}
+
+fn home_assistant(section: &Section) -> Result<Option<home_assistant::Settings>, Mistake> {
+    let settings = home_assistant::Settings {
+        prefix: section.parsed("home_assistant_prefix", prefix)?.unwrap_or_else(|| "homeassistant".into()),
+        points: section.globs("home_assistant_points")?,
+        limit: section.number("home_assistant_limit", 0..=100_000)?.unwrap_or(500) as usize,
+    };
+    Ok(section.flag("home_assistant")?.unwrap_or(false).then_some(settings))
+}
+
+/// The `[sparkplug]` section, which is off unless it is present.
+pub(super) fn sparkplug(
+    top: &Section,
+    instance: &str,
+    mqtt: Option<&MqttConfig>,
+) -> Result<Option<sparkplug::Settings>, Mistake> {
+    let section = top.section("sparkplug")?;
+    section.allow(&["enabled", "group", "node", "primary_host"])?;
+    if !top.has("sparkplug") || !is_enabled(&section)? {
+        return Ok(None);
+    }
+    if mqtt.is_none() {
+        return Err(top.mistake("sparkplug", "uses the broker of [mqtt]: remove `enabled = false` there"));
+    }
+    Ok(Some(sparkplug::Settings {
+        group: section
+            .parsed("group", values::name)?
+            .ok_or_else(|| section.mistake("group", "is missing: give the group id"))?,
+        node: section.parsed("node", values::name)?.unwrap_or_else(|| instance.into()),
+        primary_host: section.parsed("primary_host", values::name)?,
     }))
 }
 

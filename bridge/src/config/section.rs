@@ -10,6 +10,7 @@ use toml::de::{DeTable, DeValue};
 
 use super::values::{self, Secret};
 use super::{Mistake, Source};
+use crate::hub::Globs;
 
 pub struct Section<'a> {
     source: &'a Source,
@@ -110,6 +111,11 @@ impl<'a> Section<'a> {
             .map(|item| Ok(self.expand(key, item.get_ref())?.trim().to_owned()))
             .collect::<Result<_, _>>()
             .map(Some)
+    }
+
+    pub fn globs(&self, key: &str) -> Result<Option<Globs>, Mistake> {
+        let explain = |error| self.mistake(key, format!("{error}. Use * for any text and ? for one character"));
+        self.texts(key)?.map(|patterns| Globs::new(patterns).map_err(explain)).transpose()
     }
 
     /// `true` or `false`, also in quotes, so that it can come from the environment.

@@ -5,7 +5,7 @@ use jiff::tz::TimeZone;
 use jiff::{SignedDuration, Timestamp};
 
 use crate::hub::Batch;
-use crate::model::{Point, Reading, Unit, Value, ValueType};
+use crate::model::{Point, Reading, Role, Unit, Value, ValueType};
 
 /// The moments that a local time can mean, earlier first. They differ in the hour that daylight saving repeats, and in
 /// the one that it skips, which a clock that has not been put forward still shows.
@@ -48,7 +48,7 @@ impl Glance {
     /// Sets the point `clock_offset`.
     pub fn publish(&self, batch: &mut Batch) {
         let point = Point::new("clock_offset", "The device's clock less the bridge's", ValueType::Integer);
-        let Some(id) = batch.define(point.with_unit(Unit::new("s"))) else { return };
+        let Some(id) = batch.define(point.with_unit(Unit::new("s")).with_role(Role::Diagnostic)) else { return };
         let held = batch.table().get(id).and_then(|entry| entry.sample.reading.value()).and_then(Value::as_integer);
         batch.set(id, Reading::good(self.offset(held)));
     }

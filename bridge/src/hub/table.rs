@@ -23,7 +23,7 @@ pub struct Entry {
     /// The device no longer has the point.
     pub gone: bool,
     /// It is known from an earlier run only, and the device has not listed it since.
-    pub(super) remembered: bool,
+    pub remembered: bool,
     /// The device's newest stamp for the point, whether or not the value changed with it.
     stamp: Option<Timestamp>,
 }
@@ -105,13 +105,14 @@ impl<'a> Batch<'a> {
         if entry.remembered && !self.device.rules().wants(&point.name) {
             return None;
         }
-        if std::mem::take(&mut entry.remembered) {
+        let was_remembered = std::mem::take(&mut entry.remembered);
+        if was_remembered {
             entry.stamp = None;
         } else {
             point.value_type = entry.point.value_type;
         }
         point.name = entry.point.name.clone();
-        if *entry.point != point || entry.gone {
+        if *entry.point != point || entry.gone || was_remembered {
             if entry.point.unit != point.unit && entry.sample.reading.value().is_some() {
                 // The old value would be wrong under the new unit.
                 entry.sample.reading = Reading::bad(Quality::Waiting);
@@ -135,8 +136,12 @@ impl<'a> Batch<'a> {
     }
 
     /// Gives up the remembered points that the device still has not listed.
-    pub fn retire_remembered(&mut self) {
-        let ids = (0..).map(PointId).zip(&self.table.entries).filter(|(_, entry)| entry.remembered).map(|(id, _)| id);
+    pub fn retire_remembered(&mut self, is_due: impl Fn(&Point) -> bool) {
+        let ids = (0..)
+            .map(PointId)
+            .zip(&self.table.entries)
+            .filter(|(_, entry)| entry.remembered && is_due(&entry.point))
+            .map(|(id, _)| id);
         ids.collect::<Vec<_>>().into_iter().for_each(|id| self.retire(id));
     }
 

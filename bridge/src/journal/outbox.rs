@@ -21,6 +21,13 @@ const READ_SIZE: usize = 1024;
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Outbox {
     Mqtt = 0,
+    Sparkplug = 1,
+}
+
+impl Outbox {
+    pub(super) fn takes(self, lane: Lane) -> bool {
+        (self, lane) != (Self::Sparkplug, Lane::Events)
+    }
 }
 
 /// Each lane is delivered in its own order, so that an event never waits behind a day of values. The numbers are stored.

@@ -14,8 +14,8 @@ use crate::hub::{Device, Status};
 use crate::model::{self, Cadence, Point};
 
 const LOOK_EVERY: Duration = Duration::from_millis(200);
-/// A device that has been online for this long has listed all the points that it has.
-const SETTLED: Duration = Duration::from_secs(120);
+/// A device that has been online for this long has listed its live points, and after the second, all its points.
+const SETTLED: [(Duration, bool); 2] = [(Duration::from_secs(15), false), (Duration::from_secs(600), true)];
 
 impl Journal {
     /// To be awaited before the device's driver is made.
@@ -49,13 +49,15 @@ impl Journal {
             batch
         });
         let mut last_offline = Instant::now();
-        while last_offline.elapsed() < SETTLED {
-            sleep(10 * LOOK_EVERY).await;
-            if !device.status().is_online() {
-                last_offline = Instant::now();
+        for (settled, is_for_all) in SETTLED {
+            while last_offline.elapsed() < settled {
+                sleep(5 * LOOK_EVERY).await;
+                if !device.status().is_online() {
+                    last_offline = Instant::now();
+                }
             }
+            device.batch().retire_remembered(|point| is_for_all || point.cadence == Cadence::Continuous);
         }
-        device.batch().retire_remembered();
     }
 }
 

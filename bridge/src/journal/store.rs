@@ -198,7 +198,7 @@ impl Rows<'_> {
     fn owe(&mut self) -> Result<i64> {
         let id = self.next_id;
         self.next_id += 1;
-        for &outbox in self.outboxes {
+        for &outbox in self.outboxes.iter().filter(|outbox| outbox.takes(self.lane)) {
             self.db.prepare_cached("INSERT INTO owed VALUES (?, ?, ?)")?.execute([
                 outbox as i64,
                 self.lane as i64,

@@ -10,7 +10,8 @@ use super::*;
 use crate::hub::{Device, Profile, Records, Rules, Status, Update};
 use crate::model::*;
 
-const ALARM: EventType = EventType { name: "alarm", label: "Alarm", fields: &[("n", ValueType::Integer)] };
+const ALARM: EventType =
+    EventType { name: "alarm", label: "Alarm", outcomes: &[], fields: &[("n", ValueType::Integer)] };
 
 struct Plant {
     hub: Arc<Hub>,
@@ -269,7 +270,7 @@ async fn points_that_a_silent_device_had_come_back_as_bad_and_not_back_in_time()
     assert!(sample("flow").is_some_and(|flow| flow.reading.quality() == Quality::Offline && flow.time >= ahead));
     assert_eq!((sample("result").unwrap().time, sample("removed")), (second(0), None));
     plant.set(Point::new("flow", "", ValueType::Text), Reading::good("changed"), ahead);
-    plant.device.batch().retire_remembered();
+    plant.device.batch().retire_remembered(|_| true);
     assert_eq!(sample("flow").unwrap().reading, Reading::good("changed"));
     assert_eq!(sample("result").unwrap().reading.quality(), Quality::Undefined);
 }

@@ -11,9 +11,9 @@ mod unit;
 
 pub use command::{Action, Argument, Arguments, Fields, Guard, Method, Origin, Refusal, RefusalKind, Request, Verdict};
 pub use input::Input;
-pub use point::{Cadence, Limits, Place, Point, PointId, WriteRule};
+pub use point::{Cadence, Limits, Medium, Place, Point, PointId, Role, WriteRule};
 pub use record::{Event, EventType, Record};
-pub use sample::{Flags, Quality, Reading, Sample, Value, ValueType};
+pub use sample::{Flags, Grade, Quality, Reading, Sample, Value, ValueType};
 pub use unit::Unit;
 
 /// The present, to the millisecond: the resolution of every time that we publish.

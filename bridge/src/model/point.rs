@@ -25,6 +25,7 @@ pub struct Point {
     pub unit: Option<Unit>,
     pub place: Place,
     pub cadence: Cadence,
+    pub role: Role,
     /// Present if the point can be written. The hub takes it away unless the user's `writable` allows it.
     pub write: Option<&'static WriteRule>,
 }
@@ -38,6 +39,7 @@ impl Point {
             unit: None,
             place: Place::default(),
             cadence: Cadence::Continuous,
+            role: Role::Measurement,
             write: None,
         }
     }
@@ -48,6 +50,10 @@ impl Point {
 
     pub fn with_cadence(self, cadence: Cadence) -> Self {
         Self { cadence, ..self }
+    }
+
+    pub fn with_role(self, role: Role) -> Self {
+        Self { role, ..self }
     }
 
     pub fn placed(self, place: &Place) -> Self {
@@ -73,6 +79,28 @@ impl Point {
         }
         escaped
     }
+}
+
+/// What a point is to its users.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Role {
+    /// The state of the plant.
+    Measurement,
+    /// A meter's running sum.
+    Total(Medium),
+    /// True while a case is open.
+    Tamper,
+    Setting,
+    /// About the device itself.
+    Diagnostic,
+}
+
+/// What a meter counts.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Medium {
+    Gas,
+    Water,
+    Other,
 }
 
 /// When a point's reading counts as new.

@@ -15,6 +15,8 @@ pub struct EventType {
     pub label: &'static str,
     /// The further fields that its events may have.
     pub fields: &'static [(&'static str, ValueType)],
+    /// If it has the field `outcome`: all that this can say.
+    pub outcomes: &'static [&'static str],
 }
 
 #[derive(Debug, Clone, PartialEq)]

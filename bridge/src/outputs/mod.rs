@@ -1,7 +1,9 @@
 //! The ways out. Each reads the hub through a feed of its own, and none knows the kind of a device.
 
+mod backlog;
 pub mod mqtt;
 pub mod opcua;
+pub mod sparkplug;
 pub mod web;
 
 use std::path::PathBuf;

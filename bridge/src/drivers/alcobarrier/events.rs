@@ -10,12 +10,17 @@ use crate::model::{Event, EventType};
 
 pub const TYPES: &[EventType] = &[TEST, CARD, LOG];
 
-const TEST: EventType =
-    EventType { name: "test", label: "Breath test", fields: &[("outcome", Text), ("result", Number), ("unit", Text)] };
-const CARD: EventType = EventType { name: "card", label: "Card read", fields: &[("card", Text)] };
+const TEST: EventType = EventType {
+    name: "test",
+    label: "Breath test",
+    outcomes: &["pass", "fail", "interrupted", "no_breath"],
+    fields: &[("outcome", Text), ("result", Number), ("unit", Text)],
+};
+const CARD: EventType = EventType { name: "card", label: "Card read", outcomes: &[], fields: &[("card", Text)] };
 const LOG: EventType = EventType {
     name: "log",
     label: "Record of the event memory",
+    outcomes: &[],
     fields: &[
         ("code", Integer),
         ("address", Integer),

@@ -7,7 +7,7 @@ use fieldbridge_codec::alcobarrier::{AnalyzerState, Block, Field, MAX_TEXT_CHARS
 use super::status::Status;
 use super::tracker::TestResult;
 use crate::hub::{Batch, Rules};
-use crate::model::{Cadence, Limits, Place, Point, PointId, Quality, Reading, Unit, Value, ValueType, WriteRule};
+use crate::model::{Cadence, Limits, Place, Point, PointId, Quality, Reading, Role, Unit, Value, ValueType, WriteRule};
 
 pub const DISPLAY: &str = "DISPLAY";
 pub const DISPLAY_LIMITS: Limits = Limits::Length { max: MAX_TEXT_CHARS };
@@ -80,12 +80,16 @@ impl Ids {
         Self {
             code: batch.define(point("AnalyzerStat/Code", "Analyser state", Integer, &analyzer)),
             ad_code: batch.define(point("AnalyzerStat/AdCode", "Analyser state in detail", Integer, &analyzer)),
-            bc01: batch.define(point("BC01Stat/Code", "Interface block state", Integer, &bc01)),
-            ethernet: batch.define(point("EthBlockStat/Code", "Ethernet module state", Integer, &ethernet)),
+            bc01: batch
+                .define(point("BC01Stat/Code", "Interface block state", Integer, &bc01).with_role(Role::Diagnostic)),
+            ethernet: batch.define(
+                point("EthBlockStat/Code", "Ethernet module state", Integer, &ethernet).with_role(Role::Diagnostic),
+            ),
             card_in: batch.define(point("WiegandIN", "Last card code received", Text, &bc01)),
             card_out: batch.define(point("WiegandOUT", "Last card code sent", Text, &bc01)),
             signals: Signal::ALL.map(|signal| {
                 let point = point(signal.name(), signal.description(), Boolean, &bc01);
+                let point = if signal.is_tamper() { point.with_role(Role::Tamper) } else { point };
                 batch.define(if signal.is_output() { point.writable(&WriteRule::ANY) } else { point })
             }),
         }
@@ -145,7 +149,9 @@ pub fn publish_info(batch: &mut Batch, facts: &[Fact]) {
         for &(field, label) in FACT_LABELS {
             let name = fact_name(key, field);
             if let Some(fact) = of_block().find(|fact| fact.field == field) {
-                let point = Point::new(&name, &format!("{title}: {label}"), ValueType::Text).placed(&place);
+                let point = Point::new(&name, &format!("{title}: {label}"), ValueType::Text)
+                    .with_role(Role::Diagnostic)
+                    .placed(&place);
                 if let Some(id) = batch.define(point) {
                     batch.set(id, Reading::good(Value::Text(fact.value.clone())));
                 }

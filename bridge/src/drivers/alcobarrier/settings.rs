@@ -7,7 +7,7 @@ use fieldbridge_codec::alcobarrier::{Item, MAX_TEXT_CHARS, Request, Setting, Set
 use super::points::set_if_known;
 use crate::hub::{Batch, Rules};
 use crate::model::RefusalKind::OutOfRange;
-use crate::model::{Limits, Place, Point, Quality, Reading, Refusal, Unit, Value, ValueType, WriteRule};
+use crate::model::{Limits, Place, Point, Quality, Reading, Refusal, Role, Unit, Value, ValueType, WriteRule};
 
 const PREFIX: &str = "config/";
 
@@ -65,7 +65,8 @@ pub fn publish(batch: &mut Batch, told: &[(&Setting, Reading)]) {
     for (setting, rule) in Setting::ALL.iter().zip(&*WRITE_RULES) {
         let name = point_name(setting);
         if let Some((_, reading)) = told.iter().find(|(told, _)| *told == setting) {
-            let point = Point::new(&name, setting.description, shape(setting).0).placed(&place);
+            let point =
+                Point::new(&name, setting.description, shape(setting).0).with_role(Role::Setting).placed(&place);
             if let Some(id) = batch.define(point.with_unit(setting.unit.and_then(Unit::new)).writable(rule)) {
                 batch.set(id, reading.clone());
             }

@@ -7,7 +7,7 @@ use fieldbridge_codec::ipgate::{self as wire, Kind};
 
 use super::tree::Object;
 use crate::hub::{Batch, Device};
-use crate::model::{Flags, Point, PointId, Quality, Reading, Value, ValueType, WriteRule};
+use crate::model::{Flags, Medium, Point, PointId, Quality, Reading, Role, Value, ValueType, WriteRule};
 
 const LOAD: &str = "load";
 
@@ -115,7 +115,7 @@ fn describe(source: wire::Point, label: &str) -> Point {
     match source.kind {
         Kind::Ts => Point::new(&name, label, ValueType::Boolean).writable(&WriteRule::ANY),
         Kind::Ti => Point::new(&name, label, ValueType::Number).writable(&WriteRule::ANY),
-        Kind::Tii => Point::new(&name, label, ValueType::Number),
+        Kind::Tii => Point::new(&name, label, ValueType::Number).with_role(Role::Total(Medium::Other)),
     }
 }
 

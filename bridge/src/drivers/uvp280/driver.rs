@@ -173,7 +173,7 @@ impl Driver for FlowComputer {
 
         // The charts name the pipes' folders, so they go in before the values.
         if let Some(reply) = self.read_extra(charts).await {
-            plant.take_captions(&reply);
+            plant.take_charts(&reply);
             charts.listing.apply(&reply, plant, &mut self.device.batch());
         }
         live.listing.apply(&values, plant, &mut self.device.batch());

@@ -121,8 +121,9 @@ fn define(row: &Row<&str>, plant: &Plant, batch: &mut Batch) -> Option<(PointId,
     // A tag with no value may come with no unit either, and that is no change of unit.
     let unit = Unit::new(&international_unit(row.measure))
         .or(known.filter(|_| row.value == Value::Missing).and_then(|p| p.unit.clone()));
-    let place = plant.place(Name::parse(row.name).group);
-    Some((batch.define(Point::new(row.name, row.label, value_type).with_unit(unit).placed(&place))?, value_type))
+    let name = Name::parse(row.name);
+    let point = Point::new(row.name, row.label, value_type).with_role(plant.role(name, unit.as_ref()));
+    Some((batch.define(point.with_unit(unit).placed(&plant.place(name.group)))?, value_type))
 }
 
 /// The point for a name that the user gave and the device does not know, so that the mistake shows.

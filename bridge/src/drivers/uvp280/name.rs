@@ -50,6 +50,15 @@ impl<'a> Name<'a> {
         self.member.eq_ignore_ascii_case("caption")
     }
 
+    pub fn is_carrier(self) -> bool {
+        self.member.eq_ignore_ascii_case("carrier")
+    }
+
+    /// An amount (`Su`), or the time in or out of order.
+    pub fn is_total(self) -> bool {
+        self.member.starts_with('S') || ["Twrk", "Tnss"].iter().any(|known| self.member.eq_ignore_ascii_case(known))
+    }
+
     /// The type to go by while the tag shows no value, if the name settles it.
     pub fn usual_type(self) -> Option<ValueType> {
         let Self { group, member } = self;

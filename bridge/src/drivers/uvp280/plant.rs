@@ -6,22 +6,43 @@ use fieldbridge_codec::xmlio::{Pipe, Value};
 
 use super::name::{Group, Name};
 use super::reply::Reply;
-use crate::model::Place;
+use crate::model::{Medium, Place, Role, Unit};
+
+/// A reading in one of these is a running sum, whatever its name.
+const AMOUNTS: [&str; 11] = ["m³", "Nm³", "Sm³", "kg", "t", "MJ", "GJ", "Mcal", "Gcal", "kWh", "MWh"];
 
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct Plant {
     pub pipes: BTreeSet<Pipe>,
     captions: BTreeMap<Pipe, String>,
+    media: BTreeMap<Pipe, Medium>,
 }
 
 impl Plant {
-    pub fn take_captions(&mut self, charts: &Reply) {
+    pub fn take_charts(&mut self, charts: &Reply) {
         let captions = charts.rows().filter(|row| row.value == Value::Text).filter_map(|row| {
             let name = Name::parse(row.name);
             let Group::Chart(pipe) = name.group else { return None };
             name.is_caption().then(|| (pipe, row.text.to_owned()))
         });
         self.captions = captions.collect();
+        let media = charts.rows().filter_map(|row| match Name::parse(row.name) {
+            name @ Name { group: Group::Chart(pipe), .. } if name.is_carrier() => Some((pipe, medium(row.text))),
+            _ => None,
+        });
+        self.media = media.collect();
+    }
+
+    pub fn role(&self, name: Name, unit: Option<&Unit>) -> Role {
+        match name.group {
+            Group::Readings(_) if name.is_fault() => Role::Diagnostic,
+            Group::Readings(pipe) if name.is_total() || unit.is_some_and(|unit| AMOUNTS.contains(&unit.as_str())) => {
+                Role::Total(self.media.get(&pipe).copied().unwrap_or(Medium::Other))
+            }
+            Group::Readings(_) | Group::Other => Role::Measurement,
+            Group::Chart(_) | Group::Input(_) | Group::Common => Role::Setting,
+            Group::Description => Role::Diagnostic,
+        }
     }
 
     pub fn is_unused(&self, group: Group) -> bool {
@@ -51,5 +72,16 @@ impl Plant {
     fn folder_of(&self, pipe: Pipe) -> Place {
         let caption = self.captions.get(&pipe).map(|caption| format!(": {caption}")).unwrap_or_default();
         Place::default().join(&format!("pipe{pipe}"), &format!("Pipe {pipe}{caption}"))
+    }
+}
+
+/// By the wording, since the manual does not list the codes.
+fn medium(carrier: &str) -> Medium {
+    let carrier = carrier.to_lowercase();
+    let says = |words: &[&str]| carrier.split(|c: char| !c.is_alphabetic()).any(|word| words.contains(&word));
+    match (says(&["газ"]), says(&["вода", "конденсат"])) {
+        (true, false) => Medium::Gas,
+        (false, true) => Medium::Water,
+        _ => Medium::Other,
     }
 }

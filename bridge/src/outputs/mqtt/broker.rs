@@ -50,6 +50,8 @@ async fn prepare(address: SocketAddr) -> Result<(MqttServer, SocketAddr), String
         // On Windows this option would let two programs share the port.
         .reuseaddr(Some(cfg!(unix)))
         .nodelay(true)
+        // A Sparkplug birth lists all the points of a device.
+        .max_packet_size(16 << 20)
         .max_mqueue_len(QUEUE_LENGTH)
         .mqueue_rate_limit(NonZeroU32::MAX, Duration::from_secs(1))
         .bind()

@@ -5,6 +5,7 @@ pub mod broker;
 pub mod client;
 mod commands;
 pub mod deadband;
+pub mod home_assistant;
 mod replay;
 mod session;
 mod topics;
@@ -28,7 +29,7 @@ pub async fn serve(access: Access, config: MqttConfig, context: Context, tried: 
     let (mut dialer, mut tried) = (Dialer::new("MQTT", access, config.client_id(&context.name)), Some(tried));
     // It outlives a connection, so that a verdict which comes during an outage is published after it.
     let mut commands = Commands::default();
-    while let Some(connection) = context.stop.run_until_cancelled(dialer.dial(will.clone())).await {
+    while let Some(connection) = context.stop.run_until_cancelled(dialer.dial(|_| will.clone())).await {
         let session = connection.map(|connection| Session::new(connection, &context, &config, &topics, &mut commands));
         tried.take();
         if let Some(session) = session

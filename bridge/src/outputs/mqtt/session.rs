@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::future::OptionFuture;
 use tokio::time::{Instant, sleep_until, timeout};
 use tokio_util::sync::CancellationToken;
 use tracing::warn;
@@ -10,12 +11,15 @@ use tracing::warn;
 use super::client::{Connection, Delivery, Error, Incoming};
 use super::commands::Commands;
 use super::deadband::Deadband;
+use super::home_assistant::Discovery;
 use super::replay::Replay;
 use super::topics::Topics;
 use crate::config::MqttConfig;
 use crate::hub::{Change, Changes, Feed, Hub, Update};
+use crate::journal::Outbox;
 use crate::model::message::Object;
 use crate::outputs::Context;
+use crate::outputs::backlog::Backlog;
 
 const ONLINE: &[u8] = b"online";
 pub const OFFLINE: &[u8] = b"offline";
@@ -33,6 +37,7 @@ pub struct Session<'a> {
     topics: &'a Topics,
     commands: &'a mut Commands,
     replay: Replay,
+    discovery: Option<Discovery<'a>>,
     feed: Feed,
     deadband: Deadband<'a>,
     next_beat: Option<Instant>,
@@ -57,7 +62,8 @@ impl<'a> Session<'a> {
             config,
             topics,
             commands,
-            replay: Replay::new(&context.journal, config.replay_rate),
+            replay: Replay::new(Backlog::new(&context.journal, Outbox::Mqtt, config.replay_rate)),
+            discovery: config.home_assistant.as_ref().map(|settings| Discovery::new(settings, &context.hub, topics)),
             feed: context.hub.subscribe(),
             deadband: Deadband::new(&config.deadband),
             next_beat: config.heartbeat.map(|period| Instant::now() + period),
@@ -69,6 +75,9 @@ impl<'a> Session<'a> {
 
     /// Ends well only by `stop`.
     pub async fn run(mut self, stop: &CancellationToken) -> Result<(), Error> {
+        for filter in self.discovery.iter().flat_map(Discovery::filters) {
+            self.connection.subscribe(filter, false)?;
+        }
         loop {
             self.publish()?;
             match stop.run_until_cancelled(self.wait()).await {
@@ -85,7 +94,7 @@ impl<'a> Session<'a> {
 
     async fn settle(&mut self) -> Result<(), Error> {
         self.replay.close();
-        while !(self.publish()? && self.replay.is_settled()) {
+        while !(self.publish()? && self.replay.backlog.is_settled()) {
             self.wait().await?;
         }
         Ok(())
@@ -96,19 +105,28 @@ impl<'a> Session<'a> {
         // Values first: a read-back is out before the result of its command, and the present before the past.
         let is_current = self.publish_changes()?;
         self.commands.publish_results(&mut self.connection)?;
-        self.replay.settle(&self.connection)?;
+        self.replay.backlog.settle_seals(&self.connection);
         if self.filling_since.is_none() {
+            self.discovery.iter_mut().try_for_each(|discovery| discovery.publish(&mut self.connection))?;
             self.replay.publish(&mut self.connection, self.topics)?;
         }
         Ok(is_current)
     }
 
     async fn wait(&mut self) -> Result<(), Error> {
+        let discovery = self.discovery.as_ref().filter(|_| self.filling_since.is_none());
         tokio::select! {
-            incoming = self.connection.next() => self.hear(incoming?),
+            incoming = self.connection.next() => {
+                self.hear(incoming?);
+                // Acknowledgements come by the hundred, and are worth one round together.
+                while let Some(incoming) = self.connection.next_at_hand()? {
+                    self.hear(incoming);
+                }
+            }
+            Some(()) = OptionFuture::from(discovery.map(Discovery::wait)) => {}
             update = self.feed.next(), if self.unfinished.is_none() => self.begin(update)?,
             () = self.commands.verdict() => {}
-            () = self.replay.wait() => {}
+            () = self.replay.backlog.wait() => {}
             () = sleep_until(self.next_beat.unwrap_or_else(Instant::now)), if self.next_beat.is_some() => self.beat(),
         }
         Ok(())
@@ -122,7 +140,10 @@ impl<'a> Session<'a> {
 
     fn hear(&mut self, incoming: Incoming) {
         match incoming {
-            Incoming::Message(message) => self.commands.take(&message, self.hub, self.topics),
+            Incoming::Message(message) => {
+                self.commands.take(&message, self.hub, self.topics);
+                self.discovery.iter_mut().for_each(|discovery| discovery.hear(&message));
+            }
             Incoming::Acked { id, is_taken } => {
                 self.commands.acked(id);
                 self.replay.acked(id, is_taken);
@@ -144,8 +165,11 @@ impl<'a> Session<'a> {
                     self.connection.subscribe(filter, false)?;
                 }
             }
-            Update::Changed(changes) => self.unfinished = Some((changes, 0)),
-            Update::Sealed(seal) => self.replay.sealed(seal, self.connection.fence()),
+            Update::Changed(changes) => {
+                self.discovery.iter_mut().for_each(|discovery| discovery.note(&changes));
+                self.unfinished = Some((changes, 0));
+            }
+            Update::Sealed(seal) => self.replay.backlog.sealed(seal, &self.connection),
             // These come from the journal, in order behind what an outage has left there.
             Update::Recorded(..) => {}
         }

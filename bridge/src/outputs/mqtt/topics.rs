@@ -13,6 +13,10 @@ impl Topics {
         Self { prefix: format!("{prefix}/"), instance: instance.to_owned() }
     }
 
+    pub fn prefix(&self) -> &str {
+        self.prefix.trim_end_matches('/')
+    }
+
     pub fn own_status(&self) -> String {
         self.of(&self.instance, "status", "").concat()
     }

@@ -39,8 +39,13 @@ const METHODS: &[Method] = &[
 ];
 
 const EVENTS: &[EventType] = &[
-    EventType { name: "spill", label: "A spill", fields: &[("litres", ValueType::Number), ("place", ValueType::Text)] },
-    EventType { name: "visit", label: "A visit", fields: &[] },
+    EventType {
+        name: "spill",
+        label: "A spill",
+        outcomes: &[],
+        fields: &[("litres", ValueType::Number), ("place", ValueType::Text)],
+    },
+    EventType { name: "visit", label: "A visit", outcomes: &[], fields: &[] },
 ];
 
 struct Site {

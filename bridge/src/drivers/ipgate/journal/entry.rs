@@ -14,6 +14,7 @@ use crate::model::{Event, EventType, ValueType};
 pub const JOURNAL: EventType = EventType {
     name: "journal",
     label: "An entry of the server's journal",
+    outcomes: &[],
     fields: &[
         ("importance", ValueType::Integer),
         ("point", ValueType::Text),

@@ -27,6 +27,7 @@ use crate::model::{EventType, Point, ValueType};
 pub const GAP: EventType = EventType {
     name: "archive_gap",
     label: "A hole in the device's archive",
+    outcomes: &[],
     fields: &[("pipe", ValueType::Integer), ("from", ValueType::Text), ("to", ValueType::Text)],
 };
 

@@ -40,7 +40,7 @@ pub struct Connection {
 }
 
 impl Connection {
-    pub(super) async fn open(access: &Access, client_id: &str, will: &Will) -> Result<Self, Error> {
+    pub(super) async fn open(access: &Access, client_id: &str, will: &Will, connects: &mut u64) -> Result<Self, Error> {
         let opening = async {
             let tcp = net::connect(&access.address).await?;
             let stream: Box<dyn Stream> = match &access.tls {
@@ -49,7 +49,8 @@ impl Connection {
             };
             let mut connection = Self::over(stream, Dialect::new(access.version));
             connection.dialect.connect(access, client_id, will, &mut connection.outgoing.bytes)?;
-            match connection.hear().await {
+            *connects += 1;
+            match connection.greeting().await {
                 Ok(Heard::Welcome(limits)) => Ok(connection.within(limits)),
                 Ok(_) => Err(Error::Protocol("it is no greeting".into())),
                 Err(Error::Closed | Error::Io(_)) if access.tls.is_none() => Err(Error::NoGreeting),
@@ -154,10 +155,21 @@ impl Connection {
     /// Sends what is waiting, until the broker says something. Nothing is lost if the wait is cancelled.
     pub async fn next(&mut self) -> Result<Incoming, Error> {
         loop {
-            if let Some((id, is_taken, _)) = self.own_acks.pop_front_if(|(.., fence)| self.window.has_passed(*fence)) {
-                return Ok(Incoming::Acked { id, is_taken });
+            match self.next_at_hand()? {
+                Some(incoming) => return Ok(incoming),
+                None => self.exchange().await?,
             }
-            return Ok(match self.hear().await? {
+        }
+    }
+
+    /// The next of what has been read already.
+    pub fn next_at_hand(&mut self) -> Result<Option<Incoming>, Error> {
+        loop {
+            if let Some((id, is_taken, _)) = self.own_acks.pop_front_if(|(.., fence)| self.window.has_passed(*fence)) {
+                return Ok(Some(Incoming::Acked { id, is_taken }));
+            }
+            let Some(heard) = self.take_packet()? else { return Ok(None) };
+            return Ok(Some(match heard {
                 Heard::Message(message, id, is_repeat) => {
                     id.map(|id| Dialect::ack(id, &mut self.outgoing.bytes)).transpose()?;
                     // It may be a command that we have run.
@@ -181,7 +193,7 @@ impl Connection {
                     Incoming::Received
                 }
                 Heard::Welcome(_) | Heard::Other => continue,
-            });
+            }));
         }
     }
 
@@ -209,46 +221,46 @@ impl Connection {
         self.last_id
     }
 
-    async fn hear(&mut self) -> Result<Heard, Error> {
+    async fn greeting(&mut self) -> Result<Heard, Error> {
         loop {
-            if let Some(heard) = self.take_packet()? {
-                return Ok(heard);
-            }
-            let wake = match self.window.due(Instant::now()) {
-                Due::NothingUntil(moment) => moment,
-                Due::GiveUp => return Err(Error::Silent(PATIENCE)),
-                Due::Ping => {
-                    self.outgoing.bytes.extend_from_slice(dialect::PING);
-                    self.window.pinged(Instant::now());
-                    continue;
-                }
-            };
-            self.unread.reserve(4096);
-            let (sendable, may_read) = (self.outgoing.sendable(), self.outgoing.bytes.len() < MAX_UNSENT);
-            let has_to_write = !sendable.is_empty() || !self.is_flushed;
-            let write = async {
-                if sendable.is_empty() {
-                    self.writer.flush().await.map(|()| 0)
-                } else {
-                    self.writer.write(sendable).await
-                }
-            };
-            tokio::select! {
-                // A refusal is worth more than the broken pipe that follows it.
-                biased;
-                read = self.reader.read_buf(&mut self.unread), if may_read => {
-                    if read? == 0 {
-                        return Err(Error::Closed);
-                    }
-                }
-                written = write, if has_to_write => {
-                    let written = written?;
-                    self.outgoing.advance(written);
-                    self.is_flushed = written == 0;
-                }
-                () = sleep_until(wake) => {}
+            match self.take_packet()? {
+                Some(heard) => return Ok(heard),
+                None => self.exchange().await?,
             }
         }
+    }
+
+    /// One read, one write or one ping.
+    async fn exchange(&mut self) -> Result<(), Error> {
+        let wake = match self.window.due(Instant::now()) {
+            Due::NothingUntil(moment) => moment,
+            Due::GiveUp => return Err(Error::Silent(PATIENCE)),
+            Due::Ping => {
+                self.outgoing.bytes.extend_from_slice(dialect::PING);
+                self.window.pinged(Instant::now());
+                return Ok(());
+            }
+        };
+        self.unread.reserve(4096);
+        let (sendable, may_read) = (self.outgoing.sendable(), self.outgoing.bytes.len() < MAX_UNSENT);
+        let has_to_write = !sendable.is_empty() || !self.is_flushed;
+        let write = async {
+            if sendable.is_empty() { self.writer.flush().await.map(|()| 0) } else { self.writer.write(sendable).await }
+        };
+        tokio::select! {
+            read = self.reader.read_buf(&mut self.unread), if may_read => {
+                if read? == 0 {
+                    return Err(Error::Closed);
+                }
+            }
+            written = write, if has_to_write => {
+                let written = written?;
+                self.outgoing.advance(written);
+                self.is_flushed = written == 0;
+            }
+            () = sleep_until(wake) => {}
+        }
+        Ok(())
     }
 
     fn take_packet(&mut self) -> Result<Option<Heard>, Error> {

@@ -18,6 +18,7 @@ pub struct Dialer {
     backoff: Backoff,
     pause: Duration,
     connected: Option<Instant>,
+    connects: u64,
     told: Option<String>,
     /// The most that the broker allows a will.
     will_at_most: Delivery,
@@ -26,15 +27,26 @@ pub struct Dialer {
 impl Dialer {
     pub fn new(title: &'static str, access: Access, client_id: String) -> Self {
         let (backoff, will_at_most) = (Backoff::up_to(LONGEST_PAUSE), Delivery::RETAINED_ACKED);
-        Self { title, access, client_id, backoff, pause: Duration::ZERO, connected: None, told: None, will_at_most }
+        Self {
+            title,
+            access,
+            client_id,
+            backoff,
+            pause: Duration::ZERO,
+            connected: None,
+            connects: 0,
+            told: None,
+            will_at_most,
+        }
     }
 
-    /// One attempt, after the pause that the last failure has earned.
-    pub async fn dial(&mut self, mut will: Will) -> Option<Connection> {
+    /// One attempt, after the pause that the last failure has earned. `will` is given [`Self::connects`].
+    pub async fn dial(&mut self, will: impl Fn(u64) -> Will) -> Option<Connection> {
         sleep(self.pause).await;
         loop {
+            let mut will = will(self.connects);
             will.delivery = will.delivery.at_most(self.will_at_most);
-            match Connection::open(&self.access, &self.client_id, &will).await {
+            match Connection::open(&self.access, &self.client_id, &will, &mut self.connects).await {
                 Ok(connection) => {
                     info!("{}: connected to {}", self.title, self.access.address);
                     (self.connected, self.told) = (Some(Instant::now()), None);
@@ -51,8 +63,17 @@ impl Dialer {
         }
     }
 
-    pub fn lost(&mut self, error: &Error) {
+    /// How many CONNECT packets have been sent.
+    pub fn connects(&self) -> u64 {
+        self.connects
+    }
+
+    pub fn closed(&mut self) {
         self.pause = self.backoff.after(self.connected.take().map_or(Duration::ZERO, |since| since.elapsed()));
+    }
+
+    pub fn lost(&mut self, error: &Error) {
+        self.closed();
         let cause = error.to_string();
         if self.told.replace(cause.clone()).is_some_and(|told| told == cause) {
             debug!("{}: {cause}", self.title);

@@ -1,0 +1,129 @@
+//! The devices as the feed has told them so far. A birth from the hub itself would be ahead of the changes that follow it.
+
+use std::collections::hash_map::Entry;
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
+
+use sha2::{Digest, Sha256};
+
+use super::payload::Metric;
+use crate::hub::{Change, Changes, Device};
+use crate::model::{PointId, Record};
+
+#[derive(Default)]
+pub struct Mirror {
+    pub devices: BTreeMap<Arc<str>, Image>,
+    /// Over all devices, as the specification wants.
+    aliases: HashMap<u64, (Arc<str>, PointId)>,
+    /// A value was replaced before the host had it.
+    pub has_skipped: bool,
+}
+
+pub struct Image {
+    pub device: Arc<Device>,
+    pub is_online: bool,
+    /// The host has had a DBIRTH and no DDEATH since.
+    pub is_born: bool,
+    /// That birth has other points than the device has now.
+    pub is_outdated: bool,
+    points: Vec<Option<Slot>>,
+}
+
+struct Slot {
+    change: Change,
+    alias: Option<u64>,
+    is_unsent: bool,
+}
+
+impl Mirror {
+    pub fn add(&mut self, device: Arc<Device>) {
+        let image =
+            Image { device: device.clone(), is_online: false, is_born: false, is_outdated: false, points: Vec::new() };
+        self.devices.insert(device.name().clone(), image);
+    }
+
+    /// Takes the changes in, and gives the metrics of a DDATA, unless a birth or a death is to tell of them.
+    pub fn apply(&mut self, changes: &Changes) -> Vec<Metric> {
+        let name = changes.device.name();
+        let Some(image) = self.devices.get_mut(name) else { return Vec::new() };
+        image.is_online = changes.status.as_ref().map_or(image.is_online, |status| status.is_online());
+        image.is_outdated |= changes.points.iter().any(|change| change.described);
+        let (is_live, mut metrics) = (image.is_live(), Vec::new());
+        for change in &changes.points {
+            if image.points.len() <= change.id.index() {
+                image.points.resize_with(change.id.index() + 1, || None);
+            }
+            let old = image.points[change.id.index()].take();
+            self.has_skipped |= old.as_ref().is_some_and(|old| old.is_unsent && old.change.sample != change.sample);
+            let alias = old.map_or_else(|| claim_alias(&mut self.aliases, name, change), |old| old.alias);
+            metrics.extend(is_live.then(|| Metric::data(&change.point, alias, &change.sample)));
+            let is_unsent = !is_live && change.sample.reading.value().is_some();
+            image.points[change.id.index()] = Some(Slot { change: change.clone(), alias, is_unsent });
+        }
+        metrics
+    }
+
+    /// Whether a value waits for its device's birth.
+    pub fn holds_values(&self) -> bool {
+        self.devices.values().filter(|image| !image.is_live()).flat_map(Image::slots).any(|slot| slot.is_unsent)
+    }
+
+    /// The name of the point that a command's metric is for.
+    pub fn target(&self, device: &str, metric: &Metric) -> Option<String> {
+        match (metric.name.as_ref().filter(|name| !name.is_empty()), metric.alias) {
+            (Some(name), _) => Some(name.clone()),
+            (None, alias) => {
+                let (_, id) = self.aliases.get(&alias?).filter(|(owner, _)| **owner == *device)?;
+                Some(self.devices.get(device)?.slot(*id)?.change.point.name.to_string())
+            }
+        }
+    }
+}
+
+/// From the names and not from a count, so that a command which was sent before a restart cannot reach another point.
+/// It fits a double, for hosts in JavaScript. Of two points that get the same, the second goes by its name.
+fn claim_alias(aliases: &mut HashMap<u64, (Arc<str>, PointId)>, device: &Arc<str>, change: &Change) -> Option<u64> {
+    let digest = Sha256::digest(format!("{device}/{}", change.point.name));
+    let alias = u64::from_be_bytes(*digest.first_chunk()?) >> 11;
+    let Entry::Vacant(free) = aliases.entry(alias) else { return None };
+    free.insert((device.clone(), change.id));
+    Some(alias)
+}
+
+impl Image {
+    pub fn is_live(&self) -> bool {
+        self.is_online && self.is_born && !self.is_outdated
+    }
+
+    fn slots(&self) -> impl Iterator<Item = &Slot> {
+        self.points.iter().flatten()
+    }
+
+    fn slot(&self, id: PointId) -> Option<&Slot> {
+        self.points.get(id.index())?.as_ref().filter(|slot| !slot.change.gone)
+    }
+
+    fn slot_named(&self, point: &str) -> Option<&Slot> {
+        self.slot(self.device.table().find(point)?.0)
+    }
+
+    /// The metrics of a DBIRTH.
+    pub fn give_birth(&mut self) -> Vec<Metric> {
+        (self.is_born, self.is_outdated) = (true, false);
+        self.points.iter_mut().flatten().for_each(|slot| slot.is_unsent = false);
+        let present = self.slots().filter(|slot| !slot.change.gone);
+        present.map(|Slot { change, alias, .. }| Metric::birth(&change.point, *alias, &change.sample)).collect()
+    }
+
+    pub fn current(&self, point: &str) -> Option<Metric> {
+        self.slot_named(point).map(|Slot { change, alias, .. }| Metric::data(&change.point, *alias, &change.sample))
+    }
+
+    /// `None` if the birth has no such metric, or has it under another type or unit.
+    pub fn historical(&self, Record { point, sample, .. }: &Record) -> Option<Metric> {
+        let fits =
+            |slot: &&Slot| (slot.change.point.value_type, &slot.change.point.unit) == (point.value_type, &point.unit);
+        let slot = self.slot_named(&point.name).filter(fits)?;
+        Some(Metric { is_historical: Some(true), ..Metric::data(point, slot.alias, sample) })
+    }
+}
