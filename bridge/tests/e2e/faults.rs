@@ -133,13 +133,13 @@ impl Plant {
             Fault::Kill => self.site.bridge.start(),
             Fault::CutLink => self.site.link.plug.push(),
             Fault::SwallowLink | Fault::RestartBroker => {
+                self.site.link.plug.pull().await;
                 if let Fault::RestartBroker = fault {
-                    // The promise ends at the broker, so our own subscriber must miss nothing around its restart.
+                    // The promise ends at the broker, so our own subscriber must have all that it has acknowledged.
                     self.site.mqtt.catch_up().await;
                     self.site.broker.start();
                     self.site.mqtt.catch_up().await;
                 }
-                self.site.link.plug.pull().await;
                 self.site.link.swallow(false);
                 self.site.link.plug.push();
             }
@@ -171,7 +171,13 @@ impl Plant {
             };
             until(async || (mine().last() == all.last()).then_some(()).ok_or(format!("the last event on {topic}")))
                 .await;
-            assert_eq!(mine(), all, "{topic}");
+            let heard = mine();
+            let missing: Vec<_> = all.iter().filter(|step| !heard.contains(step)).collect();
+            assert!(
+                heard == all,
+                "{topic} is out of order, or lacks {missing:?}; the journal has {} events",
+                self.site.count("events")
+            );
         }
         let swipes: Vec<usize> =
             self.once_each("door/event/card", "card").iter().map(|card| card.parse().unwrap()).collect();
@@ -261,6 +267,7 @@ async fn nothing_is_lost_wrong_or_repeated_through_random_faults() {
     plant.live().await;
     for _ in 0..faults {
         let fault = Fault::random(&mut plant.random);
+        eprintln!("after step {}: {fault:?}", plant.steps.len());
         plant.suffer(fault).await;
     }
     plant.check_that_no_event_is_lost().await;

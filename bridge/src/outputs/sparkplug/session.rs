@@ -150,7 +150,8 @@ impl<'a, 'b> Session<'a, 'b> {
                     Some(image) if image.is_online && !image.is_live() => {
                         _ = self.births_at.get_or_insert(Instant::now() + GATHER)
                     }
-                    Some(image) if !image.is_online && std::mem::take(&mut image.is_born) => {
+                    Some(image) if !image.is_online && image.is_born => {
+                        image.is_born = false;
                         self.wire.of_device("DDEATH", name, Vec::new())?
                     }
                     _ => {}

@@ -86,7 +86,7 @@ impl Entities<'_> {
 
     /// `rest` follows the device's name in the unique id. Of `fields`, the null ones are left out.
     fn entity(&self, device: &Device, component: &str, rest: &str, title: &str, fields: Json) -> Entity {
-        let (prefix, name) = (self.topics.prefix(), device.name());
+        let (prefix, name) = (self.topics.prefix(), &**device.name());
         let plain = |c: char| if c.is_ascii_alphanumeric() { c.to_ascii_lowercase() } else { '_' };
         let words = format!("{name}{rest}").chars().map(plain).collect::<String>();
         let words: Vec<_> = words.split('_').filter(|word| !word.is_empty()).collect();
