@@ -104,9 +104,9 @@ async fn spans_and_bounds_are_the_standards_whatever_the_page_size() {
 async fn everything_comes_in_bounded_pages_even_if_it_has_one_time() {
     let (site, _memory) = Site::with_past([], &[1]).await;
     let point = site.plant.table().find("P").unwrap().1.point.clone();
-    let records = (0..6000).map(|n| record(&point, moment(0), &Reading::good(f64::from(n))));
+    let records = (0..5500).map(|n| record(&point, moment(0), &Reading::good(f64::from(n))));
     site.plant.record(Records::of_values(records.collect())).await;
-    for (asked, sizes) in [(0, &[1000; 6][..]), (u32::MAX, &[5000, 1000])] {
+    for (asked, sizes) in [(0, &[1000, 1000, 1000, 1000, 1000, 500][..]), (u32::MAX, &[5000, 500])] {
         let pages = site.pages(id("plant/P"), raw(Some(0), Some(1), asked, false)).await;
         assert_eq!(pages.iter().map(|page| values(page).len()).collect::<Vec<_>>(), sizes);
         assert!(pages.iter().flat_map(values).zip(0..).all(|(it, n)| it.value == Some(f64::from(n).into())));
