@@ -1,0 +1,196 @@
+// The bridge's HTTP API, and whether it answers.
+
+/**
+ * @typedef {{name: string, version: string, user: ?string, access: "none"|"read"|"write", logins: boolean,
+ *   prefix: ?string}} Session
+ * @typedef {{label: string, type: string, min?: number, max?: number, max_length?: number}} Shape
+ * @typedef {Shape & {unit?: string, writable: boolean}} Meta
+ * @typedef {{name: string, label: string, allowed: boolean,
+ *   arguments: (Shape & {name: string, required: boolean})[]}} Method
+ * @typedef {{name: string, model: string, status: string, reason: ?string, points: number, methods: Method[],
+ *   events: {name: string, label: string}[]}} Device
+ * @typedef {{value: any, quality: string, time: string, unit?: string, reason?: string, flags?: string,
+ *   text?: string, period?: number}} Value
+ * @typedef {{device: string, point: string, place: string[], meta: Meta, value: Value}} Point
+ * @typedef {{ok: boolean, error?: string, message?: string, [field: string]: any}} Verdict
+ */
+
+const PATIENCE = 4000;
+const PAGE_PATIENCE = 60_000;
+
+/** Announces `change` when the answer of `isLive` changes, and `login` when the bridge wants one. */
+export const link = new EventTarget();
+const silentSources = new Set();
+let clockOffset = 0;
+
+/** An answer with an error status. */
+export class Refusal extends Error {
+  constructor(status, { error, message }) {
+    super(message ?? `HTTP ${status}`);
+    this.status = status;
+    this.error = error;
+  }
+}
+
+/** Whether everything on the page is being kept up to date. */
+export const isLive = () => silentSources.size === 0;
+
+/** The present by the bridge's clock, which stamps the history. */
+export const now = () => Date.now() + clockOffset;
+
+function setSilent(source, isSilent) {
+  const wasLive = isLive();
+  if (isSilent) silentSources.add(source);
+  else silentSources.delete(source);
+  if (isLive() !== wasLive) link.dispatchEvent(new Event("change"));
+}
+
+/** A query string of the entries that have a value. */
+export function search(entries) {
+  const given = Object.entries(entries).filter(([, value]) => (value ?? "") !== "");
+  return given.length > 0 ? `?${new URLSearchParams(given)}` : "";
+}
+
+/** A route. Slashes in a name are encoded too, or the browser would fold `a/../b` into another point's name. */
+export const route = (parts, query = {}) => `/api/${parts.map(encodeURIComponent).join("/")}${search(query)}`;
+
+/** JSON, with integers that a double would round kept exact. */
+function parse(text) {
+  if (!/[:,[]-?\d{16,}[,}\]]/.test(text)) return JSON.parse(text);
+  return JSON.parse(text, (_, value, context) => {
+    if (!Number.isInteger(value) || Number.isSafeInteger(value)) return value;
+    if (!context) return `≈${value}`;
+    return /^-?\d+$/.test(context.source) ? BigInt(context.source) : value;
+  });
+}
+
+async function send(url, { method = "GET", body, headers, patience = PATIENCE } = {}) {
+  const response = await fetch(url, {
+    method,
+    cache: "no-store",
+    headers: { "X-Requested-With": "fieldbridge", ...(body && { "Content-Type": "application/json" }), ...headers },
+    body: body && JSON.stringify(body),
+    signal: patience ? AbortSignal.timeout(patience) : null,
+  });
+  // The header tells whole seconds: its next second is never before the newest value.
+  const offset = Date.parse(response.headers.get("Date")) + 1000 - Date.now();
+  if (Number.isFinite(offset)) clockOffset = Math.abs(offset) > 2000 ? offset : 0;
+  if (response.status === 401 && url !== "/api/login") link.dispatchEvent(new Event("login"));
+  return response;
+}
+
+/** The response, unless it is a refusal. */
+export async function request(url, options) {
+  const response = await send(url, options);
+  if (response.ok) return response;
+  throw new Refusal(response.status, await response.json().catch(() => ({})));
+}
+
+export const get = async (url) => parse(await (await request(url)).text());
+
+/** The health report, which comes with an error status just when it matters. */
+export const health = async () => (await send("/healthz")).json();
+
+async function* pages(first) {
+  for (let url = first; url;) {
+    const response = await request(url, { patience: PAGE_PATIENCE });
+    url = /<([^>]+)>;\s*rel="next"/.exec(response.headers.get("Link") ?? "")?.[1];
+    yield { text: await response.text(), isLast: !url };
+  }
+}
+
+/** The items of a paged list, and whether more were left unread once there were `most`. */
+export async function list(url, most) {
+  let items = [];
+  for await (const { text, isLast } of pages(url)) {
+    items = items.concat(parse(text));
+    if (items.length >= most) return { items, isCut: !isLast };
+  }
+  return { items, isCut: false };
+}
+
+/** All the pages of a CSV as one file. Decoding drops the byte order mark, which spreadsheets need. */
+export async function csv(url) {
+  const parts = [];
+  for await (const { text } of pages(url)) parts.push(parts.length > 0 ? text.slice(text.indexOf("\n") + 1) : text);
+  return new Blob(["\uFEFF", ...parts], { type: "text/csv" });
+}
+
+/**
+ * Sends a command once. Whatever is not the bridge's own verdict leaves it open whether the command was carried out.
+ * @returns {Promise<Verdict>}
+ */
+export async function command(device, verb, target, body) {
+  // A browser repeats a request by itself if a reused connection breaks. The key lets the bridge notice.
+  const headers = { "Idempotency-Key": crypto.getRandomValues(new Uint32Array(4)).join("-") };
+  const verdict = await send(route([device, verb, target]), { method: "POST", body, headers, patience: 0 })
+    .then(async (response) => parse(await response.text()))
+    .catch(() => null);
+  return typeof verdict?.ok === "boolean" ? verdict : { ok: false, error: "unconfirmed" };
+}
+
+/**
+ * Calls `show` with the result of `load`, again and again until `signal` aborts. While it fails, the page is not live,
+ * unless `refused` is there to show a refusal. Returns a function that asks for a fresh result at once.
+ * @template T
+ * @param {AbortSignal} signal
+ * @param {{every: number, load: () => Promise<T>, show: (result: T) => void, refused?: (error: Refusal) => void}} job
+ */
+export function poll(signal, { every, load, show, refused }) {
+  const source = Symbol();
+  let timer;
+  let isLoading = false;
+  let isWantedAgain = false;
+
+  async function run() {
+    clearTimeout(timer);
+    isWantedAgain = isLoading;
+    if (isLoading || signal.aborted) return;
+    isLoading = true;
+    let isSilent = false;
+    try {
+      const result = await load();
+      if (!signal.aborted) show(result);
+    } catch (error) {
+      if (refused && error instanceof Refusal) refused(error);
+      else isSilent = true;
+    }
+    isLoading = false;
+    if (signal.aborted) return;
+    setSilent(source, isSilent);
+    timer = setTimeout(run, isWantedAgain ? 0 : isSilent ? Math.min(every, 1000) : every);
+  }
+
+  signal.addEventListener("abort", () => setSilent(source, false));
+  // A hidden tab's timers are slowed down.
+  document.addEventListener("visibilitychange", () => document.hidden || run(), { signal });
+  run();
+  return run;
+}
+
+/** Gives each server-sent event to the handler of its name, and reconnects until `signal` aborts. */
+export function follow(signal, query, handlers) {
+  const source = Symbol();
+  let stream;
+
+  function open() {
+    if (signal.aborted) return;
+    stream = new EventSource(route(["stream"], query));
+    for (const [name, handle] of Object.entries(handlers)) {
+      stream.addEventListener(name, ({ data }) => handle(parse(data)));
+    }
+    stream.onopen = () => setSilent(source, false);
+    stream.onerror = () => {
+      // The browser would give up for good after an error status.
+      stream.close();
+      setSilent(source, true);
+      setTimeout(open, 1000);
+    };
+  }
+
+  signal.addEventListener("abort", () => {
+    stream.close();
+    setSilent(source, false);
+  });
+  open();
+}
