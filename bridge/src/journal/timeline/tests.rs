@@ -9,7 +9,7 @@ use crate::hub::{Archive, Hub, Profile, Records, Rules};
 use crate::journal::Settings;
 use crate::model::{EventType, Quality, Reading, ValueType};
 
-const ALARM: EventType = EventType { name: "alarm", label: "", fields: &[] };
+const ALARM: EventType = EventType { name: "alarm", label: "", fields: &[], outcomes: &[] };
 const PAGE: usize = 100;
 
 /// An archive of every point, in pages of a hundred.
