@@ -24,6 +24,8 @@ struct Outcome {
     topic: String,
     payload: Vec<u8>,
     correlation: Option<Bytes>,
+    /// To a topic that a client chose. It is sent once: a broker may hang up each time that it sees a forbidden one.
+    is_response: bool,
 }
 
 #[derive(Default)]
@@ -39,6 +41,7 @@ pub struct Commands {
 impl Commands {
     /// On a new connection, results that the last one may have lost are published again.
     pub fn start_over(&mut self) {
+        self.unacked.retain(|(_, outcome)| !outcome.is_response);
         self.unacked.drain(..).rev().for_each(|(_, outcome)| self.unpublished.push_front(outcome));
         self.retained.clear();
     }
@@ -55,24 +58,32 @@ impl Commands {
             Ok(request) => device.submit(request, origin).left_future(),
             Err(refusal) => future::ready(Err(device.refuse(target, &origin, refusal))).right_future(),
         };
-        let mut to = vec![topics.of(device.name(), "result", "").concat()];
-        to.extend(message.response_topic.clone().filter(|topic| topics.is_fit_for_response(topic)));
-        to.dedup();
+        let mut to = vec![(topics.of(device.name(), "result", "").concat(), false)];
+        to.extend(message.response_topic.clone().filter(|topic| topics.is_fit_for_response(topic)).zip(Some(true)));
         // A copy, since the original shares the connection's whole buffer.
         let (target, correlation) = (target.to_owned(), message.correlation.as_deref().map(Bytes::copy_from_slice));
         self.running.push(Box::pin(verdict.map(move |verdict| {
             let mut payload = Vec::new();
             Object::new(&mut payload).result(&id, &target, &verdict);
             to.into_iter()
-                .map(|topic| Outcome { topic, payload: payload.clone(), correlation: correlation.clone() })
+                .map(|(topic, is_response)| Outcome {
+                    topic,
+                    payload: payload.clone(),
+                    correlation: correlation.clone(),
+                    is_response,
+                })
                 .collect()
         })));
     }
 
     /// A retained command, or the empty message that deletes one, which would pass for a call with no arguments.
     fn is_left_over(&mut self, message: &Message) -> bool {
+        if message.payload.is_empty() {
+            // Only version 5 shows the flag of a deletion.
+            return self.retained.remove(&message.topic) || message.retained;
+        }
         if !message.retained {
-            return message.payload.is_empty() && self.retained.remove(&message.topic);
+            return false;
         }
         if self.retained.len() < MAX_KEPT && self.retained.insert(message.topic.clone()) {
             warn!(topic = ?message.topic, "MQTT: a retained command is ignored: publish commands without `retain`");

@@ -23,7 +23,8 @@ use topics::Topics;
 ///
 /// `tried` is dropped once the first attempt has come to something.
 pub async fn serve(access: Access, config: MqttConfig, context: Context, tried: oneshot::Sender<()>) {
-    let topics = Topics::new(&config.prefix, &context.name);
+    let discovery = config.home_assistant.as_ref().map_or("homeassistant", |settings| &settings.prefix);
+    let topics = Topics::new(&config.prefix, &context.name, discovery);
     let will =
         Will { topic: topics.own_status(), payload: session::OFFLINE.into(), delivery: Delivery::RETAINED_ACKED };
     let (mut dialer, mut tried) = (Dialer::new("MQTT", access, config.client_id(&context.name)), Some(tried));

@@ -2,15 +2,21 @@
 
 use crate::model::payload::Verb;
 
+/// A broker hangs up on a client that publishes past its own limits, which it does not tell.
+const MAX_RESPONSE_TOPIC: usize = 512;
+const MAX_RESPONSE_LEVELS: usize = 32;
+
 pub struct Topics {
     /// With its closing `/`.
     prefix: String,
     instance: String,
+    /// Home Assistant's prefix, with its closing `/`.
+    discovery: String,
 }
 
 impl Topics {
-    pub fn new(prefix: &str, instance: &str) -> Self {
-        Self { prefix: format!("{prefix}/"), instance: instance.to_owned() }
+    pub fn new(prefix: &str, instance: &str, discovery: &str) -> Self {
+        Self { prefix: format!("{prefix}/"), instance: instance.to_owned(), discovery: format!("{discovery}/") }
     }
 
     pub fn prefix(&self) -> &str {
@@ -33,11 +39,15 @@ impl Topics {
 
     /// Whether a client may have a result published there. It must not borrow our rights to pass for us or to command.
     pub fn is_fit_for_response(&self, topic: &str) -> bool {
-        const OURS: [&str; 7] = ["status", "value", "meta", "event", "history", "set", "call"];
+        const OURS: [&str; 8] = ["status", "value", "meta", "event", "history", "set", "call", "result"];
         let verb = topic.strip_prefix(&self.prefix).and_then(|rest| rest.split('/').nth(1));
         let is_reserved = verb.is_some_and(|verb| OURS.contains(&verb))
-            || ["$", "spBv1.0/", "homeassistant/"].iter().any(|start| topic.starts_with(start));
-        !(topic.is_empty() || is_reserved || topic.contains(|c: char| matches!(c, '+' | '#') || c.is_control()))
+            || ["$", "spBv1.0/", "homeassistant/", &self.discovery].iter().any(|start| topic.starts_with(start));
+        let is_too_long = topic.len() > MAX_RESPONSE_TOPIC || topic.split('/').count() > MAX_RESPONSE_LEVELS;
+        !(topic.is_empty()
+            || is_reserved
+            || is_too_long
+            || topic.contains(|c: char| matches!(c, '+' | '#') || c.is_control()))
     }
 
     /// The device, the verb, and the point or method.
