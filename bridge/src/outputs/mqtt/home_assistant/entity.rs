@@ -101,6 +101,8 @@ impl Entities<'_> {
         // Home Assistant transliterates other names better than we could.
         if name.is_ascii() && rest.is_ascii() && words.len() < 20 {
             entity["default_entity_id"] = format!("{component}.{}", words.join("_")).into();
+            // Its name before release 2025.10.
+            entity["object_id"] = words.join("_").into();
         }
         for (key, value) in fields.as_object().into_iter().flatten().filter(|(_, value)| !value.is_null()) {
             entity[key] = value.clone();
