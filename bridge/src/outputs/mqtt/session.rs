@@ -88,7 +88,7 @@ impl<'a> Session<'a> {
         // What the broker has not confirmed when we leave, the next run sends again.
         let _ = timeout(SETTLE_TIMEOUT, self.settle()).await;
         let _ = self.publish_own_status(OFFLINE);
-        let _ = timeout(CLOSE_TIMEOUT, self.connection.close()).await;
+        let _ = timeout(CLOSE_TIMEOUT, self.connection.close(false)).await;
         Ok(())
     }
 

@@ -25,7 +25,6 @@ use crate::outputs::backlog::Backlog;
 use crate::outputs::mqtt::client::{Error, Fence, Incoming, Message};
 
 pub const SUBSCRIPTIONS: &str = "a subscription: let this user read NCMD, DCMD and STATE under spBv1.0/";
-const MAX_METRICS: usize = 1000;
 const MAX_COMMAND_BYTES: usize = 64 << 10;
 /// Points appear in bursts, and so do requests for a rebirth. Each burst gets one birth.
 const GATHER: Duration = Duration::from_millis(200);
@@ -142,17 +141,15 @@ impl<'a, 'b> Session<'a, 'b> {
         match update {
             Update::Added(device) => self.mirror.add(device),
             Update::Changed(changes) => {
-                let (name, mut metrics) = (changes.device.name(), self.mirror.apply(&changes));
-                while !metrics.is_empty() {
-                    self.wire.of_device("DDATA", name, metrics.drain(..metrics.len().min(MAX_METRICS)).collect())?;
-                }
+                let (name, metrics) = (changes.device.name(), self.mirror.apply(&changes));
+                self.wire.data(name, metrics)?;
                 match self.mirror.devices.get_mut(name) {
                     Some(image) if image.is_online && !image.is_live() => {
                         _ = self.births_at.get_or_insert(Instant::now() + GATHER)
                     }
                     Some(image) if !image.is_online && image.is_born => {
                         image.is_born = false;
-                        self.wire.of_device("DDEATH", name, Vec::new())?
+                        self.wire.of_device("DDEATH", name, Vec::new())?;
                     }
                     _ => {}
                 }
@@ -171,8 +168,9 @@ impl<'a, 'b> Session<'a, 'b> {
         for (name, image) in
             self.mirror.devices.iter_mut().filter(|(_, image)| image.is_online && (is_rebirth || !image.is_live()))
         {
-            self.wire.of_device("DBIRTH", name, image.give_birth())?;
-            if std::mem::take(&mut self.has_passed_over) {
+            image.is_born = self.wire.of_device("DBIRTH", name, image.give_birth())?;
+            self.mirror.has_skipped |= !image.is_born;
+            if image.is_born && std::mem::take(&mut self.has_passed_over) {
                 self.backlog.rewind();
             }
         }
@@ -198,7 +196,7 @@ impl<'a, 'b> Session<'a, 'b> {
                     self.backlog.settle(lane, parcel.id, true);
                 } else {
                     self.backlog.spend(metrics.len());
-                    self.wire.of_device("DDATA", &parcel.device, metrics)?;
+                    self.wire.data(&parcel.device, metrics)?;
                     self.replayed.push_back((lane, parcel.id, self.wire.connection.fence()));
                 }
             }
@@ -249,7 +247,7 @@ impl<'a, 'b> Session<'a, 'b> {
         // The read-back may still wait in the feed.
         self.publish()?;
         match self.mirror.devices.get(device).filter(|image| image.is_live()).and_then(|image| image.current(point)) {
-            Some(metric) => self.wire.of_device("DDATA", device, vec![metric]),
+            Some(metric) => self.wire.data(device, vec![metric]),
             None => Ok(()),
         }
     }

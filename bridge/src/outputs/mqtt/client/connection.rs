@@ -19,6 +19,8 @@ use crate::net::{self, Stream};
 const MAX_INCOMING: usize = 128 << 10;
 /// Past this much unsent, nothing more is read either, so that a flood of commands cannot pile up their results.
 const MAX_UNSENT: usize = 4 << 20;
+/// What a publish without properties has at most, besides its topic and payload.
+const MAX_HEADERS: usize = 10;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub struct Connection {
@@ -98,6 +100,11 @@ impl Connection {
     /// Whether what can wait should be published now.
     pub fn has_spare_room(&self) -> bool {
         self.window.has_spare_room() && !self.outgoing.is_held_back()
+    }
+
+    /// Whether a publish with this many bytes of topic and payload is within the broker's packet size.
+    pub fn fits(&self, bytes: usize) -> bool {
+        bytes + MAX_HEADERS <= self.limits.max_packet
     }
 
     /// Lies after all that has been published so far.
@@ -197,12 +204,12 @@ impl Connection {
         }
     }
 
-    /// Says goodbye, so that the will is not published, and waits until the broker has read everything.
-    pub async fn close(mut self) -> Result<(), Error> {
+    /// Says goodbye, and waits until the broker has read everything. The will is dropped, except as version 5 is asked.
+    pub async fn close(mut self, wants_will: bool) -> Result<(), Error> {
         while self.outgoing.is_held_back() {
             self.next().await?;
         }
-        self.outgoing.bytes.extend_from_slice(dialect::GOODBYE);
+        self.outgoing.bytes.extend_from_slice(self.dialect.goodbye(wants_will));
         self.writer.write_all(self.outgoing.sendable()).await?;
         self.writer.shutdown().await?;
         // Closing with bytes unread would reset the connection, and the broker might drop our last words.

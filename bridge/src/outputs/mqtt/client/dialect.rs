@@ -15,7 +15,6 @@ const CLIENT_ID: &str = "the client id: set another `client_id` in [mqtt]";
 
 /// The same in both versions.
 pub const PING: &[u8] = &[0xc0, 0];
-pub const GOODBYE: &[u8] = &[0xe0, 0];
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Version {
@@ -145,6 +144,11 @@ impl Dialect {
         v4::Subscribe { pkid, filters: vec![v4::SubscribeFilter::new(filter, qos4(acked))] }
             .write(out)
             .map_err(unreadable)
+    }
+
+    /// Only version 5 can ask for the will to be published all the same.
+    pub fn goodbye(&self, wants_will: bool) -> &'static [u8] {
+        if wants_will && self.version == Version::V5 { &[0xe0, 1, 0x04] } else { &[0xe0, 0] }
     }
 
     /// Version 5 takes the short form too.
