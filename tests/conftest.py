@@ -2,6 +2,7 @@
 
 import pytest
 
+from harness.client import Client
 from harness.programs import Bridge, Mosquitto, Simulator
 
 
@@ -37,3 +38,17 @@ def bridge(launch):
 def mosquitto(launch):
     """`mosquitto(max_qos=0)` takes the keys of mosquitto.conf."""
     return lambda **settings: launch(Mosquitto, **settings)
+
+
+@pytest.fixture
+def client():
+    """`client(broker, "some/filter/#")` has subscribed when it returns. With no filter it hears everything."""
+    clients = []
+
+    def connect(*arguments, **options):
+        clients.append(Client(*arguments, **options))
+        return clients[-1]
+
+    yield connect
+    for each in clients:
+        each.close()

@@ -1,0 +1,80 @@
+"""The example ACL lets each user do its job, and no more."""
+
+from pathlib import Path
+
+import pytest
+
+from harness import until
+from harness.sparkplug import Host
+
+ACL = Path(__file__).parents[2] / "deploy/mosquitto.acl"
+USERS = {name: f"{name}-password" for name in ("bridge", "viewer", "operator", "homeassistant", "scada")}
+
+
+@pytest.fixture
+def broker(mosquitto):
+    return mosquitto(users=USERS, acl_file=ACL)
+
+
+@pytest.fixture
+def users(broker, client):
+    return {name: client(broker, login=(name, password)) for name, password in USERS.items()}
+
+
+@pytest.mark.parametrize("version", ["3.1.1", "5"])
+def test_everyone_can_do_their_job(broker, users, bridge, simulator, version):
+    gate, host = simulator("ipgate"), Host(users["scada"])
+    host.announce(True, 1)
+    login = {"username": "bridge", "password": USERS["bridge"]}
+    running = bridge(
+        mqtt={"url": broker.url, "version": version, "home_assistant": True} | login,
+        sparkplug={"group": "Plant", "primary_host": "scada"},
+        devices={"gate": gate.device()},
+    )
+    users["viewer"].expect("fieldbridge/gate/value/ti/0.2.6", value=10.5)
+    assert users["operator"].write("gate", "ts/20.1.7", True, ResponseTopic="replies/operator/1")["ok"]
+    if version == "5":
+        users["operator"].expect("replies/operator/1", ok=True)
+    users["viewer"].expect("fieldbridge/gate/event/journal", point="ts/20.1.7")
+
+    home, entity = users["homeassistant"], {"unique_id": "fieldbridge/gate/ti/0.2.6"}
+    home.expect("homeassistant/#", **entity)
+    home.messages.clear()
+    assert home.publish("homeassistant/status", "online")
+    home.expect("homeassistant/number/#", **entity)
+    assert home.write("gate", "ti/0.2.6", 2)["ok"]
+
+    host.command("gate", alias=host.born("gate", "ti/0.2.6").alias, double_value=3)
+    host.expect_value("gate", "ti/0.2.6", 3)
+    host.command(name="Node Control/Rebirth", boolean_value=True)
+    host.expect("NBIRTH", count=2)
+    gate.kill()
+    host.expect("DDEATH", "gate")
+    running.stop()
+    host.expect("NDEATH")
+    users["viewer"].expect_status("bridge", "offline")
+
+    running.config["devices"] = {"renamed": gate.device()}
+    running.start()
+    until(lambda: any(not each.payload for each in home.on("homeassistant/number/#")), "a withdrawal")
+    assert "Denied" not in broker.log
+    assert all(each.topic.startswith("fieldbridge/") for each in users["viewer"].messages)
+    assert all(each.topic.startswith("spBv1.0/") for each in users["scada"].messages)
+
+
+def test_nobody_can_do_anothers_job(users):
+    writers = {
+        "fieldbridge/door/set/OUT1": {"operator", "homeassistant"},
+        "fieldbridge/door/call/startTest": {"operator", "homeassistant"},
+        "fieldbridge/door/value/OUT1": {"bridge"},
+        "fieldbridge/door/event/test": {"bridge"},
+        "fieldbridge/door/history/OUT1": {"bridge"},
+        "fieldbridge/door/result": {"bridge"},
+        "fieldbridge/bridge/status": {"bridge"},
+        "homeassistant/status": {"homeassistant"},
+        "homeassistant/lock/another/front/config": {"homeassistant"},
+        "spBv1.0/Plant/DCMD/bridge/door": {"scada"},
+        "spBv1.0/Plant/DDATA/bridge/door": {"bridge"},
+        "spBv1.0/STATE/scada": {"scada"},
+    }
+    assert {topic: {name for name in users if users[name].publish(topic, "1")} for topic in writers} == writers
