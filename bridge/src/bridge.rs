@@ -11,6 +11,7 @@ use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
 
+use crate::access::Users;
 use crate::config::{Broker, Config, DeviceConfig, MqttConfig};
 use crate::hub::Hub;
 use crate::journal::{Journal, Outbox};
@@ -59,6 +60,7 @@ impl Bridge {
             data_dir: config.data_dir.clone(),
             hub,
             journal,
+            users: Arc::new(Users::new(config.access.clone())),
             stop: CancellationToken::new(),
         };
         let (endpoints, drivers, outputs, services) = Default::default();
@@ -88,11 +90,12 @@ impl Bridge {
 
     async fn start_outputs(&mut self, config: &Config) -> Result<(), String> {
         let context = self.context.clone();
-        if let Some(address) = config.web {
-            let (listener, address) = net::listen(address, "web").await?;
+        if let Some(mut web) = config.web.clone() {
+            let (listener, address) = net::listen(web.door.address, "web").await?;
             info!("web: listening on {address}");
-            self.endpoints.web = Some(address);
-            self.outputs.spawn(outputs::web::serve(listener, context.clone()));
+            (web.door.address, self.endpoints.web) = (address, Some(address));
+            let prefix = config.mqtt.as_ref().map(|mqtt| mqtt.prefix.clone());
+            self.outputs.spawn(outputs::web::serve(listener, web, prefix, context.clone()).map(Ok));
         }
         if let Some(address) = config.opcua {
             let (listener, address) = net::listen(address, "opcua").await?;
@@ -101,9 +104,8 @@ impl Bridge {
             self.outputs.spawn(outputs::opcua::serve(listener, context.clone()));
         }
         if let Some(mqtt) = &config.mqtt {
-            let access = self.find_broker(mqtt).await?;
+            let access = self.find_broker(config, mqtt).await?;
             let [(tried, has_tried), (edge_tried, edge_has_tried)] = [oneshot::channel(), oneshot::channel()];
-            self.endpoints.mqtt = Some(access.address.clone());
             self.outputs.spawn(outputs::mqtt::serve(access.clone(), mqtt.clone(), context.clone(), tried).map(Ok));
             match config.sparkplug.clone() {
                 Some(edge) => {
@@ -119,22 +121,22 @@ impl Bridge {
         Ok(())
     }
 
-    async fn find_broker(&mut self, mqtt: &MqttConfig) -> Result<Access, String> {
-        match &mqtt.broker {
-            Broker::Remote(access) => Ok(access.clone()),
+    async fn find_broker(&mut self, config: &Config, mqtt: &MqttConfig) -> Result<Access, String> {
+        let (address, access) = match &mqtt.broker {
+            Broker::Remote(access) => (access.address.clone(), access.clone()),
             #[cfg(feature = "broker")]
-            Broker::Embedded(address) => {
-                let (broker, running) = outputs::mqtt::broker::Broker::start(*address).await?;
-                let address = broker.address();
-                info!("MQTT: the embedded broker is listening on {address}");
-                self.services.spawn(running.inspect(move |_| drop(broker)));
-                // Only with version 5 can a client get its result on a response topic.
-                let (address, version) = (Address::of("mqtt", address), outputs::mqtt::client::Version::V5);
-                Ok(Access { address, tls: None, version, username: None, password: None })
+            Broker::Embedded(door) => {
+                use outputs::mqtt::broker::{Broker, Policy};
+                let broker = Broker::start(door.clone(), self.context.users.clone(), Policy::new(config, mqtt)).await?;
+                info!("MQTT: the embedded broker is listening on {}", broker.address);
+                self.services.spawn(broker.running);
+                (broker.address, broker.access)
             }
             #[cfg(not(feature = "broker"))]
-            Broker::Embedded(_) => Err("this build has no embedded broker: set `url` in [mqtt]".into()),
-        }
+            Broker::Embedded(_) => return Err(format!("{} has no embedded broker: set `url` in [mqtt]", config.name)),
+        };
+        self.endpoints.mqtt = Some(address);
+        Ok(access)
     }
 
     /// Runs until `stop`. If any part ends before that, all stop: half a bridge would pass stale values for live ones.

@@ -1,6 +1,7 @@
 //! The fieldbridge program. Its stable interface is its command line, configuration, topics and nodes; to speak the
 //! devices' protocols from your own code, use the `fieldbridge-codec` crate.
 
+mod access;
 mod bridge;
 mod cli;
 mod config;

@@ -1,17 +1,22 @@
 //! `decode`.
 
 use std::fs::File;
-use std::io::{self, Read};
+use std::io::{self, BufReader, Read};
 use std::path::PathBuf;
+
+use base64::Engine;
+use serde::Deserialize;
 
 use super::{Failure, kind_help};
 use crate::drivers::{Kind, capture};
+
+const TRACE_START: &[u8] = br#"{"fieldbridge_trace""#;
 
 #[derive(clap::Args)]
 pub struct Options {
     #[arg(value_parser = Kind::named, help = kind_help())]
     kind: &'static Kind,
-    /// The body of a reply, without HTTP headers [default: standard input]
+    /// The body of a reply, without HTTP headers, or a wire trace from the console [default: standard input]
     file: Option<PathBuf>,
 }
 
@@ -23,8 +28,55 @@ pub fn decode(options: &Options) -> Result<(), Failure> {
             (path.display().to_string(), Box::new(file))
         }
     };
-    (options.kind.decode)(&mut input, &mut io::stdout().lock()).map_err(|error| match error {
+    let (mut start, mut out) = (Vec::new(), io::stdout().lock());
+    let failure = |name: &str, error| match error {
         capture::Error::Output(error) => error.into(),
         error => Failure::Failed(format!("{name}: {error}")),
-    })
+    };
+    // A byte at a time, so that a live stream is not held up.
+    while TRACE_START.starts_with(&start) && start != TRACE_START {
+        if input
+            .by_ref()
+            .take(1)
+            .read_to_end(&mut start)
+            .map_err(|error| failure(&name, capture::Error::Input(error)))?
+            == 0
+        {
+            break;
+        }
+    }
+    let mut input = start.as_slice().chain(input);
+    if start != TRACE_START {
+        return (options.kind.decode)(&mut input, &mut out).map_err(|error| failure(&name, error));
+    }
+    // A trace is taken when something is wrong, so one bad reply must not hide the others.
+    let mut first_failure = None;
+    for (line, exchange) in
+        (1..).zip(serde_json::Deserializer::from_reader(BufReader::new(input)).into_iter::<Exchange>())
+    {
+        let reply = exchange
+            .map_err(|error| format!("{name}: {error}"))?
+            .into_reply()
+            .map_err(|error| format!("{name}, line {line}: {error}"))?;
+        if !reply.is_empty()
+            && let Err(error) = (options.kind.decode)(&mut reply.as_slice(), &mut out)
+        {
+            first_failure.get_or_insert(failure(&format!("{name}, the reply in line {line}"), error));
+        }
+    }
+    first_failure.map_or(Ok(()), Err)
+}
+
+/// A line of the console's wire trace.
+#[derive(Deserialize, Default)]
+#[serde(default)]
+struct Exchange {
+    reply: String,
+    reply_base64: Option<String>,
+}
+
+impl Exchange {
+    fn into_reply(self) -> Result<Vec<u8>, base64::DecodeError> {
+        self.reply_base64.map_or(Ok(self.reply.into()), |text| base64::engine::general_purpose::STANDARD.decode(text))
+    }
 }

@@ -69,7 +69,7 @@ fn introduce(endpoints: &Endpoints, out: &mut impl Write) -> io::Result<()> {
     let broker = format!("-h {} -p {}", mqtt.host, mqtt.port);
     let mut text = format!(
         "\nfieldbridge is running against simulated devices. Ctrl-C stops it.\n\n  \
-         MQTT    mqtt://{mqtt}\n  OPC UA  opc.tcp://{opcua}\n  Web     http://{web}/healthz\n\n\
+         MQTT    mqtt://{mqtt}\n  OPC UA  opc.tcp://{opcua}\n  Web     http://{web}/\n\n\
          Watch everything, or one point:\n  mosquitto_sub {broker} -v -t 'fieldbridge/#'\n"
     );
     for demo in KINDS.iter().map(|kind| &kind.demo) {

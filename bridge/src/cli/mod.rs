@@ -4,6 +4,7 @@ mod alcobarrier;
 mod decode;
 mod demo;
 mod export;
+mod hash_password;
 mod logging;
 mod probe;
 mod run;
@@ -48,6 +49,8 @@ enum Command {
     Export(export::Options),
     /// Download, upload or delete an Alcobarrier's files, or send it a raw frame
     Alcobarrier(alcobarrier::Options),
+    /// Read a password from the terminal or standard input, and print its `password_hash`
+    HashPassword,
     /// Run one simulated device
     Simulate(simulate::Options),
 }
@@ -125,6 +128,7 @@ fn execute(cli: Cli) -> Result<(), Failure> {
         Command::Decode(options) => decode::decode(&options),
         Command::Export(options) => block_on(export::export(options)),
         Command::Alcobarrier(options) => block_on(alcobarrier::alcobarrier(options)),
+        Command::HashPassword => hash_password::hash_password(),
         Command::Simulate(options) => block_on(simulate::simulate(options)),
     }
 }

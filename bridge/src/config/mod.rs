@@ -2,13 +2,16 @@
 
 mod device;
 mod journal;
+pub mod moment;
 mod mqtt;
 mod outputs;
 mod section;
 mod source;
 #[cfg(test)]
 mod tests;
+mod users;
 pub mod values;
+mod web;
 
 use std::collections::HashMap;
 use std::net::SocketAddr;
@@ -20,6 +23,7 @@ pub use outputs::{OPCUA_PORT, WEB_PORT};
 pub use section::Section;
 pub use source::{Mistake, Source};
 pub use values::Secret;
+pub use web::WebConfig;
 
 #[derive(Clone)]
 pub struct Config {
@@ -30,7 +34,8 @@ pub struct Config {
     pub mqtt: Option<MqttConfig>,
     pub sparkplug: Option<crate::outputs::sparkplug::Settings>,
     pub opcua: Option<SocketAddr>,
-    pub web: Option<SocketAddr>,
+    pub web: Option<WebConfig>,
+    pub access: crate::access::Settings,
     pub devices: Vec<DeviceConfig>,
 }
 
@@ -38,28 +43,44 @@ impl Config {
     pub fn parse(source: &Source) -> Result<Self, Mistake> {
         let table = source.parse()?;
         let top = Section::top(source, &table);
-        top.allow(&["name", "data_dir", "journal", "mqtt", "sparkplug", "opcua", "web", "devices"])?;
+        top.allow(&[
+            "name",
+            "data_dir",
+            "journal",
+            "mqtt",
+            "sparkplug",
+            "opcua",
+            "web",
+            "anonymous",
+            "users",
+            "devices",
+        ])?;
         let name = top.parsed("name", values::name)?.unwrap_or_else(|| "bridge".into());
         let data_dir = top.path("data_dir")?.unwrap_or_else(|| source.folder.join("fieldbridge-data"));
-        let mqtt = MqttConfig::read(&top.section("mqtt")?)?;
+        let access = users::read(&top)?;
+        let mqtt = MqttConfig::read(&top.section("mqtt")?, &access)?;
         let config = Self {
             journal: journal::read(&top.section("journal")?, &data_dir)?,
             sparkplug: mqtt::sparkplug(&top, &name, mqtt.as_ref())?,
             mqtt,
-            opcua: outputs::listener(&top.section("opcua")?, OPCUA_PORT)?,
-            web: outputs::listener(&top.section("web")?, WEB_PORT)?,
+            opcua: outputs::listener(&top.section("opcua")?, OPCUA_PORT, &access)?,
+            web: WebConfig::read(&top.section("web")?, &access)?,
             devices: devices(&top.section("devices")?, &name)?,
             name,
             data_dir,
+            access,
         };
         config.check_ports(&top)?;
         Ok(config)
     }
 
     fn check_ports(&self, top: &Section) -> Result<(), Mistake> {
-        let broker =
-            self.mqtt.as_ref().and_then(|mqtt| if let Broker::Embedded(at) = mqtt.broker { Some(at) } else { None });
-        let listeners = [("mqtt", broker), ("opcua", self.opcua), ("web", self.web)];
+        let broker = self
+            .mqtt
+            .as_ref()
+            .and_then(|mqtt| if let Broker::Embedded(door) = &mqtt.broker { Some(door.address) } else { None });
+        let listeners =
+            [("mqtt", broker), ("opcua", self.opcua), ("web", self.web.as_ref().map(|web| web.door.address))];
         for (position, &(title, address)) in listeners.iter().enumerate() {
             let is_fixed = address.is_some_and(|address| address.port() != 0);
             if let Some((other, _)) = listeners[..position].iter().find(|(_, taken)| is_fixed && *taken == address) {

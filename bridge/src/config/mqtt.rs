@@ -1,19 +1,20 @@
 //! The `[mqtt]` section.
 
-use std::net::SocketAddr;
 use std::time::Duration;
 
 use super::outputs::{is_enabled, listen};
 use super::{Mistake, Section, values};
+use crate::access::Settings;
 use crate::hub::Globs;
-use crate::net::{Address, tls};
+use crate::net::{Address, Door, tls};
 use crate::outputs::mqtt::client::{Access, Version};
 use crate::outputs::mqtt::deadband::{self, Width};
 use crate::outputs::mqtt::home_assistant;
 use crate::outputs::sparkplug;
 
 pub const MQTT_PORT: u16 = 1883;
-const SCHEMES: [(&str, u16); 3] = [("mqtt", MQTT_PORT), ("mqtts", 8883), ("tcp", MQTT_PORT)];
+const MQTTS_PORT: u16 = 8883;
+const SCHEMES: [(&str, u16); 3] = [("mqtt", MQTT_PORT), ("mqtts", MQTTS_PORT), ("tcp", MQTT_PORT)];
 const KEYS: &[&str] = &[
     "enabled",
     "url",
@@ -53,18 +54,18 @@ pub struct MqttConfig {
 
 #[derive(Clone)]
 pub enum Broker {
-    Embedded(SocketAddr),
+    Embedded(Door),
     Remote(Access),
 }
 
 impl MqttConfig {
-    pub(super) fn read(section: &Section) -> Result<Option<Self>, Mistake> {
+    pub(super) fn read(section: &Section, access: &Settings) -> Result<Option<Self>, Mistake> {
         section.allow(KEYS)?;
         if !is_enabled(section)? {
             return Ok(None);
         }
         Ok(Some(Self {
-            broker: broker(section)?,
+            broker: broker(section, access)?,
             client_id: section.parsed("client_id", values::name)?,
             prefix: section.parsed("prefix", prefix)?.unwrap_or_else(|| "fieldbridge".into()),
             qos: section.number("qos", 0..=1)?.unwrap_or(0),
@@ -80,22 +81,22 @@ impl MqttConfig {
     }
 }
 
-fn broker(section: &Section) -> Result<Broker, Mistake> {
+fn broker(section: &Section, access: &Settings) -> Result<Broker, Mistake> {
     let version = match section.figure("version")?.as_deref() {
         None | Some("3.1.1") => Version::V311,
         Some("5" | "5.0") => Version::V5,
         Some(_) => return Err(section.mistake("version", "must be \"3.1.1\" or \"5\"")),
     };
     let Some(address) = section.parsed("url", |url| Address::parse(url, &SCHEMES))? else {
-        if let Some(key) =
-            ["username", "password", "ca", "cert", "key", "tls_name"].into_iter().find(|key| section.has(key))
-        {
+        if let Some(key) = ["username", "password", "ca", "tls_name"].into_iter().find(|key| section.has(key)) {
             return Err(section.mistake(key, "is for your own broker: add its `url`"));
         }
         if !cfg!(feature = "broker") {
             return Err(section.mistake("url", "is missing, and this build has no embedded broker"));
         }
-        return listen(section, MQTT_PORT).map(Broker::Embedded);
+        let tls = tls::acceptor(section)?;
+        let port = if tls.is_some() { MQTTS_PORT } else { MQTT_PORT };
+        return Ok(Broker::Embedded(Door { address: listen(section, port, access, false)?, tls }));
     };
     if section.has("listen") {
         return Err(section.mistake("listen", "keep either `url` (your broker) or `listen` (the embedded one)"));
@@ -110,6 +111,7 @@ fn broker(section: &Section) -> Result<Broker, Mistake> {
         version,
         username,
         password,
+        is_embedded: false,
     }))
 }
 

@@ -67,7 +67,10 @@ fn a_mistake_gets_its_line_and_its_cure() {
 #[test]
 fn outputs_are_checked() {
     let cases = [
-        ("[web]\nlisten = \"0.0.0.0:8080\"", "127.0.0.1:8080"),
+        ("[web]\nlisten = \"0.0.0.0:8080\"", "anonymous = \"read\""),
+        ("[users.anna]\naccess = \"all\"", "\"write\""),
+        ("[users.anna]\npassword_hash = \"secret\"", "hash-password"),
+        ("[web]\nauto_login = { \"10.0.0.5\" = \"ivan\" }", "no such user"),
         ("[web]\nlisten = \"localhost:4840\"", "[opcua] has this address"),
         ("[mqtt]\nprefix = \"a/#\"", "no + or #"),
         ("[mqtt]\nurl = \"http://broker\"", "mqtt://"),

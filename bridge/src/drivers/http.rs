@@ -18,6 +18,7 @@ use tokio::sync::Semaphore;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::Fault;
+use crate::hub::Tap;
 use crate::net::{self, Address, Stream};
 
 /// A way to get a connection to the device.
@@ -176,6 +177,7 @@ impl Connection {
             head = head.header(CONTENT_TYPE, *content_type).header(CONTENT_LENGTH, body.len());
         }
         let body = request.body.as_ref().map(|(_, body)| body.clone()).unwrap_or_default();
+        let tap = Tap::sent(|| format!("{} {}", request.method, request.path), &body);
         let (request, sender) = (head.body(Full::new(body)).map_err(Fault::new)?, &mut self.socket.sender);
         let sent = async {
             sender.ready().await?;
@@ -185,7 +187,7 @@ impl Connection {
             Ok(response) => response.into_parts(),
             Err(error) => return Err(self.blame(error).await),
         };
-        Ok(Reply { status: head.status, headers: head.headers, body, connection: Some(self) })
+        Ok(Reply { status: head.status, headers: head.headers, body, tap, connection: Some(self) })
     }
 
     async fn blame(self, mut error: hyper::Error) -> Fault {
@@ -212,6 +214,7 @@ pub struct Reply {
     pub status: StatusCode,
     pub headers: HeaderMap,
     body: Incoming,
+    tap: Tap,
     connection: Option<Connection>,
 }
 
@@ -220,6 +223,7 @@ impl Reply {
     pub async fn piece(&mut self) -> Result<Option<Bytes>, Fault> {
         while let Some(frame) = self.body.frame().await {
             if let Ok(piece) = frame.map_err(broken)?.into_data() {
+                self.tap.received(&piece);
                 return Ok(Some(piece));
             }
         }

@@ -9,7 +9,7 @@ use tokio::time::{Instant, sleep_until, timeout};
 use tracing::{Instrument, debug, info, warn};
 
 use super::{Driver, Fault, Outcome};
-use crate::hub::{Device, Order, Orders, Status};
+use crate::hub::{Device, Order, Orders, Status, Trace};
 use crate::net::Backoff;
 
 const FAILED_POLLS_TO_OFFLINE: u32 = 3;
@@ -22,9 +22,8 @@ const READ_BACK_WAIT: Duration = Duration::from_secs(1);
 /// Serves a device until it is dropped.
 pub async fn supervise(device: Arc<Device>, driver: Arc<dyn Driver>, orders: Orders, poll: Duration) {
     let span = tracing::error_span!("device", name = %device.name());
-    async { tokio::join!(keep_in_touch(&device, &*driver, poll), serve_orders(&driver, orders)) }
-        .instrument(span)
-        .await;
+    let work = async { tokio::join!(keep_in_touch(&device, &*driver, poll), serve_orders(&driver, orders)) };
+    device.trace().clone().over(work).instrument(span).await;
 }
 
 async fn keep_in_touch(device: &Arc<Device>, driver: &dyn Driver, poll: Duration) {
@@ -32,7 +31,7 @@ async fn keep_in_touch(device: &Arc<Device>, driver: &dyn Driver, poll: Duration
     // A few causes may take turns during one outage, and each is worth one line.
     let mut told: Vec<Fault> = Vec::new();
     loop {
-        let (fault, held) = match driver.poll().await {
+        let (fault, held) = match counted_poll(device, driver).await {
             Err(fault) => (fault, Duration::ZERO),
             Ok(()) => {
                 device.batch().set_status(Status::Online);
@@ -40,7 +39,7 @@ async fn keep_in_touch(device: &Arc<Device>, driver: &dyn Driver, poll: Duration
                 told.clear();
                 let since = Instant::now();
                 let fault = tokio::select! {
-                    fault = keep_polling(driver, poll) => fault,
+                    fault = keep_polling(device, driver, poll) => fault,
                     fault = driver.attend() => fault,
                 };
                 (fault, since.elapsed())
@@ -58,11 +57,21 @@ async fn keep_in_touch(device: &Arc<Device>, driver: &dyn Driver, poll: Duration
     }
 }
 
-async fn keep_polling(driver: &dyn Driver, poll: Duration) -> Fault {
+async fn counted_poll(device: &Device, driver: &dyn Driver) -> Result<(), Fault> {
+    let began = Instant::now();
+    let polled = driver.poll().await;
+    let mut stats = device.stats();
+    stats.polls += 1;
+    stats.failed_polls += u64::from(polled.is_err());
+    stats.poll_time += began.elapsed();
+    polled
+}
+
+async fn keep_polling(device: &Device, driver: &dyn Driver, poll: Duration) -> Fault {
     let (mut due, mut failures) = (Instant::now() + poll, 0);
     loop {
         sleep_until(due).await;
-        match driver.poll().await {
+        match counted_poll(device, driver).await {
             // A poll that ran late is not made up for.
             Ok(()) => (due, failures) = ((due + poll).max(Instant::now()), 0),
             Err(fault) if failures + 1 == FAILED_POLLS_TO_OFFLINE => return fault,
@@ -86,7 +95,7 @@ async fn serve_orders(driver: &Arc<dyn Driver>, mut orders: Orders) {
             Ok(Outcome::Done(fields)) => Ok(fields),
             Err(refusal) => Err(refusal),
             Ok(Outcome::Later(verdict)) => {
-                under_way.spawn(async move { order.answer(verdict.await) }.in_current_span());
+                under_way.spawn(Trace::inherited(async move { order.answer(verdict.await) }).in_current_span());
                 continue;
             }
         };
@@ -106,7 +115,7 @@ fn start_read_back(driver: Arc<dyn Driver>, order: &Order, under_way: &mut JoinS
         }
         let _ = done.send(());
     };
-    under_way.spawn(read_back.in_current_span());
+    under_way.spawn(Trace::inherited(read_back).in_current_span());
     is_done
 }
 

@@ -8,7 +8,7 @@ use tokio::sync::mpsc;
 
 use super::fanout::Fanout;
 use super::gate::{self, Order, Orders};
-use super::{Archive, Batch, Rules, Table};
+use super::{Archive, Batch, Inbox, Rules, Stats, Table, Trace};
 use crate::model::{EventType, Method};
 
 /// What is known of a device before it has answered.
@@ -42,6 +42,9 @@ pub struct Device {
     table: Mutex<Table>,
     /// Weak, since the driver behind it holds the device.
     archive: OnceLock<Weak<dyn Archive>>,
+    inbox: OnceLock<Weak<dyn Inbox>>,
+    stats: Mutex<Stats>,
+    trace: Arc<Trace>,
     pub(super) cursors: Mutex<HashMap<String, String>>,
     pub(super) fanout: Arc<Fanout>,
     pub(super) orders: mpsc::Sender<Order>,
@@ -50,8 +53,23 @@ pub struct Device {
 impl Device {
     pub(super) fn new(name: &str, profile: Profile, rules: Rules, fanout: Arc<Fanout>) -> (Arc<Self>, Orders) {
         let (orders, queue) = mpsc::channel(gate::QUEUE_LENGTH);
-        let (table, archive, cursors) = Default::default();
-        (Arc::new(Self { name: name.into(), profile, rules, table, archive, cursors, fanout, orders }), queue)
+        let (table, archive, inbox, stats, trace, cursors) = Default::default();
+        (
+            Arc::new(Self {
+                name: name.into(),
+                profile,
+                rules,
+                table,
+                archive,
+                inbox,
+                stats,
+                trace,
+                cursors,
+                fanout,
+                orders,
+            }),
+            queue,
+        )
     }
 
     pub fn name(&self) -> &Arc<str> {
@@ -77,6 +95,23 @@ impl Device {
 
     pub fn archive(&self) -> Option<Arc<dyn Archive>> {
         self.archive.get()?.upgrade()
+    }
+
+    /// A driver that takes uploads says so when it is made.
+    pub fn offer_inbox(&self, inbox: &Arc<impl Inbox + 'static>) {
+        let _ = self.inbox.set(Arc::downgrade(inbox) as _);
+    }
+
+    pub fn inbox(&self) -> Option<Arc<dyn Inbox>> {
+        self.inbox.get()?.upgrade()
+    }
+
+    pub fn stats(&self) -> MutexGuard<'_, Stats> {
+        self.stats.lock()
+    }
+
+    pub fn trace(&self) -> &Arc<Trace> {
+        &self.trace
     }
 
     /// Locks the points for reading. The driver waits meanwhile, so be brief.

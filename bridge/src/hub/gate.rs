@@ -8,9 +8,9 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::time::Instant;
 
 use super::Device;
-use crate::model::RefusalKind::{Busy, Denied, Offline, OutOfRange, Unconfirmed, Unknown, WrongType};
+use crate::model::RefusalKind::{Busy, Denied, Forbidden, Offline, OutOfRange, Unconfirmed, Unknown, WrongType};
 use crate::model::{
-    Action, Arguments, Guard, Input, Limits, Method, Origin, Point, PointId, Refusal, Request, Value, ValueType,
+    Action, Arguments, Guard, Input, Level, Limits, Method, Origin, Point, PointId, Refusal, Request, Value, ValueType,
     Verdict,
 };
 
@@ -27,7 +27,11 @@ impl Device {
     pub fn submit(self: &Arc<Self>, request: Request, origin: Origin) -> impl Future<Output = Verdict> + use<> {
         let (reply, verdict) = oneshot::channel();
         let target = request.target().to_owned();
-        match self.admit(request) {
+        let admitted = match origin.identity.level {
+            Level::Write => self.admit(request),
+            Level::Read | Level::None => Err(Forbidden.because("this needs a user with write access")),
+        };
+        match admitted {
             Ok(action) => self.enqueue(action, origin, reply),
             Err(refusal) => _ = reply.send(Err(self.refuse(&target, &origin, refusal))),
         }
@@ -40,7 +44,12 @@ impl Device {
         // The message stays out: it may quote a text that was meant for a display.
         let target: String = target.chars().take(100).collect();
         tracing::warn!(parent: None, device = %self.name(), %origin, ?target, "command refused: {}", refusal.kind.name());
+        self.count_command(refusal.kind.name());
         refusal
+    }
+
+    fn count_command(&self, result: &'static str) {
+        *self.stats().commands.entry(result).or_default() += 1;
     }
 
     /// Whether `writable` lets anyone call the method, with some arguments or other.
@@ -217,6 +226,7 @@ impl Order {
                 tracing::warn!(parent: None, %device, %origin, reason = ?message, "{action}: {}", kind.name());
             }
         }
+        self.device.count_command(verdict.as_ref().map_or_else(|refusal| refusal.kind.name(), |_| "ok"));
         let _ = reply.send(verdict);
     }
 }

@@ -7,11 +7,14 @@ mod device;
 mod fanout;
 mod feed;
 mod gate;
+mod inbox;
 mod records;
 mod rules;
+mod stats;
 mod table;
 #[cfg(test)]
 mod tests;
+mod trace;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -23,9 +26,12 @@ pub use device::{Device, Profile, Status};
 pub use fanout::Keeper;
 pub use feed::{Change, Changes, Feed, Seal, Update};
 pub use gate::{Order, Orders};
+pub use inbox::{Inbox, Rejection};
 pub use records::Records;
 pub use rules::{Globs, Rules};
+pub use stats::Stats;
 pub use table::{Batch, Entry, Table};
+pub use trace::{Tap, Trace};
 
 #[derive(Default)]
 pub struct Hub {

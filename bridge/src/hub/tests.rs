@@ -157,7 +157,7 @@ fn nudge(arguments: &[(&str, &str)]) -> Request {
 }
 
 fn submit(device: &Arc<Device>, request: Request) -> impl Future<Output = Verdict> + use<> {
-    device.submit(request, Origin { channel: "test", sender: None })
+    device.submit(request, Origin { channel: "test", sender: None, identity: Identity::TRUSTED })
 }
 
 fn refusal(device: &Arc<Device>, request: Request) -> RefusalKind {

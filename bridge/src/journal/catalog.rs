@@ -27,14 +27,14 @@ impl Series {
 }
 
 /// The columns that [`point_of`] reads.
-pub const POINT_COLUMNS: &str = "name, type, unit, label, continuous";
+pub const POINT_COLUMNS: &str = "name, type, unit, label, periodic";
 
 pub fn point_of(row: &Row) -> Result<Point> {
     let type_name = row.get_ref("type")?.as_str()?;
     let value_type = ValueType::ALL.into_iter().find(|known| known.name() == type_name).unwrap_or(ValueType::Text);
     let mut point = Point::new("", row.get_ref("label")?.as_str()?, value_type);
     point.name = row.get_ref("name")?.as_str()?.into();
-    let cadence = if row.get("continuous")? { Cadence::Continuous } else { Cadence::Occasional };
+    let cadence = if row.get("periodic")? { Cadence::Periodic } else { Cadence::Continuous };
     Ok(point.with_unit(row.get_ref("unit")?.as_str_or_null()?.and_then(Unit::new)).with_cadence(cadence))
 }
 
@@ -87,7 +87,7 @@ impl DeviceCatalog {
             return Ok(Series(id));
         }
         let series = self.free_slot(db, ids)?;
-        let continuous = point.cadence == Cadence::Continuous;
+        let is_periodic = point.cadence == Cadence::Periodic;
         db.prepare_cached("INSERT INTO series VALUES (?, ?, ?, ?, ?, ?, ?, 0)")?.execute(params![
             series.0,
             self.device,
@@ -95,7 +95,7 @@ impl DeviceCatalog {
             type_name,
             unit,
             point.label,
-            continuous
+            is_periodic
         ])?;
         Ok(series)
     }

@@ -78,6 +78,23 @@ impl Journal {
         })
     }
 
+    /// How many parcels each lane of each outbox owes.
+    pub fn depths(&self) -> impl Future<Output = Result<Vec<(Outbox, Lane, i64)>, String>> + use<> {
+        self.read(|dbs| {
+            let lanes = [Outbox::Mqtt, Outbox::Sparkplug]
+                .into_iter()
+                .flat_map(|outbox| [Lane::Events, Lane::Records, Lane::Changes].map(|lane| (outbox, lane)));
+            let depth = |(outbox, lane): (Outbox, Lane)| {
+                let count = |db: &&Connection| {
+                    db.prepare_cached("SELECT count(*) FROM owed WHERE outbox = ? AND lane = ?")?
+                        .query_row([outbox as i64, lane as i64], |row| row.get::<_, i64>(0))
+                };
+                Ok((outbox, lane, dbs.iter().map(count).sum::<Result<_>>()?))
+            };
+            lanes.filter(|(outbox, lane)| outbox.takes(*lane)).map(depth).collect()
+        })
+    }
+
     /// Only an acknowledgement from the receiver is a reason to call this.
     pub fn confirm(&self, outbox: Outbox, lane: Lane, ids: Range<i64>) {
         let _ = self.messages.send(Message::Confirm(Confirmed { outbox, lane, ids }));

@@ -9,6 +9,7 @@ CREATE TABLE blocks (
 CREATE INDEX blocks_by_device ON blocks (device);
 
 -- A point under one type and unit. Its id is 256 times its block's, plus its slot there.
+-- It is `periodic` if its values are the records of an archive.
 CREATE TABLE series (
     id INTEGER PRIMARY KEY,
     device TEXT NOT NULL,
@@ -16,7 +17,7 @@ CREATE TABLE series (
     type TEXT NOT NULL,
     unit TEXT,
     label TEXT NOT NULL,
-    continuous INTEGER NOT NULL,
+    periodic INTEGER NOT NULL,
     gone INTEGER NOT NULL
 ) STRICT;
 CREATE INDEX series_by_name ON series (device, name);

@@ -255,6 +255,12 @@ async fn points_that_a_silent_device_had_come_back_as_bad_and_not_back_in_time()
     let plant = Plant::open(settings(folder.path())).await;
     let ahead = now() + jiff::SignedDuration::from_mins(7);
     plant.set(number("flow"), Reading::good(1.0), ahead);
+    let point = Arc::new(number("sum").with_cadence(Cadence::Periodic));
+    plant
+        .device
+        .record(Records::of_values(vec![Record { point, sample: Reading::good(1.0).at(second(0)), period: None }]))
+        .await;
+    // A crash may have cost the journal a later result than this.
     plant.set(number("result").with_cadence(Cadence::Occasional), Reading::good(1.0), second(0));
     let removed = plant.device.batch().define(number("removed")).unwrap();
     plant.device.batch().retire(removed);
@@ -268,7 +274,8 @@ async fn points_that_a_silent_device_had_come_back_as_bad_and_not_back_in_time()
     }
     let sample = |name| plant.device.table().find(name).map(|(_, entry)| entry.sample.clone());
     assert!(sample("flow").is_some_and(|flow| flow.reading.quality() == Quality::Offline && flow.time >= ahead));
-    assert_eq!((sample("result").unwrap().time, sample("removed")), (second(0), None));
+    assert!(sample("result").unwrap().time > second(0));
+    assert_eq!((sample("sum").unwrap().time, sample("removed")), (second(0), None));
     plant.set(Point::new("flow", "", ValueType::Text), Reading::good("changed"), ahead);
     plant.device.batch().retire_remembered(|_| true);
     assert_eq!(sample("flow").unwrap().reading, Reading::good("changed"));

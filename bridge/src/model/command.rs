@@ -100,12 +100,43 @@ pub struct Origin {
     pub channel: &'static str,
     /// What that output knows of the sender, such as a session.
     pub sender: Option<String>,
+    pub identity: Identity,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Identity {
+    /// `None` for an anonymous client, and for those of somebody else's broker.
+    pub user: Option<Arc<str>>,
+    pub level: Level,
+}
+
+impl Identity {
+    /// For a command that has passed checks which are not ours.
+    pub const TRUSTED: Self = Self { user: None, level: Level::Write };
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Level {
+    None,
+    Read,
+    Write,
+}
+
+impl Level {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::None => "none",
+            Self::Read => "read",
+            Self::Write => "write",
+        }
+    }
 }
 
 impl fmt::Display for Origin {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(self.channel)?;
-        self.sender.iter().try_for_each(|sender| write!(f, " {sender:?}"))
+        self.identity.user.iter().try_for_each(|user| write!(f, " user {user:?}"))?;
+        self.sender.iter().try_for_each(|sender| write!(f, " from {sender:?}"))
     }
 }
 
@@ -118,7 +149,10 @@ pub struct Refusal {
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum RefusalKind {
+    /// Nobody may.
     Denied,
+    /// This user may not.
+    Forbidden,
     Unknown,
     WrongType,
     OutOfRange,
@@ -138,7 +172,7 @@ impl RefusalKind {
 
     pub fn name(self) -> &'static str {
         match self {
-            Self::Denied => "denied",
+            Self::Denied | Self::Forbidden => "denied",
             Self::Unknown => "unknown",
             Self::WrongType | Self::OutOfRange => "invalid",
             Self::Offline => "offline",

@@ -28,6 +28,24 @@ impl<'a> Object<'a> {
         self.out
     }
 
+    /// Starts a field that is an object. Unlike other keys, this one may be any text.
+    pub fn nested(&mut self, key: &str) -> Object<'_> {
+        self.out.extend((!std::mem::take(&mut self.is_empty)).then_some(b','));
+        let _ = serde_json::to_writer(&mut *self.out, key);
+        self.out.push(b':');
+        Object::new(self.out)
+    }
+
+    pub fn array<T>(
+        &mut self,
+        key: &str,
+        items: impl IntoIterator<Item = T>,
+        fill: impl FnMut(&mut Object, T),
+    ) -> &mut Self {
+        array(self.key(key), items, fill);
+        self
+    }
+
     pub fn field(&mut self, key: &str, value: &(impl Serialize + ?Sized)) -> &mut Self {
         // Writing to a vector cannot fail.
         let _ = serde_json::to_writer(self.key(key), value);
@@ -87,10 +105,14 @@ impl<'a> Object<'a> {
     pub fn meta(&mut self, point: &Point) -> &mut Self {
         self.field("label", &point.label).field("type", point.value_type.name());
         self.field("unit", &point.unit.as_ref().map(Unit::as_str)).field("writable", &point.write.is_some());
-        match point.write.map(|rule| rule.limits) {
-            Some(Limits::Range { min, max }) => self.field("min", &Value::from(min)).field("max", &Value::from(max)),
-            Some(Limits::Length { max }) => self.field("max_length", &max),
-            Some(Limits::None) | None => self,
+        self.limits(point.write.map_or(Limits::None, |rule| rule.limits))
+    }
+
+    pub fn limits(&mut self, limits: Limits) -> &mut Self {
+        match limits {
+            Limits::Range { min, max } => self.field("min", &Value::from(min)).field("max", &Value::from(max)),
+            Limits::Length { max } => self.field("max_length", &max),
+            Limits::None => self,
         }
     }
 
@@ -102,6 +124,16 @@ impl<'a> Object<'a> {
             Err(refusal) => self.field("error", refusal.kind.name()).field("message", &refusal.message),
         }
     }
+}
+
+/// Appends an array with an object for each item.
+pub fn array<T>(out: &mut Vec<u8>, items: impl IntoIterator<Item = T>, mut fill: impl FnMut(&mut Object, T)) {
+    out.push(b'[');
+    for (index, item) in items.into_iter().enumerate() {
+        out.extend((index > 0).then_some(b','));
+        fill(&mut Object::new(out), item);
+    }
+    out.push(b']');
 }
 
 impl Drop for Object<'_> {

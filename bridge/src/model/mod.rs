@@ -7,9 +7,12 @@ pub mod payload;
 mod point;
 mod record;
 mod sample;
+pub mod sheet;
 mod unit;
 
-pub use command::{Action, Argument, Arguments, Fields, Guard, Method, Origin, Refusal, RefusalKind, Request, Verdict};
+pub use command::{
+    Action, Argument, Arguments, Fields, Guard, Identity, Level, Method, Origin, Refusal, RefusalKind, Request, Verdict,
+};
 pub use input::Input;
 pub use point::{Cadence, Limits, Medium, Place, Point, PointId, Role, WriteRule};
 pub use record::{Event, EventType, Record};

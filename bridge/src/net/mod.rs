@@ -2,6 +2,7 @@
 
 mod address;
 mod backoff;
+mod door;
 pub mod tls;
 
 use std::io;
@@ -12,6 +13,7 @@ use tokio::net::{TcpListener, TcpSocket, TcpStream};
 
 pub use address::{Address, listen_address};
 pub use backoff::Backoff;
+pub use door::Door;
 
 /// A connection, encrypted or not.
 pub trait Stream: AsyncRead + AsyncWrite + Send + Unpin + 'static {}

@@ -64,26 +64,43 @@ impl Connector {
     }
 }
 
-fn client_config(section: &Section) -> Result<ClientConfig, Mistake> {
+fn provider() -> Arc<rustls::crypto::CryptoProvider> {
     #[expect(deprecated, reason = "ring needs no build tools, and no device offers a post-quantum key exchange")]
-    let provider = rustls::crypto::ring::default_provider();
-    let builder = ClientConfig::builder_with_provider(provider.into()).with_safe_default_protocol_versions();
+    rustls::crypto::ring::default_provider().into()
+}
+
+fn client_config(section: &Section) -> Result<ClientConfig, Mistake> {
+    let builder = ClientConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
     let roots = load(section, "ca", authorities)?.unwrap_or_else(|| SYSTEM_ROOTS.clone());
     let builder = builder.map_err(|error| section.mistake("ca", error))?.with_root_certificates(roots);
+    match own_identity(section)? {
+        None => Ok(builder.with_no_client_auth()),
+        Some((chain, key)) => builder.with_client_auth_cert(chain, key).map_err(|error| unusable_key(section, &error)),
+    }
+}
+
+/// The TLS of a listener, if its section has `cert` and `key`.
+pub fn acceptor(section: &Section) -> Result<Option<tokio_rustls::TlsAcceptor>, Mistake> {
+    let Some((chain, key)) = own_identity(section)? else { return Ok(None) };
+    let builder = rustls::ServerConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
+    let config = builder.and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, key));
+    config.map(|config| Some(Arc::new(config).into())).map_err(|error| unusable_key(section, &error))
+}
+
+fn own_identity(section: &Section) -> Result<Option<(Vec<CertificateDer<'static>>, PrivateKeyDer<'static>)>, Mistake> {
     match (load(section, "cert", own_chain)?, load(section, "key", private_key)?) {
-        (None, None) => Ok(builder.with_no_client_auth()),
         (Some(_), None) => Err(section.mistake("cert", "needs its private key: add `key`")),
         (None, Some(_)) => Err(section.mistake("key", "needs its certificate: add `cert`")),
-        (Some(chain), Some(key)) => builder.with_client_auth_cert(chain, key).map_err(|error| match error {
-            Error::InconsistentKeys(_) => {
-                section.mistake("key", "does not belong to `cert`: give the key that the certificate was issued for")
-            }
-            _ => section.mistake(
-                "key",
-                "cannot be used: give an RSA key of 2048 to 4096 bits, or a P-256, P-384 or Ed25519 key",
-            ),
-        }),
+        (chain, key) => Ok(chain.zip(key)),
     }
+}
+
+fn unusable_key(section: &Section, error: &Error) -> Mistake {
+    let cure = match error {
+        Error::InconsistentKeys(_) => "does not belong to `cert`: give the key that the certificate was issued for",
+        _ => "cannot be used: give an RSA key of 2048 to 4096 bits, or a P-256, P-384 or Ed25519 key",
+    };
+    section.mistake("key", cure)
 }
 
 static SYSTEM_ROOTS: LazyLock<Arc<RootCertStore>> = LazyLock::new(|| {

@@ -11,6 +11,7 @@ use std::sync::Arc;
 
 use tokio_util::sync::CancellationToken;
 
+use crate::access::Users;
 use crate::hub::Hub;
 use crate::journal::Journal;
 
@@ -22,5 +23,6 @@ pub struct Context {
     pub data_dir: PathBuf,
     pub hub: Arc<Hub>,
     pub journal: Journal,
+    pub users: Arc<Users>,
     pub stop: CancellationToken,
 }

@@ -41,7 +41,7 @@ async fn all_that_the_demo_suggests_works() {
         assert_eq!(result.await["ok"], true, "{topic}");
     }
 
-    assert_eq!(rig::get(ports[2], "/healthz").await.0, 200);
+    assert_eq!(rig::Http::to(ports[2]).get("/").await.status, 200);
     assert_eq!(demo.folder.path().read_dir().unwrap().count(), 0);
 }
 

@@ -8,6 +8,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
 use crate::drivers::{Fault, within};
+use crate::hub::Tap;
 use crate::net::{self, Address};
 
 /// A full gate drops a client at once, and usually has room again a moment later. A read is tried again after each.
@@ -88,6 +89,7 @@ pub async fn exchange(
     piece: &mut [u8],
     mut sink: impl FnMut(Item<'_>),
 ) -> Result<Decoder, Failure> {
+    let mut tap = Tap::sent(|| "query".into(), request);
     // A dropped client sees a reset or a plain end, on writing or on reading, as the timing falls.
     stream.write_all(request).await.map_err(|_| Failure::Dropped)?;
     let (mut decoder, mut refused, mut has_begun) = (Decoder::new(), None, false);
@@ -98,6 +100,7 @@ pub async fn exchange(
             _ => return Err(Failure::Dropped),
         };
         has_begun = true;
+        tap.received(&piece[..length]);
         let progress = decoder.feed(&piece[..length], |item| match item {
             Item::Error { refusal, message } => refused = Some(Failure::Refused { refusal, words: message.into() }),
             item => sink(item),

@@ -29,7 +29,7 @@ fn changes() -> Vec<(Point, Sample)> {
 }
 
 fn archived() -> Record {
-    let point = number("archive/2/S").with_unit(Unit::new("t")).with_cadence(Cadence::Occasional);
+    let point = number("archive/2/S").with_unit(Unit::new("t")).with_cadence(Cadence::Periodic);
     Record { point: Arc::new(point), sample: Reading::good(90.0).at(second(-3600)), period: Some(3600) }
 }
 

@@ -10,9 +10,9 @@ use tracing::warn;
 
 use super::client::{Connection, Delivery, Error, Message};
 
-use super::topics::Topics;
+use super::topics::{REFUSED, Topics};
 use crate::hub::Hub;
-use crate::model::Origin;
+use crate::model::Level;
 use crate::model::message::Object;
 use crate::model::payload::{self, Command};
 
@@ -47,19 +47,27 @@ impl Commands {
     }
 
     pub fn take(&mut self, message: &Message, hub: &Hub, topics: &Topics) {
-        let Some((device, verb, target)) = topics.command(&message.topic) else { return };
+        let (topic, level) =
+            message.topic.strip_prefix(REFUSED).map_or((&*message.topic, Level::Write), |topic| (topic, Level::Read));
+        let Some((device, verb, target)) = topics.command(topic) else { return };
         let Some(device) = hub.device(device) else { return };
         if self.is_left_over(message) {
             return;
         }
-        let origin = Origin { channel: "mqtt", sender: None };
+        let origin = message.origin("mqtt", level);
         let Command { id, request } = payload::read(verb, target, &message.payload);
         let verdict = match request {
             Ok(request) => device.submit(request, origin).left_future(),
             Err(refusal) => future::ready(Err(device.refuse(target, &origin, refusal))).right_future(),
         };
         let mut to = vec![(topics.of(device.name(), "result", "").concat(), false)];
-        to.extend(message.response_topic.clone().filter(|topic| topics.is_fit_for_response(topic)).zip(Some(true)));
+        to.extend(
+            message
+                .response_topic
+                .clone()
+                .filter(|topic| level == Level::Write && topics.is_fit_for_response(topic))
+                .zip(Some(true)),
+        );
         // A copy, since the original shares the connection's whole buffer.
         let (target, correlation) = (target.to_owned(), message.correlation.as_deref().map(Bytes::copy_from_slice));
         self.running.push(Box::pin(verdict.map(move |verdict| {

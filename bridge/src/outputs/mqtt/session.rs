@@ -13,8 +13,8 @@ use super::commands::Commands;
 use super::deadband::Deadband;
 use super::home_assistant::Discovery;
 use super::replay::Replay;
-use super::topics::Topics;
-use crate::config::MqttConfig;
+use super::topics::{REFUSED, Topics};
+use crate::config::{Broker, MqttConfig};
 use crate::hub::{Change, Changes, Feed, Hub, Update};
 use crate::journal::Outbox;
 use crate::model::message::Object;
@@ -75,7 +75,8 @@ impl<'a> Session<'a> {
 
     /// Ends well only by `stop`.
     pub async fn run(mut self, stop: &CancellationToken) -> Result<(), Error> {
-        for filter in self.discovery.iter().flat_map(Discovery::filters) {
+        let refused = matches!(self.config.broker, Broker::Embedded(_)).then(|| format!("{REFUSED}#"));
+        for filter in self.discovery.iter().flat_map(Discovery::filters).chain(refused) {
             self.connection.subscribe(filter, false)?;
         }
         loop {

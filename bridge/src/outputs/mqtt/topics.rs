@@ -6,6 +6,9 @@ use crate::model::payload::Verb;
 const MAX_RESPONSE_TOPIC: usize = 512;
 const MAX_RESPONSE_LEVELS: usize = 32;
 
+/// The embedded broker puts this before the topic of a command whose sender may not write.
+pub const REFUSED: &str = "$fieldbridge/refused/";
+
 pub struct Topics {
     /// With its closing `/`.
     prefix: String,
@@ -37,16 +40,23 @@ impl Topics {
         ["set/", "call/"].map(|verb| self.of(device, verb, "#").concat())
     }
 
+    fn verb<'a>(&self, topic: &'a str) -> Option<&'a str> {
+        topic.strip_prefix(&self.prefix)?.split('/').nth(1)
+    }
+
+    /// Whether only a bridge should publish there.
+    pub fn is_own(&self, topic: &str) -> bool {
+        matches!(self.verb(topic), Some("status" | "value" | "meta" | "event" | "history" | "result"))
+    }
+
     /// Whether a client may have a result published there. It must not borrow our rights to pass for us or to command.
     pub fn is_fit_for_response(&self, topic: &str) -> bool {
-        const OURS: [&str; 8] = ["status", "value", "meta", "event", "history", "set", "call", "result"];
-        let verb = topic.strip_prefix(&self.prefix).and_then(|rest| rest.split('/').nth(1));
-        let is_reserved = verb.is_some_and(|verb| OURS.contains(&verb))
-            || ["$", "spBv1.0/", "homeassistant/", &self.discovery].iter().any(|start| topic.starts_with(start));
-        let is_too_long = topic.len() > MAX_RESPONSE_TOPIC || topic.split('/').count() > MAX_RESPONSE_LEVELS;
+        let is_foreign = ["$", "spBv1.0/", &self.discovery].iter().any(|start| topic.starts_with(start));
+        let is_reserved = is_foreign || self.is_own(topic) || self.command(topic).is_some();
+        let is_huge = topic.len() > MAX_RESPONSE_TOPIC || topic.split('/').count() > MAX_RESPONSE_LEVELS;
         !(topic.is_empty()
+            || is_huge
             || is_reserved
-            || is_too_long
             || topic.contains(|c: char| matches!(c, '+' | '#') || c.is_control()))
     }
 

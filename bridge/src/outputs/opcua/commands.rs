@@ -72,7 +72,11 @@ async fn submit_in_order<T>(context: &RequestContext, commands: Vec<(T, Command)
 
 fn origin(context: &RequestContext) -> Origin {
     let name: String = context.session.read().session_name().chars().take(100).collect();
-    Origin { channel: "opcua", sender: Some(format!("session {} ({name})", context.session_id)) }
+    Origin {
+        channel: "opcua",
+        sender: Some(format!("session {} ({name})", context.session_id)),
+        identity: crate::model::Identity::TRUSTED,
+    }
 }
 
 fn diagnostics(refusal: Refusal) -> DiagnosticInfo {

@@ -86,6 +86,7 @@ fn status(quality: Quality) -> StatusCode {
 
 pub fn refusal(kind: RefusalKind) -> StatusCode {
     match kind {
+        RefusalKind::Forbidden => StatusCode::BadUserAccessDenied,
         RefusalKind::Denied => StatusCode::BadNotWritable,
         RefusalKind::Unknown => StatusCode::BadNodeIdUnknown,
         RefusalKind::WrongType => StatusCode::BadTypeMismatch,

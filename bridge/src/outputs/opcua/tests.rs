@@ -69,10 +69,14 @@ impl Site {
         let url = format!("opc.tcp://{}/", listener.local_addr().unwrap());
         let (folder, stop) = (tempfile::tempdir().unwrap(), CancellationToken::new());
         let data_dir = folder.path().join("data");
-        let context =
-            Context {
-                name: "цех 1".into(), data_dir, hub: hub.clone(), journal: journal.clone(), stop: stop.clone()
-            };
+        let context = Context {
+            name: "цех 1".into(),
+            data_dir,
+            hub: hub.clone(),
+            journal: journal.clone(),
+            users: Arc::default(),
+            stop: stop.clone(),
+        };
         let server = tokio::spawn(super::serve(listener, context));
 
         let builder = ClientBuilder::new().application_name("test").application_uri("urn:test");

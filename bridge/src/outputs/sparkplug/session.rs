@@ -19,7 +19,7 @@ use super::wire::{REBIRTH, Wire};
 use crate::hub::{Feed, Seal, Update};
 use crate::journal::{Content, Lane, Outbox};
 use crate::model::RefusalKind::{Unknown, WrongType};
-use crate::model::{Input, Origin, Request};
+use crate::model::{Input, Level, Origin, Request};
 use crate::outputs::Context;
 use crate::outputs::backlog::Backlog;
 use crate::outputs::mqtt::client::{Error, Fence, Incoming, Message};
@@ -216,7 +216,7 @@ impl<'a, 'b> Session<'a, 'b> {
         if let Some(device) =
             message.topic.strip_prefix(&settings.topic("DCMD")).and_then(|rest| rest.strip_prefix('/'))
         {
-            metrics.iter().for_each(|metric| self.command(device, metric));
+            metrics.iter().for_each(|metric| self.command(device, metric, message.origin("sparkplug", Level::Write)));
         } else if metrics
             .iter()
             .any(|metric| metric.name.as_deref() == Some(REBIRTH) && metric.commanded() == Some(true.into()))
@@ -228,9 +228,9 @@ impl<'a, 'b> Session<'a, 'b> {
         }
     }
 
-    fn command(&mut self, device: &str, metric: &Metric) {
+    fn command(&mut self, device: &str, metric: &Metric, origin: Origin) {
         let Some(image) = self.mirror.devices.get(device) else { return };
-        let (device, origin) = (&image.device, Origin { channel: "sparkplug", sender: None });
+        let device = &image.device;
         match (self.mirror.target(device.name(), metric), metric.commanded()) {
             (Some(point), Some(value)) => {
                 let verdict = device.submit(Request::Set { point: point.clone(), value: Input::Typed(value) }, origin);

@@ -1,5 +1,6 @@
 //! A site to test in: a broker, a bridge, a link between them that can be cut, and clients of both outputs.
 
+mod http;
 mod mqtt;
 mod opcua;
 mod plug;
@@ -10,6 +11,7 @@ use std::time::Duration;
 use jiff::tz::TimeZone;
 
 pub use self::opcua::OpcUa;
+pub use http::Http;
 pub use mqtt::Watcher;
 pub use plug::{Link, Plug, free_port};
 pub use process::{Finished, Process, cli};
@@ -36,16 +38,6 @@ pub async fn until<T>(mut probe: impl AsyncFnMut() -> Result<T, String>) -> T {
 
 pub async fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
     until(async || holds().then_some(()).ok_or_else(|| what.to_owned())).await;
-}
-
-/// The status code and the body of a page.
-pub async fn get(port: u16, path: &str) -> (u16, String) {
-    use tokio::io::{AsyncReadExt, AsyncWriteExt};
-    plug::listening(port).await;
-    let (mut stream, mut reply) = (tokio::net::TcpStream::connect(("127.0.0.1", port)).await.unwrap(), String::new());
-    stream.write_all(format!("GET {path} HTTP/1.0\r\nHost: 127.0.0.1:{port}\r\n\r\n").as_bytes()).await.unwrap();
-    stream.read_to_string(&mut reply).await.unwrap();
-    (reply[9..12].parse().unwrap(), reply.split_once("\r\n\r\n").unwrap().1.to_owned())
 }
 
 /// A device's section with a quick pace. `settings` are further lines, and may set `poll` and `timeout`.
@@ -105,8 +97,8 @@ impl Site {
 
     /// The status code and the body.
     pub async fn health(&self) -> (u16, serde_json::Value) {
-        let (status, body) = get(self.web_port, "/healthz").await;
-        (status, serde_json::from_str(&body).unwrap())
+        let page = Http::to(self.web_port).get("/healthz").await;
+        (page.status, page.json())
     }
 
     pub async fn opcua(&self) -> OpcUa {

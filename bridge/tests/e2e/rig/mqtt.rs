@@ -33,8 +33,11 @@ pub struct Watcher {
 
 impl Watcher {
     pub async fn connect(port: u16) -> Self {
-        plug::listening(port).await;
-        let mut options = MqttOptions::new(format!("watcher-{}", unique()), "127.0.0.1", port);
+        Self::with(MqttOptions::new(format!("watcher-{}", unique()), "127.0.0.1", port)).await
+    }
+
+    pub async fn with(mut options: MqttOptions) -> Self {
+        plug::listening(options.broker_address().1).await;
         options.set_max_packet_size(1 << 24, 1 << 24);
         let (client, mut events) = AsyncClient::new(options, 1024);
         client.subscribe("#", QoS::AtLeastOnce).await.unwrap();

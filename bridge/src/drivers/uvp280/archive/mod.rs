@@ -76,7 +76,7 @@ impl Archives {
     pub async fn start_following(&self) {
         let (caught_up, is_done) = oneshot::channel();
         let following = follower::follow(self.reader.clone(), self.reach, caught_up).in_current_span();
-        *self.follower.lock() = Some(AbortOnDropHandle::new(tokio::spawn(following)));
+        *self.follower.lock() = Some(AbortOnDropHandle::new(tokio::spawn(crate::hub::Trace::inherited(following))));
         let _ = tokio::time::timeout(HEAD_START, is_done).await;
     }
 

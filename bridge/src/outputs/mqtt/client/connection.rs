@@ -49,7 +49,7 @@ impl Connection {
                 Some(tls) => Box::new(tls.secure(tcp, CONNECT_TIMEOUT / 2).await?),
                 None => Box::new(tcp),
             };
-            let mut connection = Self::over(stream, Dialect::new(access.version));
+            let mut connection = Self::over(stream, Dialect::new(access));
             connection.dialect.connect(access, client_id, will, &mut connection.outgoing.bytes)?;
             *connects += 1;
             match connection.greeting().await {

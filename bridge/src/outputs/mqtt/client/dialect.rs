@@ -61,6 +61,7 @@ pub struct Publish<'a> {
 
 pub struct Dialect {
     version: Version,
+    is_embedded: bool,
     /// Reused, so that a publish allocates nothing.
     topic: String,
     bytes: BytesMut,
@@ -79,8 +80,8 @@ fn qos5(acked: bool) -> m5::QoS {
 }
 
 impl Dialect {
-    pub fn new(version: Version) -> Self {
-        Self { version, topic: String::new(), bytes: BytesMut::new() }
+    pub fn new(&Access { version, is_embedded, .. }: &Access) -> Self {
+        Self { version, is_embedded, topic: String::new(), bytes: BytesMut::new() }
     }
 
     /// Always a clean session: a command that waited in an old one must never arrive.
@@ -164,7 +165,8 @@ impl Dialect {
                 let publish = v4::Publish::read(m4::FixedHeader::new(first, header - 1, body), frame.freeze())
                     .map_err(unreadable)?;
                 let v4::Publish { topic, payload, retain: retained, pkid, dup, .. } = publish;
-                let message = Message { topic, payload, retained, response_topic: None, correlation: None };
+                let message =
+                    Message { topic, payload, retained, response_topic: None, correlation: None, vouched: Vec::new() };
                 Ok(Heard::Message(message, (pkid != 0).then_some(pkid), dup))
             }
             (Version::V5, 3) => {
@@ -173,7 +175,7 @@ impl Dialect {
                 let Ok(v5::Publish { topic, payload, retain: retained, pkid, dup, properties, .. }) = publish else {
                     return Ok(Heard::Other);
                 };
-                let v5::PublishProperties { response_topic, correlation_data: correlation, .. } =
+                let v5::PublishProperties { response_topic, correlation_data: correlation, user_properties, .. } =
                     properties.unwrap_or_default();
                 let message = Message {
                     topic: String::from_utf8_lossy(&topic).into(),
@@ -181,6 +183,7 @@ impl Dialect {
                     retained,
                     response_topic,
                     correlation,
+                    vouched: if self.is_embedded { user_properties } else { Vec::new() },
                 };
                 Ok(Heard::Message(message, (pkid != 0).then_some(pkid), dup))
             }

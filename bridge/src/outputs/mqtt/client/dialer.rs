@@ -48,7 +48,12 @@ impl Dialer {
             will.delivery = will.delivery.at_most(self.will_at_most);
             match Connection::open(&self.access, &self.client_id, &will, &mut self.connects).await {
                 Ok(connection) => {
-                    info!("{}: connected to {}", self.title, self.access.address);
+                    let Access { address, is_embedded, .. } = &self.access;
+                    info!(
+                        "{}: connected to {}",
+                        self.title,
+                        if *is_embedded { "the embedded broker".into() } else { address.to_string() }
+                    );
                     (self.connected, self.told) = (Some(Instant::now()), None);
                     return Some(connection);
                 }

@@ -19,7 +19,12 @@ pub use dialer::Dialer;
 pub use window::Fence;
 
 use crate::config::Secret;
+use crate::model::{Identity, Level, Origin};
 use crate::net::{Address, tls};
+
+/// The user properties in which the embedded broker names the sender of a command.
+pub const USER: &str = "fieldbridge-user";
+pub const SENDER: &str = "fieldbridge-sender";
 
 /// How to reach a broker and log in.
 #[derive(Clone)]
@@ -29,6 +34,8 @@ pub struct Access {
     pub version: Version,
     pub username: Option<String>,
     pub password: Option<Secret>,
+    /// Only our own broker is believed when it names the sender of a message.
+    pub is_embedded: bool,
 }
 
 /// What the broker publishes for us if we vanish.
@@ -63,6 +70,18 @@ pub struct Message {
     pub retained: bool,
     pub response_topic: Option<String>,
     pub correlation: Option<Bytes>,
+    vouched: Vec<(String, String)>,
+}
+
+impl Message {
+    pub fn origin(&self, channel: &'static str, level: Level) -> Origin {
+        let property = |key| self.vouched.iter().find(|(its, _)| its == key).map(|(_, value)| value.as_str());
+        Origin {
+            channel,
+            sender: property(SENDER).map(Into::into),
+            identity: Identity { user: property(USER).map(Into::into), level },
+        }
+    }
 }
 
 #[derive(Debug)]

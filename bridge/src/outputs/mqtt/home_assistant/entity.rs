@@ -37,7 +37,7 @@ pub struct Entities<'a> {
 }
 
 /// Only `[a-zA-Z0-9_]`, and different for different names.
-fn slug(name: &str) -> String {
+pub fn slug(name: &str) -> String {
     name.bytes().fold(String::new(), |mut slug, byte| {
         let _ = if byte.is_ascii_alphanumeric() { slug.write_char(byte.into()) } else { write!(slug, "_{byte:02x}") };
         slug

@@ -17,6 +17,7 @@ use super::client::{Connection, Delivery, Error, Message};
 use super::topics::Topics;
 use crate::hub::{Changes, Device, Globs, Hub};
 use crate::model::{Point, Role};
+pub use entity::slug;
 use entity::{Entities, Subject};
 
 /// Descriptions come in bursts, and an entity should be announced once.

@@ -1,8 +1,5 @@
 //! `export`.
 
-mod moment;
-mod sheet;
-
 use std::fs::File;
 use std::io::{self, Write};
 use std::ops::Range;
@@ -14,11 +11,11 @@ use indicatif::{ProgressBar, ProgressStyle};
 use jiff::Timestamp;
 
 use super::{ConfigFile, Failure, signals};
-use crate::config::values;
+use crate::config::{moment, values};
 use crate::hub::{Archive, Globs, Page};
 use crate::model::message::time_text;
+use crate::model::sheet::Sheet;
 use crate::model::{self, Point};
-use sheet::Sheet;
 
 const TIMES: &str = "A TIME is 2026-03-01, \"2026-03-01 08:00\" or \"01.03.2026 08:00\" in the device's time zone; \
     2026-03-01T03:00:00Z or with any other offset; now, today or yesterday; or -2h, -7d before now.";

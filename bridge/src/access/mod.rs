@@ -1,0 +1,152 @@
+//! Who may do what on the bridge's own listeners.
+
+mod password;
+mod throttle;
+
+use std::collections::HashMap;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::time::{Instant, sleep, sleep_until};
+use tracing::warn;
+
+pub use password::{Password, hash, random_token};
+
+use crate::model::{Identity, Level};
+use password::Checker;
+use throttle::Throttle;
+
+/// Every failed login takes this long at least, so that its time does not tell whether the user exists.
+const FAILURE_TIME: Duration = Duration::from_millis(500);
+
+#[derive(Clone, Default)]
+pub struct Settings {
+    pub users: HashMap<Arc<str>, User>,
+    /// `None` leaves it to the listener's address.
+    pub anonymous: Option<Level>,
+}
+
+#[derive(Clone)]
+pub struct User {
+    /// With none, the user is only ever logged in by address.
+    pub password: Option<Password>,
+    pub level: Level,
+}
+
+impl Settings {
+    pub fn anonymous(&self, listener: SocketAddr) -> Level {
+        let is_private = listener.ip().is_loopback() && self.users.is_empty();
+        self.anonymous.unwrap_or(if is_private { Level::Write } else { Level::None })
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+pub enum LoginError {
+    #[error("wrong user name or password")]
+    Wrong,
+    #[error("too many attempts to log in: wait a minute")]
+    TooMany,
+}
+
+#[derive(Default)]
+pub struct Users {
+    settings: Settings,
+    checker: Checker,
+    throttle: Mutex<Throttle>,
+}
+
+impl Users {
+    pub fn new(settings: Settings) -> Self {
+        Self { settings, ..Self::default() }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.settings.users.is_empty()
+    }
+
+    pub fn anonymous(&self, listener: SocketAddr) -> Level {
+        self.settings.anonymous(listener)
+    }
+
+    pub fn level_of(&self, name: &str) -> Level {
+        self.settings.users.get(name).map_or(Level::None, |user| user.level)
+    }
+
+    /// For a user whose login has been checked before.
+    pub fn identity_of(&self, name: &str) -> Identity {
+        Identity { user: Some(name.into()), level: self.level_of(name) }
+    }
+
+    /// After a few failures, attempts for that user from that address take turns, even those with the right password.
+    pub async fn log_in(&self, name: &str, password: &str, from: Option<IpAddr>) -> Result<Identity, LoginError> {
+        let (began, found) = (Instant::now(), self.settings.users.get_key_value(name));
+        let key = (from.map(throttle::network), found.map(|(name, _)| name.clone()));
+        let turn = self.throttle.lock().turn(&key, began);
+        let checked = match turn {
+            Some(turn) => {
+                if turn > began {
+                    sleep_until(turn).await;
+                }
+                self.checker.check(found.and_then(|(_, user)| user.password.as_ref()), password).await
+            }
+            None => Err(LoginError::TooMany),
+        };
+        match checked {
+            Ok(()) => return Ok(self.identity_of(name)),
+            // An unknown name stays out of the log: it may be a password that was typed in the wrong place.
+            Err(LoginError::Wrong) if self.throttle.lock().failed(key, Instant::now()) => {
+                warn!(
+                    user = if found.is_some() { name } else { "(unknown)" },
+                    from = from.map(tracing::field::display),
+                    "a login failed"
+                );
+            }
+            Err(_) => {}
+        }
+        sleep(FAILURE_TIME.saturating_sub(began.elapsed())).await;
+        checked.and(Err(LoginError::Wrong))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::config::Secret;
+
+    fn users(password: Password) -> Users {
+        let user = |password| User { password, level: Level::Write };
+        Users::new(Settings {
+            users: [("anna".into(), user(Some(password))), ("panel".into(), user(None))].into(),
+            anonymous: None,
+        })
+    }
+
+    #[tokio::test]
+    async fn only_the_right_password_of_the_right_user_logs_in() {
+        for password in
+            [Password::Plain(Secret::new("пароль".into())), Password::parse_hash(&hash("пароль").unwrap()).unwrap()]
+        {
+            let users = users(password);
+            for _cached in [false, true] {
+                assert_eq!(users.log_in("anna", "пароль", None).await.unwrap().level, Level::Write);
+            }
+            let wrong = [("anna", "Пароль"), ("anna", ""), ("ivan", "пароль"), ("panel", "")];
+            let verdicts =
+                futures_util::future::join_all(wrong.map(|(name, password)| users.log_in(name, password, None))).await;
+            assert_eq!(verdicts, [const { Err(LoginError::Wrong) }; 4]);
+        }
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn guesses_in_parallel_are_slowed_and_another_address_is_not() {
+        let (users, began) = (users(Password::Plain(Secret::new("right".into()))), Instant::now());
+        let from = |last| Some(IpAddr::from([192, 0, 2, last]));
+        let verdicts = futures_util::future::join_all((0..1000).map(|_| users.log_in("anna", "guess", from(1)))).await;
+        let tried = verdicts.iter().filter(|verdict| **verdict == Err(LoginError::Wrong)).count() as u64;
+        assert!(tried <= 6 + began.elapsed().as_secs(), "{tried} in {:?}", began.elapsed());
+        let now = Instant::now();
+        assert!(users.log_in("anna", "right", from(2)).await.is_ok() && now.elapsed().is_zero());
+    }
+}

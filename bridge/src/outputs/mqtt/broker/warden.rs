@@ -1,0 +1,105 @@
+//! Who may connect to the embedded broker, and publish what.
+
+use std::collections::HashMap;
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use parking_lot::Mutex;
+use rmqtt::hook::{Handler, HookResult, Parameter, ReturnType};
+use rmqtt::types::{AuthResult, ConnectInfo, Id, Publish, PublishAclResult};
+use sha2::{Digest, Sha256};
+use tracing::warn;
+
+use super::policy::{Policy, Ruling};
+use crate::access::Users;
+use crate::model::{Identity, Level};
+use crate::outputs::mqtt::client::{SENDER, USER};
+use crate::outputs::mqtt::topics::REFUSED;
+
+/// No user can have this name.
+pub const OWN_USER: &str = "#bridge";
+/// A will passes no check that could stop it, so what may not be published is sent here, emptied.
+const NOWHERE: &str = "$fieldbridge/nowhere";
+
+#[derive(Clone)]
+pub struct Warden {
+    pub users: Arc<Users>,
+    pub anonymous: Level,
+    pub policy: Arc<Policy>,
+    pub own_password: Arc<str>,
+    /// The real address of each client, by the one from which we relay it.
+    pub peers: Arc<Mutex<HashMap<SocketAddr, SocketAddr>>>,
+}
+
+impl Warden {
+    fn peer(&self, client: &Id) -> Option<SocketAddr> {
+        client.remote_addr.map(|relay| self.peers.lock().get(&relay).copied().unwrap_or(relay))
+    }
+
+    /// Many clients always send some name. While there are no users, it means nothing.
+    fn named<'a>(&self, client: &'a Id) -> Option<&'a str> {
+        client.username.as_deref().filter(|name| !name.is_empty() && !self.users.is_empty())
+    }
+
+    async fn authenticate(&self, connect: &ConnectInfo) -> AuthResult {
+        let (client, password) =
+            (connect.id(), connect.password().map(|bytes| String::from_utf8_lossy(bytes)).unwrap_or_default());
+        if client.username.as_deref() == Some(OWN_USER) {
+            let is_us = Sha256::digest(&*password) == Sha256::digest(&*self.own_password);
+            return if is_us { AuthResult::Allow(true, None) } else { AuthResult::NotAuthorized };
+        }
+        match self.named(client) {
+            // Whoever took our client id would throw us out.
+            _ if self.policy.own_client_ids.iter().any(|id| **id == *client.client_id) => AuthResult::NotAuthorized,
+            Some(name) => match self.users.log_in(name, &password, self.peer(client).map(|peer| peer.ip())).await {
+                Ok(_) => AuthResult::Allow(false, None),
+                Err(_) => AuthResult::BadUsernameOrPassword,
+            },
+            None if self.anonymous == Level::None => AuthResult::NotAuthorized,
+            None => AuthResult::Allow(false, None),
+        }
+    }
+
+    /// The message to pass on instead, if any.
+    fn review(&self, client: &Id, message: &Publish) -> Option<Publish> {
+        if client.username.as_deref() == Some(OWN_USER) {
+            return None;
+        }
+        let anonymous = Identity { user: None, level: self.anonymous };
+        let Identity { user, level } = self.named(client).map_or(anonymous, |name| self.users.identity_of(name));
+        let ruling = self.policy.rule(&message.topic, message.payload.is_empty(), level);
+        let sender = || self.peer(client).map(|peer| peer.to_string()).unwrap_or_default();
+        let mut changed = (ruling != Ruling::Pass).then(|| message.clone())?;
+        let packet = &mut *changed.inner;
+        if ruling == Ruling::Drop {
+            let topic: String = packet.topic.chars().take(100).collect();
+            warn!(?topic, user = user.as_deref(), from = sender(), "MQTT: a client may not publish this");
+            (packet.topic, packet.payload, packet.retain, packet.properties) =
+                (NOWHERE.into(), Default::default(), false, None);
+            return Some(changed);
+        }
+        if ruling == Ruling::RefuseCommand {
+            (packet.topic, packet.retain) = (format!("{REFUSED}{}", packet.topic).into(), false);
+        }
+        let vouched = [(SENDER, Some(sender())), (USER, user.map(|user| user.to_string()))];
+        packet.properties.get_or_insert_default().user_properties =
+            vouched.into_iter().filter_map(|(key, value)| Some((key.into(), value?.into()))).collect();
+        Some(changed)
+    }
+}
+
+#[async_trait]
+impl Handler for Warden {
+    async fn hook(&self, parameter: &Parameter, _: Option<HookResult>) -> ReturnType {
+        let result = match parameter {
+            Parameter::ClientAuthenticate(connect) => Some(HookResult::AuthResult(self.authenticate(connect).await)),
+            Parameter::MessagePublish(_, from, message) => self.review(&from.id, message).map(HookResult::Publish),
+            Parameter::MessagePublishCheckAcl(_, message) if message.topic == NOWHERE => {
+                Some(HookResult::PublishAclResult(PublishAclResult::rejected(false, None)))
+            }
+            _ => None,
+        };
+        (false, result)
+    }
+}

@@ -1,0 +1,171 @@
+//! Past values and events, as JSON or CSV.
+
+use std::ops::Range;
+
+use axum::extract::Path;
+use axum::http::{HeaderValue, StatusCode, Uri, header};
+use axum::response::Response;
+use jiff::tz::TimeZone;
+use jiff::{SignedDuration, Timestamp};
+use serde::Deserialize;
+
+use super::guard::Reader;
+use super::reply::{self, Parameters, Problem, Reply};
+use super::{State, points};
+use crate::config::moment;
+use crate::journal::{Direction, Query, Slice, timeline};
+use crate::model::message::{self, time_text};
+use crate::model::sheet::Sheet;
+use crate::model::{self, Event};
+
+const MAX_LIMIT: usize = 100_000;
+/// A reply ends after so many reads, and links to the rest.
+const MAX_READS: usize = 256;
+
+#[derive(Deserialize, Default)]
+#[serde(default)]
+pub struct Asked {
+    from: String,
+    to: String,
+    limit: Option<usize>,
+    before: bool,
+    format: Format,
+    decimal_comma: bool,
+}
+
+#[derive(Deserialize, Default, PartialEq)]
+#[serde(rename_all = "lowercase")]
+enum Format {
+    #[default]
+    Json,
+    Csv,
+}
+
+fn time(name: &str, text: &str) -> Result<Option<Timestamp>, Problem> {
+    let parse = |text: &str| moment::parse(text, &TimeZone::UTC, model::now());
+    // A plus that was not encoded arrives as a blank.
+    let parsed =
+        parse(text).or_else(|| parse(&text.rsplit_once(' ').map(|(time, offset)| format!("{time}+{offset}"))?));
+    let cure = || Problem::invalid(format!("`{name}` is not a time: write it like 2026-03-01T08:00:00Z, or -2h"));
+    if text.is_empty() { Ok(None) } else { parsed.map(Some).ok_or_else(cure) }
+}
+
+impl Asked {
+    /// With no `to`, it also has what a device whose clock is ahead has just said.
+    fn span(&self, usual_start: impl FnOnce(Timestamp) -> Timestamp) -> Result<Range<Timestamp>, Problem> {
+        let to = time("to", &self.to)?;
+        let from = time("from", &self.from)?.unwrap_or_else(|| usual_start(to.unwrap_or_else(model::now)));
+        Some(from..to.unwrap_or(Timestamp::MAX))
+            .filter(|span| span.start <= span.end)
+            .ok_or_else(|| Problem::invalid("`to` lies before `from`"))
+    }
+
+    fn limit(&self, usual: usize) -> usize {
+        self.limit.unwrap_or(if self.format == Format::Csv { MAX_LIMIT } else { usual }).clamp(1, MAX_LIMIT)
+    }
+}
+
+async fn collect<T, F>(mut query: Query, read: impl Fn(Query) -> F) -> Result<Slice<T>, Problem>
+where
+    F: Future<Output = Result<Slice<T>, String>>,
+{
+    let mut all = Slice { items: Vec::new(), rest: Some(query.span.clone()) };
+    for _ in 0..MAX_READS {
+        let Some(span) = all.rest.clone().filter(|_| query.limit > 0) else { break };
+        let slice = read(Query { span, ..query }).await.map_err(Problem::unavailable)?;
+        query.limit = query.limit.saturating_sub(slice.items.len());
+        all.items.extend(slice.items);
+        all.rest = slice.rest;
+    }
+    Ok(all)
+}
+
+fn link_to(rest: Option<Range<Timestamp>>, uri: &Uri, mut response: Response) -> Response {
+    let kept = uri
+        .query()
+        .unwrap_or_default()
+        .split('&')
+        .filter(|pair| !matches!(pair.split('=').next(), Some("" | "from" | "before")));
+    let link = rest.map(|rest| {
+        kept.fold(format!("<{}?from={}", uri.path(), time_text(rest.start)), |link, pair| link + "&" + pair)
+            + ">; rel=\"next\""
+    });
+    response
+        .headers_mut()
+        .extend(link.and_then(|link| HeaderValue::try_from(link).ok()).map(|link| (header::LINK, link)));
+    response
+}
+
+fn csv(name: &str, asked: &Asked, fill: impl FnOnce(&mut Sheet<&mut Vec<u8>>) -> std::io::Result<()>) -> Reply {
+    let mut body = Vec::new();
+    fill(&mut Sheet::new(&mut body, asked.decimal_comma)).map_err(|error| Problem::unavailable(error.to_string()))?;
+    Ok(reply::download(name, "csv", "text/csv; charset=utf-8", body))
+}
+
+pub async fn values(
+    web: State,
+    _: Reader,
+    Path((device, point)): Path<(String, String)>,
+    uri: Uri,
+    Parameters(asked): Parameters<Asked>,
+) -> Reply {
+    let (device, journal) = (web.device(&device)?, &web.context.journal);
+    let (point, span) = (
+        points::entry(&device, &point)?.point,
+        asked.span(|to| to.checked_sub(SignedDuration::from_hours(1)).unwrap_or(to))?,
+    );
+    let mut records = Vec::new();
+    if asked.before {
+        let query = Query { span: Timestamp::MIN..span.start, direction: Direction::Backward, limit: 1 };
+        records.extend(
+            collect(query, |query| journal.values(device.name().clone(), point.name.clone(), query))
+                .await?
+                .items
+                .into_iter()
+                .next(),
+        );
+    }
+    let query = Query { span, direction: Direction::Forward, limit: asked.limit(10_000) };
+    let slice = collect(query, |query| timeline::values(journal, &device, &point, query)).await?;
+    records.extend(slice.items);
+    let response = if asked.format == Format::Csv {
+        csv(&format!("{} {}", device.name(), point.name), &asked, |sheet| {
+            sheet.start_values().and_then(|()| sheet.values(&records))
+        })?
+    } else {
+        let mut body = Vec::new();
+        message::array(&mut body, &records, |object, record| _ = object.record(record));
+        reply::json(StatusCode::OK, body)
+    };
+    Ok(link_to(slice.rest, &uri, response))
+}
+
+pub async fn events(
+    web: State,
+    _: Reader,
+    Path(device): Path<String>,
+    uri: Uri,
+    Parameters(asked): Parameters<Asked>,
+) -> Reply {
+    let (devices, journal, span) = ([web.device(&device)?], &web.context.journal, asked.span(|_| Timestamp::MIN)?);
+    let (events, rest): (Vec<Event>, _) = if asked.from.is_empty() {
+        // The newest come from the journal alone, so that a list which is often refreshed never troubles the device.
+        let query = Query { span, direction: Direction::Backward, limit: asked.limit(100) };
+        let newest = collect(query, |query| journal.events(vec![devices[0].name().clone()], query)).await?;
+        (newest.items.into_iter().rev().map(|(_, event)| event).collect(), None)
+    } else {
+        let query = Query { span, direction: Direction::Forward, limit: asked.limit(10_000) };
+        let slice = collect(query, |query| timeline::events(journal, &devices, query)).await?;
+        (slice.items.into_iter().map(|(_, event)| event).collect(), slice.rest)
+    };
+    let response = if asked.format == Format::Csv {
+        csv(&format!("{device} events"), &asked, |sheet| {
+            sheet.start_events(devices[0].profile().events).and_then(|fields| sheet.events(&events, &fields))
+        })?
+    } else {
+        let mut body = Vec::new();
+        message::array(&mut body, &events, |object, event| _ = object.event(event));
+        reply::json(StatusCode::OK, body)
+    };
+    Ok(link_to(rest, &uri, response))
+}

@@ -1,0 +1,106 @@
+//! The console's sessions.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use axum::extract::Request;
+use axum::http::{HeaderMap, StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use parking_lot::Mutex;
+use serde::Deserialize;
+use sha2::{Digest, Sha256};
+use tokio::time::Instant;
+
+use super::guard::{self, Caller};
+use super::reply::{self, Problem, Reply};
+use super::{State, Web};
+use crate::access;
+
+/// A user's further login ends their oldest session.
+const MAX_SESSIONS_A_USER: usize = 64;
+
+struct Session {
+    /// Of the token, so that the time of a lookup tells nothing of it.
+    digest: [u8; 32],
+    user: Arc<str>,
+    ends: Instant,
+}
+
+#[derive(Default)]
+pub struct Sessions(Mutex<VecDeque<Session>>);
+
+impl Sessions {
+    pub fn user_of(&self, token: &str) -> Option<Arc<str>> {
+        let (digest, sessions): ([u8; 32], _) = (Sha256::digest(token).into(), self.0.lock());
+        sessions
+            .iter()
+            .find(|session| session.digest == digest && Instant::now() < session.ends)
+            .map(|session| session.user.clone())
+    }
+
+    fn begin(&self, token: &str, user: Arc<str>, ends: Instant) {
+        let mut sessions = self.0.lock();
+        sessions.retain(|session| Instant::now() < session.ends);
+        let theirs: Vec<_> = (0..sessions.len()).filter(|&index| sessions[index].user == user).collect();
+        if theirs.len() >= MAX_SESSIONS_A_USER {
+            sessions.remove(theirs[0]);
+        }
+        sessions.push_back(Session { digest: Sha256::digest(token).into(), user, ends });
+    }
+
+    fn end(&self, token: &str) {
+        self.0.lock().retain(|session| session.digest[..] != Sha256::digest(token)[..]);
+    }
+}
+
+impl Web {
+    /// A browser does not keep the cookies of two ports apart, so the name does.
+    fn cookie_name(&self) -> String {
+        format!("fieldbridge-{}", self.config.door.address.port())
+    }
+
+    fn cookie(&self, token: &str, seconds: u64) -> [(header::HeaderName, String); 1] {
+        let secure = if self.config.door.tls.is_some() { "; Secure" } else { "" };
+        [(
+            header::SET_COOKIE,
+            format!("{}={token}; Max-Age={seconds}; Path=/; HttpOnly; SameSite=Strict{secure}", self.cookie_name()),
+        )]
+    }
+
+    /// The token and the user of a session that has not ended.
+    pub(super) fn session_in(&self, headers: &HeaderMap) -> Option<(String, Arc<str>)> {
+        let (name, cookies) = (self.cookie_name(), String::from_utf8_lossy(headers.get(header::COOKIE)?.as_bytes()));
+        let (_, token) =
+            cookies.split(';').filter_map(|cookie| cookie.trim().split_once('=')).find(|(its, _)| *its == name)?;
+        Some((token.to_owned(), self.sessions.user_of(token)?))
+    }
+}
+
+pub async fn session(web: State, Caller { identity, .. }: Caller) -> Response {
+    reply::object(StatusCode::OK, |object| {
+        object.field("name", &web.context.name).field("version", env!("CARGO_PKG_VERSION"));
+        object.field("user", &identity.user.as_deref()).field("access", identity.level.name());
+        object.field("logins", &!web.context.users.is_empty()).field("prefix", &web.prefix);
+    })
+}
+
+pub async fn log_in(web: State, request: Request) -> Reply {
+    #[derive(Deserialize)]
+    struct Login {
+        user: String,
+        password: String,
+    }
+    let (parts, body) = request.into_parts();
+    let login = serde_json::from_slice(&reply::read(body, 4096).await?);
+    let Login { user, password } = login.map_err(|_| Problem::invalid(r#"send {"user":"…","password":"…"}"#))?;
+    let (user, from) = (user.trim(), guard::peer(&parts).map(|peer| peer.ip()));
+    web.context.users.log_in(user, &password, from).await.map_err(|error| guard::login_problem(error, false))?;
+    let (token, lifetime) = (access::random_token().map_err(Problem::unavailable)?, web.config.session_lifetime);
+    web.sessions.begin(&token, user.into(), Instant::now() + lifetime);
+    Ok((web.cookie(&token, lifetime.as_secs()), reply::done()).into_response())
+}
+
+pub async fn log_out(web: State, headers: HeaderMap) -> Response {
+    web.session_in(&headers).iter().for_each(|(token, _)| web.sessions.end(token));
+    (web.cookie("", 0), reply::done()).into_response()
+}

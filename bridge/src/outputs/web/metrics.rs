@@ -1,0 +1,75 @@
+//! The health check, and Prometheus's metrics.
+
+use std::fmt::{Display, Write as _};
+
+use axum::http::{StatusCode, header};
+use axum::response::{IntoResponse, Response};
+
+use super::guard::Reader;
+use super::{State, reply};
+use crate::hub::{Device, Stats};
+
+pub async fn health(web: State) -> Response {
+    let journal = web.context.journal.health();
+    let (code, status) =
+        if journal.problem.is_none() { (StatusCode::OK, "ok") } else { (StatusCode::SERVICE_UNAVAILABLE, "degraded") };
+    reply::object(code, |object| _ = object.field("status", status).field("journal", &journal))
+}
+
+struct Page(String);
+
+impl Page {
+    /// Each sample is its labels and its value.
+    fn family(&mut self, name: &str, help: &str, samples: impl IntoIterator<Item = (String, impl Display)>) {
+        let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
+        let _ = writeln!(self.0, "# HELP fieldbridge_{name} {help}\n# TYPE fieldbridge_{name} {kind}");
+        for (labels, value) in samples {
+            let labels = if labels.is_empty() { labels } else { format!("{{{labels}}}") };
+            let _ = writeln!(self.0, "fieldbridge_{name}{labels} {value}");
+        }
+    }
+}
+
+fn label(device: &Device) -> String {
+    format!("device=\"{}\"", device.name().replace('\\', "\\\\").replace('"', "\\\""))
+}
+
+pub async fn prometheus(web: State, _: Reader) -> Response {
+    let (journal, mut page) = (&web.context.journal, Page(String::new()));
+    let devices: Vec<_> =
+        web.context.hub.devices().into_iter().map(|device| (device.stats().clone(), device.clone())).collect();
+    let mut of_devices = |name, help, value: fn(&Device, &Stats) -> f64| {
+        page.family(name, help, devices.iter().map(|(stats, device)| (label(device), value(device, stats))));
+    };
+    of_devices("device_online", "Whether the device answers.", |device, _| device.status().is_online().into());
+    of_devices("device_points", "Its points.", |device, _| {
+        device.table().entries().iter().filter(|entry| !entry.gone).count() as f64
+    });
+    of_devices("polls_total", "Its polls.", |_, stats| stats.polls as f64);
+    of_devices("poll_errors_total", "Its polls that failed.", |_, stats| stats.failed_polls as f64);
+    of_devices("poll_seconds_total", "The time that its polls took.", |_, stats| stats.poll_time.as_secs_f64());
+    let commands = devices.iter().flat_map(|(stats, device)| {
+        stats.commands.iter().map(|(result, count)| (format!("{},result=\"{result}\"", label(device)), count))
+    });
+    page.family("commands_total", "Its commands, by their verdict.", commands);
+
+    let owed = journal.depths().await.unwrap_or_default().into_iter();
+    let owed =
+        owed.map(|(outbox, lane, rows)| (format!("outbox=\"{outbox:?}\",lane=\"{lane:?}\"").to_lowercase(), rows));
+    page.family("outbox_depth", "What the broker has not confirmed: events, or rows of up to 1024 values.", owed);
+    let crate::journal::Health { problem, dropped } = journal.health();
+    page.family(
+        "journal_healthy",
+        "Whether the journal reaches the disk.",
+        [(String::new(), u8::from(problem.is_none()))],
+    );
+    let drops = [
+        ("values", true, dropped.values),
+        ("events", true, dropped.events),
+        ("values", false, dropped.unconfirmed_values),
+        ("events", false, dropped.unconfirmed_events),
+    ];
+    let drops = drops.map(|(kind, confirmed, count)| (format!("kind=\"{kind}\",confirmed=\"{confirmed}\""), count));
+    page.family("journal_dropped_total", "What the journal has dropped.", drops);
+    ([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], page.0).into_response()
+}

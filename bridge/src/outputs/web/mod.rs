@@ -1,0 +1,145 @@
+//! The HTTP API and the console.
+
+mod commands;
+mod console;
+mod devices;
+mod guard;
+mod history;
+mod login;
+mod metrics;
+mod points;
+mod reply;
+mod stream;
+mod trace;
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::extract::ConnectInfo;
+use axum::http::{HeaderValue, StatusCode, header};
+use axum::response::Response;
+use axum::routing::{MethodRouter, get, post};
+use axum::{Extension, Router, middleware};
+use hyper_util::rt::{TokioIo, TokioTimer};
+use hyper_util::service::TowerToHyperService;
+use tokio::net::TcpListener;
+use tokio::sync::Semaphore;
+
+use super::Context;
+use crate::config::WebConfig;
+use crate::hub::Device;
+use crate::model::Level;
+use crate::net::Stream;
+use reply::Problem;
+
+/// For the head of a request, and so also for an idle connection.
+const HEAD_TIMEOUT: Duration = Duration::from_secs(15);
+const MAX_HEAD_BYTES: usize = 32 << 10;
+/// How many requests may walk all points or a long history at once.
+const HEAVY_REQUESTS: usize = 2;
+const POLICY: &str =
+    "default-src 'self'; img-src 'self' data:; frame-ancestors 'none'; base-uri 'none'; form-action 'self'";
+
+struct Web {
+    context: Context,
+    config: WebConfig,
+    /// That of the MQTT topics, for the console to show.
+    prefix: Option<String>,
+    anonymous: Level,
+    sessions: login::Sessions,
+    heavy: Semaphore,
+}
+
+type State = axum::extract::State<Arc<Web>>;
+
+impl Web {
+    fn device(&self, name: &str) -> Result<Arc<Device>, Problem> {
+        self.context
+            .hub
+            .device(name)
+            .ok_or_else(|| Problem::unknown("there is no such device; /api/devices lists them"))
+    }
+}
+
+pub async fn serve(listener: TcpListener, config: WebConfig, prefix: Option<String>, context: Context) {
+    let (door, stop, anonymous) =
+        (config.door.clone(), context.stop.clone(), context.users.anonymous(config.door.address));
+    let web = Arc::new(Web {
+        context,
+        config,
+        prefix,
+        anonymous,
+        sessions: Default::default(),
+        heavy: Semaphore::new(HEAVY_REQUESTS),
+    });
+    let router = routes()
+        .into_iter()
+        .fold(Router::new(), |router, (path, handlers)| router.route(path, handlers))
+        .fallback(async || Problem::unknown("there is no such route; /api/openapi.json lists them"))
+        .layer(middleware::from_fn(guard::refuse_other_origins))
+        .layer(middleware::map_response(harden))
+        .with_state(web);
+    stop.run_until_cancelled(door.admit(listener, "web", move |stream, peer| converse(stream, peer, router.clone())))
+        .await;
+}
+
+/// A handler says who may use it by taking a [`guard::Reader`] or a [`guard::Writer`].
+fn routes() -> Vec<(&'static str, MethodRouter<Arc<Web>>)> {
+    vec![
+        ("/", get(console::index)),
+        ("/console/{file}", get(console::file)),
+        ("/healthz", get(metrics::health)),
+        ("/metrics", get(metrics::prometheus)),
+        ("/WebUser/{file}", post(commands::upload)),
+        ("/api/openapi.json", get(async || reply::json(StatusCode::OK, include_str!("openapi.json").into()))),
+        ("/api/session", get(login::session)),
+        ("/api/login", post(login::log_in)),
+        ("/api/logout", post(login::log_out)),
+        ("/api/devices", get(devices::list)),
+        ("/api/points", get(points::search)),
+        ("/api/stream", get(stream::follow)),
+        ("/api/{device}/value", get(points::values)),
+        ("/api/{device}/value/{*point}", get(points::value)),
+        ("/api/{device}/meta", get(points::metas)),
+        ("/api/{device}/meta/{*point}", get(points::meta)),
+        ("/api/{device}/history/{*point}", get(history::values)),
+        ("/api/{device}/event", get(history::events)),
+        ("/api/{device}/set/{*point}", post(commands::set)),
+        ("/api/{device}/call/{method}", post(commands::call)),
+        ("/api/{device}/trace", get(trace::download).post(trace::start).delete(trace::clear)),
+    ]
+}
+
+async fn converse(stream: Box<dyn Stream>, peer: SocketAddr, router: Router) {
+    let service = TowerToHyperService::new(tower_layer::Layer::layer(&Extension(ConnectInfo(peer)), router));
+    let mut http = hyper::server::conn::http1::Builder::new();
+    // Script clients compare header names letter by letter, and some shut their side once the request is out.
+    http.title_case_headers(true).half_close(true);
+    http.timer(TokioTimer::new()).header_read_timeout(HEAD_TIMEOUT).max_buf_size(MAX_HEAD_BYTES);
+    let _ = http.serve_connection(TokioIo::new(stream), service).await;
+}
+
+async fn harden(mut response: Response) -> Response {
+    let headers = [
+        (header::CONTENT_SECURITY_POLICY, POLICY),
+        (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
+        (header::REFERRER_POLICY, "same-origin"),
+        (header::CACHE_CONTROL, "no-store"),
+    ];
+    response.headers_mut().extend(headers.map(|(name, value)| (name, HeaderValue::from_static(value))));
+    response
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn the_openapi_document_has_exactly_the_routes() {
+        let document: serde_json::Value = serde_json::from_str(include_str!("openapi.json")).unwrap();
+        let mut routes: Vec<_> = super::routes().into_iter().map(|(path, _)| path.replace('*', "")).collect();
+        let mut documented: Vec<_> = document["paths"].as_object().unwrap().keys().cloned().collect();
+        routes.sort();
+        documented.sort();
+        assert_eq!(documented, routes);
+    }
+}

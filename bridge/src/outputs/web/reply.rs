@@ -1,0 +1,134 @@
+//! Replies, and the reading of bodies. Every reply but the stream has a length, which OpenSCADA's client needs.
+
+use std::time::Duration;
+
+use axum::body::{Body, Bytes};
+use axum::extract::{FromRequestParts, Query};
+use axum::http::request::Parts;
+use axum::http::{HeaderValue, StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use serde::de::DeserializeOwned;
+
+use crate::model::RefusalKind;
+use crate::model::message::Object;
+
+const BODY_TIMEOUT: Duration = Duration::from_secs(15);
+
+pub type Reply = Result<Response, Problem>;
+
+pub struct Problem {
+    status: StatusCode,
+    error: &'static str,
+    message: String,
+    /// Whether to say that HTTP Basic would do, which makes a browser ask for a password.
+    challenges: bool,
+}
+
+impl Problem {
+    pub fn new(status: StatusCode, error: &'static str, message: impl Into<String>) -> Self {
+        Self { status, error, message: message.into(), challenges: false }
+    }
+
+    pub fn unknown(message: impl Into<String>) -> Self {
+        Self::new(StatusCode::NOT_FOUND, "unknown", message)
+    }
+
+    pub fn invalid(message: impl Into<String>) -> Self {
+        Self::new(StatusCode::BAD_REQUEST, "invalid", message)
+    }
+
+    pub fn denied(message: impl Into<String>) -> Self {
+        Self::new(StatusCode::FORBIDDEN, "denied", message)
+    }
+
+    pub fn unavailable(message: impl Into<String>) -> Self {
+        Self::new(StatusCode::SERVICE_UNAVAILABLE, "offline", message)
+    }
+
+    pub fn unauthorised(message: impl Into<String>, challenges: bool) -> Self {
+        Self { challenges, ..Self::new(StatusCode::UNAUTHORIZED, "denied", message) }
+    }
+}
+
+impl IntoResponse for Problem {
+    fn into_response(self) -> Response {
+        let mut response = object(self.status, |object| {
+            _ = object.field("ok", &false).field("error", self.error).field("message", &self.message)
+        });
+        if self.challenges {
+            let challenge = HeaderValue::from_static("Basic realm=\"fieldbridge\", charset=\"UTF-8\"");
+            response.headers_mut().insert(header::WWW_AUTHENTICATE, challenge);
+        }
+        response
+    }
+}
+
+pub fn status_of(refusal: RefusalKind) -> StatusCode {
+    match refusal {
+        RefusalKind::Denied | RefusalKind::Forbidden => StatusCode::FORBIDDEN,
+        RefusalKind::Unknown => StatusCode::NOT_FOUND,
+        RefusalKind::WrongType | RefusalKind::OutOfRange => StatusCode::BAD_REQUEST,
+        RefusalKind::Offline => StatusCode::SERVICE_UNAVAILABLE,
+        RefusalKind::Busy => StatusCode::CONFLICT,
+        RefusalKind::Rejected => StatusCode::BAD_GATEWAY,
+        RefusalKind::Unconfirmed => StatusCode::GATEWAY_TIMEOUT,
+    }
+}
+
+pub fn json(status: StatusCode, body: Vec<u8>) -> Response {
+    (status, [(header::CONTENT_TYPE, "application/json")], body).into_response()
+}
+
+pub fn object(status: StatusCode, fill: impl FnOnce(&mut Object)) -> Response {
+    let mut body = Vec::new();
+    fill(&mut Object::new(&mut body));
+    json(status, body)
+}
+
+pub fn done() -> Response {
+    object(StatusCode::OK, |object| _ = object.field("ok", &true))
+}
+
+/// `name` may be any text: only its letters and digits reach the header.
+pub fn download(name: &str, extension: &str, content_type: &'static str, body: Vec<u8>) -> Response {
+    let name: String = name.chars().take(100).map(|c| if c.is_ascii_alphanumeric() { c } else { '-' }).collect();
+    (
+        [
+            (header::CONTENT_TYPE, content_type.to_owned()),
+            (header::CONTENT_DISPOSITION, format!("attachment; filename=\"{name}.{extension}\"")),
+        ],
+        body,
+    )
+        .into_response()
+}
+
+pub async fn read(body: Body, limit: usize) -> Result<Bytes, Problem> {
+    let too_large = || {
+        Problem::new(
+            StatusCode::PAYLOAD_TOO_LARGE,
+            "invalid",
+            format!("the body is broken off, or larger than {limit} bytes"),
+        )
+    };
+    if hyper::body::Body::size_hint(&body).lower() > limit as u64 {
+        return Err(too_large());
+    }
+    let read = tokio::time::timeout(BODY_TIMEOUT, axum::body::to_bytes(body, limit)).await;
+    read.map_err(|_| {
+        Problem::new(StatusCode::REQUEST_TIMEOUT, "invalid", format!("the body took over {BODY_TIMEOUT:?}"))
+    })?
+    .map_err(|_| too_large())
+}
+
+/// A query string, whose mistakes are answered in JSON like all others.
+pub struct Parameters<T>(pub T);
+
+impl<T: DeserializeOwned, S: Sync> FromRequestParts<S> for Parameters<T> {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Problem> {
+        Query::try_from_uri(&parts.uri)
+            .map(|Query(query)| Self(query))
+            .map_err(|error| Problem::invalid(error.body_text()))
+    }
+}
