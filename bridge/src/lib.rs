@@ -4,16 +4,23 @@
 mod access;
 mod bridge;
 mod cli;
+#[allow(missing_docs)]
 mod config;
 mod drivers;
 mod hub;
 mod journal;
+#[allow(missing_docs)]
 mod model;
 mod net;
 mod outputs;
 
-// Public only for the project's own binary, tests and benchmarks. They may change in any release.
+// Public only for the project's own binary, tests, benchmarks and fuzz targets. They may change in any release.
 #[doc(hidden)]
 pub mod sim;
 #[doc(hidden)]
 pub use cli::main;
+#[doc(hidden)]
+pub use {
+    config::{Config, Source},
+    model::{Input, Request, Value, ValueType, payload},
+};

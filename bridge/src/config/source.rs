@@ -55,6 +55,11 @@ impl Source {
         Self { text, folder: folder.to_owned(), environment: |name| std::env::var(name).ok() }
     }
 
+    /// Takes each `${NAME}` from `environment` instead of the process's own.
+    pub fn with_environment(self, environment: fn(&str) -> Option<String>) -> Self {
+        Self { environment, ..self }
+    }
+
     pub(super) fn parse(&self) -> Result<DeTable<'_>, Mistake> {
         DeTable::parse(&self.text).map(toml::Spanned::into_inner).map_err(|error| {
             let line = error.span().map(|span| self.line_at(span.start));

@@ -6,8 +6,8 @@ use super::*;
 const BOILER: &str = "[devices.boiler]\nkind = \"uvp280\"\naddress = \"192.0.2.3\"\n";
 
 fn parse(bytes: impl AsRef<[u8]>) -> Result<Config, Mistake> {
-    let mut source = Source::new(bytes.as_ref(), Path::new("etc"));
-    source.environment = |name| (name == "SITE").then(|| "north".into());
+    let source = Source::new(bytes.as_ref(), Path::new("etc"));
+    let source = source.with_environment(|name| (name == "SITE").then(|| "north".into()));
     Config::parse(&source)
 }
 
