@@ -51,9 +51,12 @@ fn convert_loosely(given: &Value, wanted: ValueType) -> Option<Value> {
         (Value::Text(text), ValueType::Boolean) => match text.trim().to_lowercase().as_str() {
             "true" | "on" | "yes" | "вкл" | "да" => Some(true.into()),
             "false" | "off" | "no" | "выкл" | "нет" => Some(false.into()),
-            other => convert_loosely(&parse_number(other)?, wanted),
+            _ => convert_loosely(&convert_loosely(given, ValueType::Integer)?, wanted),
         },
-        (Value::Text(text), _) => convert_exactly(&parse_number(text)?, wanted),
+        (Value::Text(text), _) => match parse_number(text)? {
+            Value::Number(number) if wanted == ValueType::Integer && only_seems_whole(number, text) => None,
+            number => convert_exactly(&number, wanted),
+        },
         (_, ValueType::Boolean) => match convert_exactly(given, ValueType::Integer)? {
             Value::Integer(bit @ (0 | 1)) => Some((bit == 1).into()),
             _ => None,
@@ -67,6 +70,15 @@ fn convert_loosely(given: &Value, wanted: ValueType) -> Option<Value> {
 fn parse_number(text: &str) -> Option<Value> {
     let text = text.trim().replace(',', ".").replace('\u{2212}', "-");
     text.parse().map(Value::Integer).or_else(|_| text.parse().map(Value::Number)).ok()
+}
+
+/// Whether `number` is whole only because a double could not hold all the digits that were `written`.
+pub(super) fn only_seems_whole(number: f64, written: &str) -> bool {
+    let significant = |text: &str| {
+        let mantissa = text.chars().take_while(|c| !matches!(c, 'e' | 'E'));
+        mantissa.filter(char::is_ascii_digit).collect::<String>().trim_matches('0').to_owned()
+    };
+    number.fract() == 0.0 && significant(written) != significant(&number.to_string())
 }
 
 #[cfg(test)]

@@ -4,9 +4,10 @@ use std::borrow::Cow;
 use std::fmt;
 
 use serde::de::{Deserialize, Deserializer, MapAccess, Visitor};
-use serde_json::Value as Json;
+use serde_json::{Value as Json, value::RawValue};
 
 use super::RefusalKind::WrongType;
+use super::input::only_seems_whole;
 use super::{Input, Refusal, Request, Value};
 
 pub const MAX_BYTES: usize = 16 << 10;
@@ -24,6 +25,9 @@ pub struct Command {
     pub request: Result<Request, Refusal>,
 }
 
+/// A key, and its value as it was written.
+type Member<'a> = (String, &'a RawValue);
+
 pub fn read(verb: Verb, target: &str, payload: &[u8]) -> Command {
     let mut id = Json::Null;
     let request = text_of(payload).and_then(|text| {
@@ -32,7 +36,7 @@ pub fn read(verb: Verb, target: &str, payload: &[u8]) -> Command {
             trimmed => (Some(trimmed), Vec::new()),
         };
         if let Some((_, given)) = members.extract_if(.., |(key, _)| key.eq_ignore_ascii_case("id")).last() {
-            id = given;
+            id = serde_json::from_str(given.get()).map_err(not_json)?;
         }
         match (verb, bare) {
             (Verb::Set, Some(text)) => {
@@ -65,7 +69,7 @@ fn unquoted(text: &str) -> String {
     serde_json::from_str(text).unwrap_or_else(|_| text.to_owned())
 }
 
-fn the_value(members: Vec<(String, Json)>) -> Result<Input, String> {
+fn the_value(members: Vec<Member<'_>>) -> Result<Input, String> {
     match <[_; 1]>::try_from(members) {
         Ok([(key, value)]) if key.eq_ignore_ascii_case("value") => input(&key, value),
         _ => Err(r#"give the bare value, or an object with one "value" and perhaps an "id""#.into()),
@@ -73,28 +77,31 @@ fn the_value(members: Vec<(String, Json)>) -> Result<Input, String> {
 }
 
 /// A null stands for an argument that is left out.
-fn arguments(members: Vec<(String, Json)>) -> Result<Vec<(String, Input)>, String> {
-    let given = members.into_iter().filter(|(_, value)| !value.is_null());
+fn arguments(members: Vec<Member<'_>>) -> Result<Vec<(String, Input)>, String> {
+    let given = members.into_iter().filter(|(_, value)| value.get() != "null");
     given.map(|(key, value)| input(&key, value).map(|input| (key, input))).collect()
 }
 
-fn input(key: &str, value: Json) -> Result<Input, String> {
-    let value = match value {
+fn input(key: &str, written: &RawValue) -> Result<Input, String> {
+    let written = written.get();
+    let value = match serde_json::from_str(written).map_err(not_json)? {
         Json::Bool(boolean) => Some(boolean.into()),
         Json::String(text) => Some(text.into()),
-        // Past the range of an integer, digits stay text, so that none of them is rounded away unnoticed.
-        Json::Number(number) if number.is_f64() => number.as_f64().map(Value::Number),
-        Json::Number(number) => Some(number.as_i64().map_or_else(|| number.to_string().into(), Value::Integer)),
+        // Digits that do not fit stay text, so that none of them is rounded away unnoticed.
+        Json::Number(number) if number.is_f64() => {
+            number.as_f64().map(|number| if only_seems_whole(number, written) { written.into() } else { number.into() })
+        }
+        Json::Number(number) => Some(number.as_i64().map_or_else(|| written.into(), Value::Integer)),
         Json::Null | Json::Array(_) | Json::Object(_) => None,
     };
     value.map(Input::Loose).ok_or_else(|| format!("{key:.40?} must be a number, a text, true or false"))
 }
 
 /// An object's members with their repeats, since a repeated key makes a command doubtful.
-fn members(text: &str) -> Result<Vec<(String, Json)>, String> {
-    struct Members(Vec<(String, Json)>);
+fn members(text: &str) -> Result<Vec<Member<'_>>, String> {
+    struct Members<'a>(Vec<Member<'a>>);
 
-    impl<'de> Visitor<'de> for Members {
+    impl<'de> Visitor<'de> for Members<'de> {
         type Value = Self;
 
         fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -109,20 +116,23 @@ fn members(text: &str) -> Result<Vec<(String, Json)>, String> {
         }
     }
 
-    impl<'de> Deserialize<'de> for Members {
+    impl<'de> Deserialize<'de> for Members<'de> {
         fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
             deserializer.deserialize_map(Self(Vec::new()))
         }
     }
 
-    let members =
-        serde_json::from_str(text).map_err(|error| format!("the payload starts with {{ but is not JSON: {error}"));
-    members.map(|Members(members)| members)
+    serde_json::from_str(text).map(|Members(members)| members).map_err(not_json)
+}
+
+fn not_json(error: serde_json::Error) -> String {
+    format!("the payload starts with {{ but is not JSON: {error}")
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::model::ValueType;
 
     fn set(payload: impl AsRef<[u8]>) -> Option<Value> {
         match read(Verb::Set, "p", payload.as_ref()).request {
@@ -152,6 +162,25 @@ mod tests {
         }
         assert_eq!(set(r#"{"value":1"#), None);
         assert_eq!(set("1".repeat(MAX_BYTES + 1)), None);
+    }
+
+    #[test]
+    fn no_number_is_rounded_into_an_integer_or_a_boolean() {
+        for (number, whole) in [
+            ("940991273709044.96", None),
+            ("9007199254740993.0", None),
+            ("0.99999999999999999", None),
+            ("1e-400", None),
+            ("0.010e2", Some(1)),
+            ("-0.0", Some(0)),
+        ] {
+            for payload in [number.to_owned(), format!(r#"{{"value": {number} }}"#)] {
+                let read_as = |wanted| Input::Loose(set(&payload).unwrap()).into_type(wanted).ok();
+                assert_eq!(read_as(ValueType::Integer), whole.map(Value::Integer), "{payload}");
+                assert_eq!(read_as(ValueType::Boolean), whole.map(|bit| (bit == 1).into()), "{payload}");
+                assert_eq!(read_as(ValueType::Number), number.parse().ok().map(Value::Number), "{payload}");
+            }
+        }
     }
 
     #[test]
