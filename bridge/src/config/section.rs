@@ -33,7 +33,9 @@ impl<'a> Section<'a> {
 
     fn mistake_at(&self, offset: usize, message: impl std::fmt::Display) -> Mistake {
         let place = if self.title.is_empty() { String::new() } else { format!("[{}] ", self.title) };
-        Mistake { line: Some(self.source.line_at(offset)), message: format!("{place}{message}") }
+        // A library's complaint may quote the value as it is.
+        let message = format!("{place}{message}").replace(char::is_control, "\u{fffd}");
+        Mistake { line: Some(self.source.line_at(offset)), message }
     }
 
     /// Refuses any other key. Call it first: a misspelt key explains a missing one.

@@ -94,6 +94,14 @@ fn no_mistake_quotes_a_secret() {
 }
 
 #[test]
+fn a_mistake_is_one_line_whatever_it_quotes() {
+    for line in [r#"include = "[\na""#, r#"exclude = "[z-\u001b]""#, r#""a\rb" = 1"#] {
+        let mistake = parse(format!("{BOILER}{line}")).err().unwrap();
+        assert!(mistake.line == Some(4) && !mistake.message.contains(char::is_control), "{mistake:?}");
+    }
+}
+
+#[test]
 fn strings_take_variables() {
     assert_eq!(parse("name = \"${SITE}-$${SITE}-$5\"").unwrap().name, "north-${SITE}-$5");
 }
