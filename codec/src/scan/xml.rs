@@ -140,6 +140,8 @@ impl Scanner {
         let inside = self.depth > 0;
         match token {
             [b'<', b'!', b'-', b'-', ..] => {}
+            // Only the prolog may declare an encoding.
+            [b'<', b'?', ..] if inside => {}
             [b'<', b'?', ..] => self.instruction(token),
             [b'<', b'!', b'[', ..] if inside => {
                 let (_, text) = expect("`<![CDATA[`", cdata, token, token)?;

@@ -179,3 +179,9 @@ fn each_command_carries_only_its_own_options() {
     assert!(Request::tag_values([r#"a"/><b"#], all).is_err());
     assert!(Pipe::new(0).is_err() && Pipe::new(15).is_err());
 }
+
+#[test]
+fn a_declaration_inside_the_root_does_not_change_the_encoding() {
+    let reply = tags(r#"<?xml version="1.0" encoding="windows-1251"?><Tags TagName="D_x"><Value>Узел</Value></Tags>"#);
+    assert_eq!(Xmlio.column("value", reply), json!(["Узел"]));
+}
