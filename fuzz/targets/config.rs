@@ -19,9 +19,10 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
 
 /// The settings in a form that can be compared, or the mistake's line and message.
 fn read(file: &[u8]) -> Result<String, (Option<usize>, String)> {
-    let source = Source::new(file, Path::new("site")).with_environment(|name| (name == "SET").then(|| "1".into()));
+    let source = Source::new(file, Path::new("no-such-folder")).confined();
+    let source = source.with_environment(|name| (name == "SET").then(|| "1".into()));
     let config = Config::parse(&source).map_err(|mistake| (mistake.line, mistake.message))?;
     let devices: Vec<_> =
         config.devices.iter().map(|device| (&device.name, device.kind.name, device.setup.address())).collect();
-    Ok(format!("{:?}", (&config.name, &config.data_dir, &config.mqtt, devices)))
+    Ok(format!("{:?}", (&config.name, config.mqtt.as_ref().map(|mqtt| &mqtt.prefix), devices)))
 }

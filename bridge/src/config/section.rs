@@ -168,7 +168,7 @@ impl<'a> Section<'a> {
             "" => Err("is empty: give a path".into()),
             // "C:\new" is valid TOML, but holds a line break.
             _ if text.contains(char::is_control) => Err(r"put a Windows path in single quotes, as in 'C:\data'".into()),
-            _ => Ok(self.source.folder.join(text)),
+            _ => Ok(self.source.locate(text)),
         })
     }
 }

@@ -28,6 +28,7 @@ pub struct Source {
     /// Where relative paths start.
     pub(super) folder: PathBuf,
     pub(super) environment: fn(&str) -> Option<String>,
+    is_confined: bool,
 }
 
 impl Source {
@@ -52,7 +53,16 @@ impl Source {
         let text = decode(bytes).replace("\r\n", "\n").replace('\r', "\n");
         // Editors of the DOS era end a file with Ctrl-Z.
         let text = text.trim_end_matches(['\u{1a}', '\0']).to_owned();
-        Self { text, folder: folder.to_owned(), environment: |name| std::env::var(name).ok() }
+        Self { text, folder: folder.to_owned(), environment: |name| std::env::var(name).ok(), is_confined: false }
+    }
+
+    /// Lets every path stand for the folder itself, so that a fuzzer's text can name no file.
+    pub fn confined(self) -> Self {
+        Self { is_confined: true, ..self }
+    }
+
+    pub(super) fn locate(&self, path: &str) -> PathBuf {
+        if self.is_confined { self.folder.clone() } else { self.folder.join(path) }
     }
 
     /// Takes each `${NAME}` from `environment` instead of the process's own.

@@ -102,6 +102,14 @@ fn a_mistake_is_one_line_whatever_it_quotes() {
 }
 
 #[test]
+fn a_confined_source_names_nothing_outside_its_folder() {
+    for path in ["../data", "/data"] {
+        let source = Source::new(format!("data_dir = {path:?}").as_bytes(), Path::new("etc")).confined();
+        assert_eq!(Config::parse(&source).unwrap().data_dir, Path::new("etc"));
+    }
+}
+
+#[test]
 fn strings_take_variables() {
     assert_eq!(parse("name = \"${SITE}-$${SITE}-$5\"").unwrap().name, "north-${SITE}-$5");
 }
