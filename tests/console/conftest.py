@@ -1,0 +1,101 @@
+"""The console of a real bridge, in the system's Chromium. An error in a page or a request to elsewhere fails a test."""
+
+import json
+import shutil
+import socketserver
+import threading
+
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+from harness import PATIENCE, free_port
+
+expect.set_options(timeout=PATIENCE * 1000)
+
+
+@pytest.fixture(scope="package")
+def browser():
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=shutil.which("chromium"))
+
+
+@pytest.fixture
+def site(bridge):
+    """`site(devices={…})` is a bridge with a web listener, at its `url`."""
+
+    def start(**config):
+        address = f"127.0.0.1:{free_port()}"
+        started = bridge(web={"listen": address}, **config)
+        started.url = f"http://{address}/"
+        return started
+
+    return start
+
+
+@pytest.fixture
+def visit(browser):
+    """`visit(site, "points?q=volt", locale="ru")` is that page in a new browser profile."""
+    contexts, faults = [], []
+
+    def open_page(site, address="", **options):
+        contexts.append(browser.new_context(**{"locale": "en-GB", "timezone_id": "UTC"} | options))
+        page = contexts[-1].new_page()
+        page.on("pageerror", lambda error: faults.append(error.stack))
+        page.on("console", lambda line: "Content Security Policy" in line.text and faults.append(line.text))
+        page.on("request", lambda request: site.url not in request.url and faults.append(request.url))
+        page.goto(f"{site.url}#/{address}")
+        return page
+
+    yield open_page
+    for context in contexts:
+        context.close()
+    assert not faults
+
+
+class Gate(socketserver.ThreadingTCPServer):
+    """An IP-gate with measurements `ti/1.1.0` and up, whose labels and readings are the test's to set."""
+
+    daemon_threads = True
+
+    def __init__(self, labels):
+        super().__init__(("127.0.0.1", 0), None)
+        self.labels, self.readings = labels, {}
+        self.device = {"kind": "ipgate", "address": f"127.0.0.1:{self.server_address[1]}", "poll": "200ms"}
+
+    def finish_request(self, connection, _):
+        request = b""
+        while not request.endswith(b"}") and (chunk := connection.recv(65536)):
+            request += chunk
+        if request.endswith(b"}"):
+            request = json.loads(request)
+            connection.sendall(json.dumps({"id": request.get("id")} | self.answer(request)).encode())
+
+    def answer(self, request):
+        query = request["query"]
+        if query == "test":
+            return {"ok": "1", "serverTime": "01.03.2026 08:00:00"}
+        if query == "instant":
+            return {"ti": [self.readings.get(address, {"v": address.rpartition(".")[2]}) for address in request["ti"]]}
+        if query in ("tms-ch", "tms-rtu"):
+            return {"total": 1, "lastId": 1, "items": [{"n": "Plant", "id": 1}]}
+        if query.startswith("tms-"):
+            labels = self.labels if query == "tms-ti" else []
+            first = int(request.get("from", 0))
+            items = [{"n": label, "id": id} for id, label in enumerate(labels[first : first + 255], first)]
+            return {"total": len(labels), "lastId": items[-1]["id"] if items else 0, "items": items}
+        return {"error": "Events not supported by server"}
+
+
+@pytest.fixture
+def gate():
+    gates = []
+
+    def start(*labels):
+        gates.append(Gate(labels))
+        threading.Thread(target=gates[-1].serve_forever, args=[0.05]).start()
+        return gates[-1]
+
+    yield start
+    for started in gates:
+        started.shutdown()
+        started.server_close()
