@@ -4,6 +4,7 @@ import json
 import shutil
 import socketserver
 import threading
+from datetime import datetime, timedelta
 
 import pytest
 from playwright.sync_api import expect, sync_playwright
@@ -59,7 +60,7 @@ class Gate(socketserver.ThreadingTCPServer):
 
     def __init__(self, labels):
         super().__init__(("127.0.0.1", 0), None)
-        self.labels, self.readings = labels, {}
+        self.labels, self.readings, self.archive_reads = labels, {}, 0
         self.device = {"kind": "ipgate", "address": f"127.0.0.1:{self.server_address[1]}", "poll": "200ms"}
 
     def finish_request(self, connection, _):
@@ -73,7 +74,7 @@ class Gate(socketserver.ThreadingTCPServer):
     def answer(self, request):
         query = request["query"]
         if query == "test":
-            return {"ok": "1", "serverTime": "01.03.2026 08:00:00"}
+            return {"ok": "1", "serverTime": datetime.now().strftime("%d.%m.%Y %H:%M:%S")}
         if query == "instant":
             return {"ti": [self.readings.get(address, {"v": address.rpartition(".")[2]}) for address in request["ti"]]}
         if query in ("tms-ch", "tms-rtu"):
@@ -83,6 +84,11 @@ class Gate(socketserver.ThreadingTCPServer):
             first = int(request.get("from", 0))
             items = [{"n": label, "id": id} for id, label in enumerate(labels[first : first + 255], first)]
             return {"total": len(labels), "lastId": items[-1]["id"] if items else 0, "items": items}
+        if query == "retro":
+            self.archive_reads += 1
+            start, end = (datetime.strptime(request[key], "%d.%m.%Y %H:%M") for key in ("start", "end"))
+            blanks = [{"v": "No"}] * ((end - start) // timedelta(seconds=request["step"]) + 1)
+            return {"ti": [blanks]} if start.year > 2020 else {"error": "the archive is gone"}
         return {"error": "Events not supported by server"}
 
 

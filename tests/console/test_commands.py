@@ -81,28 +81,30 @@ def test_a_breath_test_is_shown_step_by_step_and_then_among_the_events(door, vis
     page = visit(door, "commands")
     breath = page.get_by_role("region", name="Breath test")
     # The simulator's first visitor. The next leaves time for a test of our own.
-    expect(breath).to_contain_text("Passed")
+    expect(breath.locator(".bad")).to_contain_text("Failed: above the limit0.43 mg/l")
     expect(breath).to_contain_text("Ready for a test")
 
     breath.get_by_role("list").evaluate(RECORD_STEPS)
     send(page, breath.get_by_role("button", name="Start a test"))
-    expect(breath).not_to_contain_text("Passed")
-    expect(breath).to_contain_text(re.compile(r"Passed: within the limit0(\.0\d)? mg/l"))
+    expect(breath).not_to_contain_text("Failed")
+    expect(breath).to_contain_text("Passed: within the limit0.01 mg/l")
     expect(breath).to_contain_text("Ready for a test")
     assert page.evaluate("window.steps") == ["Waiting", "Blowing", "Analysis", "Result", "Ready"]
 
-    failed = {"ok": True, "outcome": "fail", "result": 0.41, "unit": "mg/l"}
-    page.route("**/call/startTest", lambda route: route.fulfill(json=failed))
+    page.route("**/call/startTest", lambda route: route.fulfill(json={"ok": True, "outcome": "no_breath"}))
     send(page, breath.get_by_role("button", name="Start a test"))
-    expect(breath.locator(".bad")).to_contain_text("Failed: above the limit0.41 mg/l")
+    expect(breath.locator(".uncertain")).to_contain_text("No result: nobody blew")
 
     page.get_by_role("link", name="Events").click()
-    expect(page.get_by_role("row").filter(has_text="outcome: pass").nth(1)).to_be_visible()
-    page.get_by_label("Period").select_option("1h")
+    tests = page.get_by_role("row").filter(has_text="outcome:")
+    expect(tests).to_contain_text(["outcome: pass", "outcome: fail"])
+    page.get_by_label("Period").select_option("1d")
+    expect(tests).to_contain_text(["outcome: pass", "outcome: fail"])
+    expect(page.get_by_role("row").nth(40)).to_be_attached()
     with page.expect_download() as download:
         page.get_by_role("button", name="Download CSV").click()
     events = csv.DictReader(download.value.path().read_text(encoding="utf-8-sig").splitlines())
-    assert [event["outcome"] for event in events if event["type"] == "test"][:2] == ["pass", "pass"]
+    assert [event["outcome"] for event in events if event["type"] == "test"][:2] == ["fail", "pass"]
 
 
 def test_a_trace_is_recorded_read_and_downloaded_for_decode(site, simulator, visit):

@@ -88,12 +88,14 @@ def test_the_plot_breaks_at_a_bad_value_and_the_csv_has_every_page(site, gate, v
     plant.readings["1.1.0"] = {"v": "10.5"}
     page = visit(site(devices={"plant": plant.device}), "point?device=plant&point=ti/1.1.0")
     value, history = (page.get_by_role("region", name=name) for name in ("Value", "History"))
-    expect(value).to_contain_text("10.5")
+    expect(history.get_by_role("row").nth(1)).to_contain_text("10.5")
+    archive_reads = plant.archive_reads
     plant.readings["1.1.0"] = {"v": "0", "f": "E"}
     expect(value.locator(".bad")).to_be_visible()
     plant.readings["1.1.0"] = {"v": "12.25"}
     expect(history.get_by_role("row").nth(1)).to_contain_text("12.25")
 
+    assert plant.archive_reads == archive_reads > 0, "a live plot asks the device only once"
     assert history.locator("path").get_attribute("d").count("M") == 2
     expect(history.locator("rect.gap").last).to_be_visible()
     history.get_by_role("img").press("ArrowLeft")
@@ -108,6 +110,6 @@ def test_the_plot_breaks_at_a_bad_value_and_the_csv_has_every_page(site, gate, v
 
     history.get_by_label("Period").select_option("custom")
     history.get_by_label("From", exact=True).fill("2020-03-01T00:00")
-    history.get_by_label("To", exact=True).fill("2020-03-08T00:00")
-    expect(history).to_contain_text("No values in this period.")
+    history.get_by_label("To", exact=True).fill("2020-03-01T06:00")
+    expect(history).to_contain_text(re.compile("could not be read.*the archive is gone.*No values in this period"))
     expect(history.locator("path")).to_have_attribute("d", "")

@@ -100,13 +100,29 @@ async function* pages(first) {
 }
 
 /** The items of a paged list, and whether more were left unread once there were `most`. */
-export async function list(url, most) {
+async function list(url, most) {
   let items = [];
   for await (const { text, isLast } of pages(url)) {
     items = items.concat(parse(text));
     if (items.length >= most) return { items, isCut: !isLast };
   }
   return { items, isCut: false };
+}
+
+/**
+ * Past values or events. The oldest may come from the device's archive, so this is not for asking again and again.
+ * If the archive fails, `problem` says why, and the items are those of the journal.
+ * @returns {Promise<{items: any[], isCut: boolean, problem?: string}>}
+ */
+export async function past(parts, query, most) {
+  try {
+    return await list(route(parts, query), most);
+  } catch (error) {
+    if (!(error instanceof Refusal)) throw error;
+    const kept =
+      query.archive === false ? { items: [], isCut: false } : await past(parts, { ...query, archive: false }, most);
+    return { ...kept, problem: error.message };
+  }
 }
 
 /** All the pages of a CSV as one file. Decoding drops the byte order mark, which spreadsheets need. */
@@ -172,6 +188,7 @@ export function poll(signal, { every, load, show, refused }) {
 export function follow(signal, query, handlers) {
   const source = Symbol();
   let stream;
+  let timer;
 
   function open() {
     if (signal.aborted) return;
@@ -180,14 +197,18 @@ export function follow(signal, query, handlers) {
       stream.addEventListener(name, ({ data }) => handle(parse(data)));
     }
     stream.onopen = () => setSilent(source, false);
-    stream.onerror = () => {
-      // The browser would give up for good after an error status.
-      stream.close();
-      setSilent(source, true);
-      setTimeout(open, 1000);
-    };
+    stream.onerror = reopen;
   }
 
+  // The browser would give up for good after an error status, and would never notice a link that died silently.
+  function reopen() {
+    stream.close();
+    setSilent(source, true);
+    clearTimeout(timer);
+    timer = setTimeout(open, 1000);
+  }
+
+  link.addEventListener("change", () => isLive() || stream.readyState === EventSource.CLOSED || reopen(), { signal });
   signal.addEventListener("abort", () => {
     stream.close();
     setSilent(source, false);

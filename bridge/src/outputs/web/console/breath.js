@@ -52,6 +52,7 @@ export function breathCard(device, { start, stop }, signal) {
   const outcome = h("div.outcome", { role: "status" });
   const problem = h("div", { role: "alert" });
   const analyser = {};
+  let timer;
 
   function show() {
     const { step, text } = describe(analyser);
@@ -66,7 +67,9 @@ export function breathCard(device, { start, stop }, signal) {
       if (message.value === TESTING) fill(outcome);
       analyser.code = message;
     }
-    show();
+    // The two codes change together but arrive one by one, and half a change would show a wrong step.
+    clearTimeout(timer);
+    timer = setTimeout(show, 50);
   }
 
   async function run() {

@@ -75,6 +75,10 @@ export const badge = (tone, text) => h(`span.badge.${tone}`, {}, text);
 
 export const notice = (tone, ...children) => h(`div.notice.${tone}`, {}, children);
 
+/** What is missing from a list: because of a `problem`, or because it was `cut` short. */
+export const shortfall = (problem, cut) =>
+  [problem && `${t("incomplete")} ${problem}`, cut].filter(Boolean).map((text) => notice("uncertain", text));
+
 export const empty = (text) => h("p.empty", {}, text);
 
 export const card = (title, ...children) => h("section.card", { "aria-label": title }, h("h2", {}, title), children);
@@ -204,7 +208,7 @@ const localInput = (time) => new Date(time - new Date(time).getTimezoneOffset() 
 
 /** A span as the API takes it. */
 export const spanQuery = (span) =>
-  span ? { from: new Date(span.from).toISOString(), to: new Date(span.to).toISOString() } : {};
+  span ? { from: new Date(span.from).toISOString(), to: new Date(span.to).toISOString() } : null;
 
 /**
  * A choice of a span of time. `span()` gives its ends in milliseconds, or null for the choice "latest".

@@ -1,6 +1,6 @@
 // One point: its value, its addresses, a form to write it, and its history.
 
-import { get, list, now, poll, route } from "./api.js";
+import { get, now, past, poll, route } from "./api.js";
 import { writeForm } from "./commands.js";
 import * as dom from "./dom.js";
 import { plot } from "./plot.js";
@@ -35,36 +35,57 @@ const latest = (values) =>
     ),
   );
 
-function historyCard(device, point, meta, signal) {
+const isSame = (one, other) => ["time", "quality", "value"].every((key) => `${one?.[key]}` === `${other[key]}`);
+
+/** A function that gives the history of `span()`. It loads that once, and afterwards only what `current()` adds. */
+function historyLoader(parts, span, current) {
+  const read = (part, before) => past(parts, { ...dom.spanQuery(part), before, limit: PAGE }, MOST_PLOTTED);
+  let history;
+  return async () => {
+    const { from, to } = span();
+    const end = Math.min(to, now());
+    const last = history?.items.at(-1);
+    if (!history) {
+      history = await read({ from, to }, true);
+    } else if (!history.isCut && history.end < to && !isSame(last, current())) {
+      const since = last ? Date.parse(last.time) : history.end;
+      const tail = await read({ from: Math.min(since, to), to }, false);
+      const isBefore = (time) => (value) => Date.parse(value.time) < time;
+      const head = history.items.slice(Math.max(history.items.findLastIndex(isBefore(from)), 0));
+      if (tail.items.length > 0) history = { ...history, items: head.filter(isBefore(since)).concat(tail.items) };
+      if (tail.problem) return { ...history, problem: tail.problem, span: { from, to } };
+    }
+    history.end = history.isCut ? Date.parse(history.items.at(-1).time) : end;
+    return { ...history, span: { from, to } };
+  };
+}
+
+function historyCard(device, point, meta, current, signal) {
   const parts = [device, "history", point];
   const chart = ["number", "integer", "boolean"].includes(meta.type) ? plot(meta, signal) : null;
   const remark = h("div");
   const listed = h("div.scroll");
 
-  function show({ items, isCut, span }) {
-    const end = isCut ? Date.parse(items.at(-1).time) : Math.min(span.to, now());
+  function show({ items, isCut, problem, span, end, instead = t("history.none") }) {
     chart?.show(items, span, end);
-    fill(remark, isCut && notice("uncertain", t("history.cut", { count: formatCount(items.length) })));
-    refresh(listed, items.slice(-LISTED).reverse(), (last) =>
-      last.length > 0 ? latest(last) : empty(t("history.none")),
+    refresh(remark, [isCut, problem], () =>
+      dom.shortfall(problem, isCut && t("history.cut", { count: formatCount(items.length) })),
     );
-  }
-
-  async function load() {
-    const span = picker.span();
-    return { span, ...(await list(route(parts, { ...dom.spanQuery(span), before: true, limit: PAGE }), MOST_PLOTTED)) };
+    const last = items.slice(-LISTED).reverse();
+    refresh(listed, [last, instead], () => (last.length > 0 ? latest(last) : empty(instead)));
   }
 
   const watch = dom.restartable(signal, (spanSignal) => {
-    const { from, to } = picker.span();
-    // A longer span costs more to load, and moves less.
-    const every = Math.min(Math.max((to - from) / 360, 2000), 3_600_000);
-    poll(spanSignal, { every, load, show, refused: ({ message }) => fill(remark, notice("bad", message)) });
+    const span = picker.span();
+    // A longer span costs more to draw, and moves less.
+    const every = Math.min(Math.max((span.to - span.from) / 600, 1000), 60_000);
+    show({ items: [], span, instead: t("loading") });
+    poll(spanSignal, { every, load: historyLoader(parts, picker.span, current), show });
   });
   const picker = dom.spanPicker("10m", watch);
   watch();
 
-  const download = dom.csvButton(parts, () => ({ ...dom.spanQuery(picker.span()), limit: PAGE }));
+  const download = dom.csvButton(parts, () => dom.spanQuery(picker.span()));
   return h(
     "section.card",
     { "aria-label": t("history") },
@@ -94,6 +115,7 @@ export function pointPage({ session, query: { device = "", point = "" }, signal 
   const current = h("div.current.live");
   const body = h("div.stack");
   let meta;
+  let value;
 
   const drawBody = dom.restartable(signal, (bodySignal) => {
     const form = meta.writable && session.access === "write" && writeForm(device, point, meta);
@@ -101,14 +123,15 @@ export function pointPage({ session, query: { device = "", point = "" }, signal 
     fill(
       body,
       h("div.pair", {}, card(t("value"), current, form), addressCard(session, device, point, meta)),
-      historyCard(device, point, meta, bodySignal),
+      historyCard(device, point, meta, () => value, bodySignal),
     );
   });
 
   poll(signal, {
     every: 1000,
     load: () => Promise.all(["meta", "value"].map((verb) => get(route([device, verb, point])))),
-    show([newMeta, value]) {
+    show([newMeta, newValue]) {
+      value = newValue;
       fill(problem);
       if (JSON.stringify(newMeta) !== JSON.stringify(meta)) {
         meta = newMeta;

@@ -14,6 +14,8 @@ const TEXTS = {
   "copy.done": ["Copied: {text}", "Скопировано: {text}"],
   csv: ["Download CSV", "Скачать CSV"],
   download: ["Download", "Скачать"],
+  loading: ["Loading…", "Загрузка…"],
+  incomplete: ["Part of this period could not be read:", "Часть периода прочитать не удалось:"],
   quoted: ["“{text}”", "«{text}»"],
   true: ["true", "да"],
   false: ["false", "нет"],
