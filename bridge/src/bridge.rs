@@ -97,11 +97,11 @@ impl Bridge {
             let prefix = config.mqtt.as_ref().map(|mqtt| mqtt.prefix.clone());
             self.outputs.spawn(outputs::web::serve(listener, web, prefix, context.clone()).map(Ok));
         }
-        if let Some(address) = config.opcua {
-            let (listener, address) = net::listen(address, "opcua").await?;
+        if let Some(opcua) = &config.opcua {
+            let (listener, address) = net::listen(opcua.listen, "opcua").await?;
             info!("OPC UA: listening on {address}");
             self.endpoints.opcua = Some(address);
-            self.outputs.spawn(outputs::opcua::serve(listener, context.clone()));
+            self.outputs.spawn(outputs::opcua::serve(listener, opcua.clone(), context.clone()));
         }
         if let Some(mqtt) = &config.mqtt {
             let access = self.find_broker(config, mqtt).await?;

@@ -1,6 +1,7 @@
 //! The command line.
 
 mod alcobarrier;
+mod certificates;
 mod decode;
 mod demo;
 mod export;
@@ -51,6 +52,8 @@ enum Command {
     Alcobarrier(alcobarrier::Options),
     /// Read a password from the terminal or standard input, and print its `password_hash`
     HashPassword,
+    /// List or trust the certificates of OPC UA clients
+    Certificates(certificates::Options),
     /// Run one simulated device
     Simulate(simulate::Options),
 }
@@ -129,6 +132,7 @@ fn execute(cli: Cli) -> Result<(), Failure> {
         Command::Export(options) => block_on(export::export(options)),
         Command::Alcobarrier(options) => block_on(alcobarrier::alcobarrier(options)),
         Command::HashPassword => hash_password::hash_password(),
+        Command::Certificates(options) => certificates::certificates(&options),
         Command::Simulate(options) => block_on(simulate::simulate(options)),
     }
 }

@@ -4,6 +4,7 @@ mod device;
 mod journal;
 pub mod moment;
 mod mqtt;
+mod opcua;
 mod outputs;
 mod section;
 mod source;
@@ -19,6 +20,7 @@ use std::path::PathBuf;
 
 pub use device::DeviceConfig;
 pub use mqtt::{Broker, MQTT_PORT, MqttConfig};
+pub use opcua::OpcuaConfig;
 pub use outputs::{OPCUA_PORT, WEB_PORT};
 pub use section::Section;
 pub use source::{Mistake, Source};
@@ -33,7 +35,7 @@ pub struct Config {
     pub journal: crate::journal::Settings,
     pub mqtt: Option<MqttConfig>,
     pub sparkplug: Option<crate::outputs::sparkplug::Settings>,
-    pub opcua: Option<SocketAddr>,
+    pub opcua: Option<OpcuaConfig>,
     pub web: Option<WebConfig>,
     pub access: crate::access::Settings,
     pub devices: Vec<DeviceConfig>,
@@ -63,7 +65,7 @@ impl Config {
             journal: journal::read(&top.section("journal")?, &data_dir)?,
             sparkplug: mqtt::sparkplug(&top, &name, mqtt.as_ref())?,
             mqtt,
-            opcua: outputs::listener(&top.section("opcua")?, OPCUA_PORT, &access)?,
+            opcua: OpcuaConfig::read(&top.section("opcua")?, &access)?,
             web: WebConfig::read(&top.section("web")?, &access)?,
             devices: devices(&top.section("devices")?, &name)?,
             name,
@@ -79,8 +81,11 @@ impl Config {
             .mqtt
             .as_ref()
             .and_then(|mqtt| if let Broker::Embedded(door) = &mqtt.broker { Some(door.address) } else { None });
-        let listeners =
-            [("mqtt", broker), ("opcua", self.opcua), ("web", self.web.as_ref().map(|web| web.door.address))];
+        let listeners = [
+            ("mqtt", broker),
+            ("opcua", self.opcua.as_ref().map(|opcua| opcua.listen)),
+            ("web", self.web.as_ref().map(|web| web.door.address)),
+        ];
         for (position, &(title, address)) in listeners.iter().enumerate() {
             let is_fixed = address.is_some_and(|address| address.port() != 0);
             if let Some((other, _)) = listeners[..position].iter().find(|(_, taken)| is_fixed && *taken == address) {

@@ -10,12 +10,6 @@ use crate::net;
 pub const OPCUA_PORT: u16 = 4840;
 pub const WEB_PORT: u16 = 8080;
 
-/// A section that only says where to listen.
-pub(super) fn listener(section: &Section, default_port: u16, access: &Settings) -> Result<Option<SocketAddr>, Mistake> {
-    section.allow(&["enabled", "listen"])?;
-    is_enabled(section)?.then(|| listen(section, default_port, access, false)).transpose()
-}
-
 pub(super) fn is_enabled(section: &Section) -> Result<bool, Mistake> {
     Ok(section.flag("enabled")?.unwrap_or(true))
 }

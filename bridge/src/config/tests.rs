@@ -15,7 +15,7 @@ fn parse(bytes: impl AsRef<[u8]>) -> Result<Config, Mistake> {
 fn three_lines_are_enough() {
     let config = parse(BOILER).unwrap();
     assert_eq!((config.name.as_str(), config.data_dir), ("bridge", Path::new("etc").join("fieldbridge-data")));
-    assert_eq!(config.opcua, Some("127.0.0.1:4840".parse().unwrap()));
+    assert_eq!(config.opcua.map(|opcua| opcua.listen), Some("127.0.0.1:4840".parse().unwrap()));
     assert_eq!(config.devices[0].timing.poll, Duration::from_secs(1));
     assert!(!config.devices[0].rules.writable.matches("anything"));
 }
@@ -72,6 +72,7 @@ fn outputs_are_checked() {
         ("[users.anna]\npassword_hash = \"secret\"", "hash-password"),
         ("[web]\nauto_login = { \"10.0.0.5\" = \"ivan\" }", "no such user"),
         ("[web]\nlisten = \"localhost:4840\"", "[opcua] has this address"),
+        ("[opcua]\nadvertise = \"0.0.0.0:4840\"", "that clients connect to"),
         ("[mqtt]\nprefix = \"a/#\"", "no + or #"),
         ("[mqtt]\nurl = \"http://broker\"", "mqtt://"),
         ("\ndata_dir = \"C:\\new\"", "single quotes"),

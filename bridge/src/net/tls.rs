@@ -109,7 +109,11 @@ static SYSTEM_ROOTS: LazyLock<Arc<RootCertStore>> = LazyLock::new(|| {
     roots.into()
 });
 
-fn load<T>(section: &Section, key: &str, parse: fn(Vec<u8>) -> Result<T, &'static str>) -> Result<Option<T>, Mistake> {
+pub fn load<T>(
+    section: &Section,
+    key: &str,
+    parse: fn(Vec<u8>) -> Result<T, &'static str>,
+) -> Result<Option<T>, Mistake> {
     let Some(path) = section.path(key)? else { return Ok(None) };
     let bytes = contents(&path).map_err(|error| section.mistake(key, format!("cannot read {path:?}: {error}")))?;
     parse(bytes).map(Some).map_err(|cure| section.mistake(key, format!("{path:?} {cure}")))
@@ -140,12 +144,12 @@ fn authorities(bytes: Vec<u8>) -> Result<Arc<RootCertStore>, &'static str> {
     if roots.is_empty() { Err(NO_CERTIFICATE) } else { Ok(roots.into()) }
 }
 
-fn own_chain(bytes: Vec<u8>) -> Result<Vec<CertificateDer<'static>>, &'static str> {
+pub fn own_chain(bytes: Vec<u8>) -> Result<Vec<CertificateDer<'static>>, &'static str> {
     let chain = certificates(bytes)?;
     if chain.iter().all(|each| ParsedCertificate::try_from(each).is_ok()) { Ok(chain) } else { Err(NO_CERTIFICATE) }
 }
 
-fn private_key(bytes: Vec<u8>) -> Result<PrivateKeyDer<'static>, &'static str> {
+pub fn private_key(bytes: Vec<u8>) -> Result<PrivateKeyDer<'static>, &'static str> {
     if String::from_utf8_lossy(&bytes).contains("ENCRYPTED") {
         return Err("is encrypted: remove its passphrase with `openssl pkey`");
     }

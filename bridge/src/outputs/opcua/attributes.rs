@@ -11,13 +11,13 @@ use super::convert;
 use super::history::capabilities::NOTIFIER;
 use super::node::{Kind, Node, Nodes};
 use crate::hub::Status;
-use crate::model::ValueType;
+use crate::model::{Level, ValueType};
 
 const SCALAR: i32 = -1;
 const ONE_DIMENSION: i32 = 1;
 
-pub fn read(nodes: &Nodes, wanted: &ParsedReadValueId, timestamps: TimestampsToReturn) -> DataValue {
-    let mut result = read_part(nodes, wanted).unwrap_or_else(convert::status_only);
+pub fn read(nodes: &Nodes, wanted: &ParsedReadValueId, timestamps: TimestampsToReturn, level: Level) -> DataValue {
+    let mut result = read_part(nodes, wanted, level).unwrap_or_else(convert::status_only);
     if !matches!(timestamps, TimestampsToReturn::Source | TimestampsToReturn::Both) {
         result.source_timestamp = None;
     }
@@ -27,8 +27,8 @@ pub fn read(nodes: &Nodes, wanted: &ParsedReadValueId, timestamps: TimestampsToR
     result
 }
 
-fn read_part(nodes: &Nodes, wanted: &ParsedReadValueId) -> Result<DataValue, StatusCode> {
-    let mut result = attribute(&nodes.find(&wanted.node_id)?, wanted.attribute_id)?;
+fn read_part(nodes: &Nodes, wanted: &ParsedReadValueId, level: Level) -> Result<DataValue, StatusCode> {
+    let mut result = attribute(&nodes.find(&wanted.node_id)?, wanted.attribute_id, level)?;
     if !matches!(wanted.data_encoding, DataEncoding::Binary) {
         return Err(StatusCode::BadDataEncodingUnsupported);
     }
@@ -55,8 +55,8 @@ pub fn slice(value: Variant, range: &NumericRange) -> Result<Variant, StatusCode
     part.ok_or(StatusCode::BadIndexRangeNoData)
 }
 
-/// A whole attribute, with every timestamp that it has.
-pub fn attribute(node: &Node, id: AttributeId) -> Result<DataValue, StatusCode> {
+/// A whole attribute, with every timestamp that it has, as a user of this level sees it.
+pub fn attribute(node: &Node, id: AttributeId, level: Level) -> Result<DataValue, StatusCode> {
     let is_list = matches!(node.kind, Kind::Inputs(_) | Kind::Outputs(_));
     let value: Variant = match (id, &node.kind) {
         (AttributeId::NodeId, _) => node.id().into(),
@@ -67,6 +67,7 @@ pub fn attribute(node: &Node, id: AttributeId) -> Result<DataValue, StatusCode> 
         (AttributeId::WriteMask | AttributeId::UserWriteMask, _) => 0u32.into(),
         (AttributeId::EventNotifier, _) if node.is_notifier() => NOTIFIER.bits().into(),
         (AttributeId::EventNotifier, Kind::Device | Kind::Folder { .. }) => 0u8.into(),
+        (AttributeId::UserExecutable, Kind::Method(_)) if level != Level::Write => false.into(),
         (AttributeId::Executable | AttributeId::UserExecutable, Kind::Method(method)) => {
             node.device.may_call(method).into()
         }
@@ -76,6 +77,9 @@ pub fn attribute(node: &Node, id: AttributeId) -> Result<DataValue, StatusCode> 
         (AttributeId::ValueRank, _) => if is_list { ONE_DIMENSION } else { SCALAR }.into(),
         (AttributeId::ArrayDimensions, _) if is_list => vec![0u32].into(),
         (AttributeId::ArrayDimensions, _) => Variant::Empty,
+        (AttributeId::UserAccessLevel, _) if level != Level::Write => {
+            access_level(node).difference(AccessLevel::CURRENT_WRITE).bits().into()
+        }
         (AttributeId::AccessLevel | AttributeId::UserAccessLevel, _) => access_level(node).bits().into(),
         (AttributeId::AccessLevelEx, _) => u32::from(access_level(node).bits()).into(),
         (AttributeId::MinimumSamplingInterval, _) => 0f64.into(),

@@ -3,21 +3,21 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use opcua::server::node_manager::{MethodCall, ParsedWriteValue, RequestContext, WriteNode};
+use opcua::server::node_manager::{MethodCall, ParsedWriteValue, WriteNode};
 use opcua::types::{AttributeId, DiagnosticInfo, NumericRange, StatusCode, Variant};
 
 use super::address::{Address, Part};
 use super::node::{Kind, Nodes};
 use super::{attributes, convert};
 use crate::hub::Device;
-use crate::model::{Fields, Input, Method, Origin, Refusal, Request, Verdict};
+use crate::model::{Fields, Input, Level, Method, Origin, Refusal, Request, Verdict};
 
 /// How many commands of one request are under way at once, so that a long request does not overrun a device's queue.
 const WINDOW: usize = 32;
 
 type Command = (Arc<Device>, Request);
 
-pub async fn write(nodes: &Nodes, context: &RequestContext, writes: &mut [&mut WriteNode]) {
+pub async fn write(nodes: &Nodes, origin: Origin, writes: &mut [&mut WriteNode]) {
     let mut commands = Vec::new();
     for write in writes {
         match set_command(nodes, write.value()) {
@@ -25,7 +25,7 @@ pub async fn write(nodes: &Nodes, context: &RequestContext, writes: &mut [&mut W
             Err(status) => write.set_status(status),
         }
     }
-    submit_in_order(context, commands, |write, verdict| match verdict {
+    submit_in_order(origin, commands, |write, verdict| match verdict {
         Ok(_) => write.set_status(StatusCode::Good),
         Err(refusal) => {
             write.set_status(convert::refusal(refusal.kind));
@@ -35,7 +35,7 @@ pub async fn write(nodes: &Nodes, context: &RequestContext, writes: &mut [&mut W
     .await;
 }
 
-pub async fn call(nodes: &Nodes, context: &RequestContext, calls: &mut [&mut MethodCall]) {
+pub async fn call(nodes: &Nodes, origin: Origin, calls: &mut [&mut MethodCall]) {
     let mut commands = Vec::new();
     for call in calls {
         match call_command(nodes, call) {
@@ -43,7 +43,7 @@ pub async fn call(nodes: &Nodes, context: &RequestContext, calls: &mut [&mut Met
             Err(status) => call.set_status(status),
         }
     }
-    submit_in_order(context, commands, |(call, method), verdict| match verdict {
+    submit_in_order(origin, commands, |(call, method), verdict| match verdict {
         Ok(fields) => {
             call.set_status(StatusCode::Good);
             call.set_outputs(outputs(method, &fields));
@@ -57,8 +57,7 @@ pub async fn call(nodes: &Nodes, context: &RequestContext, calls: &mut [&mut Met
 }
 
 /// Dropping this, as the library does when the client's timeout hint has passed, withdraws all that is unsent.
-async fn submit_in_order<T>(context: &RequestContext, commands: Vec<(T, Command)>, conclude: impl Fn(T, Verdict)) {
-    let origin = origin(context);
+async fn submit_in_order<T>(origin: Origin, commands: Vec<(T, Command)>, conclude: impl Fn(T, Verdict)) {
     let mut commands = commands.into_iter();
     let mut under_way = VecDeque::new();
     loop {
@@ -67,15 +66,6 @@ async fn submit_in_order<T>(context: &RequestContext, commands: Vec<(T, Command)
         }
         let Some((item, verdict)) = under_way.pop_front() else { return };
         conclude(item, verdict.await);
-    }
-}
-
-fn origin(context: &RequestContext) -> Origin {
-    let name: String = context.session.read().session_name().chars().take(100).collect();
-    Origin {
-        channel: "opcua",
-        sender: Some(format!("session {} ({name})", context.session_id)),
-        identity: crate::model::Identity::TRUSTED,
     }
 }
 
@@ -88,7 +78,7 @@ fn set_command(nodes: &Nodes, write: &ParsedWriteValue) -> Result<Command, Statu
         (Address::parse(&write.node_id), write.attribute_id)
     else {
         let node = nodes.find(&write.node_id).map_err(|_| StatusCode::BadNodeIdUnknown)?;
-        attributes::attribute(&node, write.attribute_id)?;
+        attributes::attribute(&node, write.attribute_id, Level::Read)?;
         return Err(StatusCode::BadNotWritable);
     };
     let device = nodes.hub.device(device).ok_or(StatusCode::BadNodeIdUnknown)?;

@@ -16,14 +16,24 @@ use opcua::types::{
 
 use super::address::{NAMESPACE, NAMESPACE_URI};
 use super::history::{History, capabilities};
+use super::logins::Logins;
 use super::node::Nodes;
 use super::subscriptions::Subscriptions;
 use super::{attributes, browse, commands};
+use crate::model::Origin;
 
 pub struct Manager {
     pub nodes: Arc<Nodes>,
     pub subscriptions: Arc<Subscriptions>,
     pub history: History,
+    pub logins: Arc<Logins>,
+}
+
+impl Manager {
+    fn origin(&self, context: &RequestContext) -> Origin {
+        let sender = format!("session {} ({:.100})", context.session_id, context.session.read().session_name());
+        Origin { channel: "opcua", sender: Some(sender), identity: self.logins.identity(&context.token) }
+    }
 }
 
 #[async_trait]
@@ -58,13 +68,14 @@ impl NodeManager for Manager {
 
     async fn read(
         &self,
-        _: &RequestContext,
+        context: &RequestContext,
         _max_age: f64,
         timestamps: TimestampsToReturn,
         reads: &mut [&mut ReadNode],
     ) -> Result<(), StatusCode> {
+        let level = self.logins.identity(&context.token).level;
         for read in reads {
-            read.set_result(attributes::read(&self.nodes, read.node(), timestamps));
+            read.set_result(attributes::read(&self.nodes, read.node(), timestamps, level));
         }
         Ok(())
     }
@@ -90,12 +101,12 @@ impl NodeManager for Manager {
     }
 
     async fn write(&self, context: &RequestContext, writes: &mut [&mut WriteNode]) -> Result<(), StatusCode> {
-        commands::write(&self.nodes, context, writes).await;
+        commands::write(&self.nodes, self.origin(context), writes).await;
         Ok(())
     }
 
     async fn call(&self, context: &RequestContext, calls: &mut [&mut MethodCall]) -> Result<(), StatusCode> {
-        commands::call(&self.nodes, context, calls).await;
+        commands::call(&self.nodes, self.origin(context), calls).await;
         Ok(())
     }
 
@@ -121,7 +132,7 @@ impl NodeManager for Manager {
         items: &mut [&mut CreateMonitoredItem],
     ) -> Result<(), StatusCode> {
         self.subscriptions.meet(context);
-        self.subscriptions.create(items);
+        self.subscriptions.create(items, self.logins.identity(&context.token).level);
         Ok(())
     }
 

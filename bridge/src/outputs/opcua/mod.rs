@@ -3,40 +3,51 @@
 mod address;
 mod attributes;
 mod browse;
+pub mod certificates;
 mod commands;
 mod convert;
+mod endpoints;
 mod event_types;
 mod events;
 mod history;
+mod logins;
 mod manager;
 mod node;
 mod outline;
+mod relay;
 mod subscriptions;
 #[cfg(test)]
 mod tests;
 mod units;
 mod watcher;
 
-use std::net::{IpAddr, SocketAddr};
-use std::path::Path;
+use std::future::pending;
+use std::net::Ipv4Addr;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use opcua::server::node_manager::ServerContext;
 use opcua::server::{Limits, OperationalLimits, ServerBuilder, SubscriptionLimits};
 use opcua::types::BuildInfo;
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use tokio::net::TcpListener;
 use tokio::runtime::Handle;
 use tokio::sync::oneshot;
 use tokio_util::sync::CancellationToken;
+use tracing::warn;
 
+use self::certificates::Installed;
+use self::endpoints::Endpoints;
 use self::event_types::EventTypes;
 use self::history::History;
+use self::logins::Logins;
 use self::manager::Manager;
 use self::node::Nodes;
+use self::relay::Relay;
 use self::subscriptions::Subscriptions;
 use super::Context;
+use crate::config::OpcuaConfig;
+use crate::net;
 
 const PRODUCT: &str = "fieldbridge";
 const PRODUCT_URI: &str = "urn:fieldbridge";
@@ -44,45 +55,95 @@ const PRODUCT_URI: &str = "urn:fieldbridge";
 /// How long clients have to take the news that the server is stopping.
 const FAREWELL: Duration = Duration::from_millis(500);
 
+/// The longest that a session outlives its client's last request.
+const SESSION_TIMEOUT: Duration = Duration::from_secs(60);
+
 /// Serves the hub's devices until the context's `stop`.
-pub async fn serve(listener: TcpListener, context: Context) -> Result<(), String> {
-    let Context { name, data_dir, hub, journal, stop, .. } = context;
-    let history = History { nodes: Arc::new(Nodes::new(hub)), journal, drivers: Handle::current() };
+pub async fn serve(listener: TcpListener, config: OpcuaConfig, context: Context) -> Result<(), String> {
     // The thread also ends if this future is dropped.
-    let stop = stop.child_token();
+    let stop = context.stop.child_token();
     let _stop_on_drop = stop.clone().drop_guard();
+    let (context, drivers) = (Context { stop: stop.clone(), ..context }, Handle::current());
     let listener = listener.into_std().map_err(failed)?;
-    let address = listener.local_addr().map_err(failed)?;
 
     // The library spawns a task for each request. Only on a single thread do they start in the order they came, so
-    // that an "off" does not overtake the "on" before it. Nor can a heavy request hold up a driver from there.
+    // that an "off" does not overtake the "on" before it. Nor can a heavy request, or the making of a key, hold up a
+    // driver from there.
     let (report, outcome) = oneshot::channel();
     let thread = std::thread::Builder::new().name("opcua".to_owned());
-    let token = stop.clone();
     let work = move || {
-        let builder = configure(address, &name, &data_dir).token(token.clone());
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().map_err(failed)?;
-        runtime.block_on(until_farewell(&token, run(builder, listener, history)))
+        runtime.block_on(until_farewell(&context.stop, start(listener, config, &context, drivers)))
     };
     thread.spawn(move || report.send(work())).map_err(failed)?;
     until_farewell(&stop, async { outcome.await.unwrap_or_else(|_| Err(failed("its thread panicked"))) }).await
 }
 
-async fn run(builder: ServerBuilder, listener: std::net::TcpListener, history: History) -> Result<(), String> {
+async fn start(
+    listener: std::net::TcpListener,
+    config: OpcuaConfig,
+    context: &Context,
+    drivers: Handle,
+) -> Result<(), String> {
+    let address = listener.local_addr().map_err(failed)?;
+    let endpoints = Endpoints::new(&context.name, address, config.advertise);
+    let installed = Installed::new(&context.data_dir, config.given, &endpoints.names)
+        .inspect_err(|cause| {
+            warn!("OPC UA: no secure endpoint and no login until a restart, for lack of a certificate: {cause}")
+        })
+        .ok();
+    if installed.is_none() && !config.allow_unencrypted {
+        drop(listener);
+        // The other outputs go on.
+        return pending().await;
+    }
+    let mut builder = endpoints.builder(installed.as_ref(), config.allow_unencrypted).token(context.stop.clone());
+    if installed.is_none() {
+        // The library would make its folders in the current one.
+        builder = builder.pki_dir(certificates::Clients::in_data_dir(&context.data_dir).folder);
+    }
+    let (users, anonymous) = (context.users.clone(), context.users.anonymous(address));
+    let logins = Arc::new(Logins { users, anonymous, has_certificate: installed.is_some() });
+    let nodes = Arc::new(Nodes::new(context.hub.clone()));
+    let manager = Manager {
+        subscriptions: Arc::new(Subscriptions::new(nodes.clone())),
+        history: History { nodes: nodes.clone(), journal: context.journal.clone(), drivers },
+        nodes,
+        logins,
+    };
     let listener = TcpListener::from_std(listener).map_err(failed)?;
-    let (nodes, hub) = (history.nodes.clone(), history.nodes.hub.clone());
-    let subscriptions = Arc::new(Subscriptions::new(nodes.clone()));
-    let manager = Manager { nodes, subscriptions: subscriptions.clone(), history };
-    let builder = history::capabilities::declare(builder);
+    tokio::select! {
+        result = run(configure(builder), manager, listener) => result,
+        Some(never) = async { Some(installed.as_ref()?.clients.watch().await) } => match never {},
+    }
+}
+
+async fn run(builder: ServerBuilder, manager: Manager, listener: TcpListener) -> Result<(), String> {
+    let (hub, subscriptions) = (manager.nodes.hub.clone(), manager.subscriptions.clone());
+    let builder = history::capabilities::declare(builder).with_authenticator(manager.logins.clone());
     // Ours is last: the library's managers call any browse good, even of a node that nobody has.
     let builder = builder.with_node_manager(event_types::Builder).with_node_manager(move |_: ServerContext| manager);
     let (server, handle) = builder.build().map_err(failed)?;
+    let (info, cache) = (handle.info().clone(), server.subscriptions());
     let event_types = EventTypes::of(handle).ok_or_else(|| failed("it has no place for event types"))?;
-    let cache = server.subscriptions();
+
+    let (inner, inner_address) = net::listen((Ipv4Addr::LOCALHOST, 0).into(), "opcua").await?;
+    let mut relay = Relay::default();
+    let admit_clients = async {
+        // Once it has started, the library would tell clients the port that it listens on.
+        while info.port.load(Ordering::Relaxed) == 0 {
+            tokio::task::yield_now().await;
+        }
+        info.port.store(info.config.tcp_config.port, Ordering::Relaxed);
+        relay.serve(listener, inner_address).await
+    };
     tokio::select! {
-        result = server.run_with(listener) => result.map_err(failed),
+        result = server.run_with(inner) => result.map_err(failed)?,
+        never = admit_clients => match never {},
         never = subscriptions.follow(hub.subscribe(), &cache, &event_types) => match never {},
     }
+    relay.finish().await;
+    Ok(())
 }
 
 async fn until_farewell(
@@ -99,15 +160,8 @@ fn failed(cause: impl std::fmt::Display) -> String {
     format!("the OPC UA server failed: {cause}")
 }
 
-fn configure(address: SocketAddr, name: &str, data_dir: &Path) -> ServerBuilder {
-    const UNSAFE_IN_URI: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');
-    let host = match address.ip() {
-        ip if ip.is_unspecified() => "localhost".to_owned(),
-        IpAddr::V4(ip) => ip.to_string(),
-        IpAddr::V6(ip) => format!("[{ip}]"),
-    };
-    ServerBuilder::new_anonymous(format!("{PRODUCT} ({name})"))
-        .application_uri(format!("{PRODUCT_URI}:server:{}", utf8_percent_encode(name, UNSAFE_IN_URI)))
+fn configure(builder: ServerBuilder) -> ServerBuilder {
+    builder
         .product_uri(PRODUCT_URI)
         .build_info(BuildInfo {
             product_uri: PRODUCT_URI.into(),
@@ -115,11 +169,7 @@ fn configure(address: SocketAddr, name: &str, data_dir: &Path) -> ServerBuilder 
             software_version: env!("CARGO_PKG_VERSION").into(),
             ..BuildInfo::default()
         })
-        .discovery_urls(vec![format!("opc.tcp://{host}:{}/", address.port())])
-        .host(host)
-        .port(address.port())
-        .default_endpoint("none")
-        .pki_dir(data_dir.join("opcua"))
+        .max_session_timeout_ms(SESSION_TIMEOUT.as_secs() * 1000)
         // The library waits for the longer of this and the client's timeout hint. With 0 it drops a request when
         // the hint has passed, which withdraws the commands that have not been sent.
         .max_timeout_ms(0)

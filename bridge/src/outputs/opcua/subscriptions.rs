@@ -17,6 +17,7 @@ use super::node::{Absence, Nodes};
 use super::watcher::Watcher;
 use super::{attributes, convert, events};
 use crate::hub::{Changes, Feed, Update};
+use crate::model::Level;
 
 /// The library does not say when a subscription expires. Tests sweep all the time, to show that no live item suffers.
 const SWEEP_PERIOD: Duration = Duration::from_millis(if cfg!(test) { 20 } else { 30_000 });
@@ -69,7 +70,7 @@ impl Subscriptions {
     }
 
     /// The library takes the items in before the server's one thread does anything else, so no change is missed.
-    pub fn create(&self, items: &mut [&mut CreateMonitoredItem]) {
+    pub fn create(&self, items: &mut [&mut CreateMonitoredItem], level: Level) {
         let mut state = self.state.lock();
         for item in items {
             if item.item_to_monitor().attribute_id == AttributeId::EventNotifier {
@@ -77,8 +78,8 @@ impl Subscriptions {
                 item.set_status(node.map_or(StatusCode::BadNodeIdUnknown, |node| events::admit(&node, item)));
                 continue;
             }
-            let watcher = match self.initial_value(item) {
-                Ok(initial) => Watcher::new(item, initial),
+            let watcher = match self.initial_value(item, level) {
+                Ok(initial) => Watcher::new(item, initial, level),
                 Err(status) => {
                     item.set_status(status);
                     continue;
@@ -91,10 +92,10 @@ impl Subscriptions {
         }
     }
 
-    fn initial_value(&self, item: &CreateMonitoredItem) -> Result<DataValue, StatusCode> {
+    fn initial_value(&self, item: &CreateMonitoredItem, level: Level) -> Result<DataValue, StatusCode> {
         let wanted = item.item_to_monitor();
         let initial = match self.nodes.find(&wanted.node_id) {
-            Ok(node) => attributes::attribute(&node, wanted.attribute_id)?,
+            Ok(node) => attributes::attribute(&node, wanted.attribute_id, level)?,
             // A client that comes back just after a restart does not ask twice.
             Err(absence @ Absence::Undiscovered { .. }) => convert::status_only(absence.into()),
             Err(absence) => return Err(absence.into()),
@@ -218,7 +219,7 @@ impl Subscriptions {
 
     fn refresh(&self, notifier: &mut SubscriptionDataNotifier, watcher: &mut Watcher) {
         let node = self.nodes.find(&watcher.node).map_err(StatusCode::from);
-        let current = node.and_then(|node| attributes::attribute(&node, watcher.attribute));
+        let current = node.and_then(|node| attributes::attribute(&node, watcher.attribute, watcher.level));
         offer(notifier, watcher, current.unwrap_or_else(convert::status_only));
     }
 }

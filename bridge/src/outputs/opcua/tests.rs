@@ -6,7 +6,7 @@ mod history;
 mod nodes;
 mod subscriptions;
 
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use jiff::Timestamp;
@@ -15,6 +15,9 @@ use opcua::types::*;
 use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
 
+use super::certificates::KeyPair;
+use super::endpoints::Endpoints;
+use crate::config::OpcuaConfig;
 use crate::hub::{Device, Globs, Hub, Orders, Profile, Rules, Status};
 use crate::journal::Journal;
 use crate::journal::timeline::tests::journal_in_memory;
@@ -48,6 +51,10 @@ const EVENTS: &[EventType] = &[
     EventType { name: "visit", label: "A visit", outcomes: &[], fields: &[] },
 ];
 
+/// Making a key takes longer than most tests.
+static KEY_PAIR: LazyLock<KeyPair> =
+    LazyLock::new(|| KeyPair::make(&Endpoints::new("цех 1", ([127, 0, 0, 1], 0).into(), None).names).unwrap());
+
 struct Site {
     hub: Arc<Hub>,
     journal: Journal,
@@ -66,7 +73,9 @@ impl Site {
         let journal = journal_in_memory(&hub);
         let (plant, orders) = add_device(&hub, "plant");
         let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
-        let url = format!("opc.tcp://{}/", listener.local_addr().unwrap());
+        let listen = listener.local_addr().unwrap();
+        let url = format!("opc.tcp://{listen}/");
+        let config = OpcuaConfig { listen, advertise: None, allow_unencrypted: true, given: Some(KEY_PAIR.clone()) };
         let (folder, stop) = (tempfile::tempdir().unwrap(), CancellationToken::new());
         let data_dir = folder.path().join("data");
         let context = Context {
@@ -77,7 +86,7 @@ impl Site {
             users: Arc::default(),
             stop: stop.clone(),
         };
-        let server = tokio::spawn(super::serve(listener, context));
+        let server = tokio::spawn(super::serve(listener, config, context));
 
         let builder = ClientBuilder::new().application_name("test").application_uri("urn:test");
         let builder = builder.pki_dir(folder.path().join("client")).max_array_length(100_000);

@@ -15,6 +15,7 @@ use opcua::types::{AttributeId, DataValue, DateTime, MonitoringMode, NodeId, Sta
 
 use super::address::{Address, Part};
 use super::convert;
+use crate::model::Level;
 
 /// In milliseconds. The library accepts no revision to zero, but rounds this down to it.
 const NO_SAMPLING: f64 = 0.0001;
@@ -25,6 +26,8 @@ pub struct Watcher {
     pub handle: MonitoredItemHandle,
     pub node: NodeId,
     pub attribute: AttributeId,
+    /// That of the user who made the item.
+    pub level: Level,
     mode: MonitoringMode,
     /// In milliseconds. Negative stands for the publishing interval.
     sampling_interval: f64,
@@ -40,7 +43,7 @@ pub struct Watcher {
 
 impl Watcher {
     /// Accepts the item.
-    pub fn new(item: &mut CreateMonitoredItem, initial: DataValue) -> Self {
+    pub fn new(item: &mut CreateMonitoredItem, initial: DataValue, level: Level) -> Self {
         // The hub reports each change as it happens, so there is nothing to sample.
         item.revise_sampling_interval(NO_SAMPLING);
         item.revise_queue_size(LONGEST_QUEUE);
@@ -48,6 +51,7 @@ impl Watcher {
             handle: item.handle(),
             node: item.item_to_monitor().node_id.clone(),
             attribute: item.item_to_monitor().attribute_id,
+            level,
             mode: item.monitoring_mode(),
             sampling_interval: item.sampling_interval().min(0.0),
             queue_size: item.queue_size(),

@@ -83,9 +83,11 @@ impl Site {
         broker.start();
         let (mqtt, link) = (Watcher::connect(broker_port).await, Link::to(broker_port));
         let bridge = Process::new(&format!(
-            "opcua.listen = '127.0.0.1:{opcua_port}'\nweb.listen = '127.0.0.1:{web_port}'\n[mqtt]\nurl = 'mqtt://{}'\n{config}",
+            "opcua.listen = '127.0.0.1:{opcua_port}'\nopcua.cert = 'opcua.der'\nopcua.key = 'opcua.key'\n\
+             web.listen = '127.0.0.1:{web_port}'\n[mqtt]\nurl = 'mqtt://{}'\n{config}",
             link.plug.address()
         ));
+        self::opcua::lend_certificate(bridge.folder.path());
         Self { mqtt, bridge, link, broker, broker_port, opcua_port, web_port }
     }
 

@@ -1,8 +1,10 @@
 //! An OPC UA client. Nodes are given by the text of their NodeId.
 
-use std::sync::Arc;
+use std::path::Path;
+use std::sync::{Arc, LazyLock};
 
 use opcua::client::{ClientBuilder, IdentityToken, Session};
+use opcua::crypto::{PrivateKey, X509, X509Data};
 use opcua::types::{
     CallMethodRequest, DataValue, MessageSecurityMode, NodeId, ReadValueId, StatusCode, TimestampsToReturn,
     UserTokenPolicy, Variant, WriteValue,
@@ -11,6 +13,26 @@ use tempfile::TempDir;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{plug, until};
+
+/// Spares each bridge the making of a key, which takes longer than many a test.
+pub(super) fn lend_certificate(folder: &Path) {
+    static PAIR: LazyLock<(X509, PrivateKey)> = LazyLock::new(|| {
+        let alt_host_names = X509Data::alt_host_names("urn:test:bridge", None, true, false, true);
+        let data = X509Data {
+            key_size: 2048,
+            common_name: "bridge".into(),
+            organization: String::new(),
+            organizational_unit: String::new(),
+            country: String::new(),
+            state: String::new(),
+            alt_host_names,
+            certificate_duration_days: 1,
+        };
+        X509::cert_and_pkey(&data).unwrap()
+    });
+    std::fs::write(folder.join("opcua.der"), PAIR.0.to_der().unwrap()).unwrap();
+    std::fs::write(folder.join("opcua.key"), PAIR.1.to_der().unwrap().as_bytes()).unwrap();
+}
 
 pub struct OpcUa {
     pub session: Arc<Session>,

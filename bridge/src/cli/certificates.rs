@@ -1,0 +1,70 @@
+//! `certificates`: the OPC UA clients that are trusted, and those that have been turned away.
+
+use std::io::{self, Write};
+
+use clap::{Args, Subcommand};
+
+use super::{ConfigFile, Failure};
+use crate::outputs::opcua::certificates::{Certificate, Clients};
+
+/// Fewer digits could name a certificate that was made to look like the right one.
+const THUMBPRINT_DIGITS: usize = 40;
+
+#[derive(Args)]
+pub struct Options {
+    #[command(subcommand)]
+    action: Action,
+    #[command(flatten)]
+    file: ConfigFile,
+}
+
+#[derive(Subcommand)]
+enum Action {
+    /// Show the rejected and the trusted certificates
+    List,
+    /// Trust a rejected certificate. A running bridge needs no restart
+    Trust {
+        /// Its SHA-1 thumbprint, from `list`. Compare it with the one that the client shows
+        #[arg(value_parser = thumbprint)]
+        thumbprint: String,
+    },
+}
+
+pub fn certificates(options: &Options) -> Result<(), Failure> {
+    let clients = Clients::in_data_dir(&options.file.load()?.data_dir);
+    let mut out = io::stdout().lock();
+    match &options.action {
+        Action::List => {
+            let all = clients.list()?;
+            if all.is_empty() {
+                writeln!(out, "No certificates yet. A client's appears here once it has tried a secure endpoint.")?;
+            }
+            for client in all {
+                describe(&mut out, if client.is_trusted { "trusted" } else { "rejected" }, &client.certificate)?;
+            }
+        }
+        Action::Trust { thumbprint } => describe(&mut out, "trusted", &clients.trust(thumbprint)?)?,
+    }
+    Ok(())
+}
+
+fn describe(out: &mut impl Write, standing: &str, certificate: &Certificate) -> io::Result<()> {
+    let (from, until) = certificate.validity();
+    writeln!(out, "{standing:<10} {}", certificate.thumbprint())?;
+    writeln!(out, "  subject  {:?}", certificate.subject())?;
+    writeln!(out, "  URI      {:?}", certificate.uri().unwrap_or_default())?;
+    writeln!(out, "  valid    {from} to {until}")?;
+    certificate.defect().map_or(Ok(()), |defect| writeln!(out, "  unusable {defect}"))
+}
+
+/// Clients show it in either case, and often in pairs.
+fn thumbprint(text: &str) -> Result<String, String> {
+    // Windows puts an invisible left-to-right mark before it.
+    let digits = text.replace(|it: char| it.is_whitespace() || ":-\u{200e}".contains(it), "").to_ascii_lowercase();
+    if digits.len() != THUMBPRINT_DIGITS || !digits.bytes().all(|byte| byte.is_ascii_hexdigit()) {
+        return Err(format!(
+            "give all {THUMBPRINT_DIGITS} hexadecimal digits that `fieldbridge certificates list` shows"
+        ));
+    }
+    Ok(digits)
+}

@@ -1,0 +1,163 @@
+//! Stands between clients and the library, which listens on loopback.
+//!
+//! The library takes any number of connections, keeps a silent one for days, and lets anyone who can inject a packet
+//! renew a secure channel with no security or with other keys.
+
+use std::collections::HashMap;
+use std::convert::Infallible;
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
+
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::task::JoinSet;
+use tokio::time::{sleep, timeout};
+use tracing::{debug, warn};
+
+const MAX_CONNECTIONS: usize = 256;
+const MAX_FROM_ONE_ADDRESS: usize = 128;
+/// For each chunk. A client that is silent for so long has lost its session.
+const PATIENCE: Duration = super::SESSION_TIMEOUT.saturating_mul(2);
+/// Far above the 64 KiB that clients are told.
+const MAX_CHUNK: u32 = 1 << 20;
+/// A chunk's type and size.
+const HEADER: u32 = 8;
+
+#[derive(Default)]
+pub struct Relay {
+    connections: JoinSet<IpAddr>,
+    counts: HashMap<IpAddr, usize>,
+    is_refusing: bool,
+}
+
+impl Relay {
+    pub async fn serve(&mut self, listener: TcpListener, server: SocketAddr) -> Infallible {
+        loop {
+            let Ok((client, peer)) = listener.accept().await else {
+                // Out of file descriptors, most likely.
+                sleep(Duration::from_millis(100)).await;
+                continue;
+            };
+            if self.admit(peer.ip()) {
+                self.connections.spawn(async move {
+                    if let Err(error) = carry(client, server).await {
+                        debug!("OPC UA: dropped the connection from {peer}: {error}");
+                    }
+                    peer.ip()
+                });
+            }
+        }
+    }
+
+    /// Lets the server's last words through.
+    pub async fn finish(self) {
+        self.connections.join_all().await;
+    }
+
+    fn admit(&mut self, peer: IpAddr) -> bool {
+        while let Some(Ok(gone)) = self.connections.try_join_next() {
+            self.counts.entry(gone).and_modify(|count| *count -= 1);
+        }
+        self.counts.retain(|_, count| *count > 0);
+        let count = self.counts.entry(peer).or_default();
+        if self.connections.len() < MAX_CONNECTIONS && *count < MAX_FROM_ONE_ADDRESS {
+            *count += 1;
+            self.is_refusing &= self.connections.len() >= MAX_FROM_ONE_ADDRESS / 2;
+            return true;
+        }
+        if !std::mem::replace(&mut self.is_refusing, true) {
+            warn!("OPC UA: too many connections, so new ones are refused, first from {peer}: close those not in use");
+        }
+        false
+    }
+}
+
+async fn carry(mut client: TcpStream, server: SocketAddr) -> io::Result<()> {
+    let mut server = TcpStream::connect(server).await?;
+    server.set_nodelay(true)?;
+    let ((from_client, mut to_client), (from_server, to_server)) = (client.split(), server.split());
+    let mut from_server = BufReader::with_capacity(64 << 10, from_server);
+    tokio::select! {
+        result = pass_requests(BufReader::new(from_client), to_server) => result,
+        result = tokio::io::copy_buf(&mut from_server, &mut to_client) => result.map(drop),
+    }
+}
+
+async fn pass_requests(mut client: impl AsyncRead + Unpin, mut server: impl AsyncWrite + Unpin) -> io::Result<()> {
+    let mut opened_with = None;
+    while let Some(chunk) = timeout(PATIENCE, read_chunk(&mut client)).await?? {
+        if chunk.starts_with(b"OPN") {
+            let security = security(&chunk).ok_or_else(|| io::Error::other("a security header is cut short"))?;
+            if opened_with.get_or_insert_with(|| security.to_vec()).as_slice() != security {
+                return Err(io::Error::other("a renewal changed the channel's policy or certificate"));
+            }
+        }
+        timeout(PATIENCE, server.write_all(&chunk)).await??;
+    }
+    Ok(())
+}
+
+/// `None` once the client has left.
+async fn read_chunk(client: &mut (impl AsyncRead + Unpin)) -> io::Result<Option<Vec<u8>>> {
+    let Ok(kind) = client.read_u32().await else { return Ok(None) };
+    let size = client.read_u32_le().await?;
+    if !(HEADER..=MAX_CHUNK).contains(&size) {
+        return Err(io::Error::other("it does not speak OPC UA, or sends too large a chunk"));
+    }
+    let mut chunk = [kind.to_be_bytes(), size.to_le_bytes()].concat();
+    client.take((size - HEADER).into()).read_to_end(&mut chunk).await?;
+    Ok((chunk.len() == size as usize).then_some(chunk))
+}
+
+/// The policy's URI and the sender's certificate, which follow the channel's id in an OpenSecureChannel chunk.
+fn security(chunk: &[u8]) -> Option<&[u8]> {
+    fn after_string(bytes: &[u8]) -> Option<&[u8]> {
+        let (length, rest) = bytes.split_first_chunk()?;
+        // A null string has a negative length.
+        rest.get(usize::try_from(i32::from_le_bytes(*length)).unwrap_or(0)..)
+    }
+    let fields = chunk.get(HEADER as usize + size_of::<u32>()..)?;
+    fields.get(..fields.len() - after_string(after_string(fields)?)?.len())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn open(channel: u8, policy: &str, certificate: &str) -> Vec<u8> {
+        let string = |text: &str| [&(text.len() as u32).to_le_bytes(), text.as_bytes()].concat();
+        let body = [vec![channel, 0, 0, 0], string(policy), string(certificate), vec![channel; 5]].concat();
+        [b"OPNF", &(body.len() as u32 + HEADER).to_le_bytes(), &body[..]].concat()
+    }
+
+    #[tokio::test]
+    async fn a_renewal_passes_only_with_the_same_policy_and_certificate() {
+        let first = open(0, "strong", "ours");
+        for (renewal, passes) in
+            [(open(7, "strong", "ours"), true), (open(7, "none", "ours"), false), (open(7, "strong", "other"), false)]
+        {
+            let (sent, mut passed) = ([&first[..], &renewal].concat(), Vec::new());
+            assert_eq!(pass_requests(&sent[..], &mut passed).await.is_ok(), passes);
+            assert_eq!(passed, if passes { sent } else { first.clone() });
+        }
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_client_that_falls_silent_is_dropped() {
+        let (mut client, ours) = tokio::io::duplex(64);
+        client.write_all(b"MSGF\x20\0\0\0half").await.unwrap();
+        assert_eq!(pass_requests(ours, tokio::io::sink()).await.unwrap_err().kind(), io::ErrorKind::TimedOut);
+    }
+
+    #[tokio::test]
+    async fn one_address_cannot_take_every_connection() {
+        let mut relay = Relay::default();
+        let admitted = [1, 2, 3].map(|host| {
+            let mut connect =
+                || relay.admit([127, 0, 0, host].into()).then(|| relay.connections.spawn(std::future::pending()));
+            (0..200).filter_map(|_| connect()).count()
+        });
+        assert_eq!(admitted, [128, 128, 0]);
+    }
+}
