@@ -103,7 +103,9 @@ pub(crate) struct Reader<S> {
     /// The start of a token that the last piece did not finish.
     cut_token: Vec<u8>,
     /// The start of a usual item that the last piece did not finish. The syntax has not seen it.
-    cut_item: Vec<u8>,
+    cut_item: String,
+    /// What follows `cut_item`, if the piece ended inside a character.
+    cut_character: Vec<u8>,
     /// The offset of the first byte that the consumer has not taken.
     offset: u64,
     size: u64,
@@ -117,7 +119,8 @@ impl<S: Syntax> Reader<S> {
             syntax,
             bom: Bom::default(),
             cut_token: Vec::new(),
-            cut_item: Vec::new(),
+            cut_item: String::new(),
+            cut_character: Vec::new(),
             offset: 0,
             size: 0,
             grammar_only: false,
@@ -175,7 +178,6 @@ impl<S: Syntax> Reader<S> {
         self.size += allowed.len() as u64;
         let input = self.bom.strip(allowed)?;
         self.offset += (allowed.len() - input.len()) as u64;
-        let input = self.join_cut_item(input, consumer)?;
         if C::PLAIN && !self.grammar_only {
             self.read(input, consumer)?;
         } else {
@@ -189,47 +191,80 @@ impl<S: Syntax> Reader<S> {
     }
 
     /// Gives the fast path one more try at an item that was cut. With only one, tiny pieces cause no rescanning.
-    fn join_cut_item<'a>(&mut self, input: &'a [u8], consumer: &mut impl Consumer<S>) -> Result<&'a [u8], Error> {
-        let held = self.cut_item.len();
-        if held == 0 || input.is_empty() {
-            return Ok(input);
+    ///
+    /// Returns the rest of `input`, and the start of that which is known to be text. The joint is put together from
+    /// valid text, so that a piece is validated in one go.
+    fn join_cut_item<'a>(
+        &mut self,
+        input: &'a [u8],
+        consumer: &mut impl Consumer<S>,
+    ) -> Result<(&'a [u8], &'a str), Error> {
+        if input.is_empty() || (self.cut_item.is_empty() && self.cut_character.is_empty()) {
+            return Ok((input, ""));
         }
-        self.cut_item.extend_from_slice(first(input, JOINT));
-        let text = self.syntax.charset().plain_start(before_cut_character(&self.cut_item));
-        if let Run { length: length @ 1.., .. } = consumer.plain(&mut self.syntax, Stretch { text, limit: held }) {
-            self.cut_item.clear();
-            self.offset += length as u64;
-            return Ok(after(input, length.saturating_sub(held)));
+        let input = self.mend_cut_character(input);
+        if self.cut_character.is_empty() {
+            let held = self.cut_item.len();
+            let text = self.syntax.charset().plain_start(input);
+            self.cut_item.push_str(text.get(..text.floor_char_boundary(JOINT)).unwrap_or_default());
+            let joint = Stretch { text: &self.cut_item, limit: held };
+            if let Run { length: length @ 1.., .. } = consumer.plain(&mut self.syntax, joint) {
+                self.cut_item.clear();
+                self.offset += length as u64;
+                let taken = length.saturating_sub(held);
+                return Ok((after(input, taken), text.get(taken..).unwrap_or_default()));
+            }
+            self.cut_item.truncate(held);
         }
-        self.cut_item.truncate(held);
         self.give_up_cut_item(consumer)?;
-        Ok(input)
+        Ok((input, ""))
+    }
+
+    /// Moves a cut character to the cut item, if `input` finishes it. Returns the rest of `input`.
+    fn mend_cut_character<'a>(&mut self, input: &'a [u8]) -> &'a [u8] {
+        let Some(lead) = self.cut_character.first() else { return input };
+        let held = self.cut_character.len();
+        // The first byte of a character tells its length.
+        let missing = (lead.leading_ones() as usize).saturating_sub(held);
+        self.cut_character.extend(first(input, missing));
+        let character = self.syntax.charset().plain_start(&self.cut_character);
+        if character.len() < self.cut_character.len() {
+            self.cut_character.truncate(held);
+            return input;
+        }
+        self.cut_item.push_str(character);
+        self.cut_character.clear();
+        after(input, missing)
     }
 
     fn give_up_cut_item(&mut self, consumer: &mut impl Consumer<S>) -> Result<(), Error> {
-        let mut item = mem::take(&mut self.cut_item);
-        let outcome = self.read_tokens(&item, consumer);
+        let (mut item, mut character) = (mem::take(&mut self.cut_item), mem::take(&mut self.cut_character));
+        let outcome = self.read_tokens(item.as_bytes(), consumer).and_then(|()| self.read_tokens(&character, consumer));
         item.clear();
-        self.cut_item = item;
+        character.clear();
+        (self.cut_item, self.cut_character) = (item, character);
         outcome
     }
 
     /// Reads with the fast path, and gives the grammar a token whenever that declines.
-    fn read(&mut self, mut input: &[u8], consumer: &mut impl Consumer<S>) -> Result<(), Error> {
-        let tail = input.len() - before_cut_character(input).len();
-        // The start of `input` that is known to be text, so that no byte is validated twice.
-        let mut text = "";
+    fn read(&mut self, input: &[u8], consumer: &mut impl Consumer<S>) -> Result<(), Error> {
+        // `text` is the start of `input` that is known to be valid, so that it is not validated again.
+        let (mut input, mut text) = self.join_cut_item(input, consumer)?;
         while !input.is_empty() {
             let (before, charset) = (input.len(), self.syntax.charset());
             if self.cut_token.is_empty() {
                 if text.is_empty() {
-                    text = charset.plain_start(first(input, before.saturating_sub(tail)));
+                    text = charset.plain_start(input);
                 }
                 let Run { length, miss } = consumer.plain(&mut self.syntax, Stretch { text, limit: usize::MAX });
                 self.offset += length as u64;
                 input = after(input, length);
-                if miss == Miss::Cut && text.len() + tail == before && input.len() < WINDOW {
-                    self.cut_item.extend_from_slice(input);
+                let item = text.get(length..).unwrap_or_default();
+                let character = after(input, item.len());
+                if miss == Miss::Cut && input.len() < WINDOW && (character.is_empty() || is_cut_character(character)) {
+                    self.cut_item.reserve(WINDOW + JOINT);
+                    self.cut_item.push_str(item);
+                    self.cut_character.extend(character);
                     break;
                 }
             }
@@ -271,10 +306,10 @@ impl<S: Syntax> Reader<S> {
     }
 }
 
-/// Leaves out a last character that is not ASCII, since the rest of it may be in the next piece.
-fn before_cut_character(bytes: &[u8]) -> &[u8] {
-    let last_start = bytes.iter().rev().take(3).take_while(|byte| !byte.is_ascii()).position(|&byte| byte >= 0xc0);
-    first(bytes, bytes.len() - last_start.map_or(0, |back| back + 1))
+/// Whether `bytes` may be the start of a UTF-8 character, and no more.
+#[inline]
+fn is_cut_character(bytes: &[u8]) -> bool {
+    matches!(bytes, [0xc0..=0xff] | [0xe0..=0xff, 0x80..=0xbf] | [0xf0..=0xff, 0x80..=0xbf, 0x80..=0xbf])
 }
 
 #[inline]

@@ -52,15 +52,17 @@ impl Decode for Decoder {
     type Item<'a> = Item<'a>;
 
     fn feed(&mut self, piece: &[u8], sink: impl FnMut(Item<'_>)) -> Result<Progress, Error> {
-        let reply = &mut self.reply;
-        let progress = self.reader.feed(piece, &mut Pass { reply, piece, sink });
-        reply.fields.iter_mut().for_each(|slot| slot.detach(piece));
+        let mut pass = Pass { reply: &mut self.reply, piece, sink, took_token: false };
+        let progress = self.reader.feed(piece, &mut pass);
+        if pass.took_token {
+            self.reply.fields.iter_mut().for_each(|slot| slot.detach(piece));
+        }
         progress
     }
 
     fn finish(&mut self, sink: impl FnMut(Item<'_>)) -> Result<(), Error> {
         let reply = &mut self.reply;
-        self.reader.finish(&mut Pass { reply, piece: &[], sink })
+        self.reader.finish(&mut Pass { reply, piece: &[], sink, took_token: false })
     }
 }
 
@@ -183,6 +185,8 @@ struct Pass<'a, F> {
     reply: &'a mut Reply,
     piece: &'a [u8],
     sink: F,
+    /// Only a token can leave a field pointing into the piece: the fast path fills none.
+    took_token: bool,
 }
 
 impl<F: FnMut(Item<'_>)> Consumer<Scanner> for Pass<'_, F> {
@@ -193,6 +197,7 @@ impl<F: FnMut(Item<'_>)> Consumer<Scanner> for Pass<'_, F> {
     }
 
     fn token(&mut self, scanner: &mut Scanner, token: &[u8]) -> Result<(), Fault> {
+        self.took_token = true;
         scanner.token(token, |event| self.event(event))
     }
 }

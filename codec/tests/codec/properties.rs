@@ -6,7 +6,7 @@ use proptest::{
     sample::{Index, select},
 };
 
-use crate::support::{SAMPLES, Wire, seeded, windows_1251};
+use crate::support::{SAMPLES, Wire, seeded, tags, windows_1251};
 
 /// Bytes that mean something to one of the syntaxes.
 fn fragment() -> impl Strategy<Value = Vec<u8>> {
@@ -80,5 +80,23 @@ proptest! {
         sizes in vec(1..9_usize, 1..4),
     ) {
         check(wire, &[start.as_bytes(), &fragments.concat()].concat(), &sizes);
+    }
+}
+
+/// The long item outruns what is copied to finish it, and its characters are of every length.
+#[test]
+fn an_item_reads_the_same_wherever_a_character_is_cut() {
+    let names = ["я№😀z".to_owned(), "я№😀z".repeat(30), "Т°".to_owned()];
+    let xml = names.each_ref().map(|name| format!(r#"<Tags TagName="D_x" Comment="{name}"><Value>1</Value></Tags>"#));
+    let json = names.map(|name| format!(r#"{{"n":"{name}","id":1}}"#));
+    let replies = [(Wire::Xmlio, tags(&xml.concat())), (Wire::Ipgate, format!(r#"{{"items":[{}]}}"#, json.join(",")))];
+    for (wire, reply) in replies {
+        assert!(wire.items(&reply).to_string().contains("я№😀z"));
+        for input in [windows_1251(&reply.replace('😀', "")), reply.into_bytes()] {
+            for cut in 1..input.len() {
+                check(wire, &input, &[cut, usize::MAX]);
+                check(wire, &input, &[cut, 1, usize::MAX]);
+            }
+        }
     }
 }
