@@ -24,6 +24,9 @@ pub struct Options {
     /// The serial number to dial with
     #[arg(long, value_name = "DIGITS", requires = "dial", default_value_t = SERIAL)]
     serial: u32,
+    /// For load tests: so many measurements, which all change at every read (ipgate only)
+    #[arg(long, value_name = "COUNT", conflicts_with = "dial", value_parser = clap::value_parser!(u32).range(1..=500_000))]
+    points: Option<u32>,
 }
 
 pub const SERIAL: u32 = 7352;
@@ -31,6 +34,7 @@ pub const SERIAL: u32 = 7352;
 pub async fn simulate(options: Options) -> Result<(), Failure> {
     let stop = signals::stop_requested()?;
     let (device, section) = match &options.dial {
+        None if options.points.is_some() => busy(&options).await.map(|(device, section)| (device.boxed(), section))?,
         None => start(options.kind, options.listen).await.map(|(device, section)| (device.boxed(), section))?,
         Some(_) if options.kind.name != "uvp280" => {
             return Err(Failure::Usage("only a uvp280 dials in: leave out --dial".into()));
@@ -51,6 +55,18 @@ pub async fn simulate(options: Options) -> Result<(), Failure> {
     }
 }
 
+async fn busy(options: &Options) -> Result<(impl Future<Output = ()> + use<>, String), Failure> {
+    if options.kind.name != "ipgate" {
+        return Err(Failure::Usage("only an ipgate has so many points: leave out --points".into()));
+    }
+    let (listener, address) = bind(options.listen).await?;
+    let section = format!(
+        "[devices.busy]\nkind = \"ipgate\"\naddress = \"{address}\"\ntimezone = \"UTC\"\ncommand_key = \"{}\"\n",
+        sim::ipgate::COMMAND_KEY
+    );
+    Ok((sim::ipgate::Simulator::busy(options.points.unwrap_or_default() as usize).serve(listener), section))
+}
+
 /// A simulated flow computer that dials `bridge`, and the section of the configuration that meets it.
 pub fn dial(bridge: &Address, serial: u32) -> (impl Future<Output = ()> + use<>, String) {
     let serial = format!("{serial:06}");
@@ -62,10 +78,13 @@ pub fn dial(bridge: &Address, serial: u32) -> (impl Future<Output = ()> + use<>,
 
 /// A simulated device, and the section of the configuration that reaches it.
 pub async fn start(kind: &Kind, listen: SocketAddr) -> Result<(impl Future<Output = ()> + use<>, String), Failure> {
-    let cannot = |error| format!("cannot listen on {listen}: {error}. Choose another address with --listen");
-    let listener = TcpListener::bind(listen).await.map_err(cannot)?;
-    let (address, demo) = (listener.local_addr().map_err(cannot)?, &kind.demo);
+    let ((listener, address), demo) = (bind(listen).await?, &kind.demo);
     let section =
         format!("[devices.{}]\nkind = \"{}\"\naddress = \"{address}\"\n{}", demo.device, kind.name, demo.settings);
     Ok(((kind.simulate)(listener), section))
+}
+
+async fn bind(listen: SocketAddr) -> Result<(TcpListener, SocketAddr), String> {
+    let bound = TcpListener::bind(listen).await.and_then(|listener| listener.local_addr().map(|at| (listener, at)));
+    bound.map_err(|error| format!("cannot listen on {listen}: {error}. Choose another address with --listen"))
 }

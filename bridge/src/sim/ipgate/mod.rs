@@ -26,6 +26,8 @@ use super::{
 
 /// The key that a new gate takes commands with.
 pub const COMMAND_KEY: &str = "demo-key";
+/// In a restless gate, this measurement is the moment of its reading, in microseconds since 1970.
+const STOPWATCH: Address = (1, 1, 1);
 /// No gate takes a longer request.
 const LONGEST_REQUEST: usize = 8192;
 

@@ -114,7 +114,10 @@ impl State {
                     continue;
                 };
                 if self.restless && kind == Kind::Ti {
-                    point.value += 1.0;
+                    point.value = match address(text) {
+                        Some(super::STOPWATCH) => jiff::Timestamp::now().as_microsecond() as f64,
+                        _ => point.value + 1.0,
+                    };
                 }
                 self.quirks.write_value(
                     &mut list,
