@@ -93,14 +93,19 @@ async fn each_verdict_has_its_status() {
     }
     assert_eq!(http.send("POST", SETPOINT, &"1".repeat(20_000)).await.status, 413);
     assert_eq!(http.get("/api/grid/value/ti/0.2.6").await.json()["value"], 7.5);
+    let resent = http.with("Idempotency-Key", "one");
+    assert_eq!(
+        (resent.send("POST", SETPOINT, "8").await.status, resent.send("POST", SETPOINT, "8").await.status),
+        (200, 504)
+    );
     plug.pull().await;
     site.mqtt.status("grid", "offline").await;
-    assert_eq!((http.send("POST", SETPOINT, "1").await.status, gate.state().commands.len()), (503, 1));
+    assert_eq!((http.send("POST", SETPOINT, "1").await.status, gate.state().commands.len()), (503, 2));
     assert!(http.get("/api/devices").await.json()[0]["reason"].as_str().unwrap().contains(&plug.address()));
     let metrics = http.get("/metrics").await.body;
     for line in [
         "device_online{device=\"grid\"} 0\n",
-        "commands_total{device=\"grid\",result=\"ok\"} 1\n",
+        "commands_total{device=\"grid\",result=\"ok\"} 2\n",
         "outbox_depth{outbox=\"mqtt\",lane=\"events\"} 0\n",
     ] {
         assert!(metrics.contains(line), "{line} in {metrics}");

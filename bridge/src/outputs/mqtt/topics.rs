@@ -51,7 +51,8 @@ impl Topics {
 
     /// Whether a client may have a result published there. It must not borrow our rights to pass for us or to command.
     pub fn is_fit_for_response(&self, topic: &str) -> bool {
-        let is_foreign = ["$", "spBv1.0/", &self.discovery].iter().any(|start| topic.starts_with(start));
+        let is_foreign =
+            ["$", "spBv1.0/", "homeassistant/", &self.discovery].iter().any(|start| topic.starts_with(start));
         let is_reserved = is_foreign || self.is_own(topic) || self.command(topic).is_some();
         let is_huge = topic.len() > MAX_RESPONSE_TOPIC || topic.split('/').count() > MAX_RESPONSE_LEVELS;
         !(topic.is_empty()

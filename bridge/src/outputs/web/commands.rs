@@ -1,41 +1,69 @@
 //! Writes, calls and uploads.
 
+use std::collections::VecDeque;
+
 use axum::body::Body;
-use axum::extract::Path;
+use axum::extract::{Path, Request};
 use axum::http::StatusCode;
+use parking_lot::Mutex;
+use sha2::{Digest, Sha256};
 use tracing::{info, warn};
 
 use super::guard::{Caller, Reader, Writer};
 use super::reply::{self, Problem, Reply};
 use super::{State, Web, points};
 use crate::hub::Rejection;
+use crate::model::RefusalKind::Unconfirmed;
 use crate::model::payload::{self, Command, Verb};
 
 const MAX_UPLOAD_BYTES: usize = 4 << 20;
+const MAX_KEYS: usize = 4096;
+
+/// The latest `Idempotency-Key`s. A browser or a proxy sends a request again by itself if its connection breaks.
+#[derive(Default)]
+pub struct Keys(Mutex<VecDeque<[u8; 32]>>);
+
+impl Keys {
+    fn is_new(&self, key: &[u8]) -> bool {
+        let (digest, mut seen) = (Sha256::digest(key).into(), self.0.lock());
+        if seen.contains(&digest) {
+            return false;
+        }
+        seen.truncate(MAX_KEYS - 1);
+        seen.push_front(digest);
+        true
+    }
+}
 
 /// A reader gets as far as the hub's gate, which refuses the command and logs it.
 pub async fn set(
     web: State,
     Reader(caller): Reader,
     Path((device, point)): Path<(String, String)>,
-    body: Body,
+    request: Request,
 ) -> Reply {
     let point = points::find(&*web.device(&device)?, &point).map_or(point, |entry| entry.point.name.to_string());
-    command(&web, &caller, &device, Verb::Set, &point, body).await
+    command(&web, &caller, &device, Verb::Set, &point, request).await
 }
 
 pub async fn call(
     web: State,
     Reader(caller): Reader,
     Path((device, method)): Path<(String, String)>,
-    body: Body,
+    request: Request,
 ) -> Reply {
-    command(&web, &caller, &device, Verb::Call, &method, body).await
+    command(&web, &caller, &device, Verb::Call, &method, request).await
 }
 
-async fn command(web: &Web, caller: &Caller, device: &str, verb: Verb, target: &str, body: Body) -> Reply {
-    let device = web.device(device)?;
+async fn command(web: &Web, caller: &Caller, device: &str, verb: Verb, target: &str, request: Request) -> Reply {
+    let (device, (head, body)) = (web.device(device)?, request.into_parts());
     let Command { id, request } = payload::read(verb, target, &reply::read(body, payload::MAX_BYTES).await?);
+    let request = match head.headers.get("idempotency-key") {
+        Some(key) if !web.keys.is_new(key.as_bytes()) => {
+            Err(Unconfirmed.because("this request came before, and is not carried out again"))
+        }
+        _ => request,
+    };
     let verdict = match request {
         Ok(request) => device.submit(request, caller.origin()).await,
         Err(refusal) => Err(device.refuse(target, &caller.origin(), refusal)),

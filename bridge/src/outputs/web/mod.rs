@@ -48,6 +48,7 @@ struct Web {
     prefix: Option<String>,
     anonymous: Level,
     sessions: login::Sessions,
+    keys: commands::Keys,
     heavy: Semaphore,
 }
 
@@ -71,6 +72,7 @@ pub async fn serve(listener: TcpListener, config: WebConfig, prefix: Option<Stri
         prefix,
         anonymous,
         sessions: Default::default(),
+        keys: Default::default(),
         heavy: Semaphore::new(HEAVY_REQUESTS),
     });
     let router = routes()

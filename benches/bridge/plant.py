@@ -1,0 +1,79 @@
+"""The programs of one scenario, and what they cost."""
+
+import contextlib
+import os
+import re
+import tempfile
+import time
+import tomllib
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, TypeVar
+
+from harness import free_port
+from harness.programs import Bridge, Program
+
+Table = dict[str, Any]
+P = TypeVar("P", bound=Program)
+
+
+def cpu_seconds(program: Program, thread: str = "") -> float:
+    """Of the threads that it has now, or of those with this name."""
+    tasks = Path(f"/proc/{program.process.pid}/task").iterdir()
+    chosen = (task for task in tasks if not thread or (task / "comm").read_text().strip() == thread)
+    return sum(int((task / "schedstat").read_text().split()[0]) for task in chosen) / 1e9
+
+
+def megabytes(program: Program) -> int:
+    status = Path(f"/proc/{program.process.pid}/status").read_text()
+    return round(int(re.findall(r"VmRSS:\s*(\d+)", status)[0]) * 1024 / 1e6)
+
+
+def growth(seconds: float, *gauges: Callable[[], float]) -> list[float]:
+    """How much each gauge rises a second."""
+    began, before = time.monotonic(), [gauge() for gauge in gauges]
+    time.sleep(seconds)
+    took = time.monotonic() - began
+    return [(gauge() - earlier) / took for gauge, earlier in zip(gauges, before, strict=True)]
+
+
+class Plant:
+    def __init__(self, folder: Path, cleanup: contextlib.ExitStack) -> None:
+        self.root, self.cleanup = folder, cleanup
+        self.mqtt_port, self.opcua_port, self.web_port = free_port(), free_port(), free_port()
+
+    def folder(self) -> Path:
+        return Path(tempfile.mkdtemp(dir=self.root))
+
+    def run(self, program: P) -> P:
+        self.cleanup.callback(program.kill)
+        program.start()
+        return program
+
+    def devices(self, count: int, *kinds: str, points: int = 0, **keys: Any) -> Table:
+        """Simulators of these kinds in turn. With `points`, gates whose every point changes at every read."""
+        busy = ["--points", str(points)] if points else []
+        commands = ([os.environ["FIELDBRIDGE"], "simulate", kinds[n % len(kinds)], *busy] for n in range(count))
+        simulators = [self.run(Program(self.folder(), *command)) for command in commands]
+        printed = (each.logs(r"(?s)\[devices\..*address = .*\n")[0] for each in simulators)
+        sections = (tomllib.loads(text)["devices"].popitem()[1] for text in printed)
+        return {f"d{n}": section | keys for n, section in enumerate(sections)}
+
+    def mosquitto(self) -> Table:
+        """The `[mqtt]` section that reaches it. It logs nothing, and sends each message at once."""
+        folder = self.folder()
+        lines = [f"listener {self.mqtt_port} 127.0.0.1", "allow_anonymous true", "set_tcp_nodelay true"]
+        (folder / "conf").write_text("\n".join([*lines, "log_dest none", "max_queued_messages 1000000", ""]))
+        self.run(Program(folder, "mosquitto", "-c", "conf")).listens(self.mqtt_port)
+        return {"url": f"mqtt://127.0.0.1:{self.mqtt_port}"}
+
+    def bridge(self, mqtt: Table, devices: Table) -> Bridge:
+        """With OPC UA, the web and the journal on, as they are by default."""
+        opcua, web = ({"listen": f"127.0.0.1:{port}"} for port in (self.opcua_port, self.web_port))
+        return self.run(Bridge(self.folder(), {"mqtt": mqtt, "opcua": opcua, "web": web, "devices": devices}))
+
+
+@contextlib.contextmanager
+def plant() -> Iterator[Plant]:
+    with tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as cleanup:
+        yield Plant(Path(folder), cleanup)
