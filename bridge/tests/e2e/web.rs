@@ -93,6 +93,10 @@ async fn each_verdict_has_its_status() {
     }
     assert_eq!(http.send("POST", SETPOINT, &"1".repeat(20_000)).await.status, 413);
     assert_eq!(http.get("/api/grid/value/ti/0.2.6").await.json()["value"], 7.5);
+    let part = "--a$@#\r\nContent-Disposition: form-data; \"pole1\"; filename=\"v\"\r\n\r\n6.5";
+    assert_eq!(http.send("POST", SETPOINT, &format!("{part}{part}--a$@#--\r\n")).await.status, 400);
+    assert_eq!(http.send("POST", SETPOINT, &format!("{part}--a$@#--\r\n")).await.status, 200);
+    assert_eq!(gate.state().commands[1]["value"], 6.5);
     let resent = http.with("Idempotency-Key", "one");
     assert_eq!(
         (resent.send("POST", SETPOINT, "8").await.status, resent.send("POST", SETPOINT, "8").await.status),
@@ -100,12 +104,12 @@ async fn each_verdict_has_its_status() {
     );
     plug.pull().await;
     site.mqtt.status("grid", "offline").await;
-    assert_eq!((http.send("POST", SETPOINT, "1").await.status, gate.state().commands.len()), (503, 2));
+    assert_eq!((http.send("POST", SETPOINT, "1").await.status, gate.state().commands.len()), (503, 3));
     assert!(http.get("/api/devices").await.json()[0]["reason"].as_str().unwrap().contains(&plug.address()));
     let metrics = http.get("/metrics").await.body;
     for line in [
         "device_online{device=\"grid\"} 0\n",
-        "commands_total{device=\"grid\",result=\"ok\"} 2\n",
+        "commands_total{device=\"grid\",result=\"ok\"} 3\n",
         "outbox_depth{outbox=\"mqtt\",lane=\"events\"} 0\n",
     ] {
         assert!(metrics.contains(line), "{line} in {metrics}");

@@ -57,7 +57,8 @@ pub async fn call(
 
 async fn command(web: &Web, caller: &Caller, device: &str, verb: Verb, target: &str, request: Request) -> Reply {
     let (device, (head, body)) = (web.device(device)?, request.into_parts());
-    let Command { id, request } = payload::read(verb, target, &reply::read(body, payload::MAX_BYTES).await?);
+    let body = reply::read(body, payload::MAX_BYTES).await?;
+    let Command { id, request } = payload::read(verb, target, only_part(&body).unwrap_or(&body));
     let request = match head.headers.get("idempotency-key") {
         Some(key) if !web.keys.is_new(key.as_bytes()) => {
             Err(Unconfirmed.because("this request came before, and is not carried out again"))
@@ -70,6 +71,14 @@ async fn command(web: &Web, caller: &Caller, device: &str, verb: Verb, target: &
     };
     let status = verdict.as_ref().map_or_else(|refusal| reply::status_of(refusal.kind), |_| StatusCode::OK);
     Ok(reply::object(status, |object| _ = object.result(&id, target, &verdict)))
+}
+
+/// The content of a multipart body with one part. OpenSCADA's scripts send those, with no line break before a boundary.
+fn only_part(body: &[u8]) -> Option<&[u8]> {
+    let find = |bytes: &[u8], wanted: &[u8]| bytes.windows(wanted.len()).position(|window| window == wanted);
+    let (boundary, rest) = body.split_at(find(body, b"\r\n").filter(|&end| end > 2 && body.starts_with(b"--"))?);
+    let part = rest.trim_ascii_end().strip_suffix(b"--")?.strip_suffix(boundary)?;
+    part.get(find(part, b"\r\n\r\n")? + 4..).filter(|_| find(part, boundary).is_none())
 }
 
 pub async fn upload(web: State, Writer(caller): Writer, Path(file): Path<String>, body: Body) -> Reply {
