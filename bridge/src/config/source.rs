@@ -4,7 +4,7 @@ use std::fmt;
 use std::io::Read;
 use std::path::{Path, PathBuf};
 
-use encoding_rs::{Encoding, UTF_16BE, UTF_16LE, WINDOWS_1251};
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1251};
 use toml::de::DeTable;
 
 const MAX_BYTES: u64 = 16 << 20;
@@ -88,8 +88,14 @@ fn decode(bytes: &[u8]) -> String {
     let guess = match bytes {
         [0, 1..=0x7f, ..] => UTF_16BE,
         [1..=0x7f, 0, ..] => UTF_16LE,
-        _ if Encoding::utf8_valid_up_to(bytes) == bytes.len() => encoding_rs::UTF_8,
-        _ => WINDOWS_1251,
+        _ if Encoding::for_bom(bytes).is_some() => UTF_8,
+        // Line by line, so that one comment from another editor does not turn every name into gibberish.
+        _ => {
+            let lines = bytes.split_inclusive(|&byte| byte == b'\n');
+            return lines
+                .map(|line| str::from_utf8(line).map_or_else(|_| WINDOWS_1251.decode(line).0, Into::into))
+                .collect();
+        }
     };
     guess.decode(bytes).0.into_owned()
 }

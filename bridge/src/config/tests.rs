@@ -24,7 +24,8 @@ fn three_lines_are_enough() {
 fn every_editors_encoding_gives_the_same_result() {
     let text = BOILER.replace("boiler", "\"котёл\"").replace('\n', "\r\n");
     let utf16 = |bom: &str, order: fn(u16) -> [u8; 2]| format!("{bom}{text}").encode_utf16().flat_map(order).collect();
-    let files: [Vec<u8>; 7] = [
+    let files: [Vec<u8>; 8] = [
+        [b"# \xca\xee\xf2\r\n", text.as_bytes()].concat(),
         format!("\u{feff}{text}\u{1a}").into(),
         text.replace('\n', "").into(),
         encoding_rs::WINDOWS_1251.encode(&text).0.into(),

@@ -5,6 +5,8 @@ use std::time::Duration;
 use jiff::tz::{Offset, TimeZone};
 use jiff::{Span, SpanRelativeTo};
 
+use crate::model::Point;
+
 /// A password or key. It does not show in `Debug`, and has no `Display`.
 #[derive(Clone, PartialEq, Eq)]
 pub struct Secret(String);
@@ -97,7 +99,7 @@ pub fn zone(text: &str) -> Result<TimeZone, String> {
 
 /// A name that can stand as one level of a topic, and before the `/` or `#` of a NodeId.
 pub fn name(text: &str) -> Result<String, String> {
-    let is_plain = |c: char| !matches!(c, '/' | '+' | '#') && !c.is_control() && c < '\u{fdd0}';
+    let is_plain = |c: char| c != '/' && Point::is_fit_for_topics(c);
     if text.is_empty() || text.len() > 128 || text.trim() != text || !text.chars().all(is_plain) {
         return Err("a name has 1 to 128 bytes, no / + # or control character, and no blank at either end".into());
     }

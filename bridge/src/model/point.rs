@@ -64,12 +64,17 @@ impl Point {
         Self { write: Some(rule), ..self }
     }
 
-    /// Percent-encodes what means something in a topic, and what brokers refuse in one.
+    /// Not what means something in a topic, nor what brokers refuse in one.
+    pub fn is_fit_for_topics(c: char) -> bool {
+        let is_noncharacter = matches!(c, '\u{fdd0}'..='\u{fdef}') || u32::from(c) & 0xfffe == 0xfffe;
+        !(matches!(c, '+' | '#') || c.is_control() || is_noncharacter)
+    }
+
+    /// Percent-encodes what is not fit for topics.
     pub fn escape(name: &str) -> String {
-        let is_noncharacter = |c: char| matches!(c, '\u{fdd0}'..='\u{fdef}') || u32::from(c) & 0xfffe == 0xfffe;
         let mut escaped = String::with_capacity(name.len());
         for c in name.chars() {
-            if matches!(c, '+' | '#' | '%') || c.is_control() || is_noncharacter(c) {
+            if c == '%' || !Self::is_fit_for_topics(c) {
                 for byte in c.encode_utf8(&mut [0; 4]).bytes() {
                     let _ = write!(escaped, "%{byte:02X}");
                 }
