@@ -157,7 +157,10 @@ fn nudge(arguments: &[(&str, &str)]) -> Request {
 }
 
 fn submit(device: &Arc<Device>, request: Request) -> impl Future<Output = Verdict> + use<> {
-    device.submit(request, Origin { channel: "test", sender: None, identity: Identity::TRUSTED })
+    device.submit(
+        request,
+        Origin { channel: "test", sender: None, identity: Identity { user: None, level: Level::Write } },
+    )
 }
 
 fn refusal(device: &Arc<Device>, request: Request) -> RefusalKind {

@@ -110,11 +110,6 @@ pub struct Identity {
     pub level: Level,
 }
 
-impl Identity {
-    /// For a command that has passed checks which are not ours.
-    pub const TRUSTED: Self = Self { user: None, level: Level::Write };
-}
-
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Level {
     None,

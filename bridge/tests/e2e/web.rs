@@ -168,6 +168,11 @@ async fn points_are_searched_streamed_and_paged_through_time() {
     })
     .await;
     assert_eq!(http.get(&format!("{first}&before=true")).await.json()[0]["value"], 25);
+    assert_eq!(http.get("/api/grid/history/ti/0.2.7?from=-1h&archive=false").await.json().as_array().unwrap().len(), 4);
+    assert!(
+        http.get("/api/grid/history/ti/0.2.7?from=-1h").await.json().as_array().unwrap().len() > 50,
+        "with the gate's archive"
+    );
     assert!(http.get("/api/grid/event?format=csv").await.body.contains(",'=1+1\r\n"));
 }
 

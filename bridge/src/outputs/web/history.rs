@@ -29,6 +29,8 @@ pub struct Asked {
     to: String,
     limit: Option<usize>,
     before: bool,
+    /// `false` keeps to the journal, which answers even while the device does not.
+    archive: Option<bool>,
     format: Format,
     decimal_comma: bool,
 }
@@ -114,19 +116,17 @@ pub async fn values(
         points::entry(&device, &point)?.point,
         asked.span(|to| to.checked_sub(SignedDuration::from_hours(1)).unwrap_or(to))?,
     );
-    let mut records = Vec::new();
+    let (mut records, from_journal) =
+        (Vec::new(), |query| journal.values(device.name().clone(), point.name.clone(), query));
     if asked.before {
         let query = Query { span: Timestamp::MIN..span.start, direction: Direction::Backward, limit: 1 };
-        records.extend(
-            collect(query, |query| journal.values(device.name().clone(), point.name.clone(), query))
-                .await?
-                .items
-                .into_iter()
-                .next(),
-        );
+        records.extend(collect(query, from_journal).await?.items.into_iter().next());
     }
     let query = Query { span, direction: Direction::Forward, limit: asked.limit(10_000) };
-    let slice = collect(query, |query| timeline::values(journal, &device, &point, query)).await?;
+    let slice = match asked.archive {
+        Some(false) => collect(query, from_journal).await?,
+        _ => collect(query, |query| timeline::values(journal, &device, &point, query)).await?,
+    };
     records.extend(slice.items);
     let response = if asked.format == Format::Csv {
         csv(&format!("{} {}", device.name(), point.name), &asked, |sheet| {
@@ -148,14 +148,18 @@ pub async fn events(
     Parameters(asked): Parameters<Asked>,
 ) -> Reply {
     let (devices, journal, span) = ([web.device(&device)?], &web.context.journal, asked.span(|_| Timestamp::MIN)?);
+    let from_journal = |query| journal.events(vec![devices[0].name().clone()], query);
+    let forward = Query { span: span.clone(), direction: Direction::Forward, limit: asked.limit(10_000) };
     let (events, rest): (Vec<Event>, _) = if asked.from.is_empty() {
         // The newest come from the journal alone, so that a list which is often refreshed never troubles the device.
-        let query = Query { span, direction: Direction::Backward, limit: asked.limit(100) };
-        let newest = collect(query, |query| journal.events(vec![devices[0].name().clone()], query)).await?;
+        let newest =
+            collect(Query { span, direction: Direction::Backward, limit: asked.limit(100) }, from_journal).await?;
         (newest.items.into_iter().rev().map(|(_, event)| event).collect(), None)
+    } else if asked.archive == Some(false) {
+        let slice = collect(forward, from_journal).await?;
+        (slice.items.into_iter().map(|(_, event)| event).collect(), slice.rest)
     } else {
-        let query = Query { span, direction: Direction::Forward, limit: asked.limit(10_000) };
-        let slice = collect(query, |query| timeline::events(journal, &devices, query)).await?;
+        let slice = collect(forward, |query| timeline::events(journal, &devices, query)).await?;
         (slice.items.into_iter().map(|(_, event)| event).collect(), slice.rest)
     };
     let response = if asked.format == Format::Csv {
