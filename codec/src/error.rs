@@ -4,15 +4,25 @@ use std::fmt;
 
 /// A reply that cannot be read.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-#[error("at byte {offset}: {kind}")]
+#[error("at byte {offset}{}: {kind}", line.map(|line| format!(", line {line}")).unwrap_or_default())]
 pub struct Error {
     offset: u64,
+    line: Option<u32>,
     kind: ErrorKind,
 }
 
 impl Error {
     pub(crate) fn new(offset: u64, kind: ErrorKind) -> Self {
-        Self { offset, kind }
+        Self { offset, line: None, kind }
+    }
+
+    pub(crate) fn on_line(self, line: u32) -> Self {
+        Self { line: Some(line), ..self }
+    }
+
+    /// In a format that is made of lines: that of the fault, counted from 1 at the start of the document in its wrapping.
+    pub fn line(&self) -> Option<u32> {
+        self.line
     }
 
     /// Where the fault is, counted from 0 at the first byte fed.

@@ -1,10 +1,11 @@
-//! Codecs for three industrial devices: bytes in, typed messages out, and back.
+//! Codecs for industrial devices: bytes in, typed messages out, and back.
 //!
 //! | Module | Device | Wire |
 //! |---|---|---|
 //! | [`xmlio`] | UVP-280.01 flow computer | XML over HTTP |
 //! | [`ipgate`] | ARIS-SCADA IP-gate | JSON over TCP |
 //! | [`alcobarrier`] | Alcobarrier breathalyser | JSON and server-sent events over HTTP |
+//! | [`flowtec`] | FlowTec gas reports | Text, uploaded over HTTP |
 //!
 //! The crate deals in message bodies. Sockets, HTTP framing and clocks are the caller's.
 //!
@@ -13,6 +14,7 @@
 //! A reply is read as UTF-8 up to the first text that is not, and as Windows-1251 from there on.
 
 pub mod alcobarrier;
+pub mod flowtec;
 pub mod ipgate;
 pub mod xmlio;
 

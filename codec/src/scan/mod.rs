@@ -1,9 +1,10 @@
-//! What the protocols share: cutting input into tokens, the three syntaxes, and holding an unfinished item.
+//! What the protocols share: cutting input into tokens, the syntaxes, and holding an unfinished item.
 //!
 //! A [`Reader`] offers its input to a protocol's fast path, an item at a time. Whatever that declines is cut into
 //! tokens by a [`Syntax`], which keeps its place between pieces, and each whole token goes once through a nom grammar.
 
 pub(crate) mod json;
+pub(crate) mod line;
 pub(crate) mod sse;
 pub(crate) mod xml;
 

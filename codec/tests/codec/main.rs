@@ -4,6 +4,7 @@
 
 mod alcobarrier;
 mod allocations;
+mod flowtec;
 mod ipgate;
 mod limits;
 mod oracles;

@@ -78,7 +78,11 @@ pub static TEST: &str = r#"{"startTest":"Ok","Result":[{"Code":5,"AdCode":3,"Des
 
 pub static STREAM: &str = "event: initialState\ndata: {\"AnalyzerStat\":{\"Code\":4,\"DescrRU\":\"Покой\"},\"IN1\":\"Off\"}\n\n: alive\n\ndata: {\"IN1\":\"On\"}\n\n";
 
-pub static SAMPLES: [(Wire, &str); 9] = [
+pub static REPORT: &str = "Мельница-k010\r\n\r\nv001\r\n n1\r\n  03.02.25 4 Полный   120.5 300.0 6.000 -1.5\r\nv014\r\n n2\r\n  03.02.25 23 Nepolnyj 0.25 1 2 3\r\n\r\n";
+
+pub static UPLOAD: &str = "--a$b@c#\r\nContent-Disposition: form-data; \"report\"; filename=\"r.txt\"\r\nContent-Type: text/plain\r\n\r\nМельница-k010\r\n\r\nv001\r\n n1\r\n  03.02.25 4 Полный   120.5 300.0 6.000 -1.5\r\nv014\r\n n2\r\n  03.02.25 23 Nepolnyj 0.25 1 2 3\r\n\r\n--a$b@c#--\r\n";
+
+pub static SAMPLES: [(Wire, &str); 11] = [
     (Wire::Xmlio, PIPES),
     (Wire::Xmlio, ARCHIVE),
     (Wire::Ipgate, INSTANT),
@@ -88,4 +92,6 @@ pub static SAMPLES: [(Wire, &str); 9] = [
     (Wire::Stream, STREAM),
     (Wire::Capture, TEST),
     (Wire::Capture, STREAM),
+    (Wire::Flowtec, REPORT),
+    (Wire::Flowtec, UPLOAD),
 ];

@@ -1,6 +1,6 @@
 //! Every decoder behind one face. The fuzz targets use this file too.
 
-use fieldbridge_codec::{Decode, Error, Progress, alcobarrier, ipgate, xmlio};
+use fieldbridge_codec::{Decode, Error, Progress, alcobarrier, flowtec, ipgate, xmlio};
 use serde_json::Value;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -10,6 +10,7 @@ pub enum Wire {
     Alcobarrier,
     Stream,
     Capture,
+    Flowtec,
 }
 
 #[derive(Debug, Default, PartialEq)]
@@ -32,7 +33,7 @@ macro_rules! run {
 }
 
 impl Wire {
-    pub const ALL: [Self; 5] = [Self::Xmlio, Self::Ipgate, Self::Alcobarrier, Self::Stream, Self::Capture];
+    pub const ALL: [Self; 6] = [Self::Xmlio, Self::Ipgate, Self::Alcobarrier, Self::Stream, Self::Capture, Self::Flowtec];
 
     pub fn feed<'a>(self, pieces: impl IntoIterator<Item = &'a [u8]>) -> Run {
         match self {
@@ -41,6 +42,7 @@ impl Wire {
             Self::Alcobarrier => run!(alcobarrier::Decoder::new(), pieces),
             Self::Stream => run!(alcobarrier::StreamDecoder::new(), pieces),
             Self::Capture => run!(alcobarrier::CaptureDecoder::new(), pieces),
+            Self::Flowtec => run!(flowtec::Decoder::new(), pieces),
         }
     }
 
