@@ -42,7 +42,7 @@ pub async fn demo(options: Options) -> Result<(), Failure> {
         };
         let _ = writeln!(text, "[{section}]\nlisten = \"127.0.0.1:{port}\"");
     }
-    for kind in KINDS {
+    for kind in KINDS.iter().filter(|kind| kind.demo.is_some()) {
         let (device, section) = simulate::start(kind, (Ipv4Addr::LOCALHOST, 0).into()).await?;
         tokio::spawn(device);
         let _ = writeln!(text, "{section}");
@@ -72,17 +72,17 @@ fn introduce(endpoints: &Endpoints, out: &mut impl Write) -> io::Result<()> {
          MQTT    mqtt://{mqtt}\n  OPC UA  opc.tcp://{opcua}\n  Web     http://{web}/\n\n\
          Watch everything, or one point:\n  mosquitto_sub {broker} -v -t 'fieldbridge/#'\n"
     );
-    for demo in KINDS.iter().map(|kind| &kind.demo) {
+    for demo in KINDS.iter().flat_map(|kind| &kind.demo) {
         let _ = writeln!(text, "  mosquitto_sub {broker} -t fieldbridge/{}/value/{}", demo.device, demo.point);
     }
     text += "\nSend a command. The verdict comes on fieldbridge/<device>/result:\n";
-    for demo in KINDS.iter().map(|kind| &kind.demo) {
+    for demo in KINDS.iter().flat_map(|kind| &kind.demo) {
         for (topic, payload) in demo.commands {
             let _ = writeln!(text, "  mosquitto_pub {broker} -t fieldbridge/{}/{topic} -m '{payload}'", demo.device);
         }
     }
     text += "\nIn an OPC UA client, connect with no security and no login, and browse Objects, or read:\n";
-    for demo in KINDS.iter().map(|kind| &kind.demo) {
+    for demo in KINDS.iter().flat_map(|kind| &kind.demo) {
         let _ = writeln!(text, "  ns=2;s={}/{}", demo.device, demo.point);
     }
     writeln!(out, "{text}")

@@ -37,6 +37,10 @@ pub async fn probe(options: Options) -> Result<(), Failure> {
 
 impl Options {
     fn device(&self) -> Result<DeviceConfig, Failure> {
+        if !self.kind.has_address() {
+            let name = self.kind.name;
+            return Err(Failure::Usage(format!("a {name} has no address: `decode {name} FILE` reads what it sends")));
+        }
         let further = self.settings.iter().map(|(key, value)| (key.as_str(), value.as_str()));
         let text =
             device_section("probe", [("kind", self.kind.name), ("address", &self.address)].into_iter().chain(further));

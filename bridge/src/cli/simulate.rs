@@ -78,10 +78,12 @@ pub fn dial(bridge: &Address, serial: u32) -> (impl Future<Output = ()> + use<>,
 
 /// A simulated device, and the section of the configuration that reaches it.
 pub async fn start(kind: &Kind, listen: SocketAddr) -> Result<(impl Future<Output = ()> + use<>, String), Failure> {
-    let ((listener, address), demo) = (bind(listen).await?, &kind.demo);
+    let absent = || Failure::Usage(format!("a {} has no address, so there is nothing to simulate", kind.name));
+    let demo = kind.demo.as_ref().ok_or_else(absent)?;
+    let (listener, address) = bind(listen).await?;
     let section =
         format!("[devices.{}]\nkind = \"{}\"\naddress = \"{address}\"\n{}", demo.device, kind.name, demo.settings);
-    Ok(((kind.simulate)(listener), section))
+    Ok(((demo.simulate)(listener), section))
 }
 
 async fn bind(listen: SocketAddr) -> Result<(TcpListener, SocketAddr), String> {

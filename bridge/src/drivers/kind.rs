@@ -19,13 +19,14 @@ pub struct Kind {
     pub configure: fn(&Section) -> Result<Arc<dyn Setup>, Mistake>,
     /// Turns a captured reply into JSON lines.
     pub decode: fn(&mut dyn Read, &mut dyn Write) -> Result<(), capture::Error>,
-    /// Plays a lively device until it is dropped.
-    pub simulate: fn(TcpListener) -> BoxFuture<'static, ()>,
-    pub demo: Demo,
+    /// Absent for a kind that has no address, and so nothing to play at one.
+    pub demo: Option<Demo>,
 }
 
-/// How the simulated device appears in the demo.
+/// The simulated device, and how it appears in the demo.
 pub struct Demo {
+    /// Plays a lively device until it is dropped.
+    pub simulate: fn(TcpListener) -> BoxFuture<'static, ()>,
     pub device: &'static str,
     /// Lines of its section, beside `kind` and `address`.
     pub settings: &'static str,
@@ -41,6 +42,11 @@ impl Kind {
         let plain: String = name.chars().filter(|c| c.is_alphanumeric()).flat_map(char::to_lowercase).collect();
         let found = KINDS.iter().find(|kind| kind.name == plain).copied();
         found.ok_or_else(|| format!("{name:.40?} is not a kind of device: give one of {}", Self::names()))
+    }
+
+    /// Whether the bridge can ask it. If not, it only sends what it has.
+    pub fn has_address(&self) -> bool {
+        self.keys.contains(&"address")
     }
 
     pub fn names() -> String {

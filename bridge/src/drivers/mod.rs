@@ -7,6 +7,7 @@ pub mod alcobarrier;
 pub mod capture;
 mod clock;
 mod fault;
+mod flowtec;
 mod http;
 mod ipgate;
 mod kind;
@@ -29,7 +30,7 @@ use crate::hub::{Device, Order};
 use crate::model::{Action, Fields, Refusal, Verdict};
 
 /// Every kind of device.
-pub const KINDS: &[&Kind] = &[&uvp280::KIND, &ipgate::KIND, &alcobarrier::KIND];
+pub const KINDS: &[&Kind] = &[&uvp280::KIND, &ipgate::KIND, &alcobarrier::KIND, &flowtec::KIND];
 
 /// The settings of time that every device takes.
 #[derive(Debug, Clone)]

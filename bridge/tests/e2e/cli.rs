@@ -80,12 +80,14 @@ async fn decode_keeps_the_items_before_an_error_and_gives_its_offset() {
 async fn bad_arguments_and_configurations_exit_with_2() {
     let bridge = Process::new("[devices.a]\nkind = 'ipgate'\nadress = 'gate'\n");
     let file = bridge.config_file();
-    let cases: [(&[&str], &str); 5] = [
+    let cases: [(&[&str], &str); 7] = [
         (&["check", "--config", file.to_str().unwrap()], "line 3"),
         (&["run", "--config", file.to_str().unwrap()], "`address`"),
         (&["run", "--config", "absent.toml"], "--config"),
         (&["probe", "modbus", "127.0.0.1"], "uvp280"),
         (&["probe", "ipgate", "127.0.0.1:99999"], "65535"),
+        (&["probe", "flowtec", "127.0.0.1"], "decode flowtec"),
+        (&["simulate", "flowtec"], "no address"),
     ];
     for (arguments, cure) in cases {
         let done = cli(arguments, b"").await;

@@ -6,9 +6,7 @@ use crate::support::{REPORT, UPLOAD, Wire::Flowtec, windows_1251};
 
 #[test]
 fn a_report_gives_its_object_and_a_row_for_each_hour() {
-    let row = |line, node, hour, status, value, further| {
-        json!({"item": "row", "line": line, "node": node, "hour": hour, "status": status, "value": value, "further": further})
-    };
+    let row = |line, node, hour, status, value, further| json!({"item": "row", "line": line, "node": node, "hour": hour, "status": status, "value": value, "further": further});
     let expected = json!([
         {"item": "report", "object": "Мельница-k010"},
         row(5, "v001/n1", "2025-02-03T04:00:00", "Полный", 120.5, [300.0, 6.0, -1.5]),

@@ -5,7 +5,7 @@ use fieldbridge_codec::{Decode, ErrorKind, Limit, alcobarrier, ipgate, xmlio};
 use crate::support::{EVENTS, PIPES, SAMPLES, STREAM, TREE, Wire, tags, windows_1251};
 
 fn replies() -> impl Iterator<Item = (Wire, &'static str)> {
-    SAMPLES.into_iter().filter(|(_, sample)| *sample != STREAM)
+    SAMPLES.into_iter().filter(|(wire, sample)| *sample != STREAM && *wire != Wire::Flowtec)
 }
 
 #[test]

@@ -33,7 +33,8 @@ macro_rules! run {
 }
 
 impl Wire {
-    pub const ALL: [Self; 6] = [Self::Xmlio, Self::Ipgate, Self::Alcobarrier, Self::Stream, Self::Capture, Self::Flowtec];
+    pub const ALL: [Self; 6] =
+        [Self::Xmlio, Self::Ipgate, Self::Alcobarrier, Self::Stream, Self::Capture, Self::Flowtec];
 
     pub fn feed<'a>(self, pieces: impl IntoIterator<Item = &'a [u8]>) -> Run {
         match self {

@@ -51,13 +51,14 @@ pub const KIND: Kind = Kind {
     keys: &["address", "ca", "cert", "key", "tls_name"],
     configure,
     decode: |input, output| capture::decode(CaptureDecoder::new(), input, output),
-    simulate: |listener| Box::pin(crate::sim::alcobarrier::run_lively(listener)),
-    demo: Demo {
+    demo: Some(Demo {
+        simulate: |listener| Box::pin(crate::sim::alcobarrier::run_lively(listener)),
+
         device: "door",
         settings: r#"writable = ["OUT*", "LRED", "LGREEN", "DISPLAY", "config/*", "startTest", "stopTest", "setTime", "beep", "display"]"#,
         point: "AnalyzerStat/Code",
         commands: &[("set/LGREEN", "ON"), ("call/startTest", r#"{"wait":true}"#), ("call/beep", r#"{"count":2}"#)],
-    },
+    }),
 };
 
 struct Settings {

@@ -40,13 +40,14 @@ pub const KIND: Kind = Kind {
     keys: &["address", "command_key", "retro_step"],
     configure,
     decode: |input, output| capture::decode(Decoder::new(), input, output),
-    simulate: |listener| Box::pin(crate::sim::ipgate::run_lively(listener)),
-    demo: Demo {
+    demo: Some(Demo {
+        simulate: |listener| Box::pin(crate::sim::ipgate::run_lively(listener)),
+
         device: "substation",
         settings: "command_key = \"demo-key\"\nwritable = [\"ti/0.2.*\", \"ts/20.1.*\"]",
         point: "ti/20.1.1",
         commands: &[("set/ti/0.2.6", "10.7"), ("set/ts/20.1.1", "off"), ("call/switch-ts", r#"{"ts":"20.1.1"}"#)],
-    },
+    }),
 };
 
 const LONGEST_TREE_AGE: Duration = Duration::from_hours(1);

@@ -23,6 +23,11 @@ pub const KIND: Kind = Kind {
     keys: settings::KEYS,
     configure: settings::configure,
     decode: |input, output| capture::decode(Decoder::new(), input, output),
-    simulate: |listener| crate::sim::uvp280::run_lively(listener).boxed(),
-    demo: Demo { device: "boiler", settings: "archive_period = \"1m\"\n", point: "RP1_Pu", commands: &[] },
+    demo: Some(Demo {
+        simulate: |listener| crate::sim::uvp280::run_lively(listener).boxed(),
+        device: "boiler",
+        settings: "archive_period = \"1m\"\n",
+        point: "RP1_Pu",
+        commands: &[],
+    }),
 };

@@ -1,0 +1,99 @@
+use std::time::Duration;
+
+use jiff::tz::TimeZone;
+
+use super::*;
+use crate::hub::{Feed, Hub, Inbox, Rejection, Rules, Update};
+
+struct Site {
+    device: Arc<Device>,
+    station: Arc<Station>,
+    feed: Feed,
+}
+
+impl Site {
+    fn new(cursors: Vec<(String, String)>) -> Self {
+        let (hub, (exclude, writable)) = (Hub::default(), Default::default());
+        let (device, _) =
+            hub.add("gas", KIND.profile, Rules { include: None, exclude, writable, patience: Duration::ZERO });
+        device.resume(cursors);
+        let station = Station::open(device.clone(), "MILL-k010", TimeZone::get("Europe/Berlin").unwrap());
+        Self { device, station, feed: hub.subscribe() }
+    }
+
+    /// Each row is a date, an hour and a value.
+    async fn upload(&self, rows: &[(&str, u8, f64)]) -> Result<usize, Rejection> {
+        let rows: String = rows.iter().map(|(date, hour, value)| format!("{date} {hour} Ok {value} 1 2 3\n")).collect();
+        self.station.take(format!("Mill-k010\n\nv001\n n1\n{rows}").as_bytes()).await
+    }
+
+    fn shown(&self) -> Option<String> {
+        let table = self.device.table();
+        table.find("v001/n1/value").map(|(_, entry)| brief(&entry.sample))
+    }
+
+    /// What was recorded since the last call.
+    fn history(&mut self) -> Vec<String> {
+        let updates = std::iter::from_fn(|| self.feed.try_next());
+        let records =
+            updates.filter_map(|it| if let Update::Recorded(_, it) = it { Some(it.values.clone()) } else { None });
+        records.flatten().filter(|it| it.point.name.ends_with("value")).map(|it| brief(&it.sample)).collect()
+    }
+}
+
+fn brief(sample: &crate::model::Sample) -> String {
+    format!("{} {}", sample.time.strftime("%d.%m %H"), sample.reading.value().unwrap())
+}
+
+#[tokio::test]
+async fn every_row_is_recorded_once_and_the_newest_is_shown() {
+    let mut site = Site::new(vec![]);
+    let report = [("03.02.25", 6, 2.0), ("03.02.25", 5, 1.0)];
+    assert_eq!((site.upload(&report).await, site.upload(&report).await), (Ok(10), Ok(10)));
+    assert_eq!(site.history(), ["03.02 04 1", "03.02 05 2"]);
+
+    site.upload(&[("01.02.25", 5, 7.0)]).await.unwrap();
+    assert_eq!((site.history(), site.shown().unwrap()), (vec!["01.02 04 7".into()], "03.02 05 2".into()));
+
+    site.upload(&[("03.02.25", 6, 2.5)]).await.unwrap();
+    site.upload(&report).await.unwrap();
+    assert_eq!((site.history(), site.shown().unwrap()), (vec!["03.02 05 2.5".into()], "03.02 05 2.5".into()));
+}
+
+#[tokio::test]
+async fn a_restart_shows_the_newest_row_and_knows_even_a_long_report() {
+    let (site, start) = (Site::new(vec![]), jiff::civil::date(2024, 4, 1));
+    let days: Vec<_> =
+        start.series(jiff::Span::new().days(1)).take(120).map(|it| it.strftime("%d.%m.%y").to_string()).collect();
+    let report: Vec<_> = days.iter().flat_map(|day| (0..24).map(move |hour| (day.as_str(), hour, 1.0))).collect();
+    site.upload(&report).await.unwrap();
+    let cursor = |key: &str| (key.to_owned(), site.device.cursor::<serde_json::Value>(key).unwrap().to_string());
+    let mut restarted = Site::new(vec![cursor("newest"), cursor("v001/n1")]);
+    assert_eq!(restarted.shown().unwrap(), "29.07 21 1");
+    restarted.upload(&report).await.unwrap();
+    assert_eq!(restarted.history(), [""; 0]);
+}
+
+#[tokio::test]
+async fn the_hour_that_daylight_saving_repeats_is_two_hours() {
+    let (mut together, mut apart) = (Site::new(vec![]), Site::new(vec![]));
+    let rows = [("26.10.25", 2, 1.0), ("26.10.25", 2, 2.0)];
+    for _ in 0..2 {
+        together.upload(&rows).await.unwrap();
+        apart.upload(&rows[..1]).await.unwrap();
+        apart.upload(&rows[1..]).await.unwrap();
+    }
+    assert_eq!([together.history(), apart.history()], [["26.10 00 1", "26.10 01 2"]; 2]);
+}
+
+#[tokio::test]
+async fn a_faulty_or_foreign_report_changes_nothing() {
+    let mut site = Site::new(vec![]);
+    for (date, cause) in [("31.02.25", "a date"), ("01.01.2999", "future")] {
+        let refusal = site.upload(&[("03.02.25", 5, 1.0), (date, 5, 1.0)]).await;
+        assert!(matches!(&refusal, Err(Rejection::Malformed(it)) if it.starts_with("line 6") && it.contains(cause)));
+    }
+    let foreign = site.station.take(b"Forge\nv1\nn1\n03.02.25 5 Ok 1 2 3 4").await;
+    assert_eq!(foreign, Err(Rejection::NotMine("Forge".into())));
+    assert_eq!((site.history(), site.shown()), (vec![], None));
+}
