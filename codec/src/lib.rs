@@ -5,6 +5,7 @@
 //! | [`xmlio`] | UVP-280.01 flow computer | XML over HTTP |
 //! | [`ipgate`] | ARIS-SCADA IP-gate | JSON over TCP |
 //! | [`alcobarrier`] | Alcobarrier breathalyser | JSON and server-sent events over HTTP |
+//! | [`xmlda`] | Any OPC XML-DA server | SOAP over HTTP |
 //! | [`flowtec`] | FlowTec gas reports | Text, uploaded over HTTP |
 //!
 //! The crate deals in message bodies. Sockets, HTTP framing and clocks are the caller's.
@@ -16,6 +17,7 @@
 pub mod alcobarrier;
 pub mod flowtec;
 pub mod ipgate;
+pub mod xmlda;
 pub mod xmlio;
 
 mod error;

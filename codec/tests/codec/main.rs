@@ -13,4 +13,5 @@ mod properties;
 mod shortcuts;
 mod support;
 mod wire;
+mod xmlda;
 mod xmlio;

@@ -82,7 +82,13 @@ pub static REPORT: &str = "Мельница-k010\r\n\r\nv001\r\n n1\r\n  03.02.2
 
 pub static UPLOAD: &str = "--a$b@c#\r\nContent-Disposition: form-data; \"report\"; filename=\"r.txt\"\r\nContent-Type: text/plain\r\n\r\nМельница-k010\r\n\r\nv001\r\n n1\r\n  03.02.25 4 Полный   120.5 300.0 6.000 -1.5\r\nv014\r\n n2\r\n  03.02.25 23 Nepolnyj 0.25 1 2 3\r\n\r\n--a$b@c#--\r\n";
 
-pub static SAMPLES: [(Wire, &str); 11] = [
+pub static READ: &str = r#"<e:Envelope xmlns:type="urn:x"><e:Body><d:ReadResponse><d:ReadResult ServerState="running" ReplyTime="2025-02-03T04:05:06+03:00"/>
+<d:RItemList><d:Items ClientItemHandle="0" ItemName="Бак" Timestamp="2025-02-03T04:05:06.5">
+<d:Value i:type="d:ArrayOfInt"><int>1</int><int>-2</int></d:Value><d:Quality QualityField="uncertainSubNormal"/></d:Items>
+<d:Items ClientItemHandle="1" ResultID="d:E_UNKNOWNITEMNAME"/></d:RItemList>
+<d:Errors ID="d:E_UNKNOWNITEMNAME"><d:Text>No such item</d:Text></d:Errors></d:ReadResponse></e:Body></e:Envelope>"#;
+
+pub static SAMPLES: [(Wire, &str); 12] = [
     (Wire::Xmlio, PIPES),
     (Wire::Xmlio, ARCHIVE),
     (Wire::Ipgate, INSTANT),
@@ -94,4 +100,5 @@ pub static SAMPLES: [(Wire, &str); 11] = [
     (Wire::Capture, STREAM),
     (Wire::Flowtec, REPORT),
     (Wire::Flowtec, UPLOAD),
+    (Wire::Xmlda, READ),
 ];

@@ -1,6 +1,6 @@
 //! Every decoder behind one face. The fuzz targets use this file too.
 
-use fieldbridge_codec::{Decode, Error, Progress, alcobarrier, flowtec, ipgate, xmlio};
+use fieldbridge_codec::{Decode, Error, Progress, alcobarrier, flowtec, ipgate, xmlda, xmlio};
 use serde_json::Value;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -11,6 +11,7 @@ pub enum Wire {
     Stream,
     Capture,
     Flowtec,
+    Xmlda,
 }
 
 #[derive(Debug, Default, PartialEq)]
@@ -33,8 +34,8 @@ macro_rules! run {
 }
 
 impl Wire {
-    pub const ALL: [Self; 6] =
-        [Self::Xmlio, Self::Ipgate, Self::Alcobarrier, Self::Stream, Self::Capture, Self::Flowtec];
+    pub const ALL: [Self; 7] =
+        [Self::Xmlio, Self::Ipgate, Self::Alcobarrier, Self::Stream, Self::Capture, Self::Flowtec, Self::Xmlda];
 
     pub fn feed<'a>(self, pieces: impl IntoIterator<Item = &'a [u8]>) -> Run {
         match self {
@@ -44,6 +45,7 @@ impl Wire {
             Self::Stream => run!(alcobarrier::StreamDecoder::new(), pieces),
             Self::Capture => run!(alcobarrier::CaptureDecoder::new(), pieces),
             Self::Flowtec => run!(flowtec::Decoder::new(), pieces),
+            Self::Xmlda => run!(xmlda::Decoder::new(), pieces),
         }
     }
 
