@@ -7,16 +7,20 @@
 //! | slot | a byte |
 //! | head | a byte: the index in [`QUALITIES`], the kind of value times 16, and 128 if there are extras |
 //! | time | milliseconds since the sample before, or since 1970: a signed varint |
-//! | value | by kind: 0 none, 1 a little-endian double, 2 a signed varint, 3 false, 4 true, 5 text |
+//! | value | by kind: 0 none, 1 a little-endian double, 2 a signed varint, 3 false, 4 true, 5 text, 6 typed, 7 array |
 //! | extras | the flags as text, the wording as text, and the period as a varint; each is empty or 0 if absent |
+//!
+//! A typed value is the index of its type in [`SCALARS`], as a byte, and then the value. An array is the index of its
+//! elements' type, their count as a varint, and then each. There, a boolean is a byte, an unsigned integer a varint, and
+//! a time its milliseconds since 1970 as a signed varint.
 //!
 //! A varint has seven bits a byte, low ones first. A signed one is zigzagged. Text is its length as a varint, then UTF-8.
 
 use jiff::Timestamp;
 
-use crate::model::{Flags, Quality, Reading, Sample, Value};
+use crate::model::{Flags, Quality, Reading, Sample, Value, ValueType};
 
-const QUALITIES: [Quality; 9] = [
+const QUALITIES: [Quality; 10] = [
     Quality::Good,
     Quality::Manual,
     Quality::Substituted,
@@ -26,7 +30,10 @@ const QUALITIES: [Quality; 9] = [
     Quality::Undefined,
     Quality::Waiting,
     Quality::Offline,
+    Quality::Doubtful,
 ];
+const SCALARS: [ValueType; 6] =
+    [ValueType::Number, ValueType::Integer, ValueType::Boolean, ValueType::Text, ValueType::Unsigned, ValueType::Time];
 const HAS_EXTRAS: u8 = 128;
 
 /// A chunk is replayed and dropped as a whole, so it stays small.
@@ -67,15 +74,19 @@ impl Chunk {
             Some(Value::Integer(_)) => 2,
             Some(&Value::Boolean(boolean)) => 3 + u8::from(boolean),
             Some(Value::Text(_)) => 5,
+            Some(Value::Unsigned(_) | Value::Time(_)) => 6,
+            Some(Value::Array(_)) => 7,
         };
         let has_extras = !reading.flags().is_empty() || reading.text().is_some() || period.is_some();
         self.data.extend([slot, quality | kind << 4 | if has_extras { HAS_EXTRAS } else { 0 }]);
         self.signed(time - self.previous);
         match reading.value() {
-            Some(Value::Number(number)) => self.data.extend(number.to_le_bytes()),
-            Some(&Value::Integer(integer)) => self.signed(integer),
-            Some(Value::Text(text)) => self.text(text),
             Some(Value::Boolean(_)) | None => {}
+            Some(value @ (Value::Unsigned(_) | Value::Time(_))) => {
+                self.scalar_type(value.value_type());
+                self.value(value);
+            }
+            Some(value) => self.value(value),
         }
         if has_extras {
             self.text(reading.flags().as_str());
@@ -89,6 +100,26 @@ impl Chunk {
     pub fn into_data(mut self) -> Vec<u8> {
         self.data.extend(crc32fast::hash(&self.data).to_le_bytes());
         self.data
+    }
+
+    fn scalar_type(&mut self, value_type: ValueType) {
+        self.data.push(SCALARS.iter().position(|&known| known == value_type).unwrap_or_default() as u8);
+    }
+
+    fn value(&mut self, value: &Value) {
+        match value {
+            Value::Number(number) => self.data.extend(number.to_le_bytes()),
+            &Value::Integer(integer) => self.signed(integer),
+            &Value::Boolean(boolean) => self.data.push(boolean.into()),
+            Value::Text(text) => self.text(text),
+            &Value::Unsigned(integer) => self.varint(integer),
+            Value::Time(time) => self.signed(time.as_millisecond()),
+            Value::Array(array) => {
+                self.scalar_type(array.element());
+                self.varint(array.values().len() as u64);
+                array.values().iter().for_each(|value| self.value(value));
+            }
+        }
     }
 
     fn varint(&mut self, mut number: u64) {
@@ -126,11 +157,14 @@ pub fn read(data: &[u8], wanted: impl Fn(u8) -> bool) -> Option<Vec<Stored>> {
         time = time.checked_add(input.signed()?)?;
         let value = match head >> 4 & 7 {
             0 => None,
-            1 => Some(f64::from_le_bytes(input.array()?).into()),
-            2 => Some(input.signed()?.into()),
+            1 => Some(input.value(ValueType::Number)?),
+            2 => Some(input.value(ValueType::Integer)?),
             kind @ (3 | 4) => Some((kind == 4).into()),
-            5 => Some(input.text()?.into()),
-            _ => return None,
+            5 => Some(input.value(ValueType::Text)?),
+            kind => {
+                let scalar = *SCALARS.get(usize::from(u8::from_le_bytes(input.array()?)))?;
+                Some(input.value(if kind == 6 { scalar } else { scalar.array() })?)
+            }
         };
         let (flags, text, period) =
             if head & HAS_EXTRAS == 0 { ("", "", 0) } else { (input.text()?, input.text()?, input.varint()?) };
@@ -149,6 +183,20 @@ struct Input<'a>(&'a [u8]);
 impl<'a> Input<'a> {
     fn array<const N: usize>(&mut self) -> Option<[u8; N]> {
         self.0.split_off(..N)?.try_into().ok()
+    }
+
+    fn value(&mut self, value_type: ValueType) -> Option<Value> {
+        Some(match value_type {
+            ValueType::Number => f64::from_le_bytes(self.array()?).into(),
+            ValueType::Integer => self.signed()?.into(),
+            ValueType::Boolean => (self.array()? != [0]).into(),
+            ValueType::Text => self.text()?.into(),
+            ValueType::Unsigned => Value::Unsigned(self.varint()?),
+            ValueType::Time => Value::Time(Timestamp::from_millisecond(self.signed()?).ok()?),
+            ValueType::Array(&element) => {
+                Value::array(element, (0..self.varint()?).map(|_| self.value(element)).collect::<Option<_>>()?)?
+            }
+        })
     }
 
     fn varint(&mut self) -> Option<u64> {
@@ -186,7 +234,12 @@ mod tests {
             any::<i64>().prop_map(Value::from),
             any::<bool>().prop_map(Value::from),
             ".{0,200}".prop_map(Value::from),
+            any::<u64>().prop_map(Value::Unsigned),
+            (-1_i64 << 45..1 << 45).prop_map(|time| Value::Time(Timestamp::from_millisecond(time).unwrap())),
         ];
+        let value = (value, prop::option::of(0..4_usize)).prop_map(|(value, count)| {
+            count.and_then(|count| Value::array(value.value_type(), vec![value.clone(); count])).unwrap_or(value)
+        });
         let reading = (value, prop::sample::select(&QUALITIES[..]), "[A-Z1]{0,3}", prop::option::of(".{1,9}"));
         let parts = (any::<u8>(), reading, -1_i64 << 45..1 << 45, prop::option::of(1_u32..));
         parts.prop_map(|(slot, (value, quality, flags, text), time, period)| {

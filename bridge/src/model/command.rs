@@ -66,9 +66,10 @@ pub enum Action {
 impl fmt::Display for Action {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         // A text may be a greeting with a name or a card number in it, so only its length is logged.
-        let shown = |value: &Value| match value.as_text() {
-            Some(text) => format!("({} characters)", text.chars().count()),
-            None => value.to_string(),
+        let shown = |value: &Value| match value {
+            Value::Text(text) => format!("({} characters)", text.chars().count()),
+            Value::Array(array) => format!("({} elements)", array.values().len()),
+            _ => value.to_string(),
         };
         match self {
             Self::Set { point, value, .. } => write!(f, "set {} = {}", point.name, shown(value)),

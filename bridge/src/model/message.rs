@@ -5,7 +5,7 @@
 use jiff::Timestamp;
 use serde::Serialize;
 
-use super::{Event, Limits, Point, Record, Sample, Unit, Value, Verdict};
+use super::{Event, Limits, Point, Record, Sample, Unit, Value, ValueType, Verdict};
 
 /// A JSON object that is being appended to a buffer. It is closed when dropped.
 pub struct Object<'a> {
@@ -103,7 +103,14 @@ impl<'a> Object<'a> {
 
     /// The fields of a point's description.
     pub fn meta(&mut self, point: &Point) -> &mut Self {
-        self.field("label", &point.label).field("type", point.value_type.name());
+        let (key, scalar) = match point.value_type {
+            ValueType::Array(&element) => ("items", element),
+            scalar => ("type", scalar),
+        };
+        let is_unsigned = scalar == ValueType::Unsigned;
+        self.field("label", &point.label).optional("type", (scalar != point.value_type).then_some("array"));
+        self.field(key, if is_unsigned { ValueType::Integer } else { scalar }.name());
+        self.optional("unsigned", is_unsigned.then_some(true));
         self.field("unit", &point.unit.as_ref().map(Unit::as_str)).field("writable", &point.write.is_some());
         self.limits(point.write.map_or(Limits::None, |rule| rule.limits))
     }
@@ -153,6 +160,9 @@ impl Serialize for Value {
             Self::Integer(integer) => serializer.serialize_i64(integer),
             Self::Boolean(boolean) => serializer.serialize_bool(boolean),
             Self::Text(ref text) => serializer.serialize_str(text),
+            Self::Unsigned(integer) => serializer.serialize_u64(integer),
+            Self::Time(time) => serializer.serialize_str(&time_text(time)),
+            Self::Array(ref array) => serializer.collect_seq(array.values()),
         }
     }
 }
@@ -176,6 +186,11 @@ fn format_time(time: Timestamp) -> [u8; 24] {
     put(17..19, utc.second().into());
     put(20..23, utc.millisecond());
     text
+}
+
+/// A value as every message writes it, for an output that has no arrays of its own.
+pub fn value_text(value: &Value) -> String {
+    serde_json::to_string(value).unwrap_or_default()
 }
 
 /// A time as every message writes it.

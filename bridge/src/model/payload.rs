@@ -7,8 +7,7 @@ use serde::de::{Deserialize, Deserializer, MapAccess, Visitor};
 use serde_json::{Value as Json, value::RawValue};
 
 use super::RefusalKind::WrongType;
-use super::input::only_seems_whole;
-use super::{Input, Refusal, Request, Value};
+use super::{Input, Refusal, Request};
 
 pub const MAX_BYTES: usize = 16 << 10;
 
@@ -83,18 +82,8 @@ fn arguments(members: Vec<Member<'_>>) -> Result<Vec<(String, Input)>, String> {
 }
 
 fn input(key: &str, written: &RawValue) -> Result<Input, String> {
-    let written = written.get();
-    let value = match serde_json::from_str(written).map_err(not_json)? {
-        Json::Bool(boolean) => Some(boolean.into()),
-        Json::String(text) => Some(text.into()),
-        // Digits that do not fit stay text, so that none of them is rounded away unnoticed.
-        Json::Number(number) if number.is_f64() => {
-            number.as_f64().map(|number| if only_seems_whole(number, written) { written.into() } else { number.into() })
-        }
-        Json::Number(number) => Some(number.as_i64().map_or_else(|| written.into(), Value::Integer)),
-        Json::Null | Json::Array(_) | Json::Object(_) => None,
-    };
-    value.map(Input::Loose).ok_or_else(|| format!("{key:.40?} must be a number, a text, true or false"))
+    Input::from_json(written.get())
+        .ok_or_else(|| format!("{key:.40?} must be a number, a text, true, false, or a list of those"))
 }
 
 /// An object's members with their repeats, since a repeated key makes a command doubtful.
@@ -132,7 +121,7 @@ fn not_json(error: serde_json::Error) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::model::ValueType;
+    use crate::model::{Value, ValueType};
 
     fn set(payload: impl AsRef<[u8]>) -> Option<Value> {
         match read(Verb::Set, "p", payload.as_ref()).request {
@@ -155,7 +144,7 @@ mod tests {
     #[test]
     fn a_doubtful_object_is_refused_and_its_id_is_still_echoed() {
         for members in
-            ["", r#","value":null"#, r#","value":[1]"#, r#","value":1,"value":0"#, r#","value":1,"after":"5s""#]
+            ["", r#","value":null"#, r#","value":[[1]]"#, r#","value":1,"value":0"#, r#","value":1,"after":"5s""#]
         {
             let command = read(Verb::Set, "p", format!(r#"{{"id":"a"{members}}}"#).as_bytes());
             assert!(command.request.is_err() && command.id == "a", "{members}");

@@ -12,17 +12,57 @@ pub enum ValueType {
     Integer,
     Boolean,
     Text,
+    /// An integer from 0 to 2⁶⁴ − 1.
+    Unsigned,
+    Time,
+    /// Of one of the other types.
+    Array(&'static ValueType),
 }
 
 impl ValueType {
-    pub const ALL: [Self; 4] = [Self::Number, Self::Integer, Self::Boolean, Self::Text];
+    pub const ALL: [Self; 12] = [
+        Self::Number,
+        Self::Integer,
+        Self::Boolean,
+        Self::Text,
+        Self::Unsigned,
+        Self::Time,
+        Self::Number.array(),
+        Self::Integer.array(),
+        Self::Boolean.array(),
+        Self::Text.array(),
+        Self::Unsigned.array(),
+        Self::Time.array(),
+    ];
 
+    /// An array of this. Arrays do not nest.
+    pub const fn array(self) -> Self {
+        Self::Array(match self {
+            Self::Number => &Self::Number,
+            Self::Integer => &Self::Integer,
+            Self::Boolean => &Self::Boolean,
+            Self::Text => &Self::Text,
+            Self::Unsigned => &Self::Unsigned,
+            Self::Time => &Self::Time,
+            Self::Array(element) => element,
+        })
+    }
+
+    /// The journal stores it.
     pub fn name(self) -> &'static str {
         match self {
             Self::Number => "number",
             Self::Integer => "integer",
             Self::Boolean => "boolean",
             Self::Text => "text",
+            Self::Unsigned => "unsigned integer",
+            Self::Time => "time",
+            Self::Array(Self::Number) => "array of numbers",
+            Self::Array(Self::Integer) => "array of integers",
+            Self::Array(Self::Boolean) => "array of booleans",
+            Self::Array(Self::Unsigned) => "array of unsigned integers",
+            Self::Array(Self::Time) => "array of times",
+            Self::Array(Self::Text | Self::Array(_)) => "array of texts",
         }
     }
 }
@@ -33,15 +73,57 @@ pub enum Value {
     Integer(i64),
     Boolean(bool),
     Text(Arc<str>),
+    Unsigned(u64),
+    Time(Timestamp),
+    Array(Arc<Array>),
+}
+
+/// Values of one type, which even an empty one knows. Its numbers are finite.
+#[derive(Debug, PartialEq)]
+pub struct Array {
+    element: ValueType,
+    values: Box<[Value]>,
+}
+
+impl Array {
+    pub fn element(&self) -> ValueType {
+        self.element
+    }
+
+    pub fn values(&self) -> &[Value] {
+        &self.values
+    }
 }
 
 impl Value {
+    /// `None` unless each value is a usable one of type `element`.
+    pub fn array(element: ValueType, values: Vec<Self>) -> Option<Self> {
+        let fits = |value: &Self| value.value_type() == element && value.as_number().is_none_or(f64::is_finite);
+        let is_sound = !matches!(element, ValueType::Array(_)) && values.iter().all(fits);
+        is_sound.then(|| Self::Array(Arc::new(Array { element, values: values.into() })))
+    }
+
+    /// Signed if it fits, else unsigned.
+    pub fn whole(integer: i128) -> Option<Self> {
+        integer.try_into().map(Self::Integer).or_else(|_| integer.try_into().map(Self::Unsigned)).ok()
+    }
+
+    /// To the millisecond, as every time is published. `None` before the year 1.
+    pub fn time(time: Timestamp) -> Option<Self> {
+        const FIRST_MILLISECOND: i64 = -62_135_596_800_000;
+        let millisecond = Some(time.as_millisecond()).filter(|&millisecond| millisecond >= FIRST_MILLISECOND)?;
+        Timestamp::from_millisecond(millisecond).map(Self::Time).ok()
+    }
+
     pub fn value_type(&self) -> ValueType {
         match self {
             Self::Number(_) => ValueType::Number,
             Self::Integer(_) => ValueType::Integer,
             Self::Boolean(_) => ValueType::Boolean,
             Self::Text(_) => ValueType::Text,
+            Self::Unsigned(_) => ValueType::Unsigned,
+            Self::Time(_) => ValueType::Time,
+            Self::Array(array) => array.element.array(),
         }
     }
 
@@ -100,6 +182,11 @@ impl fmt::Display for Value {
             Self::Integer(integer) => integer.fmt(f),
             Self::Boolean(boolean) => boolean.fmt(f),
             Self::Text(text) => write!(f, "{text:?}"),
+            Self::Unsigned(integer) => integer.fmt(f),
+            Self::Time(time) => f.write_str(&super::message::time_text(*time)),
+            Self::Array(array) => {
+                write!(f, "[{}]", array.values.iter().map(Self::to_string).collect::<Vec<_>>().join(", "))
+            }
         }
     }
 }
@@ -109,6 +196,7 @@ impl fmt::Display for Value {
 pub enum Quality {
     Good,
     Manual,
+    Doubtful,
     Substituted,
     Blocked,
     NoValue,
@@ -140,7 +228,7 @@ impl Quality {
     pub fn grade(self) -> Grade {
         match self {
             Self::Good | Self::Manual => Grade::Good,
-            Self::Substituted | Self::Blocked => Grade::Uncertain,
+            Self::Doubtful | Self::Substituted | Self::Blocked => Grade::Uncertain,
             Self::NoValue | Self::DeviceFailure | Self::Undefined | Self::Waiting | Self::Offline => Grade::Bad,
         }
     }
@@ -149,6 +237,7 @@ impl Quality {
         Some(match self {
             Self::Good => return None,
             Self::Manual => "manual",
+            Self::Doubtful => "doubtful",
             Self::Substituted => "substituted",
             Self::Blocked => "blocked",
             Self::NoValue => "no_value",

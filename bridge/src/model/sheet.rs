@@ -2,8 +2,8 @@
 
 use std::io::{self, Write};
 
-use crate::model::message::time_text;
-use crate::model::{Event, EventType, Record, Value};
+use crate::model::message::{time_text, value_text};
+use crate::model::{Event, EventType, Record, Value, ValueType};
 
 pub struct Sheet<W: Write> {
     csv: csv::Writer<W>,
@@ -72,7 +72,9 @@ impl<W: Write> Sheet<W> {
         match value {
             None => String::new(),
             Some(Value::Text(text)) => inert(text),
-            Some(number) if self.decimal_comma => number.to_string().replace('.', ","),
+            Some(texts) if texts.value_type() == ValueType::Text.array() => inert(&value_text(texts)),
+            Some(array @ Value::Array(_)) => value_text(array),
+            Some(number @ Value::Number(_)) if self.decimal_comma => number.to_string().replace('.', ","),
             Some(other) => other.to_string(),
         }
     }
@@ -96,7 +98,7 @@ mod tests {
     use std::sync::Arc;
 
     use super::*;
-    use crate::model::{Point, Quality, Reading, Unit, ValueType};
+    use crate::model::{Point, Quality, Reading, Unit};
 
     fn sheet(readings: &[Reading], decimal_comma: bool) -> String {
         let point = Arc::new(Point::new("p", "", ValueType::Number).with_unit(Unit::new("t")));
@@ -121,6 +123,14 @@ mod tests {
             sheet(&readings, true),
             "\u{feff}time;point;value;unit;quality\r\nT;p;-1,5;t;good\r\nT;p;;t;bad\r\n"
         );
+    }
+
+    #[test]
+    fn a_time_and_an_array_keep_their_points() {
+        let array = Value::array(ValueType::Number, vec![1.5.into(), (-2.0).into()]).unwrap();
+        let text =
+            sheet(&[Reading::good(Value::Time("2025-02-03T04:05:06Z".parse().unwrap())), Reading::good(array)], true);
+        assert!(text.contains(";2025-02-03T04:05:06.000Z;") && text.contains(";[1.5,-2];"), "{text}");
     }
 
     #[test]

@@ -55,6 +55,7 @@ pub fn write(setting: &Setting, value: &Value) -> Result<Request, Refusal> {
         Value::Integer(whole) => SettingValue::Integer(*whole),
         Value::Number(number) => SettingValue::Number(*number),
         Value::Text(text) => SettingValue::Text(text),
+        _ => return Err(OutOfRange.because("no setting has such a type")),
     };
     Request::set_config([(setting, value)]).map_err(|invalid| OutOfRange.because(invalid.to_string()))
 }

@@ -57,7 +57,10 @@ pub fn slice(value: Variant, range: &NumericRange) -> Result<Variant, StatusCode
 
 /// A whole attribute, with every timestamp that it has, as a user of this level sees it.
 pub fn attribute(node: &Node, id: AttributeId, level: Level) -> Result<DataValue, StatusCode> {
-    let is_list = matches!(node.kind, Kind::Inputs(_) | Kind::Outputs(_));
+    let is_list = match &node.kind {
+        Kind::Point(entry) => matches!(entry.point.value_type, ValueType::Array(_)),
+        kind => matches!(kind, Kind::Inputs(_) | Kind::Outputs(_)),
+    };
     let value: Variant = match (id, &node.kind) {
         (AttributeId::NodeId, _) => node.id().into(),
         (AttributeId::NodeClass, _) => (node.class() as i32).into(),

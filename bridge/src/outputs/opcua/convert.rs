@@ -1,7 +1,7 @@
 //! Our values, times, qualities and refusals in OPC UA's terms, and a client's values in ours.
 
 use jiff::Timestamp;
-use opcua::types::{DataTypeId, DataValue, DateTime, StatusCode, Variant};
+use opcua::types::{Array, DataTypeId, DataValue, DateTime, StatusCode, Variant, VariantScalarTypeId};
 
 use crate::model::{Quality, RefusalKind, Sample, Value, ValueType};
 
@@ -14,6 +14,9 @@ pub fn data_type(value_type: ValueType) -> DataTypeId {
         ValueType::Integer => DataTypeId::Int64,
         ValueType::Boolean => DataTypeId::Boolean,
         ValueType::Text => DataTypeId::String,
+        ValueType::Unsigned => DataTypeId::UInt64,
+        ValueType::Time => DataTypeId::DateTime,
+        ValueType::Array(&element) => data_type(element),
     }
 }
 
@@ -23,6 +26,14 @@ pub fn variant(value: &Value) -> Variant {
         Value::Integer(integer) => Variant::Int64(*integer),
         Value::Boolean(boolean) => Variant::Boolean(*boolean),
         Value::Text(text) => Variant::from(&**text),
+        Value::Unsigned(integer) => Variant::UInt64(*integer),
+        Value::Time(time) => date_time(*time).into(),
+        Value::Array(array) => {
+            // The built-in types have the same numbers in both lists.
+            let value_type = VariantScalarTypeId::try_from(data_type(array.element()) as u32);
+            let values: Vec<_> = array.values().iter().map(variant).collect();
+            value_type.ok().and_then(|it| Array::new(it, values).ok()).map(|it| Variant::Array(it.into())).unwrap_or_default()
+        }
     }
 }
 
@@ -36,11 +47,17 @@ pub fn value(variant: &Variant) -> Result<Value, StatusCode> {
         Variant::Int32(integer) => Value::Integer(integer.into()),
         Variant::UInt32(integer) => Value::Integer(integer.into()),
         Variant::Int64(integer) => Value::Integer(integer),
-        Variant::UInt64(integer) => Value::Integer(integer.try_into().map_err(|_| StatusCode::BadOutOfRange)?),
+        Variant::UInt64(integer) => Value::Unsigned(integer),
         // By way of its digits: widened, the 0.1 that somebody typed would be 0.10000000149011612.
         Variant::Float(number) => Value::Number(number.to_string().parse().unwrap_or(number.into())),
         Variant::Double(number) => Value::Number(number),
         Variant::String(ref text) => Value::Text(text.as_ref().into()),
+        Variant::DateTime(ref time) => timestamp(**time).and_then(Value::time).ok_or(StatusCode::BadOutOfRange)?,
+        Variant::Array(ref array) if array.dimensions.as_ref().is_none_or(|sizes| sizes.len() <= 1) => {
+            let values: Vec<_> = array.values.iter().map(value).collect::<Result<_, _>>()?;
+            let element = values.first().map_or(ValueType::Number, Value::value_type);
+            Value::array(element, values).ok_or(StatusCode::BadTypeMismatch)?
+        }
         _ => return Err(StatusCode::BadTypeMismatch),
     })
 }
@@ -74,6 +91,7 @@ fn status(quality: Quality) -> StatusCode {
     match quality {
         Quality::Good => StatusCode::Good,
         Quality::Manual => StatusCode::GoodLocalOverride,
+        Quality::Doubtful => StatusCode::Uncertain,
         Quality::Substituted => StatusCode::UncertainSubstituteValue,
         Quality::Blocked => StatusCode::UncertainLastUsableValue,
         Quality::NoValue => StatusCode::BadSensorFailure,

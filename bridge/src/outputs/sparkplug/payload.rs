@@ -2,7 +2,8 @@
 
 use prost::{Message, Oneof};
 
-use crate::model::{Grade, Point, Sample, Value, ValueType};
+use crate::model::message::value_text;
+use crate::model::{Grade, Input, Point, Sample, Value, ValueType};
 
 /// The specification's data types.
 mod datatype {
@@ -13,6 +14,7 @@ mod datatype {
     pub const DOUBLE: u32 = 10;
     pub const BOOLEAN: u32 = 11;
     pub const STRING: u32 = 12;
+    pub const DATE_TIME: u32 = 13;
 }
 
 #[derive(Clone, PartialEq, Message)]
@@ -90,7 +92,10 @@ fn datatype_of(value_type: ValueType) -> u32 {
         ValueType::Number => datatype::DOUBLE,
         ValueType::Integer => datatype::INT64,
         ValueType::Boolean => datatype::BOOLEAN,
-        ValueType::Text => datatype::STRING,
+        ValueType::Unsigned => datatype::UINT64,
+        ValueType::Time => datatype::DATE_TIME,
+        // Few hosts read the specification's own arrays, so ours go as JSON.
+        ValueType::Text | ValueType::Array(_) => datatype::STRING,
     }
 }
 
@@ -100,6 +105,9 @@ fn datum(value: &Value) -> Datum {
         Value::Integer(integer) => Datum::Long(integer.cast_unsigned()),
         Value::Boolean(boolean) => Datum::Boolean(*boolean),
         Value::Text(text) => Datum::Text(text.to_string()),
+        Value::Unsigned(integer) => Datum::Long(*integer),
+        Value::Time(time) => Datum::Long(time.as_millisecond().cast_unsigned()),
+        Value::Array(_) => Datum::Text(value_text(value)),
     }
 }
 
@@ -150,6 +158,13 @@ impl Metric {
         self
     }
 
+    /// A command to a point of type `wanted`. One with no data type has that of the birth.
+    pub fn input(&self, wanted: Option<ValueType>) -> Option<Input> {
+        let datatype = self.datatype.or(wanted.map(datatype_of));
+        let value = Self { datatype, ..self.clone() }.commanded()?;
+        Some(if matches!(wanted, Some(ValueType::Array(_))) { Input::Loose(value) } else { Input::Typed(value) })
+    }
+
     /// The value of a command. Signed integers travel in unsigned fields, so only the data type can say that one is not signed.
     pub fn commanded(&self) -> Option<Value> {
         let is_unsigned = matches!(self.datatype, Some(datatype::UINT8..=datatype::UINT64));
@@ -160,7 +175,10 @@ impl Metric {
                 Some(2) => i64::from(bits as i16).into(),
                 _ => i64::from(bits.cast_signed()).into(),
             },
-            &Datum::Long(bits) if is_unsigned => i64::try_from(bits).ok()?.into(),
+            &Datum::Long(bits) if is_unsigned => Value::whole(bits.into())?,
+            Datum::Long(bits) if self.datatype == Some(datatype::DATE_TIME) => {
+                Value::time(jiff::Timestamp::from_millisecond(bits.cast_signed()).ok()?)?
+            }
             Datum::Long(bits) => bits.cast_signed().into(),
             // By its shortest digits, so that 0.1 stays 0.1.
             Datum::Float(number) => number.to_string().parse::<f64>().ok()?.into(),
@@ -176,6 +194,15 @@ mod tests {
     use super::*;
 
     #[test]
+    fn a_time_an_array_and_the_largest_integer_come_back_as_they_went_out() {
+        let array = Value::array(ValueType::Text, vec!["a\"".into(), "7".into()]).unwrap();
+        for value in [Value::Unsigned(u64::MAX), Value::Time("2025-02-03T04:05:06.789Z".parse().unwrap()), array] {
+            let (sent, wanted) = (Metric { datatype: None, ..Metric::own("", &value) }, value.value_type());
+            assert_eq!(sent.input(Some(wanted)).unwrap().into_type(wanted), Ok(value));
+        }
+    }
+
+    #[test]
     fn a_commanded_number_keeps_its_sign_and_its_digits() {
         let commanded = |datatype, value| Metric { datatype, value: Some(value), ..Metric::default() }.commanded();
         for (datatype, value) in
@@ -184,7 +211,7 @@ mod tests {
             assert_eq!(commanded(datatype, value), Some((-2).into()));
         }
         assert_eq!(commanded(Some(7), Datum::Int(u32::MAX)), Some(4_294_967_295.into()));
-        assert_eq!(commanded(Some(8), Datum::Long(u64::MAX)), None);
+        assert_eq!(commanded(Some(8), Datum::Long(u64::MAX)), Some(Value::Unsigned(u64::MAX)));
         assert_eq!(commanded(Some(9), Datum::Float(0.1)), Some(0.1.into()));
         assert_eq!(
             Metric { is_null: Some(true), value: Some(Datum::Double(0.0)), ..Metric::default() }.commanded(),

@@ -19,7 +19,7 @@ use super::wire::{REBIRTH, Wire};
 use crate::hub::{Feed, Seal, Update};
 use crate::journal::{Content, Lane, Outbox};
 use crate::model::RefusalKind::{Unknown, WrongType};
-use crate::model::{Input, Level, Origin, Request};
+use crate::model::{Level, Origin, Request};
 use crate::outputs::Context;
 use crate::outputs::backlog::Backlog;
 use crate::outputs::mqtt::client::{Error, Fence, Incoming, Message};
@@ -231,9 +231,11 @@ impl<'a, 'b> Session<'a, 'b> {
     fn command(&mut self, device: &str, metric: &Metric, origin: Origin) {
         let Some(image) = self.mirror.devices.get(device) else { return };
         let device = &image.device;
-        match (self.mirror.target(device.name(), metric), metric.commanded()) {
+        let target = self.mirror.target(device.name(), metric);
+        let wanted = target.as_ref().and_then(|point| Some(device.table().find(point)?.1.point.value_type));
+        match (target, metric.input(wanted)) {
             (Some(point), Some(value)) => {
-                let verdict = device.submit(Request::Set { point: point.clone(), value: Input::Typed(value) }, origin);
+                let verdict = device.submit(Request::Set { point: point.clone(), value }, origin);
                 let name = device.name().clone();
                 self.running.push(verdict.map(|_| (name, point)).boxed());
             }

@@ -155,15 +155,15 @@ impl Entities<'_> {
                 let fields = json!({ "max": max, "command_template": "{{ {'value': value} | to_json }}" });
                 ("text", format!("{{{{ (v or '')[:{max}] }}}}"), fields)
             }
-            (value_type @ (ValueType::Number | ValueType::Integer), Some(limits)) => {
+            (value_type @ (ValueType::Number | ValueType::Integer | ValueType::Unsigned), Some(limits)) => {
                 let (min, max) =
                     if let Limits::Range { min, max } = limits { (min, max) } else { (-NO_LIMIT, NO_LIMIT) };
-                let step = if value_type == ValueType::Integer { 1.0 } else { 0.001 };
+                let step = if value_type == ValueType::Number { 0.001 } else { 1.0 };
                 let fields =
                     json!({ "min": min, "max": max, "step": step, "mode": "box", "unit_of_measurement": measure.unit });
                 ("number", format!("{{{{ v if v is number and {min} <= v <= {max} else None }}}}"), fields)
             }
-            (value_type @ (ValueType::Number | ValueType::Integer), None) => {
+            (value_type @ (ValueType::Number | ValueType::Integer | ValueType::Unsigned), None) => {
                 let Measure { unit, factor, device_class, state_class } = measure;
                 // An integer with no unit is a code, and its mean would mean nothing.
                 let state_class =
@@ -178,6 +178,10 @@ impl Entities<'_> {
                     template,
                     json!({ "unit_of_measurement": unit, "device_class": device_class, "state_class": state_class }),
                 )
+            }
+            (ValueType::Time, _) => ("sensor", "{{ v }}".into(), json!({ "device_class": "timestamp" })),
+            (ValueType::Array(_), _) => {
+                ("sensor", format!("{{{{ None if v is none else (v | to_json)[:{MAX_STATE}] }}}}"), json!({}))
             }
             _ => ("sensor", format!("{{{{ None if v is none else (v | string)[:{MAX_STATE}] }}}}"), json!({})),
         };

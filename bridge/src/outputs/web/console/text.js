@@ -66,6 +66,7 @@ const TEXTS = {
   "quality.uncertain": ["Uncertain", "Сомнительно"],
   "quality.bad": ["Bad", "Недостоверно"],
   "quality.manual": ["Manual", "Ручной ввод"],
+  "quality.doubtful": ["Doubtful", "Сомнительно"],
   "quality.substituted": ["Substituted", "Замещено"],
   "quality.blocked": ["Blocked", "Блокировано"],
   "quality.no_value": ["No value", "Нет значения"],
