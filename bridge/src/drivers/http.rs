@@ -10,7 +10,7 @@ use futures_util::FutureExt;
 use http_body_util::{BodyExt, Full};
 use hyper::body::{Body, Incoming};
 use hyper::client::conn::http1;
-use hyper::header::{CONTENT_LENGTH, CONTENT_TYPE, HOST};
+use hyper::header::{CONTENT_LENGTH, CONTENT_TYPE, HOST, HeaderValue};
 use hyper::{HeaderMap, Method, StatusCode};
 use hyper_util::rt::TokioIo;
 use parking_lot::Mutex;
@@ -43,7 +43,7 @@ impl Dial for Address {
 pub struct Request {
     pub method: Method,
     pub path: String,
-    pub headers: Vec<(&'static str, &'static str)>,
+    pub headers: Vec<(&'static str, HeaderValue)>,
     /// With its content type.
     pub body: Option<(&'static str, Bytes)>,
 }
@@ -58,7 +58,7 @@ impl Request {
     }
 
     pub fn with_header(mut self, name: &'static str, value: &'static str) -> Self {
-        self.headers.push((name, value));
+        self.headers.push((name, HeaderValue::from_static(value)));
         self
     }
 }
@@ -109,6 +109,15 @@ impl Client {
             return Ok(reply);
         }
         self.connect().await?.send(request).await
+    }
+
+    /// Sends a request that may fail, but that the device must not get twice.
+    pub async fn send_once(&self, request: &Request) -> Result<Reply, Fault> {
+        let idle = self.pool.idle.lock().take().filter(|socket| !socket.sender.is_closed());
+        match idle {
+            Some(socket) => Connection { socket, pool: self.pool.clone() }.send(request).await,
+            None => self.connect().await?.send(request).await,
+        }
     }
 
     /// A new connection, as a command needs: on a stale one nobody could tell whether it had arrived.
@@ -172,7 +181,7 @@ impl Connection {
             .method(&request.method)
             .uri(&request.path)
             .header(HOST, self.pool.host.lock().as_str());
-        head = request.headers.iter().fold(head, |head, &(name, value)| head.header(name, value));
+        head = request.headers.iter().fold(head, |head, (name, value)| head.header(*name, value));
         if let Some((content_type, body)) = &request.body {
             head = head.header(CONTENT_TYPE, *content_type).header(CONTENT_LENGTH, body.len());
         }

@@ -11,8 +11,10 @@ mod flowtec;
 mod http;
 mod ipgate;
 mod kind;
+mod route;
 mod supervisor;
 mod uvp280;
+mod xmlda;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -30,7 +32,7 @@ use crate::hub::{Device, Order};
 use crate::model::{Action, Fields, Refusal, Verdict};
 
 /// Every kind of device.
-pub const KINDS: &[&Kind] = &[&uvp280::KIND, &ipgate::KIND, &alcobarrier::KIND, &flowtec::KIND];
+pub const KINDS: &[&Kind] = &[&uvp280::KIND, &ipgate::KIND, &alcobarrier::KIND, &xmlda::KIND, &flowtec::KIND];
 
 /// The settings of time that every device takes.
 #[derive(Debug, Clone)]

@@ -12,6 +12,7 @@ mod http;
 pub mod ipgate;
 pub mod uvp280;
 mod wire;
+pub mod xmlda;
 
 use jiff::{SignedDuration, Timestamp, civil::DateTime, tz::TimeZone};
 pub use wire::{Fault, Faults, Wire};

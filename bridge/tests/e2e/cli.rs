@@ -4,7 +4,7 @@ use serde_json::{Value as Json, json};
 
 use crate::rig::{self, OpcUa, Process, Watcher, cli, eventually, free_port};
 
-const KINDS: [&str; 3] = ["uvp280", "ipgate", "alcobarrier"];
+const KINDS: [&str; 4] = ["uvp280", "ipgate", "alcobarrier", "xmlda"];
 
 /// The words of the log that follow `lead`, for each time that it stands there.
 fn after<'a>(log: &'a str, lead: &'a str) -> impl Iterator<Item = Vec<&'a str>> {

@@ -14,3 +14,4 @@ mod outages;
 mod rig;
 mod uvp280;
 mod web;
+mod xmlda;

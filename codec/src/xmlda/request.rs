@@ -58,7 +58,11 @@ impl Request {
         };
         let value = format!(r#"<Value xsi:type="{prefix}{value_type}">{text}</Value>"#);
         let item = format!(r#"<Items{} ClientItemHandle="{handle}">{value}</Items>"#, identity(id));
-        Ok(Self::new(Operation::Write, r#" ReturnValuesOnReply="false""#, format!("{OPTIONS}<ItemList>{item}</ItemList>")))
+        Ok(Self::new(
+            Operation::Write,
+            r#" ReturnValuesOnReply="false""#,
+            format!("{OPTIONS}<ItemList>{item}</ItemList>"),
+        ))
     }
 
     /// Has the items looked at once in `sampling`, until no refresh has come for `lifetime`. The reply has no values.
@@ -69,7 +73,11 @@ impl Request {
     ) -> Self {
         let [sampling, lifetime] = [sampling, lifetime].map(|span| i32::try_from(span.as_millis()).unwrap_or(i32::MAX));
         let attributes = format!(r#" ReturnValuesOnReply="false" SubscriptionPingRate="{lifetime}""#);
-        Self::new(Operation::Subscribe, attributes, item_list(&format!(r#" RequestedSamplingRate="{sampling}""#), items))
+        Self::new(
+            Operation::Subscribe,
+            attributes,
+            item_list(&format!(r#" RequestedSamplingRate="{sampling}""#), items),
+        )
     }
 
     /// Asks for what has changed since the last refresh. The server answers at once.
@@ -108,7 +116,8 @@ impl Request {
 }
 
 fn item_list<'a>(attributes: &str, items: impl IntoIterator<Item = (usize, &'a ItemId)>) -> String {
-    let items = items.into_iter().map(|(handle, id)| format!(r#"<Items{} ClientItemHandle="{handle}"/>"#, identity(id)));
+    let items =
+        items.into_iter().map(|(handle, id)| format!(r#"<Items{} ClientItemHandle="{handle}"/>"#, identity(id)));
     format!("{OPTIONS}<ItemList{attributes}>{}</ItemList>", items.collect::<String>())
 }
 

@@ -47,7 +47,11 @@ fn values_are_exact_or_absent() {
         ("s:base64Binary", "AAEC\nAw==", json!("AAECAw==")),
         ("ArrayOfString", "<string/> <string>b</string>", json!(["", "b"])),
         ("ArrayOfDouble", "", json!([])),
-        ("ArrayOfAnyType", r#"<anyType i:type="int">1</anyType><anyType i:type="boolean">0</anyType>"#, json!([1, false])),
+        (
+            "ArrayOfAnyType",
+            r#"<anyType i:type="int">1</anyType><anyType i:type="boolean">0</anyType>"#,
+            json!([1, false]),
+        ),
     ];
     for (kind, content, expected) in cases {
         assert_eq!(value(kind, content), expected, "{kind} {content}");
@@ -81,7 +85,8 @@ fn folders_properties_and_subscriptions_are_read() {
     let browse = r#"<n:BrowseResponse MoreElements="1" ContinuationPoint=" 2"><n:Elements Name="B" ItemPath="p" ItemName="A.B" IsItem="true"/></n:BrowseResponse>"#;
     let items = Xmlda.items(soap(browse));
     assert_eq!((&items[0]["more"], &items[0]["continuation"]), (&json!(true), &json!(" 2")));
-    let element = json!({"item": "element", "path": "p", "name": "A.B", "title": "B", "is_item": true, "has_children": false});
+    let element =
+        json!({"item": "element", "path": "p", "name": "A.B", "title": "B", "is_item": true, "has_children": false});
     assert_eq!(items[1], element);
 
     let properties = r#"<GetPropertiesResponse><PropertyLists ItemName="A">
@@ -95,7 +100,10 @@ fn folders_properties_and_subscriptions_are_read() {
 
     let subscribe = r#"<SubscribeResponse ServerSubHandle="s"><RItemList><Items><ItemValue ClientItemHandle="4" ResultID="S_CLAMP"/></Items></RItemList></SubscribeResponse>"#;
     let items = Xmlda.items(soap(subscribe));
-    assert_eq!([&items[0]["subscription"], &items[1]["handle"], &items[1]["error"]], [&json!("s"), &json!("4"), &json!(null)]);
+    assert_eq!(
+        [&items[0]["subscription"], &items[1]["handle"], &items[1]["error"]],
+        [&json!("s"), &json!("4"), &json!(null)]
+    );
 }
 
 #[test]

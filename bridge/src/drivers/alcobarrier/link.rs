@@ -7,8 +7,9 @@ use fieldbridge_codec::alcobarrier::{
 };
 use hyper::StatusCode;
 
-use super::route::{self, Route};
+use super::redirect;
 use crate::drivers::http::{self, Client, Connection, Reply};
+use crate::drivers::route::Route;
 use crate::drivers::{Fault, within};
 use crate::hub::Order;
 use crate::model::Refusal;
@@ -47,7 +48,7 @@ impl Link {
     /// Sends a request that changes nothing. If the module wants another name, it is called so from now on.
     pub async fn fetch(&self, request: &http::Request) -> Result<Reply, Fault> {
         let reply = self.client.fetch(request).await?;
-        let Some(name) = self.route.name_wanted(&reply) else { return Ok(reply) };
+        let Some(name) = redirect::name_wanted(&self.route, &reply) else { return Ok(reply) };
         drop(reply);
         self.client.set_host(name);
         self.client.fetch(request).await
@@ -115,7 +116,7 @@ pub async fn accepted(reply: Reply) -> Result<Reply, Failure> {
     if status == StatusCode::OK {
         return Ok(reply);
     }
-    let (mut words, redirect_cure) = (None, route::redirect_cure(&reply));
+    let (mut words, redirect_cure) = (None, redirect::cure(&reply));
     let note = |item: Item<'_>| {
         if let Item::Error { message, .. } = item {
             words = Some(format!("{message:.200?}"));

@@ -1,0 +1,138 @@
+//! The driver: surveys, polls and writes, kept in step.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
+use async_trait::async_trait;
+use fieldbridge_codec::xmlda::{Item, ItemValue, Request};
+use jiff::SignedDuration;
+use parking_lot::Mutex;
+use tokio::time::{Instant, sleep};
+use tracing::{debug, warn};
+
+use super::items::Items;
+use super::link::{Failure, Link};
+use super::polling::Polling;
+use super::survey::survey;
+use super::values;
+use crate::drivers::clock::Glance;
+use crate::drivers::{Driver, Fault, Outcome, Timing};
+use crate::hub::{Device, Order};
+use crate::model::RefusalKind::{OutOfRange, Unknown};
+use crate::model::{self, Action, Fields, Refusal};
+
+/// The list of items is read again after this many polls, but within these bounds.
+const POLLS_A_SURVEY: u32 = 60;
+const SURVEY_PAUSE: (Duration, Duration) = (Duration::from_secs(5), Duration::from_secs(600));
+
+pub struct Client {
+    pub link: Link,
+    pub timing: Timing,
+    pub items: Mutex<Items>,
+    device: Arc<Device>,
+    /// Held while values are asked for, so that replies apply in order and no handle changes under one.
+    polling: tokio::sync::Mutex<Polling>,
+    is_surveyed: AtomicBool,
+    has_gap: AtomicBool,
+}
+
+impl Client {
+    pub fn new(link: Link, device: Arc<Device>, timing: Timing) -> Self {
+        let (items, polling, is_surveyed, has_gap) = Default::default();
+        Self { link, timing, items, device, polling, is_surveyed, has_gap }
+    }
+
+    /// Puts values in the hub, by their handles.
+    pub fn take<'a>(&self, values: impl Iterator<Item = (usize, Option<&'a ItemValue>)>) {
+        let (mut items, mut batch) = (self.items.lock(), self.device.batch());
+        values.for_each(|(handle, read)| items.set(handle, read, &self.timing.zone, &mut batch));
+    }
+
+    /// Reads the server's clock off the reply.
+    pub async fn timed(&self, reply: impl Future<Output = Result<Vec<Item>, Failure>>) -> Result<Vec<Item>, Failure> {
+        let asked = model::now();
+        let parts = reply.await?;
+        let time =
+            parts.iter().find_map(|part| if let Item::Server { time, .. } = part { time.as_ref() } else { None });
+        if let Some(shown) = time.and_then(|time| values::moment(time, &self.timing.zone)) {
+            let glance = Glance { shown, resolution: SignedDuration::from_secs(1), asked, answered: model::now() };
+            glance.publish(&mut self.device.batch());
+        }
+        Ok(parts)
+    }
+
+    async fn check_status(&self) -> Result<(), Fault> {
+        match self.timed(self.link.ask(&Request::status())).await {
+            // A server may serve its items and still lack this.
+            Ok(_) | Err(Failure::Refused(_)) => Ok(()),
+            Err(Failure::Broken(fault)) => Err(fault),
+        }
+    }
+
+    async fn survey(&self) -> Result<(), Fault> {
+        let survey = survey(&self.link, self.device.rules()).await?;
+        let had_gap = self.has_gap.swap(survey.gap.is_some(), Relaxed);
+        if let Some(gap) = survey.gap.as_ref().filter(|_| !had_gap) {
+            warn!("some items may be missing: {gap}");
+        }
+        let mut polling = self.polling.lock().await;
+        let mut items = self.items.lock();
+        if items.adopt(survey, &mut self.device.batch()) | !self.is_surveyed.swap(true, Relaxed) {
+            polling.regroup(items.len());
+        }
+        Ok(())
+    }
+}
+
+#[async_trait]
+impl Driver for Client {
+    async fn poll(&self) -> Result<(), Fault> {
+        let is_surveyed = self.is_surveyed.load(Relaxed);
+        // With no items to read, only this shows that the server is there.
+        if !is_surveyed || self.items.lock().len() == 0 {
+            self.check_status().await?;
+        }
+        if !is_surveyed {
+            self.survey().await?;
+        }
+        self.polling.lock().await.poll(self).await
+    }
+
+    async fn attend(&self) -> Fault {
+        let (least, most) = SURVEY_PAUSE;
+        let mut took = Duration::ZERO;
+        loop {
+            // A large server spends at most a tenth of its time on this.
+            sleep((POLLS_A_SURVEY * self.timing.poll).clamp(least, most).max(10 * took)).await;
+            let start = Instant::now();
+            if let Err(fault) = self.survey().await {
+                debug!("the list of items cannot be read: {fault}");
+            }
+            took = start.elapsed();
+        }
+    }
+
+    async fn execute(self: Arc<Self>, order: &Order) -> Result<Outcome, Refusal> {
+        let gone = || Unknown.because("the server no longer lists the item");
+        let Action::Set { point, value, .. } = order.action() else { return Err(gone()) };
+        let (handle, id, value_type) = self.items.lock().find(&point.name).ok_or_else(gone)?;
+        let request = Request::write(handle, &id, value_type, &values::to_wire(value));
+        self.link.write(&request.map_err(|error| OutOfRange.because(error.to_string()))?, order).await?;
+        Ok(Outcome::Done(Fields::new()))
+    }
+
+    async fn read_back(&self, action: &Action) -> Result<(), Fault> {
+        let Action::Set { point, .. } = action else { return Ok(()) };
+        let mut polling = self.polling.lock().await;
+        // A value must not turn good while its device is offline.
+        let item = self.items.lock().find(&point.name).filter(|_| self.is_surveyed.load(Relaxed));
+        let Some((handle, ..)) = item else { return Ok(()) };
+        polling.read_back(self, handle).await
+    }
+
+    fn forget(&self) {
+        self.is_surveyed.store(false, Relaxed);
+        self.link.hang_up();
+    }
+}

@@ -1,0 +1,181 @@
+//! An OPC XML-DA server with a small pumping station.
+//!
+//! [`State::items`] is the address space: a `/` in a name makes a folder. Values are kept as the XML that is sent.
+
+mod soap;
+
+use std::collections::{BTreeMap, HashMap};
+use std::{io, sync::Arc, time::Duration};
+
+use jiff::tz::TimeZone;
+use parking_lot::{Mutex, MutexGuard};
+use tokio::net::{TcpListener, TcpStream};
+
+use super::http::{self, Framing};
+use super::wire::{self, Connection, Device};
+use super::{Clock, Wire, remember, wander};
+
+/// One item of the server.
+#[derive(Debug, Clone, Default, PartialEq)]
+pub struct Item {
+    /// Its `ItemPath`, which a request must repeat.
+    pub path: String,
+    /// Such as `double` or `ArrayOfInt`.
+    pub kind: String,
+    /// The content of its `Value` element.
+    pub value: String,
+    /// Absent means good.
+    pub quality: Option<&'static str>,
+    /// Its `engineeringUnits`.
+    pub unit: Option<&'static str>,
+    /// What its `accessRights` say.
+    pub writable: bool,
+    /// The `ResultID` that a write gets.
+    pub refusal: Option<&'static str>,
+    /// Any `Read` that names it ends in a SOAP fault.
+    pub chokes: bool,
+}
+
+/// All that the server is.
+#[derive(Debug)]
+pub struct State {
+    /// By `ItemName`.
+    pub items: BTreeMap<String, Item>,
+    /// Every folder also lists this one, which may make a cycle.
+    pub shortcut: Option<String>,
+    /// The most elements in one reply to `Browse`.
+    pub page: usize,
+    /// Whether it supports `Subscribe`.
+    pub has_subscriptions: bool,
+    /// Clear it to make the server forget them.
+    pub subscriptions: HashMap<String, Vec<Watch>>,
+    /// Its `ServerState`.
+    pub server_state: &'static str,
+    /// The `Authorization` header that it demands.
+    pub authorization: Option<&'static str>,
+    /// The operation of each request.
+    pub requests: Vec<String>,
+    /// The name and the value of each item in a `Write`.
+    pub writes: Vec<(String, String)>,
+    /// What clients did against the specification.
+    pub complaints: Vec<String>,
+    /// The server's clock.
+    pub clock: Clock,
+    /// Its connections.
+    pub wire: Wire,
+    subscriptions_made: u64,
+}
+
+/// One item of a subscription.
+#[derive(Debug)]
+pub struct Watch {
+    name: String,
+    handle: String,
+    reported: Option<Item>,
+}
+
+impl State {
+    /// Adds a read-only item, or changes the type and the value of one.
+    pub fn set(&mut self, name: &str, kind: &str, value: impl ToString) -> &mut Item {
+        let item = self.items.entry(name.into()).or_default();
+        (item.kind, item.value) = (kind.into(), value.to_string());
+        item
+    }
+}
+
+/// A handle to one server.
+#[derive(Debug, Clone)]
+pub struct Simulator(Arc<Mutex<State>>);
+
+impl Simulator {
+    /// A still server, with subscriptions.
+    pub fn new(zone: TimeZone) -> Self {
+        let mut state = State {
+            items: BTreeMap::new(),
+            shortcut: None,
+            page: 4,
+            has_subscriptions: true,
+            subscriptions: HashMap::new(),
+            server_state: "running",
+            authorization: None,
+            requests: Vec::new(),
+            writes: Vec::new(),
+            complaints: Vec::new(),
+            clock: Clock::new(zone),
+            wire: Wire::new(8),
+            subscriptions_made: 0,
+        };
+        for pump in ["Station/Pump1", "Station/Pump2"] {
+            state.set(&format!("{pump}/Flow"), "double", FLOW).unit = Some("м3/ч");
+            state.set(&format!("{pump}/Running"), "boolean", true);
+            state.set(&format!("{pump}/Revolutions"), "unsignedLong", 81_500_000);
+            state.set(&format!("{pump}/Serviced"), "dateTime", "2025-02-03T09:30:00+05:00");
+            let bearings = "<float>41.5</float><float>43</float>";
+            state.set(&format!("{pump}/Bearings"), "ArrayOfFloat", bearings).unit = Some("°C");
+        }
+        state.set("Station/Settings/Pressure", "float", 4).writable = true;
+        state.set("Station/Settings/LeadPump", "unsignedByte", 1).writable = true;
+        state.set("Station/Settings/Note", "string", "Filters &amp; seals are new").writable = true;
+        Self(Arc::new(Mutex::new(state)))
+    }
+
+    /// The server's state, to read or change.
+    pub fn state(&self) -> MutexGuard<'_, State> {
+        self.0.lock()
+    }
+
+    /// Answers clients. Dropping the future closes every connection.
+    pub async fn serve(self, listener: TcpListener) {
+        wire::accept(self, listener, Self::converse).await;
+    }
+
+    /// Makes the pumps run.
+    pub async fn animate(self) {
+        let (mut random, mut flows) = (fastrand::Rng::with_seed(101), [FLOW; 2]);
+        for second in 0_u64.. {
+            for (number, flow) in (1..).zip(&mut flows) {
+                *flow = wander(*flow, FLOW, &mut random);
+                let mut state = self.state();
+                state.set(&format!("Station/Pump{number}/Flow"), "double", format!("{flow:.2}"));
+                state.set(&format!("Station/Pump{number}/Revolutions"), "unsignedLong", 81_500_000 + 24 * second);
+            }
+            tokio::time::sleep(Duration::from_secs(1)).await;
+        }
+    }
+
+    async fn converse(self, stream: TcpStream) -> io::Result<()> {
+        let mut connection = Connection::new(self.clone(), stream);
+        loop {
+            let request = connection.read_request(None).await?;
+            let login = self.state().authorization;
+            let (status, body) = match (request.method.as_str(), request.path.as_str()) {
+                _ if login.is_some() && request.header("Authorization") != login => (401, String::new()),
+                ("POST", "/opcxmldaserver.asmx") => self.state().answer(request.header("SOAPAction"), &request.body),
+                _ => (404, String::new()),
+            };
+            let head = http::head(status, "Content-Type: text/xml; charset=utf-8", Framing::Length(body.len()));
+            connection.send(&head, body.as_bytes(), b"").await?;
+            if request.wants_close() {
+                return connection.close().await;
+            }
+        }
+    }
+}
+
+const FLOW: f64 = 62.5;
+
+impl Device for Simulator {
+    fn wire<R>(&self, with: impl FnOnce(&mut Wire) -> R) -> R {
+        with(&mut self.state().wire)
+    }
+
+    fn complain(&self, complaint: String) {
+        remember(&mut self.state().complaints, complaint);
+    }
+}
+
+/// Serves a running station in this machine's time zone.
+pub async fn run_lively(listener: TcpListener) {
+    let simulator = Simulator::new(TimeZone::system());
+    tokio::join!(simulator.clone().animate(), simulator.serve(listener));
+}
