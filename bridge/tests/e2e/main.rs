@@ -6,6 +6,7 @@ mod alcobarrier;
 mod alcobarrier_module;
 mod cli;
 mod faults;
+mod flowtec;
 mod history;
 mod ipgate;
 mod logins;
