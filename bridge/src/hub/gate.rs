@@ -137,7 +137,8 @@ fn listed(names: impl Iterator<Item = &'static str>) -> String {
 }
 
 fn checked(input: Input, value_type: ValueType, limits: Limits) -> Result<Value, Refusal> {
-    let value = input.into_type(value_type).map_err(|cure| WrongType.because(cure))?;
+    let misfit = if input.is_whole_for(value_type) { OutOfRange } else { WrongType };
+    let value = input.into_type(value_type).map_err(|cure| misfit.because(cure))?;
     limits.check(&value).map_err(|cure| OutOfRange.because(cure))?;
     Ok(value)
 }

@@ -26,6 +26,15 @@ impl Input {
         elements.into_iter().map(|element| scalar(element.get())).collect::<Option<_>>().map(Self::List)
     }
 
+    /// Whether it is an integer for a numeric type, so that only its size can be wrong.
+    pub fn is_whole_for(&self, wanted: ValueType) -> bool {
+        matches!(
+            (self, wanted),
+            (Self::Typed(Value::Unsigned(_)), ValueType::Number | ValueType::Integer)
+                | (Self::Typed(Value::Integer(_)), ValueType::Unsigned)
+        )
+    }
+
     /// The value as `wanted`, or what to give instead.
     pub fn into_type(self, wanted: ValueType) -> Result<Value, String> {
         let converted = match &self {
