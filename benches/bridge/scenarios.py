@@ -11,9 +11,10 @@ from collections.abc import Callable
 from typing import Any
 
 from asyncua import Client, ua
-from harness import until
 from plant import Plant, Table, cpu_seconds, growth, megabytes, plant
 from subscriber import Subscriber
+
+from harness import until
 
 KINDS = "uvp280", "ipgate", "alcobarrier"
 VALUES = "fieldbridge/+/value/#"
