@@ -7,6 +7,7 @@ import tempfile
 import time
 import tomllib
 from collections.abc import Callable, Iterator
+from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -40,7 +41,11 @@ def growth(seconds: float, *gauges: Callable[[], float]) -> list[float]:
 class Plant:
     def __init__(self, folder: Path, cleanup: contextlib.ExitStack) -> None:
         self.root, self.cleanup = folder, cleanup
-        self.mqtt_port, self.opcua_port, self.web_port = free_port(), free_port(), free_port()
+
+    # Each is chosen when it is first needed: until then a simulator could take it.
+    mqtt_port = cached_property(lambda _: free_port())
+    opcua_port = cached_property(lambda _: free_port())
+    web_port = cached_property(lambda _: free_port())
 
     def folder(self) -> Path:
         return Path(tempfile.mkdtemp(dir=self.root))
