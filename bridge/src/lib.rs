@@ -9,6 +9,7 @@ mod config;
 mod drivers;
 mod hub;
 mod journal;
+mod log;
 #[allow(missing_docs)]
 mod model;
 mod net;

@@ -1,5 +1,6 @@
 //! Who may do what on the bridge's own listeners.
 
+mod pass;
 mod password;
 mod throttle;
 
@@ -8,13 +9,15 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 use tokio::time::{Instant, sleep, sleep_until};
 use tracing::warn;
 
+pub use pass::Pass;
 pub use password::{Password, hash, random_token};
 
-use crate::model::{Identity, Level};
+use crate::model::Level;
+use pass::Roster;
 use password::Checker;
 use throttle::Throttle;
 
@@ -28,7 +31,7 @@ pub struct Settings {
     pub anonymous: Option<Level>,
 }
 
-#[derive(Clone)]
+#[derive(Clone, PartialEq, Eq)]
 pub struct User {
     /// With none, the user is only ever logged in by address.
     pub password: Option<Password>,
@@ -37,7 +40,11 @@ pub struct User {
 
 impl Settings {
     pub fn anonymous(&self, listener: SocketAddr) -> Level {
-        let is_private = listener.ip().is_loopback() && self.users.is_empty();
+        self.anonymous_if(listener.ip().is_loopback())
+    }
+
+    fn anonymous_if(&self, is_local: bool) -> Level {
+        let is_private = is_local && self.users.is_empty();
         self.anonymous.unwrap_or(if is_private { Level::Write } else { Level::None })
     }
 }
@@ -52,49 +59,57 @@ pub enum LoginError {
 
 #[derive(Default)]
 pub struct Users {
-    settings: Settings,
+    roster: RwLock<Roster>,
     checker: Checker,
     throttle: Mutex<Throttle>,
 }
 
 impl Users {
     pub fn new(settings: Settings) -> Self {
-        Self { settings, ..Self::default() }
+        let users = Self::default();
+        users.replace(settings);
+        users
+    }
+
+    pub fn replace(&self, settings: Settings) {
+        self.roster.write().replace(settings);
     }
 
     pub fn is_empty(&self) -> bool {
-        self.settings.users.is_empty()
+        self.roster.read().settings.users.is_empty()
     }
 
-    pub fn anonymous(&self, listener: SocketAddr) -> Level {
-        self.settings.anonymous(listener)
+    pub fn anonymous(&self, listener: SocketAddr) -> Pass {
+        let roster = self.roster.read();
+        roster.anonymous(roster.settings.anonymous(listener))
     }
 
-    pub fn level_of(&self, name: &str) -> Level {
-        self.settings.users.get(name).map_or(Level::None, |user| user.level)
-    }
-
-    /// For a user whose login has been checked before.
-    pub fn identity_of(&self, name: &str) -> Identity {
-        Identity { user: Some(name.into()), level: self.level_of(name) }
+    /// For a user who is known by other means than a password.
+    pub fn pass_of(&self, name: &str) -> Pass {
+        self.roster.read().pass_of(name).unwrap_or_else(Pass::nobody)
     }
 
     /// After a few failures, attempts for that user from that address take turns, even those with the right password.
-    pub async fn log_in(&self, name: &str, password: &str, from: Option<IpAddr>) -> Result<Identity, LoginError> {
-        let (began, found) = (Instant::now(), self.settings.users.get_key_value(name));
-        let key = (from.map(throttle::network), found.map(|(name, _)| name.clone()));
+    pub async fn log_in(&self, name: &str, password: &str, from: Option<IpAddr>) -> Result<Pass, LoginError> {
+        // Taken together, so that a password which is replaced meanwhile gives a revoked pass.
+        let (found, wanted) = {
+            let roster = self.roster.read();
+            (roster.pass_of(name), roster.settings.users.get(name).and_then(|user| user.password.clone()))
+        };
+        let began = Instant::now();
+        let key = (from.map(throttle::network), found.as_ref().and_then(|pass| pass.identity().user));
         let turn = self.throttle.lock().turn(&key, began);
         let checked = match turn {
             Some(turn) => {
                 if turn > began {
                     sleep_until(turn).await;
                 }
-                self.checker.check(found.and_then(|(_, user)| user.password.as_ref()), password).await
+                self.checker.check(wanted.as_ref(), password).await
             }
             None => Err(LoginError::TooMany),
         };
         match checked {
-            Ok(()) => return Ok(self.identity_of(name)),
+            Ok(()) => return found.filter(|pass| pass.level() != Level::None).ok_or(LoginError::Wrong),
             // An unknown name stays out of the log: it may be a password that was typed in the wrong place.
             Err(LoginError::Wrong) if self.throttle.lock().failed(key, Instant::now()) => {
                 warn!(
@@ -130,13 +145,29 @@ mod tests {
         {
             let users = users(password);
             for _cached in [false, true] {
-                assert_eq!(users.log_in("anna", "пароль", None).await.unwrap().level, Level::Write);
+                assert_eq!(users.log_in("anna", "пароль", None).await.unwrap().level(), Level::Write);
             }
             let wrong = [("anna", "Пароль"), ("anna", ""), ("ivan", "пароль"), ("panel", "")];
             let verdicts =
                 futures_util::future::join_all(wrong.map(|(name, password)| users.log_in(name, password, None))).await;
-            assert_eq!(verdicts, [const { Err(LoginError::Wrong) }; 4]);
+            assert!(verdicts.iter().all(|verdict| matches!(verdict, Err(LoginError::Wrong))));
         }
+    }
+
+    #[test]
+    fn new_settings_revoke_the_passes_of_those_whom_they_change_and_for_good() {
+        let password = |text: &str| Password::Plain(Secret::new(text.into()));
+        let (users, local) = (users(password("old")), ([127, 0, 0, 1], 1).into());
+        let (first, passes) = (users.roster.read().settings.clone(), ["anna", "panel"].map(|name| users.pass_of(name)));
+        users.replace(self::users(password("new")).roster.into_inner().settings);
+        users.replace(first.clone());
+        assert_eq!(passes.map(|pass| pass.level()), [Level::None, Level::Write]);
+
+        users.replace(Settings::default());
+        let stranger = users.anonymous(local);
+        assert_eq!(stranger.level(), Level::Write);
+        users.replace(first);
+        assert_eq!(stranger.level(), Level::None);
     }
 
     #[tokio::test(start_paused = true)]
@@ -144,7 +175,7 @@ mod tests {
         let (users, began) = (users(Password::Plain(Secret::new("right".into()))), Instant::now());
         let from = |last| Some(IpAddr::from([192, 0, 2, last]));
         let verdicts = futures_util::future::join_all((0..1000).map(|_| users.log_in("anna", "guess", from(1)))).await;
-        let tried = verdicts.iter().filter(|verdict| **verdict == Err(LoginError::Wrong)).count() as u64;
+        let tried = verdicts.iter().filter(|verdict| matches!(verdict, Err(LoginError::Wrong))).count() as u64;
         assert!(tried <= 6 + began.elapsed().as_secs(), "{tried} in {:?}", began.elapsed());
         let now = Instant::now();
         assert!(users.log_in("anna", "right", from(2)).await.is_ok() && now.elapsed().is_zero());

@@ -17,7 +17,7 @@ use crate::config::Secret;
 const MAX_WAITING: usize = 16;
 const MAX_HASH_KIB: u32 = 1 << 20;
 
-#[derive(Clone)]
+#[derive(Clone, PartialEq, Eq)]
 pub enum Password {
     Plain(Secret),
     /// In the PHC string format.

@@ -4,7 +4,7 @@ use std::io::{self, Write};
 
 use clap::{Args, Subcommand};
 
-use super::{ConfigFile, Failure};
+use super::{Failure, Share};
 use crate::outputs::opcua::certificates::{Certificate, Clients};
 
 /// Fewer digits could name a certificate that was made to look like the right one.
@@ -15,7 +15,7 @@ pub struct Options {
     #[command(subcommand)]
     action: Action,
     #[command(flatten)]
-    file: ConfigFile,
+    share: Share,
 }
 
 #[derive(Subcommand)]
@@ -31,7 +31,7 @@ enum Action {
 }
 
 pub fn certificates(options: &Options) -> Result<(), Failure> {
-    let clients = Clients::in_data_dir(&options.file.load()?.data_dir);
+    let clients = Clients::in_data_dir(&options.share.load()?.data_dir);
     let mut out = io::stdout().lock();
     match &options.action {
         Action::List => {

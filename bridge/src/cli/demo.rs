@@ -57,7 +57,7 @@ pub async fn demo(options: Options) -> Result<(), Failure> {
     tokio::spawn(caller);
     // The demo is worth running even if nobody reads this.
     let _ = introduce(&bridge.endpoints, &mut io::stdout());
-    Ok(bridge.run_until(stop).await?)
+    Ok(bridge.run_until(stop, futures_util::stream::pending()).await?)
 }
 
 fn is_free(port: u16) -> bool {

@@ -6,20 +6,22 @@ mod decode;
 mod demo;
 mod export;
 mod hash_password;
-mod logging;
+mod manual;
 mod probe;
 mod run;
 mod signals;
 mod simulate;
+mod watch;
 
-use std::io::{self, Write};
+use std::io;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::{Args, Parser, Subcommand};
 
-use crate::config::{Config, DeviceConfig, Source};
+use crate::config::{Config, DeviceConfig, Mistake, Shard, Source};
 use crate::drivers::Kind;
+use crate::log;
 
 const EPILOGUE: &str =
     "Start with `fieldbridge demo`. Exit status: 0 done, 1 failed, 2 bad arguments or configuration.";
@@ -31,17 +33,17 @@ struct Cli {
     #[command(subcommand)]
     command: Command,
     #[command(flatten)]
-    logging: logging::Options,
+    log: log::Options,
 }
 
 #[derive(Subcommand)]
 enum Command {
     /// Run the bridge against built-in simulated devices, with nothing to set up
     Demo(demo::Options),
-    /// Run the bridge
-    Run(ConfigFile),
+    /// Run the bridge. SIGHUP reloads the devices and the users
+    Run(run::Options),
     /// Check the configuration, without using the network
-    Check(ConfigFile),
+    Check(Share),
     /// Read every point of a device once, with no configuration file
     Probe(probe::Options),
     /// Print a captured reply as JSON lines
@@ -56,9 +58,16 @@ enum Command {
     Certificates(certificates::Options),
     /// Run one simulated device
     Simulate(simulate::Options),
+    /// Print the script that completes these commands in a shell
+    Completions {
+        #[arg(ignore_case = true)]
+        shell: clap_complete::Shell,
+    },
+    /// Write the man pages into a folder
+    Man { folder: PathBuf },
 }
 
-#[derive(Args)]
+#[derive(Args, Clone)]
 struct ConfigFile {
     /// The configuration
     #[arg(long, short, value_name = "FILE", default_value = "fieldbridge.toml", global = true)]
@@ -66,18 +75,46 @@ struct ConfigFile {
 }
 
 impl ConfigFile {
-    fn load(&self) -> Result<Config, Failure> {
-        let config = Source::read(&self.config).and_then(|source| Config::parse(&source));
-        config.map_err(|mistake| Failure::Usage(format!("{}: {mistake}", self.config.display())))
+    fn blame(&self, mistake: Mistake) -> String {
+        format!("{}: {mistake}", self.config.display())
+    }
+
+    fn read(&self) -> Result<Source, String> {
+        Source::read(&self.config).map_err(|mistake| self.blame(mistake))
+    }
+
+    fn parse(&self, source: &Source) -> Result<Config, String> {
+        Config::parse(source).map_err(|mistake| self.blame(mistake))
     }
 
     fn device(&self, name: &str) -> Result<DeviceConfig, Failure> {
-        let devices = self.load()?.devices;
+        let devices = self.read().and_then(|source| self.parse(&source)).map_err(Failure::Usage)?.devices;
         let names: Vec<_> = devices.iter().map(|device| device.name.as_str()).collect();
         let absent = || {
             Failure::Usage(format!("{} has no device {name:?}; it has: {}", self.config.display(), names.join(", ")))
         };
         devices.iter().find(|device| device.name == name).cloned().ok_or_else(absent)
+    }
+}
+
+/// The configuration, or one shard's share of it.
+#[derive(Args, Clone)]
+struct Share {
+    #[command(flatten)]
+    file: ConfigFile,
+    /// Be shard K, counted from 0, of N bridges that share the file's devices
+    #[arg(long, value_name = "K/N", global = true)]
+    shard: Option<Shard>,
+}
+
+impl Share {
+    fn load(&self) -> Result<Config, Failure> {
+        self.file.read().and_then(|source| self.parse(&source)).map_err(Failure::Usage)
+    }
+
+    fn parse(&self, source: &Source) -> Result<Config, String> {
+        let whole = self.file.parse(source)?;
+        self.shard.into_iter().try_fold(whole, Config::for_shard).map_err(|mistake| self.file.blame(mistake))
     }
 }
 
@@ -112,21 +149,22 @@ impl From<io::Error> for Failure {
 
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
-    let (status, cause) = match execute(Cli::parse()) {
+    let Cli { command, log } = Cli::parse();
+    log.start();
+    let (status, cause) = match execute(command) {
         Ok(()) | Err(Failure::OutputClosed) => return ExitCode::SUCCESS,
         Err(Failure::Failed(cause)) => (1, cause),
         Err(Failure::Usage(cause)) => (2, cause),
     };
-    let _ = writeln!(io::stderr(), "error: {cause}");
+    log.last_word(&cause);
     ExitCode::from(status)
 }
 
-fn execute(cli: Cli) -> Result<(), Failure> {
-    cli.logging.start();
-    match cli.command {
+fn execute(command: Command) -> Result<(), Failure> {
+    match command {
         Command::Demo(options) => block_on(demo::demo(options)),
-        Command::Run(file) => block_on(run::run(file)),
-        Command::Check(file) => run::check(&file),
+        Command::Run(options) => block_on(run::run(options)),
+        Command::Check(share) => run::check(&share),
         Command::Probe(options) => block_on(probe::probe(options)),
         Command::Decode(options) => decode::decode(&options),
         Command::Export(options) => block_on(export::export(options)),
@@ -134,6 +172,8 @@ fn execute(cli: Cli) -> Result<(), Failure> {
         Command::HashPassword => hash_password::hash_password(),
         Command::Certificates(options) => certificates::certificates(&options),
         Command::Simulate(options) => block_on(simulate::simulate(options)),
+        Command::Completions { shell } => manual::completions(shell),
+        Command::Man { folder } => manual::man(&folder),
     }
 }
 

@@ -1,10 +1,29 @@
-//! The requests to stop that the system can make.
+//! The requests that the system can make: to stop, and to reload.
+
+use futures_util::{Stream, stream};
 
 use super::Failure;
 
 /// Listens from the moment of the call, so that a signal during start-up is not lost.
 pub fn stop_requested() -> Result<impl Future<Output = ()>, Failure> {
-    listen().map_err(|error| Failure::Failed(format!("cannot listen for signals: {error}")))
+    listen().map_err(failed)
+}
+
+#[cfg(unix)]
+pub fn reloads_requested() -> Result<impl Stream<Item = ()>, Failure> {
+    use tokio::signal::unix::{SignalKind, signal};
+    let mut hangup = signal(SignalKind::hangup()).map_err(failed)?;
+    Ok(stream::poll_fn(move |context| hangup.poll_recv(context)))
+}
+
+/// Windows has no such signal: there, `--watch` does the job.
+#[cfg(windows)]
+pub fn reloads_requested() -> Result<impl Stream<Item = ()>, Failure> {
+    Ok(stream::pending())
+}
+
+fn failed(error: std::io::Error) -> Failure {
+    Failure::Failed(format!("cannot listen for signals: {error}"))
 }
 
 #[cfg(unix)]

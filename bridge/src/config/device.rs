@@ -5,11 +5,13 @@ use std::time::Duration;
 
 use jiff::tz::TimeZone;
 
-use super::{Mistake, Section, values};
+use super::{Fingerprint, Mistake, Section, values};
 use crate::drivers::{DialIn, Driver, KINDS, Kind, Setup, Timing};
 use crate::hub::{Device, Hub, Rules};
+use crate::log;
 
-const COMMON_KEYS: &[&str] = &["kind", "timezone", "poll", "timeout", "include", "exclude", "writable", "backfill"];
+const COMMON_KEYS: &[&str] =
+    &["kind", "timezone", "poll", "timeout", "include", "exclude", "writable", "backfill", "log"];
 
 const MILLISECOND: Duration = Duration::from_millis(1);
 const HOUR: Duration = Duration::from_hours(1);
@@ -23,6 +25,9 @@ pub struct DeviceConfig {
     pub rules: Rules,
     pub timing: Timing,
     pub setup: Arc<dyn Setup>,
+    pub log: Option<log::Level>,
+    /// Of the settings that its driver is made from.
+    pub fingerprint: Fingerprint,
 }
 
 impl DeviceConfig {
@@ -47,7 +52,9 @@ impl DeviceConfig {
             writable: section.globs("writable")?.unwrap_or_default(),
             patience: timing.timeout,
         };
-        Ok(Self { name: name.to_owned(), kind, rules, timing, setup: (kind.configure)(section)? })
+        let (setup, log) = ((kind.configure)(section)?, section.parsed("log", log::Level::named)?);
+        let fingerprint = Fingerprint::default().with("", section, keys.into_iter().filter(|&key| key != "log"));
+        Ok(Self { name: name.to_owned(), kind, rules, timing, setup, log, fingerprint })
     }
 
     /// The device after one poll, outside any bridge. Its archive serves for as long as the driver is kept.

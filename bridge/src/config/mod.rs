@@ -1,12 +1,14 @@
 //! The configuration file, checked whole before anything starts.
 
 mod device;
+mod fingerprint;
 mod journal;
 pub mod moment;
 mod mqtt;
 mod opcua;
 mod outputs;
 mod section;
+mod shard;
 mod source;
 #[cfg(test)]
 mod tests;
@@ -14,15 +16,17 @@ mod users;
 pub mod values;
 mod web;
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
 pub use device::DeviceConfig;
+pub use fingerprint::Fingerprint;
 pub use mqtt::{Broker, MQTT_PORT, MqttConfig};
 pub use opcua::OpcuaConfig;
 pub use outputs::{OPCUA_PORT, WEB_PORT};
 pub use section::Section;
+pub use shard::Shard;
 pub use source::{Mistake, Source};
 pub use values::Secret;
 pub use web::WebConfig;
@@ -39,6 +43,10 @@ pub struct Config {
     pub web: Option<WebConfig>,
     pub access: crate::access::Settings,
     pub devices: Vec<DeviceConfig>,
+    /// The names of the devices that other shards serve.
+    pub elsewhere: HashSet<String>,
+    /// Of the settings that only a restart puts in force.
+    pub fixed: Fingerprint,
 }
 
 impl Config {
@@ -68,6 +76,8 @@ impl Config {
             opcua: OpcuaConfig::read(&top.section("opcua")?, &access)?,
             web: WebConfig::read(&top.section("web")?, &access)?,
             devices: devices(&top.section("devices")?, &name)?,
+            elsewhere: HashSet::new(),
+            fixed: fixed(&top)?,
             name,
             data_dir,
             access,
@@ -120,6 +130,15 @@ impl Config {
         }
         Ok(())
     }
+}
+
+fn fixed(top: &Section) -> Result<Fingerprint, Mistake> {
+    let mut fixed = Fingerprint::default().with("", top, ["name", "data_dir"]);
+    for title in ["journal", "mqtt", "sparkplug", "opcua", "web"] {
+        let section = top.section(title)?;
+        fixed = fixed.with(&format!("[{title}] "), &section, section.keys());
+    }
+    Ok(fixed)
 }
 
 fn devices(all: &Section, instance: &str) -> Result<Vec<DeviceConfig>, Mistake> {

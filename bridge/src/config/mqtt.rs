@@ -41,7 +41,7 @@ const KEYS: &[&str] = &[
 #[derive(Clone)]
 pub struct MqttConfig {
     pub broker: Broker,
-    client_id: Option<String>,
+    pub(super) client_id: Option<String>,
     pub prefix: String,
     /// That of values and descriptions.
     pub qos: u32,

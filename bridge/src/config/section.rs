@@ -96,6 +96,28 @@ impl<'a> Section<'a> {
         self.text(key)?.map(|text| parse(text.trim()).map_err(|message| self.mistake(key, message))).transpose()
     }
 
+    /// Any value, without the layout and the comments of the file, and with each `${NAME}` replaced.
+    pub(super) fn spelled_out(&self, key: &str) -> String {
+        self.get(key).map(|value| self.spell(key, value.get_ref())).unwrap_or_default()
+    }
+
+    fn spell(&self, key: &str, value: &DeValue) -> String {
+        match value {
+            DeValue::Array(items) => items.iter().map(|item| self.spell(key, item.get_ref()) + ",").collect(),
+            // In the file's order, which decides between globs.
+            DeValue::Table(table) => {
+                let mut pairs: Vec<_> = table.iter().collect();
+                pairs.sort_by_key(|(name, _)| name.span().start);
+                pairs
+                    .iter()
+                    .map(|(name, it)| format!("{:?}={},", name.get_ref(), self.spell(key, it.get_ref())))
+                    .collect()
+            }
+            DeValue::String(_) => format!("{:?}", self.expand(key, value).unwrap_or_default()),
+            other => format!("{other:?}"),
+        }
+    }
+
     pub fn secret(&self, key: &str) -> Result<Option<Secret>, Mistake> {
         Ok(self.text(key)?.map(Secret::new))
     }

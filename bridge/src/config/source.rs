@@ -70,6 +70,10 @@ impl Source {
         Self { environment, ..self }
     }
 
+    pub(crate) fn text(&self) -> &str {
+        &self.text
+    }
+
     pub(super) fn parse(&self) -> Result<DeTable<'_>, Mistake> {
         DeTable::parse(&self.text).map(toml::Spanned::into_inner).map_err(|error| {
             let line = error.span().map(|span| self.line_at(span.start));

@@ -1,7 +1,7 @@
 //! One device, as drivers and outputs see it.
 
 use std::collections::HashMap;
-use std::sync::{Arc, OnceLock, Weak};
+use std::sync::{Arc, Weak};
 
 use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::mpsc;
@@ -20,9 +20,10 @@ pub struct Profile {
     pub events: &'static [EventType],
 }
 
-#[derive(Debug, Clone, PartialEq, Eq)]
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub enum Status {
     /// The first attempt to reach it is under way.
+    #[default]
     Starting,
     Online,
     /// With the reason.
@@ -38,16 +39,16 @@ impl Status {
 pub struct Device {
     name: Arc<str>,
     profile: Profile,
-    rules: Rules,
+    rules: Mutex<Arc<Rules>>,
     table: Mutex<Table>,
     /// Weak, since the driver behind it holds the device.
-    archive: OnceLock<Weak<dyn Archive>>,
-    inbox: OnceLock<Weak<dyn Inbox>>,
+    archive: Mutex<Option<Weak<dyn Archive>>>,
+    inbox: Mutex<Option<Weak<dyn Inbox>>>,
     stats: Mutex<Stats>,
     trace: Arc<Trace>,
     pub(super) cursors: Mutex<HashMap<String, String>>,
     pub(super) fanout: Arc<Fanout>,
-    pub(super) orders: mpsc::Sender<Order>,
+    pub(super) orders: Mutex<mpsc::Sender<Order>>,
 }
 
 impl Device {
@@ -58,7 +59,7 @@ impl Device {
             Arc::new(Self {
                 name: name.into(),
                 profile,
-                rules,
+                rules: Mutex::new(Arc::new(rules)),
                 table,
                 archive,
                 inbox,
@@ -66,10 +67,20 @@ impl Device {
                 trace,
                 cursors,
                 fanout,
-                orders,
+                orders: Mutex::new(orders),
             }),
             queue,
         )
+    }
+
+    /// Prepares for a new driver, once the last one has gone. The points stay, as bad, until it lists them again.
+    pub fn renew(self: &Arc<Self>, rules: Rules) -> Orders {
+        let (orders, queue) = mpsc::channel(gate::QUEUE_LENGTH);
+        *self.rules.lock() = Arc::new(rules);
+        (*self.archive.lock(), *self.inbox.lock()) = (None, None);
+        self.batch().doubt_all();
+        *self.orders.lock() = orders;
+        queue
     }
 
     pub fn name(&self) -> &Arc<str> {
@@ -80,8 +91,8 @@ impl Device {
         &self.profile
     }
 
-    pub fn rules(&self) -> &Rules {
-        &self.rules
+    pub fn rules(&self) -> Arc<Rules> {
+        self.rules.lock().clone()
     }
 
     pub fn status(&self) -> Status {
@@ -90,20 +101,20 @@ impl Device {
 
     /// A driver that can read the device's own memory says so when it is made.
     pub fn offer_archive(&self, archive: &Arc<impl Archive + 'static>) {
-        let _ = self.archive.set(Arc::downgrade(archive) as _);
+        *self.archive.lock() = Some(Arc::downgrade(archive) as _);
     }
 
     pub fn archive(&self) -> Option<Arc<dyn Archive>> {
-        self.archive.get()?.upgrade()
+        self.archive.lock().as_ref()?.upgrade()
     }
 
     /// A driver that takes uploads says so when it is made.
     pub fn offer_inbox(&self, inbox: &Arc<impl Inbox + 'static>) {
-        let _ = self.inbox.set(Arc::downgrade(inbox) as _);
+        *self.inbox.lock() = Some(Arc::downgrade(inbox) as _);
     }
 
     pub fn inbox(&self) -> Option<Arc<dyn Inbox>> {
-        self.inbox.get()?.upgrade()
+        self.inbox.lock().as_ref()?.upgrade()
     }
 
     pub fn stats(&self) -> MutexGuard<'_, Stats> {

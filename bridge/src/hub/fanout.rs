@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
 use super::feed::{Inbox, Queue};
-use super::{Changes, Device, Feed, Records};
+use super::{Changes, Departure, Device, Feed, Records};
 
 /// Unlike a feed, it is given every change. It is called under locks, and must not wait.
 pub trait Keeper: Send {
@@ -55,6 +55,10 @@ impl Fanout {
 
     pub(super) fn announce(&self, device: &Arc<Device>) {
         self.0.lock().deliver(|queue| queue.announce(device));
+    }
+
+    pub(super) fn withdraw(&self, departure: &Arc<Departure>) {
+        self.0.lock().deliver(|queue| queue.withdraw(departure));
     }
 
     pub(super) fn publish(&self, changes: Changes) {

@@ -26,6 +26,15 @@ pub enum Update {
     /// An output that is far behind misses these. The journal has them all.
     Recorded(Arc<Device>, Arc<Records>),
     Sealed(Seal),
+    /// No change of the device follows, though another may be added under its name.
+    Removed(Arc<Departure>),
+}
+
+/// A device that is served no more, and every point that was ever published of it.
+#[derive(Debug)]
+pub struct Departure {
+    pub device: Arc<str>,
+    pub points: Vec<Arc<str>>,
 }
 
 /// Accounts for the changes that the journal knows by these numbers. Each seal starts where the one before ended.
@@ -39,7 +48,7 @@ pub struct Seal {
 impl Update {
     fn weight(&self) -> usize {
         match self {
-            Self::Added(_) | Self::Sealed(_) => 0,
+            Self::Added(_) | Self::Sealed(_) | Self::Removed(_) => 0,
             Self::Changed(changes) => changes.points.len() + 1,
             Self::Recorded(_, records) => records.events.len() + records.values.len(),
         }
@@ -124,6 +133,13 @@ impl Queue {
     pub(super) fn announce(&mut self, device: &Arc<Device>) {
         self.items.extend([Item::Ready(Update::Added(device.clone())), Item::CatchUp(device.clone())]);
         self.behind.insert(device.name().clone(), Marks { everything: true, status: true, ..Marks::default() });
+    }
+
+    pub(super) fn withdraw(&mut self, departure: &Arc<Departure>) {
+        self.skipped |= self.behind.remove(&departure.device).is_some();
+        self.items.retain(|item| !matches!(item, Item::CatchUp(device) if *device.name() == departure.device));
+        self.items.push_back(Item::Ready(Update::Removed(departure.clone())));
+        self.release_seal();
     }
 
     /// An empty queue takes an update of any size, so that a large device is not always behind.
@@ -231,18 +247,24 @@ impl Feed {
 
     /// Has the feed give the device's status and every value once more.
     pub fn repeat(&mut self, device: &Arc<Device>) {
-        let (count, mut queue) = (device.table().entries().len(), self.inbox.queue.lock());
+        let (table, mut queue) = (device.table(), self.inbox.queue.lock());
+        if table.is_removed {
+            return;
+        }
         if !queue.behind.contains_key(device.name()) {
             queue.items.push_back(Item::CatchUp(device.clone()));
         }
         let marks = queue.behind.entry(device.name().clone()).or_default();
         marks.status = true;
-        (0..).map(PointId).take(count).for_each(|id| _ = marks.mark(id, Mark::default()));
+        (0..).map(PointId).take(table.entries().len()).for_each(|id| _ = marks.mark(id, Mark::default()));
     }
 
     fn catch_up(&self, device: &Arc<Device>) -> Changes {
         // The table first, as a batch takes them: no change can slip in between reading a value and unmarking it.
         let table = device.table();
+        if table.is_removed {
+            return Changes { device: device.clone(), status: None, points: Vec::new() };
+        }
         let mut queue = self.inbox.queue.lock();
         let mut marks = queue.behind.remove(device.name()).unwrap_or_default();
         if std::mem::take(&mut marks.everything) {

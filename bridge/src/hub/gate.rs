@@ -26,13 +26,14 @@ impl Device {
     /// Dropping the future withdraws the command, unless it has already been sent.
     pub fn submit(self: &Arc<Self>, request: Request, origin: Origin) -> impl Future<Output = Verdict> + use<> {
         let (reply, verdict) = oneshot::channel();
-        let target = request.target().to_owned();
+        // The queue before the rules: what old rules admit must not reach a new driver.
+        let (queue, target) = (self.orders.lock().clone(), request.target().to_owned());
         let admitted = match origin.identity.level {
             Level::Write => self.admit(request),
             Level::Read | Level::None => Err(Forbidden.because("this needs a user with write access")),
         };
         match admitted {
-            Ok(action) => self.enqueue(action, origin, reply),
+            Ok(action) => self.enqueue(&queue, action, origin, reply),
             Err(refusal) => _ = reply.send(Err(self.refuse(&target, &origin, refusal))),
         }
         // An order answers when it is dropped, so the sender is never lost without a verdict.
@@ -64,14 +65,20 @@ impl Device {
         }
     }
 
-    fn enqueue(self: &Arc<Self>, action: Action, origin: Origin, reply: oneshot::Sender<Verdict>) {
+    fn enqueue(
+        self: &Arc<Self>,
+        queue: &mpsc::Sender<Order>,
+        action: Action,
+        origin: Origin,
+        reply: oneshot::Sender<Verdict>,
+    ) {
         let deadline = Instant::now() + self.rules().patience;
         let sent = AtomicBool::new(false);
         let order = Order { device: self.clone(), action, origin, deadline, sent, reply: Some(reply) };
         if let Err(refusal) = order.still_wanted() {
             return order.answer(Err(refusal));
         }
-        if let Err(TrySendError::Full(order)) = self.orders.try_send(order) {
+        if let Err(TrySendError::Full(order)) = queue.try_send(order) {
             order.answer(Err(Busy.because(format!("{QUEUE_LENGTH} commands are waiting already: send fewer at once"))));
         }
     }

@@ -16,15 +16,15 @@ mod table;
 mod tests;
 mod trace;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 
 pub use archive::{Archive, Page};
 pub use device::{Device, Profile, Status};
 pub use fanout::Keeper;
-pub use feed::{Change, Changes, Feed, Seal, Update};
+pub use feed::{Change, Changes, Departure, Feed, Seal, Update};
 pub use gate::{Order, Orders};
 pub use inbox::{Inbox, Rejection};
 pub use records::Records;
@@ -36,6 +36,8 @@ pub use trace::{Tap, Trace};
 #[derive(Default)]
 pub struct Hub {
     devices: RwLock<BTreeMap<Arc<str>, Arc<Device>>>,
+    /// For an output that has no feed at the time. Each waits until what it left behind has been cleared.
+    departures: Mutex<BTreeMap<Arc<str>, Arc<Departure>>>,
     fanout: Arc<fanout::Fanout>,
 }
 
@@ -47,6 +49,28 @@ impl Hub {
         devices.insert(device.name().clone(), device.clone());
         self.fanout.announce(&device);
         (device, orders)
+    }
+
+    /// Removes a device of this run or an earlier one. `earlier` names the points that it had in those.
+    pub fn remove(&self, name: &str, mut earlier: BTreeSet<Arc<str>>) {
+        let removed = self.devices.write().remove(name);
+        if let Some(device) = removed {
+            let mut table = device.table();
+            table.is_removed = true;
+            earlier.extend(table.entries().iter().map(|entry| entry.point.name.clone()));
+        }
+        let departure = Arc::new(Departure { device: name.into(), points: earlier.into_iter().collect() });
+        self.departures.lock().insert(departure.device.clone(), departure.clone());
+        self.fanout.withdraw(&departure);
+    }
+
+    /// Those that are not [settled](Self::settle). Ask after subscribing, so that none falls between the two.
+    pub fn departures(&self) -> Vec<Arc<Departure>> {
+        self.departures.lock().values().cloned().collect()
+    }
+
+    pub fn settle(&self, departure: &Arc<Departure>) {
+        self.departures.lock().retain(|_, waiting| !Arc::ptr_eq(waiting, departure));
     }
 
     /// From now on `keeper` is given everything. It has used the numbers before `sealed` already.

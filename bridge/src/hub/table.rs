@@ -22,24 +22,21 @@ pub struct Entry {
     pub sample: Sample,
     /// The device no longer has the point.
     pub gone: bool,
-    /// It is known from an earlier run only, and the device has not listed it since.
+    /// It is known from an earlier run or driver only, and the device has not listed it since.
     pub remembered: bool,
     /// The device's newest stamp for the point, whether or not the value changed with it.
     stamp: Option<Timestamp>,
 }
 
+#[derive(Default)]
 pub struct Table {
     status: Status,
     entries: Vec<Entry>,
     ids: HashMap<Arc<str>, PointId>,
     revision: u64,
     warned_of_limit: bool,
-}
-
-impl Default for Table {
-    fn default() -> Self {
-        Self { status: Status::Starting, entries: Vec::new(), ids: HashMap::new(), revision: 0, warned_of_limit: false }
-    }
+    /// The device has left the hub, and its name may be another's by now.
+    pub(super) is_removed: bool,
 }
 
 impl Table {
@@ -135,6 +132,22 @@ impl<'a> Batch<'a> {
         }
     }
 
+    /// Makes every point a remembered one, under the device's present rules.
+    pub(super) fn doubt_all(&mut self) {
+        let rules = self.device.rules();
+        for id in (0..).map(PointId).take(self.table.entries.len()) {
+            let Some(entry) = self.table.entries.get_mut(id.index()) else { continue };
+            entry.remembered = true;
+            if entry.point.write.is_some() && rules.allowed_write(&entry.point).is_none() {
+                Arc::make_mut(&mut entry.point).write = None;
+                self.described.insert(id);
+            }
+            if !rules.wants(&entry.point.name) {
+                self.retire(id);
+            }
+        }
+    }
+
     /// Gives up the remembered points that the device still has not listed.
     pub fn retire_remembered(&mut self, is_due: impl Fn(&Point) -> bool) {
         let ids = (0..)
@@ -226,7 +239,7 @@ impl Drop for Batch<'_> {
         let mut changes = std::mem::take(&mut self.changes);
         changes.extend(self.described.iter().filter_map(|&id| Some(Change::of(id, self.table.get(id)?, true))));
         self.table.revision += u64::from(changes.iter().any(|change| change.described));
-        if self.status.is_some() || !changes.is_empty() {
+        if !self.table.is_removed && (self.status.is_some() || !changes.is_empty()) {
             let changes = Changes { device: self.device.clone(), status: self.status.take(), points: changes };
             self.device.fanout.publish(changes);
         }

@@ -4,6 +4,7 @@
 
 mod catalog;
 mod chunk;
+mod departed;
 mod events;
 mod file;
 mod health;

@@ -33,21 +33,20 @@ impl Journal {
     }
 
     /// Brings back, as bad, the points that the device's first answer or silence leaves out. The broker may still retain
-    /// good values of them.
+    /// good values of them. Those that it still leaves out when it has settled are retired.
     pub async fn recall_points(&self, device: &Arc<Device>) {
         while device.status() == Status::Starting {
             sleep(LOOK_EVERY).await;
         }
         let asked = device.clone();
-        let Some(points) =
-            self.read(move |dbs| missing_points(dbs, &asked)).await.ok().filter(|points| !points.is_empty())
-        else {
-            return;
-        };
+        let points = self.read(move |dbs| missing_points(dbs, &asked)).await.unwrap_or_default();
         points.into_iter().fold(device.batch(), |mut batch, (point, time)| {
             batch.remember(point, time);
             batch
         });
+        if !device.table().entries().iter().any(|entry| entry.remembered) {
+            return;
+        }
         let mut last_offline = Instant::now();
         for (settled, is_for_all) in SETTLED {
             while last_offline.elapsed() < settled {

@@ -19,6 +19,7 @@ pub enum Job {
     Changes { ids: Range<i64>, batches: Vec<Arc<Changes>> },
     Records { ids: Range<i64>, device: Arc<Device>, records: Records },
     Confirm(Confirmed),
+    Cleared(Arc<str>),
 }
 
 #[derive(Debug, Clone)]
@@ -63,6 +64,7 @@ impl Store {
                     write_records(rows(Lane::Events, row_ids), &mut catalog, ids, device.name(), records)?;
                 }
                 Job::Confirm(confirmed) => confirm(&db, &mut self.retention, confirmed)?,
+                Job::Cleared(device) => _ = db.execute("UPDATE series SET gone = 1 WHERE device = ?", [device])?,
             }
         }
         db.commit()?;

@@ -6,9 +6,11 @@ pub mod opcua;
 pub mod sparkplug;
 pub mod web;
 
+use std::collections::HashSet;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use parking_lot::RwLock;
 use tokio_util::sync::CancellationToken;
 
 use crate::access::Users;
@@ -24,5 +26,15 @@ pub struct Context {
     pub hub: Arc<Hub>,
     pub journal: Journal,
     pub users: Arc<Users>,
+    pub standing: Arc<RwLock<Standing>>,
     pub stop: CancellationToken,
+}
+
+/// What the last reading of the configuration has shown.
+#[derive(Default)]
+pub struct Standing {
+    /// The file was refused, or has a setting that waits for a restart.
+    pub is_outdated: bool,
+    /// The names of the devices that other shards serve.
+    pub elsewhere: HashSet<String>,
 }

@@ -120,7 +120,7 @@ impl Breathalyser {
     }
 
     async fn read_info(&self) -> Result<(), Failure> {
-        if !points::wants_info(self.device.rules()) {
+        if !points::wants_info(&self.device.rules()) {
             return Ok(());
         }
         let fact = |item: Item<'_>| match item {
@@ -136,7 +136,7 @@ impl Breathalyser {
     }
 
     async fn read_settings(&self) -> Result<(), Failure> {
-        if !settings::are_wanted(self.device.rules()) {
+        if !settings::are_wanted(&self.device.rules()) {
             return Ok(());
         }
         let told = self.ask(&Request::config(&[]), settings::read).await;

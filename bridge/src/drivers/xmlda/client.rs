@@ -71,7 +71,7 @@ impl Client {
     }
 
     async fn survey(&self) -> Result<(), Fault> {
-        let survey = survey(&self.link, self.device.rules()).await?;
+        let survey = survey(&self.link, &self.device.rules()).await?;
         let had_gap = self.has_gap.swap(survey.gap.is_some(), Relaxed);
         if let Some(gap) = survey.gap.as_ref().filter(|_| !had_gap) {
             warn!("some items may be missing: {gap}");

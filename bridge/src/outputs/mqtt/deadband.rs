@@ -74,6 +74,10 @@ impl<'a> Deadband<'a> {
         true
     }
 
+    pub fn forget(&mut self, device: &str) {
+        self.published.remove(device);
+    }
+
     /// The next change of every point passes.
     pub fn open(&mut self) {
         let bands = self.published.values_mut().flatten().flatten();

@@ -8,6 +8,7 @@ pub mod deadband;
 pub mod home_assistant;
 mod replay;
 mod session;
+mod sweeper;
 mod topics;
 
 use tokio::sync::oneshot;

@@ -13,6 +13,7 @@ use super::commands::Commands;
 use super::deadband::Deadband;
 use super::home_assistant::Discovery;
 use super::replay::Replay;
+use super::sweeper::Sweeper;
 use super::topics::{REFUSED, Topics};
 use crate::config::{Broker, MqttConfig};
 use crate::hub::{Change, Changes, Feed, Hub, Update};
@@ -39,6 +40,7 @@ pub struct Session<'a> {
     replay: Replay,
     discovery: Option<Discovery<'a>>,
     feed: Feed,
+    sweeper: Sweeper<'a>,
     deadband: Deadband<'a>,
     next_beat: Option<Instant>,
     /// A batch that did not fit the connection's window, and how many of its points are out.
@@ -63,8 +65,9 @@ impl<'a> Session<'a> {
             topics,
             commands,
             replay: Replay::new(Backlog::new(&context.journal, Outbox::Mqtt, config.replay_rate)),
-            discovery: config.home_assistant.as_ref().map(|settings| Discovery::new(settings, &context.hub, topics)),
+            discovery: config.home_assistant.as_ref().map(|settings| Discovery::new(settings, context, topics)),
             feed: context.hub.subscribe(),
+            sweeper: Sweeper::new(context),
             deadband: Deadband::new(&config.deadband),
             next_beat: config.heartbeat.map(|period| Instant::now() + period),
             unfinished: None,
@@ -95,7 +98,7 @@ impl<'a> Session<'a> {
 
     async fn settle(&mut self) -> Result<(), Error> {
         self.replay.close();
-        while !(self.publish()? && self.replay.backlog.is_settled()) {
+        while !(self.publish()? && self.replay.backlog.is_settled() && self.sweeper.settle(&self.connection)) {
             self.wait().await?;
         }
         Ok(())
@@ -107,6 +110,7 @@ impl<'a> Session<'a> {
         let is_current = self.publish_changes()?;
         self.commands.publish_results(&mut self.connection)?;
         self.replay.backlog.settle_seals(&self.connection);
+        self.sweeper.settle(&self.connection);
         if self.filling_since.is_none() {
             self.discovery.iter_mut().try_for_each(|discovery| discovery.publish(&mut self.connection))?;
             self.replay.publish(&mut self.connection, self.topics)?;
@@ -125,7 +129,7 @@ impl<'a> Session<'a> {
                 }
             }
             Some(()) = OptionFuture::from(discovery.map(Discovery::wait)) => {}
-            update = self.feed.next(), if self.unfinished.is_none() => self.begin(update)?,
+            update = self.feed.next(), if self.unfinished.is_none() && self.sweeper.is_idle() => self.begin(update)?,
             () = self.commands.verdict() => {}
             () = self.replay.backlog.wait() => {}
             () = sleep_until(self.next_beat.unwrap_or_else(Instant::now)), if self.next_beat.is_some() => self.beat(),
@@ -171,6 +175,11 @@ impl<'a> Session<'a> {
                 self.unfinished = Some((changes, 0));
             }
             Update::Sealed(seal) => self.replay.backlog.sealed(seal, &self.connection),
+            Update::Removed(departure) => {
+                self.discovery.iter_mut().for_each(|discovery| discovery.look_at(&departure.device, Duration::ZERO));
+                self.deadband.forget(&departure.device);
+                self.sweeper.add(departure);
+            }
             // These come from the journal, in order behind what an outage has left there.
             Update::Recorded(..) => {}
         }
@@ -185,6 +194,7 @@ impl<'a> Session<'a> {
                 Some((changes, done)) => {
                     self.unfinished = self.publish_batch(&changes, done)?.map(|done| (changes, done))
                 }
+                None if !self.sweeper.is_idle() => self.sweeper.step(&mut self.connection, self.topics)?,
                 None => match self.feed.try_next() {
                     Some(update) => self.begin(update)?,
                     None => is_current = true,

@@ -1,5 +1,6 @@
 //! Who a session belongs to. The library serves nothing before a login, and whoever passes one may read.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 
 use async_trait::async_trait;
@@ -7,35 +8,40 @@ use opcua::server::ServerEndpoint;
 use opcua::server::authenticator::{AuthManager, Password, UserToken, user_pass_security_policy_id};
 use opcua::types::{Error, StatusCode, UserTokenPolicy, UserTokenType};
 
-use crate::access::Users;
-use crate::model::{Identity, Level};
+use crate::access::{Pass, Users};
+use crate::model::Level;
 
 /// Keeps a user's token apart from the library's anonymous one, whatever the user's name.
+/// The issue of the pass follows, and then the name.
 const USER: &str = "user:";
 
 pub struct Logins {
     pub users: Arc<Users>,
-    pub anonymous: Level,
+    pub listener: SocketAddr,
     /// Without one, a password could not be encrypted.
     pub has_certificate: bool,
 }
 
 impl Logins {
-    pub fn identity(&self, token: &UserToken) -> Identity {
-        match token.0.strip_prefix(USER) {
-            Some(name) => self.users.identity_of(name),
-            None => Identity { user: None, level: self.anonymous },
-        }
+    /// `None` if the user's settings have changed since the login.
+    pub fn pass(&self, token: &UserToken) -> Option<Pass> {
+        let pass = match token.0.strip_prefix(USER).and_then(|rest| rest.split_once(':')) {
+            Some((issue, name)) => Some(self.users.pass_of(name)).filter(|pass| issue.parse() == Ok(pass.issue()))?,
+            None => self.users.anonymous(self.listener),
+        };
+        (pass.level() != Level::None).then_some(pass)
+    }
+
+    fn admits_anonymous(&self) -> bool {
+        self.users.anonymous(self.listener).level() != Level::None
     }
 }
 
 #[async_trait]
 impl AuthManager for Logins {
     async fn authenticate_anonymous_token(&self, _: &ServerEndpoint) -> Result<(), Error> {
-        match self.anonymous {
-            Level::None => Err(Error::new(StatusCode::BadIdentityTokenRejected, "a login is needed")),
-            _ => Ok(()),
-        }
+        let refusal = || Error::new(StatusCode::BadIdentityTokenRejected, "a login is needed");
+        self.admits_anonymous().then_some(()).ok_or_else(refusal)
     }
 
     async fn authenticate_username_identity_token(
@@ -46,13 +52,13 @@ impl AuthManager for Logins {
     ) -> Result<UserToken, Error> {
         // The library does not say which connection asks.
         match self.users.log_in(name, password.get(), None).await {
-            Ok(Identity { user: Some(user), .. }) => Ok(UserToken(format!("{USER}{user}"))),
-            _ => Err(Error::new(StatusCode::BadUserAccessDenied, "the login failed")),
+            Ok(pass) => Ok(UserToken(format!("{USER}{}:{name}", pass.issue()))),
+            Err(_) => Err(Error::new(StatusCode::BadUserAccessDenied, "the login failed")),
         }
     }
 
     fn user_token_policies(&self, endpoint: &ServerEndpoint) -> Vec<UserTokenPolicy> {
-        let anonymous = (self.anonymous != Level::None).then(UserTokenPolicy::anonymous);
+        let anonymous = self.admits_anonymous().then(UserTokenPolicy::anonymous);
         let password = (self.has_certificate && !self.users.is_empty()).then(|| UserTokenPolicy {
             policy_id: user_pass_security_policy_id(endpoint),
             token_type: UserTokenType::UserName,

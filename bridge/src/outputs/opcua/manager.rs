@@ -15,24 +15,31 @@ use opcua::types::{
 };
 
 use super::address::{NAMESPACE, NAMESPACE_URI};
+use super::channels::Channels;
 use super::history::{History, capabilities};
 use super::logins::Logins;
 use super::node::Nodes;
 use super::subscriptions::Subscriptions;
 use super::{attributes, browse, commands};
-use crate::model::Origin;
+use crate::access::Pass;
+use crate::model::{Identity, Origin};
 
 pub struct Manager {
     pub nodes: Arc<Nodes>,
     pub subscriptions: Arc<Subscriptions>,
     pub history: History,
     pub logins: Arc<Logins>,
+    pub channels: Arc<Channels>,
 }
 
 impl Manager {
+    fn identity(&self, context: &RequestContext) -> Identity {
+        self.logins.pass(&context.token).unwrap_or_else(Pass::nobody).identity()
+    }
+
     fn origin(&self, context: &RequestContext) -> Origin {
         let sender = format!("session {} ({:.100})", context.session_id, context.session.read().session_name());
-        Origin { channel: "opcua", sender: Some(sender), identity: self.logins.identity(&context.token) }
+        Origin { channel: "opcua", sender: Some(sender), identity: self.identity(context) }
     }
 }
 
@@ -53,6 +60,7 @@ impl NodeManager for Manager {
     fn namespaces_for_user(&self, context: &RequestContext) -> Vec<NamespaceMetadata> {
         // The one call that the library makes for every session that it activates.
         self.subscriptions.meet(context);
+        self.channels.note_login(context.session.read().secure_channel_id(), self.logins.pass(&context.token));
         vec![NamespaceMetadata {
             namespace_uri: NAMESPACE_URI.to_owned(),
             namespace_index: NAMESPACE,
@@ -73,7 +81,7 @@ impl NodeManager for Manager {
         timestamps: TimestampsToReturn,
         reads: &mut [&mut ReadNode],
     ) -> Result<(), StatusCode> {
-        let level = self.logins.identity(&context.token).level;
+        let level = self.identity(context).level;
         for read in reads {
             read.set_result(attributes::read(&self.nodes, read.node(), timestamps, level));
         }
@@ -132,7 +140,7 @@ impl NodeManager for Manager {
         items: &mut [&mut CreateMonitoredItem],
     ) -> Result<(), StatusCode> {
         self.subscriptions.meet(context);
-        self.subscriptions.create(items, self.logins.identity(&context.token).level);
+        self.subscriptions.create(items, self.identity(context).level);
         Ok(())
     }
 

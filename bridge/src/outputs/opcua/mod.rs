@@ -4,6 +4,7 @@ mod address;
 mod attributes;
 mod browse;
 pub mod certificates;
+mod channels;
 mod commands;
 mod convert;
 mod endpoints;
@@ -102,14 +103,15 @@ async fn start(
         // The library would make its folders in the current one.
         builder = builder.pki_dir(certificates::Clients::in_data_dir(&context.data_dir).folder);
     }
-    let (users, anonymous) = (context.users.clone(), context.users.anonymous(address));
-    let logins = Arc::new(Logins { users, anonymous, has_certificate: installed.is_some() });
+    let logins =
+        Arc::new(Logins { users: context.users.clone(), listener: address, has_certificate: installed.is_some() });
     let nodes = Arc::new(Nodes::new(context.hub.clone()));
     let manager = Manager {
         subscriptions: Arc::new(Subscriptions::new(nodes.clone())),
         history: History { nodes: nodes.clone(), journal: context.journal.clone(), drivers },
         nodes,
         logins,
+        channels: Arc::default(),
     };
     let listener = TcpListener::from_std(listener).map_err(failed)?;
     tokio::select! {
@@ -120,6 +122,7 @@ async fn start(
 
 async fn run(builder: ServerBuilder, manager: Manager, listener: TcpListener) -> Result<(), String> {
     let (hub, subscriptions) = (manager.nodes.hub.clone(), manager.subscriptions.clone());
+    let channels = manager.channels.clone();
     let builder = history::capabilities::declare(builder).with_authenticator(manager.logins.clone());
     // Ours is last: the library's managers call any browse good, even of a node that nobody has.
     let builder = builder.with_node_manager(event_types::Builder).with_node_manager(move |_: ServerContext| manager);
@@ -135,7 +138,7 @@ async fn run(builder: ServerBuilder, manager: Manager, listener: TcpListener) ->
             tokio::task::yield_now().await;
         }
         info.port.store(info.config.tcp_config.port, Ordering::Relaxed);
-        relay.serve(listener, inner_address).await
+        relay.serve(listener, inner_address, channels).await
     };
     tokio::select! {
         result = server.run_with(inner) => result.map_err(failed)?,

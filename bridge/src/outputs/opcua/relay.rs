@@ -7,13 +7,16 @@ use std::collections::HashMap;
 use std::convert::Infallible;
 use std::io;
 use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader};
+use tokio::io::{AsyncBufRead, AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 use tracing::{debug, warn};
+
+use super::channels::Channels;
 
 const MAX_CONNECTIONS: usize = 256;
 const MAX_FROM_ONE_ADDRESS: usize = 128;
@@ -32,7 +35,7 @@ pub struct Relay {
 }
 
 impl Relay {
-    pub async fn serve(&mut self, listener: TcpListener, server: SocketAddr) -> Infallible {
+    pub async fn serve(&mut self, listener: TcpListener, server: SocketAddr, channels: Arc<Channels>) -> Infallible {
         loop {
             let Ok((client, peer)) = listener.accept().await else {
                 // Out of file descriptors, most likely.
@@ -40,8 +43,9 @@ impl Relay {
                 continue;
             };
             if self.admit(peer.ip()) {
+                let channels = channels.clone();
                 self.connections.spawn(async move {
-                    if let Err(error) = carry(client, server).await {
+                    if let Err(error) = carry(client, server, &channels).await {
                         debug!("OPC UA: dropped the connection from {peer}: {error}");
                     }
                     peer.ip()
@@ -73,15 +77,33 @@ impl Relay {
     }
 }
 
-async fn carry(mut client: TcpStream, server: SocketAddr) -> io::Result<()> {
+async fn carry(mut client: TcpStream, server: SocketAddr, channels: &Channels) -> io::Result<()> {
     let mut server = TcpStream::connect(server).await?;
     server.set_nodelay(true)?;
-    let ((from_client, mut to_client), (from_server, to_server)) = (client.split(), server.split());
-    let mut from_server = BufReader::with_capacity(64 << 10, from_server);
+    let ((from_client, to_client), (from_server, to_server)) = (client.split(), server.split());
     tokio::select! {
         result = pass_requests(BufReader::new(from_client), to_server) => result,
-        result = tokio::io::copy_buf(&mut from_server, &mut to_client) => result.map(drop),
+        result = pass_replies(BufReader::with_capacity(64 << 10, from_server), to_client, channels) => result,
     }
+}
+
+async fn pass_replies(
+    mut server: impl AsyncBufRead + Unpin,
+    mut client: impl AsyncWrite + Unpin,
+    channels: &Channels,
+) -> io::Result<()> {
+    while let Some(chunk) = read_chunk(&mut server).await? {
+        let id = chunk.get(HEADER as usize..).and_then(<[u8]>::first_chunk).filter(|_| chunk.starts_with(b"OPN"));
+        let revoked = id.map(|&id| channels.until_revoked(u32::from_le_bytes(id)));
+        client.write_all(&chunk).await?;
+        if let Some(revoked) = revoked {
+            return tokio::select! {
+                result = tokio::io::copy_buf(&mut server, &mut client) => result.map(drop),
+                () = revoked => Err(io::Error::other("its login is revoked")),
+            };
+        }
+    }
+    Ok(())
 }
 
 async fn pass_requests(mut client: impl AsyncRead + Unpin, mut server: impl AsyncWrite + Unpin) -> io::Result<()> {
@@ -98,7 +120,7 @@ async fn pass_requests(mut client: impl AsyncRead + Unpin, mut server: impl Asyn
     Ok(())
 }
 
-/// `None` once the client has left.
+/// `None` once the sender has left.
 async fn read_chunk(client: &mut (impl AsyncRead + Unpin)) -> io::Result<Option<Vec<u8>>> {
     let Ok(kind) = client.read_u32().await else { return Ok(None) };
     let size = client.read_u32_le().await?;

@@ -151,6 +151,7 @@ impl Subscriptions {
                     Update::Added(device) => device.profile().events.iter().for_each(|each| types.declare(each)),
                     Update::Changed(changes) => self.forward(cache, &changes),
                     Update::Recorded(device, records) => events::announce(cache, &device, &records.events),
+                    Update::Removed(departure) => self.refresh_device(cache, &departure.device),
                     Update::Sealed(_) => {}
                 }
                 // The feed may never run dry, and the server shares this task.
@@ -190,6 +191,13 @@ impl Subscriptions {
             // `#online`, and the points that the device has not listed.
             points.values_mut().flatten().for_each(|watcher| self.refresh(&mut notifier, watcher));
         }
+    }
+
+    /// The items stay, and come back to life if the device does.
+    fn refresh_device(&self, cache: &SubscriptionCache, device: &str) {
+        let (mut state, mut notifier) = (self.state.lock(), cache.data_notifier());
+        let points = state.watchers.get_mut(device).into_iter().flat_map(HashMap::values_mut);
+        points.flatten().for_each(|watcher| self.refresh(&mut notifier, watcher));
     }
 
     /// Forgets the items of subscriptions that have expired.

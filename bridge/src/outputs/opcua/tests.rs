@@ -79,6 +79,7 @@ impl Site {
         let (folder, stop) = (tempfile::tempdir().unwrap(), CancellationToken::new());
         let data_dir = folder.path().join("data");
         let context = Context {
+            standing: Default::default(),
             name: "цех 1".into(),
             data_dir,
             hub: hub.clone(),

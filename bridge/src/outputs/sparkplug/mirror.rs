@@ -42,6 +42,11 @@ impl Mirror {
         self.devices.insert(device.name().clone(), image);
     }
 
+    pub fn remove(&mut self, device: &str) -> Option<Image> {
+        self.aliases.retain(|_, (owner, _)| **owner != *device);
+        self.devices.remove(device)
+    }
+
     /// Takes the changes in, and gives the metrics of a DDATA, unless a birth or a death is to tell of them.
     pub fn apply(&mut self, changes: &Changes) -> Vec<Metric> {
         let name = changes.device.name();

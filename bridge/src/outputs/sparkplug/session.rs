@@ -154,6 +154,11 @@ impl<'a, 'b> Session<'a, 'b> {
                     _ => {}
                 }
             }
+            Update::Removed(departure) => {
+                if self.mirror.remove(&departure.device).is_some_and(|image| image.is_born) {
+                    self.wire.of_device("DDEATH", &departure.device, Vec::new())?;
+                }
+            }
             Update::Sealed(seal) => self.held_seals.push(seal),
             Update::Recorded(..) => {}
         }

@@ -11,12 +11,12 @@ use base64::Engine;
 
 use super::Web;
 use super::reply::{Problem, Reply};
-use crate::access::LoginError;
-use crate::model::{Identity, Level, Origin};
+use crate::access::{LoginError, Pass};
+use crate::model::{Level, Origin};
 
 /// Whoever sent the request, who may have no access at all.
 pub struct Caller {
-    pub identity: Identity,
+    pub pass: Pass,
     pub peer: Option<SocketAddr>,
     /// The token of the session, if that is how the caller is known.
     pub session: Option<String>,
@@ -27,7 +27,7 @@ pub struct Writer(pub Caller);
 
 impl Caller {
     pub fn origin(&self) -> Origin {
-        Origin { channel: "web", sender: self.peer.map(|peer| peer.to_string()), identity: self.identity.clone() }
+        Origin { channel: "web", sender: self.peer.map(|peer| peer.to_string()), identity: self.pass.identity() }
     }
 }
 
@@ -81,22 +81,21 @@ impl FromRequestParts<Arc<Web>> for Caller {
     async fn from_request_parts(parts: &mut Parts, web: &Arc<Web>) -> Result<Self, Problem> {
         let (users, peer) = (&web.context.users, peer(parts));
         if let Some((name, password)) = basic_login(&parts.headers).filter(|_| !users.is_empty()) {
-            let identity = users.log_in(&name, &password, peer.map(|peer| peer.ip())).await;
-            return Ok(Self { identity: identity.map_err(|error| login_problem(error, true))?, peer, session: None });
+            let pass = users.log_in(&name, &password, peer.map(|peer| peer.ip())).await;
+            return Ok(Self { pass: pass.map_err(|error| login_problem(error, true))?, peer, session: None });
         }
-        if let Some((token, user)) = web.session_in(&parts.headers) {
-            return Ok(Self { identity: users.identity_of(&user), peer, session: Some(token) });
+        if let Some((token, pass)) = web.session_in(&parts.headers) {
+            return Ok(Self { pass, peer, session: Some(token) });
         }
         let by_address =
             web.config.auto_login.iter().find(|(network, _)| peer.is_some_and(|peer| network.contains(&peer.ip())));
-        let identity =
-            by_address.map_or(Identity { user: None, level: web.anonymous }, |(_, user)| users.identity_of(user));
-        match identity.level {
-            _ if web.is_own_host(&parts.headers) => Ok(Self { identity, peer, session: None }),
+        let pass = by_address.map_or_else(|| users.anonymous(web.config.door.address), |(_, user)| users.pass_of(user));
+        match pass.level() {
+            _ if web.is_own_host(&parts.headers) => Ok(Self { pass, peer, session: None }),
             Level::Read | Level::Write if users.is_empty() => Err(Problem::denied(
                 "the bridge does not know itself by this host name: use its IP address, or add the name to `hosts` in [web]",
             )),
-            _ => Ok(Self { identity: Identity { user: None, level: Level::None }, peer, session: None }),
+            _ => Ok(Self { pass: Pass::nobody(), peer, session: None }),
         }
     }
 }
@@ -109,7 +108,7 @@ impl FromRequestParts<Arc<Web>> for Reader {
         // The console has a login page of its own.
         let refusal =
             || Problem::unauthorised("log in, with HTTP Basic or at /", !parts.headers.contains_key(header::REFERER));
-        (caller.identity.level >= Level::Read).then_some(Self(caller)).ok_or_else(refusal)
+        (caller.pass.level() >= Level::Read).then_some(Self(caller)).ok_or_else(refusal)
     }
 }
 
@@ -118,7 +117,7 @@ impl FromRequestParts<Arc<Web>> for Writer {
 
     async fn from_request_parts(parts: &mut Parts, web: &Arc<Web>) -> Result<Self, Problem> {
         let Reader(caller) = Reader::from_request_parts(parts, web).await?;
-        (caller.identity.level == Level::Write)
+        (caller.pass.level() == Level::Write)
             .then_some(Self(caller))
             .ok_or_else(|| Problem::denied("this needs a user with write access"))
     }

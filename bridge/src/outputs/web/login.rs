@@ -1,7 +1,6 @@
 //! The console's sessions.
 
 use std::collections::VecDeque;
-use std::sync::Arc;
 
 use axum::extract::Request;
 use axum::http::{HeaderMap, StatusCode, header};
@@ -14,7 +13,8 @@ use tokio::time::Instant;
 use super::guard::{self, Caller};
 use super::reply::{self, Problem, Reply};
 use super::{State, Web};
-use crate::access;
+use crate::access::{self, Pass};
+use crate::model::Level;
 
 /// A user's further login ends their oldest session.
 const MAX_SESSIONS_A_USER: usize = 64;
@@ -22,30 +22,37 @@ const MAX_SESSIONS_A_USER: usize = 64;
 struct Session {
     /// Of the token, so that the time of a lookup tells nothing of it.
     digest: [u8; 32],
-    user: Arc<str>,
+    pass: Pass,
     ends: Instant,
+}
+
+impl Session {
+    fn is_open(&self) -> bool {
+        Instant::now() < self.ends && self.pass.level() != Level::None
+    }
 }
 
 #[derive(Default)]
 pub struct Sessions(Mutex<VecDeque<Session>>);
 
 impl Sessions {
-    pub fn user_of(&self, token: &str) -> Option<Arc<str>> {
+    pub fn pass_of(&self, token: &str) -> Option<Pass> {
         let (digest, sessions): ([u8; 32], _) = (Sha256::digest(token).into(), self.0.lock());
         sessions
             .iter()
-            .find(|session| session.digest == digest && Instant::now() < session.ends)
-            .map(|session| session.user.clone())
+            .find(|session| session.digest == digest && session.is_open())
+            .map(|session| session.pass.clone())
     }
 
-    fn begin(&self, token: &str, user: Arc<str>, ends: Instant) {
-        let mut sessions = self.0.lock();
-        sessions.retain(|session| Instant::now() < session.ends);
-        let theirs: Vec<_> = (0..sessions.len()).filter(|&index| sessions[index].user == user).collect();
+    fn begin(&self, token: &str, pass: Pass, ends: Instant) {
+        let (mut sessions, user) = (self.0.lock(), pass.identity().user);
+        sessions.retain(Session::is_open);
+        let theirs: Vec<_> =
+            (0..sessions.len()).filter(|&index| sessions[index].pass.identity().user == user).collect();
         if theirs.len() >= MAX_SESSIONS_A_USER {
             sessions.remove(theirs[0]);
         }
-        sessions.push_back(Session { digest: Sha256::digest(token).into(), user, ends });
+        sessions.push_back(Session { digest: Sha256::digest(token).into(), pass, ends });
     }
 
     fn end(&self, token: &str) {
@@ -67,16 +74,17 @@ impl Web {
         )]
     }
 
-    /// The token and the user of a session that has not ended.
-    pub(super) fn session_in(&self, headers: &HeaderMap) -> Option<(String, Arc<str>)> {
+    /// The token and the pass of a session that has not ended.
+    pub(super) fn session_in(&self, headers: &HeaderMap) -> Option<(String, Pass)> {
         let (name, cookies) = (self.cookie_name(), String::from_utf8_lossy(headers.get(header::COOKIE)?.as_bytes()));
         let (_, token) =
             cookies.split(';').filter_map(|cookie| cookie.trim().split_once('=')).find(|(its, _)| *its == name)?;
-        Some((token.to_owned(), self.sessions.user_of(token)?))
+        Some((token.to_owned(), self.sessions.pass_of(token)?))
     }
 }
 
-pub async fn session(web: State, Caller { identity, .. }: Caller) -> Response {
+pub async fn session(web: State, Caller { pass, .. }: Caller) -> Response {
+    let identity = pass.identity();
     reply::object(StatusCode::OK, |object| {
         object.field("name", &web.context.name).field("version", env!("CARGO_PKG_VERSION"));
         object.field("user", &identity.user.as_deref()).field("access", identity.level.name());
@@ -94,9 +102,10 @@ pub async fn log_in(web: State, request: Request) -> Reply {
     let login = serde_json::from_slice(&reply::read(body, 4096).await?);
     let Login { user, password } = login.map_err(|_| Problem::invalid(r#"send {"user":"…","password":"…"}"#))?;
     let (user, from) = (user.trim(), guard::peer(&parts).map(|peer| peer.ip()));
-    web.context.users.log_in(user, &password, from).await.map_err(|error| guard::login_problem(error, false))?;
+    let pass =
+        web.context.users.log_in(user, &password, from).await.map_err(|error| guard::login_problem(error, false))?;
     let (token, lifetime) = (access::random_token().map_err(Problem::unavailable)?, web.config.session_lifetime);
-    web.sessions.begin(&token, user.into(), Instant::now() + lifetime);
+    web.sessions.begin(&token, pass, Instant::now() + lifetime);
     Ok((web.cookie(&token, lifetime.as_secs()), reply::done()).into_response())
 }
 

@@ -53,6 +53,10 @@ pub async fn prometheus(web: State, _: Reader) -> Response {
     });
     page.family("commands_total", "Its commands, by their verdict.", commands);
 
+    let is_current = !web.context.standing.read().is_outdated;
+    let help = "Whether all of the configuration is in force, as it was last read.";
+    page.family("config_current", help, [(String::new(), u8::from(is_current))]);
+
     let owed = journal.depths().await.unwrap_or_default().into_iter();
     let owed =
         owed.map(|(outbox, lane, rows)| (format!("outbox=\"{outbox:?}\",lane=\"{lane:?}\"").to_lowercase(), rows));

@@ -29,7 +29,6 @@ use tokio::sync::Semaphore;
 use super::Context;
 use crate::config::WebConfig;
 use crate::hub::Device;
-use crate::model::Level;
 use crate::net::Stream;
 use reply::Problem;
 
@@ -46,7 +45,6 @@ struct Web {
     config: WebConfig,
     /// That of the MQTT topics, for the console to show.
     prefix: Option<String>,
-    anonymous: Level,
     sessions: login::Sessions,
     keys: commands::Keys,
     heavy: Semaphore,
@@ -64,13 +62,11 @@ impl Web {
 }
 
 pub async fn serve(listener: TcpListener, config: WebConfig, prefix: Option<String>, context: Context) {
-    let (door, stop, anonymous) =
-        (config.door.clone(), context.stop.clone(), context.users.anonymous(config.door.address));
+    let (door, stop) = (config.door.clone(), context.stop.clone());
     let web = Arc::new(Web {
         context,
         config,
         prefix,
-        anonymous,
         sessions: Default::default(),
         keys: Default::default(),
         heavy: Semaphore::new(HEAVY_REQUESTS),

@@ -7,12 +7,13 @@ use std::time::Duration;
 use axum::body::Body;
 use axum::http::header;
 use axum::response::IntoResponse;
+use futures_util::StreamExt;
 use serde::Deserialize;
 
 use super::guard::Reader;
 use super::reply::{Parameters, Problem, Reply};
 use super::{State, Web, devices};
-use crate::hub::{Device, Feed, Globs, Update};
+use crate::hub::{Feed, Globs, Update};
 use crate::model::message::Object;
 
 /// A comment this often keeps proxies patient, and shows when the client has gone.
@@ -54,10 +55,11 @@ pub async fn follow(
         Follower { web: web.0.clone(), session: caller.session, feed: web.context.hub.subscribe(), device, points };
     let pieces = futures_util::stream::unfold(follower, async |mut follower| {
         let piece = tokio::time::timeout(QUIET, follower.next()).await.unwrap_or_else(|_| b":\n\n".into());
-        let is_welcome = follower.session.as_ref().is_none_or(|token| follower.web.sessions.user_of(token).is_some());
+        let is_welcome = follower.session.as_ref().is_none_or(|token| follower.web.sessions.pass_of(token).is_some());
         is_welcome.then_some((Ok::<_, Infallible>(piece), follower))
     });
-    Ok(([(header::CONTENT_TYPE, "text/event-stream")], Body::from_stream(pieces)).into_response())
+    Ok(([(header::CONTENT_TYPE, "text/event-stream")], Body::from_stream(pieces.take_until(caller.pass.revoked())))
+        .into_response())
 }
 
 impl Follower {
@@ -72,34 +74,38 @@ impl Follower {
     }
 
     fn write(&self, update: &Update, out: &mut Vec<u8>) {
-        let is_wanted = |device: &Device| self.device.is_empty() || **device.name() == *self.device;
+        let is_wanted = |device: &str| self.device.is_empty() || device == self.device;
         match update {
-            Update::Changed(changes) if is_wanted(&changes.device) => {
+            Update::Changed(changes) if is_wanted(changes.device.name()) => {
                 if let Some(status) = &changes.status {
-                    event(out, "status", &changes.device, |object| devices::status(object, status));
+                    event(out, "status", changes.device.name(), |object| devices::status(object, status));
                 }
                 for change in changes
                     .points
                     .iter()
                     .filter(|change| self.points.as_ref().is_none_or(|globs| globs.matches(&change.point.name)))
                 {
-                    event(out, "value", &changes.device, |object| {
+                    event(out, "value", changes.device.name(), |object| {
                         _ = object
                             .field("point", &*change.point.name)
                             .sample(&change.sample, change.point.unit.as_ref())
                     });
                 }
             }
-            Update::Recorded(device, records) if is_wanted(device) => {
-                records.events.iter().for_each(|each| event(out, "event", device, |object| _ = object.event(each)));
+            Update::Recorded(device, records) if is_wanted(device.name()) => {
+                records
+                    .events
+                    .iter()
+                    .for_each(|each| event(out, "event", device.name(), |object| _ = object.event(each)));
             }
+            Update::Removed(gone) if is_wanted(&gone.device) => event(out, "removed", &gone.device, |_| {}),
             _ => {}
         }
     }
 }
 
-fn event(out: &mut Vec<u8>, name: &str, device: &Device, fill: impl FnOnce(&mut Object)) {
+fn event(out: &mut Vec<u8>, name: &str, device: &str, fill: impl FnOnce(&mut Object)) {
     out.extend(["event: ", name, "\ndata: "].iter().flat_map(|part| part.bytes()));
-    fill(Object::new(out).field("device", &**device.name()));
+    fill(Object::new(out).field("device", device));
     out.extend(b"\n\n");
 }

@@ -3,6 +3,7 @@
 //! It listens on a private loopback port, where the bridge reaches it as it would any other. Clients come through our
 //! own door, which has the TLS and the limits, and are relayed there.
 
+mod guests;
 mod policy;
 mod warden;
 
@@ -57,11 +58,11 @@ impl Broker {
             .map_err(|cause| cause + ". If that program is your broker, set `url` instead")?;
         let own_password = access::random_token()?;
         let warden = Warden {
-            anonymous: users.anonymous(bound),
+            listener: bound,
             users,
             policy: policy.into(),
             own_password: own_password.as_str().into(),
-            peers: Arc::default(),
+            guests: Arc::default(),
         };
 
         let runtime = tokio::runtime::Builder::new_multi_thread()
@@ -134,7 +135,8 @@ async fn prepare(warden: Warden) -> Result<(MqttServer, SocketAddr), String> {
         .await;
     rmqtt_retainer::register(&context, true, false).await.map_err(failed)?;
     let hooks = context.extends.hook_mgr().register();
-    for hook in [Type::ClientAuthenticate, Type::MessagePublish, Type::MessagePublishCheckAcl] {
+    for hook in [Type::ClientAuthenticate, Type::MessagePublish, Type::MessagePublishCheckAcl, Type::SessionTerminated]
+    {
         hooks.add(hook, Box::new(warden.clone())).await;
     }
     hooks.start().await;
@@ -149,7 +151,7 @@ async fn relay(mut client: Box<dyn Stream>, peer: SocketAddr, inner: SocketAddr,
     let mut broker = TcpStream::connect(inner).await?;
     let from = broker.local_addr()?;
     broker.set_nodelay(true)?;
-    warden.peers.lock().insert(from, peer);
+    let dismissed = warden.guests.expect(from, peer);
     let relayed = async {
         broker.write_all(&start).await?;
         let ((mut from_client, mut to_client), (mut from_broker, mut to_broker)) =
@@ -162,11 +164,12 @@ async fn relay(mut client: Box<dyn Stream>, peer: SocketAddr, inner: SocketAddr,
         };
         tokio::select! {
             failed = inward => failed,
+            () = dismissed => Ok(()),
             outward = tokio::io::copy(&mut from_broker, &mut to_client) => outward.map(drop),
         }
     };
     let relayed = relayed.await;
-    warden.peers.lock().remove(&from);
+    warden.guests.see_off(from);
     relayed
 }
 

@@ -1,16 +1,15 @@
 //! Who may connect to the embedded broker, and publish what.
 
-use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use parking_lot::Mutex;
 use rmqtt::hook::{Handler, HookResult, Parameter, ReturnType};
 use rmqtt::types::{AuthResult, ConnectInfo, Id, Publish, PublishAclResult};
 use sha2::{Digest, Sha256};
 use tracing::warn;
 
+use super::guests::Guests;
 use super::policy::{Policy, Ruling};
 use crate::access::Users;
 use crate::model::{Identity, Level};
@@ -25,23 +24,13 @@ const NOWHERE: &str = "$fieldbridge/nowhere";
 #[derive(Clone)]
 pub struct Warden {
     pub users: Arc<Users>,
-    pub anonymous: Level,
+    pub listener: SocketAddr,
     pub policy: Arc<Policy>,
     pub own_password: Arc<str>,
-    /// The real address of each client, by the one from which we relay it.
-    pub peers: Arc<Mutex<HashMap<SocketAddr, SocketAddr>>>,
+    pub guests: Arc<Guests>,
 }
 
 impl Warden {
-    fn peer(&self, client: &Id) -> Option<SocketAddr> {
-        client.remote_addr.map(|relay| self.peers.lock().get(&relay).copied().unwrap_or(relay))
-    }
-
-    /// Many clients always send some name. While there are no users, it means nothing.
-    fn named<'a>(&self, client: &'a Id) -> Option<&'a str> {
-        client.username.as_deref().filter(|name| !name.is_empty() && !self.users.is_empty())
-    }
-
     async fn authenticate(&self, connect: &ConnectInfo) -> AuthResult {
         let (client, password) =
             (connect.id(), connect.password().map(|bytes| String::from_utf8_lossy(bytes)).unwrap_or_default());
@@ -49,16 +38,23 @@ impl Warden {
             let is_us = Sha256::digest(&*password) == Sha256::digest(&*self.own_password);
             return if is_us { AuthResult::Allow(true, None) } else { AuthResult::NotAuthorized };
         }
-        match self.named(client) {
-            // Whoever took our client id would throw us out.
-            _ if self.policy.own_client_ids.iter().any(|id| **id == *client.client_id) => AuthResult::NotAuthorized,
-            Some(name) => match self.users.log_in(name, &password, self.peer(client).map(|peer| peer.ip())).await {
-                Ok(_) => AuthResult::Allow(false, None),
-                Err(_) => AuthResult::BadUsernameOrPassword,
-            },
-            None if self.anonymous == Level::None => AuthResult::NotAuthorized,
-            None => AuthResult::Allow(false, None),
+        // Whoever took our client id would throw us out.
+        if self.policy.own_client_ids.iter().any(|id| **id == *client.client_id) {
+            return AuthResult::NotAuthorized;
         }
+        // Many clients always send some name. While there are no users, it means nothing.
+        let pass = match client.username.as_deref().filter(|name| !name.is_empty() && !self.users.is_empty()) {
+            Some(name) => match self.users.log_in(name, &password, self.guests.peer(client).map(|it| it.ip())).await {
+                Ok(pass) => pass,
+                Err(_) => return AuthResult::BadUsernameOrPassword,
+            },
+            None => self.users.anonymous(self.listener),
+        };
+        if pass.level() == Level::None {
+            return AuthResult::NotAuthorized;
+        }
+        self.guests.admit(client, pass);
+        AuthResult::Allow(false, None)
     }
 
     /// The message to pass on instead, if any.
@@ -66,10 +62,9 @@ impl Warden {
         if client.username.as_deref() == Some(OWN_USER) {
             return None;
         }
-        let anonymous = Identity { user: None, level: self.anonymous };
-        let Identity { user, level } = self.named(client).map_or(anonymous, |name| self.users.identity_of(name));
+        let Identity { user, level } = self.guests.pass_of(client).identity();
         let ruling = self.policy.rule(&message.topic, message.payload.is_empty(), level);
-        let sender = || self.peer(client).map(|peer| peer.to_string()).unwrap_or_default();
+        let sender = || self.guests.peer(client).map(|peer| peer.to_string()).unwrap_or_default();
         let mut changed = (ruling != Ruling::Pass).then(|| message.clone())?;
         let packet = &mut *changed.inner;
         if ruling == Ruling::Drop {
@@ -97,6 +92,10 @@ impl Handler for Warden {
             Parameter::MessagePublish(_, from, message) => self.review(&from.id, message).map(HookResult::Publish),
             Parameter::MessagePublishCheckAcl(_, message) if message.topic == NOWHERE => {
                 Some(HookResult::PublishAclResult(PublishAclResult::rejected(false, None)))
+            }
+            Parameter::SessionTerminated(session, _) => {
+                self.guests.forget(&session.id);
+                None
             }
             _ => None,
         };

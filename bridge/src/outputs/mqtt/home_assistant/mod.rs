@@ -15,8 +15,10 @@ use tracing::warn;
 
 use super::client::{Connection, Delivery, Error, Message};
 use super::topics::Topics;
-use crate::hub::{Changes, Device, Globs, Hub};
+use crate::hub::{Changes, Device, Globs};
 use crate::model::{Point, Role};
+use crate::outputs::Context;
+#[cfg(feature = "broker")]
 pub use entity::slug;
 use entity::{Entities, Subject};
 
@@ -45,7 +47,7 @@ struct Announced {
 
 pub struct Discovery<'a> {
     settings: &'a Settings,
-    hub: &'a Hub,
+    context: &'a Context,
     entities: Entities<'a>,
     devices: HashMap<Arc<str>, Announced>,
     /// The devices to look at again, and when.
@@ -55,9 +57,9 @@ pub struct Discovery<'a> {
 }
 
 impl<'a> Discovery<'a> {
-    pub fn new(settings: &'a Settings, hub: &'a Hub, topics: &'a Topics) -> Self {
+    pub fn new(settings: &'a Settings, context: &'a Context, topics: &'a Topics) -> Self {
         let (devices, due, unsent) = Default::default();
-        Self { settings, hub, entities: Entities { discovery: &settings.prefix, topics }, devices, due, unsent }
+        Self { settings, context, entities: Entities { discovery: &settings.prefix, topics }, devices, due, unsent }
     }
 
     pub fn filters(&self) -> [String; 2] {
@@ -127,7 +129,11 @@ impl<'a> Discovery<'a> {
 
     fn reconcile(&mut self, name: &Arc<str>) {
         let mut announced = self.devices.remove(name).unwrap_or_default();
-        let Some(device) = self.hub.device(name) else {
+        // The shard that has taken it over announces it on the same topics.
+        if self.context.standing.read().elsewhere.contains(&**name) {
+            return;
+        }
+        let Some(device) = self.context.hub.device(name) else {
             return self.unsent.extend(announced.entities.into_keys().map(|topic| (topic, String::new())));
         };
         let points = self.choose(&device, &mut announced.has_warned);

@@ -1,10 +1,15 @@
 //! Starts the parts, watches over them, and stops them in order.
 
+mod fleet;
+mod reload;
+mod service;
+
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::FutureExt;
+use futures_util::{FutureExt, Stream};
+use parking_lot::RwLock;
 use tokio::sync::oneshot;
 use tokio::task::{JoinError, JoinSet};
 use tokio::time::timeout;
@@ -12,13 +17,15 @@ use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
 
 use crate::access::Users;
-use crate::config::{Broker, Config, DeviceConfig, MqttConfig};
+use crate::config::{Broker, Config, Fingerprint, MqttConfig};
 use crate::hub::Hub;
 use crate::journal::{Journal, Outbox};
 use crate::net::{self, Address};
-use crate::outputs::Context;
 use crate::outputs::mqtt::client::Access;
-use crate::{drivers, outputs};
+use crate::outputs::{Context, Standing};
+use crate::{log, outputs};
+use fleet::Fleet;
+use reload::Reloader;
 
 const BROKER_WAIT: Duration = Duration::from_secs(1);
 /// The first two stay within the five seconds that a stop may take. The third is part of the first.
@@ -39,7 +46,8 @@ pub struct Endpoints {
 pub struct Bridge {
     pub endpoints: Endpoints,
     context: Context,
-    drivers: Tasks,
+    fixed: Fingerprint,
+    fleet: Fleet,
     outputs: Tasks,
     /// What the outputs need until their last word, and is then simply dropped.
     services: Tasks,
@@ -48,44 +56,46 @@ pub struct Bridge {
 impl Bridge {
     /// Everything that can fail does so here, before any device is spoken to.
     pub async fn start(config: Config) -> Result<Self, String> {
-        if config.devices.is_empty() {
+        if config.devices.is_empty() && config.elsewhere.is_empty() {
             warn!("the configuration has no devices: add a [devices.NAME] section");
         }
+        log::set_device_levels(config.devices.iter().filter_map(|device| Some((device.name.clone(), device.log?))));
         let hub = Arc::new(Hub::default());
         let outboxes =
             [config.mqtt.as_ref().map(|_| Outbox::Mqtt), config.sparkplug.as_ref().map(|_| Outbox::Sparkplug)];
         let journal = Journal::open(config.journal.clone(), &hub, outboxes.into_iter().flatten().collect())?;
+        let fleet = Fleet::new(hub.clone(), journal.clone());
         let context = Context {
             name: config.name.clone(),
             data_dir: config.data_dir.clone(),
             hub,
             journal,
             users: Arc::new(Users::new(config.access.clone())),
+            standing: Arc::new(RwLock::new(Standing { is_outdated: false, elsewhere: config.elsewhere.clone() })),
             stop: CancellationToken::new(),
         };
-        let (endpoints, drivers, outputs, services) = Default::default();
-        let mut bridge = Self { endpoints, context, drivers, outputs, services };
+        let (endpoints, outputs, services) = Default::default();
+        let mut bridge = Self { endpoints, context, fixed: config.fixed.clone(), fleet, outputs, services };
 
-        let mut devices = Vec::new();
+        let mut recruits = Vec::new();
         for device in &config.devices {
-            devices.push(bridge.prepare(device).await?);
+            recruits.push(bridge.fleet.recruit(device.clone()).await?.equipped()?);
         }
+        bridge.remove_departed(&config).await;
         bridge.start_outputs(&config).await?;
-        for device in devices {
-            bridge.drivers.spawn(device.map(Ok));
-        }
+        recruits.into_iter().for_each(|recruit| bridge.fleet.serve(recruit));
         Ok(bridge)
     }
 
-    async fn prepare(&self, config: &DeviceConfig) -> Result<impl Future<Output = ()> + use<>, String> {
-        let (device, orders) = self.context.hub.add(&config.name, config.kind.profile, config.rules.clone());
-        let (journal, poll) = (self.context.journal.clone(), config.timing.poll);
-        journal.resume(&device).await?;
-        let driver = config.setup.driver(device.clone(), config.timing.clone());
-        let driver = driver.map_err(|fault| format!("device {}: {fault}", config.name))?;
-        Ok(async move {
-            _ = tokio::join!(journal.recall_points(&device), drivers::supervise(device.clone(), driver, orders, poll))
-        })
+    /// The broker would retain the last values of a device that left the file between two runs, as good ones.
+    async fn remove_departed(&self, config: &Config) {
+        let Context { hub, journal, .. } = &self.context;
+        for name in journal.published_devices().await.unwrap_or_default() {
+            if config.mqtt.is_some() && hub.device(&name).is_none() && !config.elsewhere.contains(&*name) {
+                info!(device = %name, "removed");
+                self.fleet.remove(&name).await;
+            }
+        }
     }
 
     async fn start_outputs(&mut self, config: &Config) -> Result<(), String> {
@@ -140,18 +150,25 @@ impl Bridge {
     }
 
     /// Runs until `stop`. If any part ends before that, all stop: half a bridge would pass stale values for live ones.
-    pub async fn run_until(mut self, stop: impl Future<Output = ()>) -> Result<(), String> {
+    pub async fn run_until(
+        mut self,
+        stop: impl Future<Output = ()>,
+        reloads: impl Stream<Item = Result<Config, String>>,
+    ) -> Result<(), String> {
+        let reloader = Reloader { context: &self.context, fleet: &mut self.fleet, fixed: &self.fixed };
         let result = tokio::select! {
             () = stop => Ok(()),
-            Some(end) = self.drivers.join_next() => Err(cause(end)),
+            cause = reloader.follow(reloads) => Err(cause),
+            never = service::keep_alive(self.context.hub.clone()) => match never {},
             Some(end) = self.outputs.join_next() => Err(cause(end)),
             Some(end) = self.services.join_next() => Err(cause(end)),
             () = self.context.journal.stopped() => Err("the journal stopped by itself".into()),
         };
         info!("stopping");
+        service::report(service::State::Stopping);
         let in_order = async {
             // Drivers first: that settles every command, and the outputs can still give the verdicts.
-            self.drivers.shutdown().await;
+            self.fleet.shut_down().await;
             let _ = timeout(FLUSH_TIMEOUT, self.context.journal.flush()).await;
             self.context.stop.cancel();
             while self.outputs.join_next().await.is_some() {}
@@ -166,6 +183,10 @@ fn cause(end: Result<Result<(), String>, JoinError>) -> String {
     match end {
         Ok(Err(cause)) => cause,
         Ok(Ok(())) => "a part of the bridge stopped by itself".into(),
-        Err(error) => format!("a part of the bridge failed: {error}"),
+        Err(error) => died(&error),
     }
+}
+
+fn died(error: &JoinError) -> String {
+    format!("a part of the bridge failed: {error}")
 }

@@ -1,0 +1,143 @@
+//! The devices that are being served, each by a task of its own.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::task::{JoinError, JoinSet};
+use tokio::time::{Instant, sleep};
+use tokio_util::sync::CancellationToken;
+use tracing::warn;
+
+use crate::config::DeviceConfig;
+use crate::drivers::{self, Driver};
+use crate::hub::{Device, Hub, Orders, Status};
+use crate::journal::Journal;
+
+/// How long a dismissed driver's last tasks may take to let go of it, and so of its connections and its port.
+const RELEASE_TIMEOUT: Duration = Duration::from_secs(2);
+const RELEASE_LOOK: Duration = Duration::from_millis(5);
+const RETRY: Duration = Duration::from_secs(5);
+
+pub struct Fleet {
+    hub: Arc<Hub>,
+    journal: Journal,
+    served: BTreeMap<String, (DeviceConfig, CancellationToken)>,
+    /// One ends only when it is dismissed, or by a panic.
+    tasks: JoinSet<()>,
+}
+
+/// A device that is in the hub, and is not spoken to yet.
+pub struct Recruit {
+    config: DeviceConfig,
+    device: Arc<Device>,
+    orders: Orders,
+    driver: Option<Arc<dyn Driver>>,
+}
+
+impl Recruit {
+    /// Makes the driver now, so that a port which is taken stops a start. Else it is made later, and patiently.
+    pub fn equipped(self) -> Result<Self, String> {
+        let DeviceConfig { name, setup, timing, .. } = &self.config;
+        let driver = setup.driver(self.device.clone(), timing.clone());
+        Ok(Self { driver: Some(driver.map_err(|fault| format!("device {name}: {fault}"))?), ..self })
+    }
+}
+
+impl Fleet {
+    pub fn new(hub: Arc<Hub>, journal: Journal) -> Self {
+        Self { hub, journal, served: BTreeMap::new(), tasks: JoinSet::new() }
+    }
+
+    pub fn configs(&self) -> impl Iterator<Item = &DeviceConfig> {
+        self.served.values().map(|(config, _)| config)
+    }
+
+    pub fn config_of(&self, name: &str) -> Option<&DeviceConfig> {
+        self.served.get(name).map(|(config, _)| config)
+    }
+
+    /// A device that is still in the hub keeps its points, its nodes and its cursors.
+    pub async fn recruit(&self, config: DeviceConfig) -> Result<Recruit, String> {
+        let (device, orders) = match self.hub.device(&config.name) {
+            Some(device) => (device.clone(), device.renew(config.rules.clone())),
+            None => {
+                let (device, orders) = self.hub.add(&config.name, config.kind.profile, config.rules.clone());
+                self.journal.resume(&device).await?;
+                (device, orders)
+            }
+        };
+        Ok(Recruit { config, device, orders, driver: None })
+    }
+
+    pub fn serve(&mut self, recruit: Recruit) {
+        let dismissal = CancellationToken::new();
+        self.served.insert(recruit.config.name.clone(), (recruit.config.clone(), dismissal.clone()));
+        self.tasks.spawn(serve(recruit, self.journal.clone(), dismissal));
+    }
+
+    /// Stops these devices' drivers, which settles their commands, and leaves the devices offline in the hub.
+    pub async fn dismiss(&mut self, names: &[String]) -> Result<(), JoinError> {
+        let dismissed: Vec<_> = names.iter().filter_map(|name| self.served.remove(name)).collect();
+        dismissed.iter().for_each(|(_, dismissal)| dismissal.cancel());
+        for _ in dismissed {
+            self.tasks.join_next().await.transpose()?;
+        }
+        for device in names.iter().filter_map(|name| self.hub.device(name)) {
+            device.batch().set_status(Status::Offline("its settings have changed".into()));
+        }
+        Ok(())
+    }
+
+    /// Takes a device that has no driver out of the hub, so that the outputs clear what they show of it.
+    pub async fn remove(&self, name: &str) {
+        self.journal.flush().await;
+        self.hub.remove(name, self.journal.point_names(name).await.unwrap_or_default());
+    }
+
+    /// Waits for a device's task to die. Nothing is lost if the wait is cancelled.
+    pub async fn failure(&mut self) -> JoinError {
+        loop {
+            match self.tasks.join_next().await {
+                Some(Err(error)) => return error,
+                Some(Ok(())) => {}
+                None => std::future::pending().await,
+            }
+        }
+    }
+
+    pub async fn shut_down(&mut self) {
+        self.tasks.shutdown().await;
+    }
+}
+
+async fn serve(Recruit { config, device, orders, driver }: Recruit, journal: Journal, dismissal: CancellationToken) {
+    let mut held = driver;
+    let drive = async {
+        let driver = match held.clone() {
+            Some(driver) => driver,
+            None => held.insert(make_driver(&config, &device).await).clone(),
+        };
+        drivers::supervise(device.clone(), driver, orders, config.timing.poll).await;
+    };
+    dismissal.run_until_cancelled(async { tokio::join!(journal.recall_points(&device), drive) }).await;
+    let deadline = Instant::now() + RELEASE_TIMEOUT;
+    while held.as_ref().is_some_and(|driver| Arc::strong_count(driver) > 1) && Instant::now() < deadline {
+        sleep(RELEASE_LOOK).await;
+    }
+}
+
+async fn make_driver(config: &DeviceConfig, device: &Arc<Device>) -> Arc<dyn Driver> {
+    loop {
+        let fault = match config.setup.driver(device.clone(), config.timing.clone()) {
+            Ok(driver) => return driver,
+            Err(fault) => fault,
+        };
+        let status = Status::Offline(fault.to_string().into());
+        if device.status() != status {
+            warn!(device = %config.name, "offline: {fault}");
+            device.batch().set_status(status);
+        }
+        sleep(RETRY).await;
+    }
+}

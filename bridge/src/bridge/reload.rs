@@ -1,0 +1,128 @@
+//! Puts a new reading of the configuration in force, touching only what has changed.
+
+use std::collections::HashSet;
+use std::pin::pin;
+
+use futures_util::{Stream, StreamExt};
+use tracing::{error, info, warn};
+
+use super::fleet::Fleet;
+use super::service::{self, State};
+use crate::config::{Config, DeviceConfig, Fingerprint};
+use crate::outputs::{Context, Standing};
+use crate::{log, net};
+
+pub struct Reloader<'a> {
+    pub context: &'a Context,
+    pub fleet: &'a mut Fleet,
+    /// Of the settings that the bridge was started with.
+    pub fixed: &'a Fingerprint,
+}
+
+impl Reloader<'_> {
+    /// Ends only when a device cannot be served any more, with the cause.
+    pub async fn follow(mut self, readings: impl Stream<Item = Result<Config, String>>) -> String {
+        let mut readings = pin!(readings.fuse());
+        service::report(State::Ready("running"));
+        loop {
+            let reading = tokio::select! {
+                Some(reading) = readings.next() => reading,
+                error = self.fleet.failure() => return super::died(&error),
+            };
+            service::report(State::Reloading);
+            let status = match reading.and_then(|config| self.vet(config)) {
+                Ok(config) => match self.apply(config).await {
+                    Ok(status) => status,
+                    Err(cause) => return cause,
+                },
+                Err(cause) => {
+                    // Further lines are an example for a first start.
+                    let cause = cause.lines().next().unwrap_or_default();
+                    error!("the reload is refused, and the old configuration stays in force: {cause}");
+                    self.context.standing.write().is_outdated = true;
+                    "the last reload was refused: see the log"
+                }
+            };
+            service::report(State::Ready(status));
+        }
+    }
+
+    /// Finds what is wrong only in view of the running bridge.
+    fn vet(&self, config: Config) -> Result<Config, String> {
+        if config.devices.iter().any(|device| device.name == self.context.name) {
+            return Err(format!(
+                "the running bridge is called {}: restart it, or rename the device",
+                self.context.name
+            ));
+        }
+        // The shards reload at different moments, so for a while two would carry out its commands.
+        let standing = self.context.standing.read();
+        let arriving = config.devices.iter().filter(|device| standing.elsewhere.contains(&device.name));
+        let leaving = self.fleet.configs().filter(|device| config.elsewhere.contains(&device.name));
+        if let Some(DeviceConfig { name, .. }) = arriving.chain(leaving).next() {
+            return Err(format!("device {name} would move to another shard: stop all shards, then start them"));
+        }
+        let listen = |device: &DeviceConfig| Some(device.setup.dial_in()?.listen);
+        let mut ports: HashSet<_> = self.fleet.configs().filter_map(listen).map(|address| address.port()).collect();
+        for device in &config.devices {
+            if let Some(address) = listen(device).filter(|address| ports.insert(address.port())) {
+                let section = format!("devices.{}", device.name);
+                std::net::TcpListener::bind(address).map_err(|error| net::cannot_listen(address, &section, error))?;
+            }
+        }
+        Ok(config)
+    }
+
+    /// Gives a line for the service manager.
+    async fn apply(&mut self, config: Config) -> Result<&'static str, String> {
+        self.context.users.replace(config.access);
+        log::set_device_levels(config.devices.iter().filter_map(|device| Some((device.name.clone(), device.log?))));
+        let plan = Plan::of(self.fleet, config.devices);
+        self.fleet.dismiss(&plan.to_stop).await.map_err(|error| super::died(&error))?;
+        for name in &plan.to_remove {
+            self.fleet.remove(name).await;
+        }
+        for device in plan.to_start {
+            let recruit = self.fleet.recruit(device).await?;
+            self.fleet.serve(recruit);
+        }
+        let waiting = self.fixed.differences(&config.fixed);
+        *self.context.standing.write() = Standing { is_outdated: waiting.is_some(), elsewhere: config.elsewhere };
+        if let Some(settings) = &waiting {
+            warn!("these settings have changed, and need a restart: {settings}");
+        }
+        info!(devices = self.fleet.configs().count(), "the configuration is reloaded");
+        Ok(if waiting.is_some() { "some settings need a restart: see the log" } else { "running" })
+    }
+}
+
+#[derive(Default)]
+struct Plan {
+    to_stop: Vec<String>,
+    to_remove: Vec<String>,
+    to_start: Vec<DeviceConfig>,
+}
+
+impl Plan {
+    fn of(fleet: &Fleet, wanted: Vec<DeviceConfig>) -> Self {
+        let (mut plan, names) = (Self::default(), wanted.iter().map(|it| it.name.clone()).collect::<HashSet<_>>());
+        for DeviceConfig { name, .. } in fleet.configs().filter(|old| !names.contains(&old.name)) {
+            info!(device = %name, "removed");
+            plan.to_stop.push(name.clone());
+            plan.to_remove.push(name.clone());
+        }
+        for new in wanted {
+            if let Some(old) = fleet.config_of(&new.name) {
+                let Some(keys) = old.fingerprint.differences(&new.fingerprint) else { continue };
+                info!(device = %new.name, "changed: {keys}");
+                plan.to_stop.push(new.name.clone());
+                // Another kind has other methods and events, and so is another device.
+                plan.to_remove.extend((old.kind.name != new.kind.name).then(|| new.name.clone()));
+            } else {
+                info!(device = %new.name, "added");
+            }
+            plan.to_start.push(new);
+        }
+        plan
+    }
+}

@@ -1,0 +1,31 @@
+//! Notices edits of the configuration.
+//!
+//! It compares the text, since the system's notifications miss a file on a share, or behind a link that is swapped.
+
+use std::time::Duration;
+
+use futures_util::{Stream, stream};
+
+use super::ConfigFile;
+use crate::config::Source;
+
+const LOOK_EVERY: Duration = Duration::from_secs(1);
+
+/// Yields when the file differs from the last version, and is the same at two looks: an editor may be halfway at one.
+pub fn edits(file: ConfigFile, loaded: Source) -> impl Stream<Item = ()> {
+    stream::unfold((file, Some(loaded.text().to_owned())), async |(file, known)| {
+        let mut last_seen = known.clone();
+        loop {
+            tokio::time::sleep(LOOK_EVERY).await;
+            let seen = look(file.clone()).await;
+            if seen != known && seen == last_seen {
+                return Some(((), (file, seen)));
+            }
+            last_seen = seen;
+        }
+    })
+}
+
+async fn look(file: ConfigFile) -> Option<String> {
+    tokio::task::spawn_blocking(move || file.read().ok().map(|source| source.text().to_owned())).await.ok()?
+}
