@@ -5,7 +5,7 @@ use std::time::Duration;
 use jiff::tz::{Offset, TimeZone};
 use jiff::{Span, SpanRelativeTo};
 
-use crate::model::Point;
+use crate::model::{Point, excerpt};
 
 /// A password or key. It does not show in `Debug`, and has no `Display`.
 #[derive(Clone, PartialEq, Eq)]
@@ -55,7 +55,8 @@ pub fn duration(text: &str) -> Result<Duration, String> {
     let span = if text == "0" { Some(Span::new()) } else { text.parse::<Span>().ok() };
     let signed = span.and_then(|span| span.to_duration(SpanRelativeTo::days_are_24_hours()).ok());
     signed.and_then(|signed| signed.try_into().ok()).ok_or_else(|| {
-        format!("{text:.40?} is not a duration: write it like \"500ms\", \"10s\", \"5m\", \"1h\" or \"7d\"")
+        let text = excerpt(&text, 40);
+        format!("{text} is not a duration: write it like \"500ms\", \"10s\", \"5m\", \"1h\" or \"7d\"")
     })
 }
 
@@ -75,7 +76,7 @@ pub fn size(text: &str) -> Result<u64, String> {
     let (number, unit) = plain.split_at(plain.find(char::is_alphabetic).unwrap_or(plain.len()));
     let unit = UNITS.iter().find(|(name, _)| *name == unit.trim_end_matches('b'));
     let bytes = number.trim().parse::<f64>().ok().zip(unit).map(|(number, (_, unit))| (number * *unit as f64) as u64);
-    bytes.ok_or_else(|| format!("{text:.40?} is not a size: write it like \"500MB\" or \"2GB\""))
+    bytes.ok_or_else(|| format!("{} is not a size: write it like \"500MB\" or \"2GB\"", excerpt(text, 40)))
 }
 
 /// A name from the time zone database, or a fixed offset such as `+05:00` or `UTC+5`.
@@ -93,7 +94,8 @@ pub fn zone(text: &str) -> Result<TimeZone, String> {
     fixed().or_else(|| TimeZone::get(text).ok()).ok_or_else(|| {
         let names: Vec<String> = jiff::tz::db().available().map(|name| name.to_string()).collect();
         let example = if names.is_empty() { "UTC" } else { nearest(text, &names) };
-        format!("{text:.60?} is not a time zone: give a name such as {example:?}, or an offset such as \"+05:00\"")
+        let text = excerpt(text, 60);
+        format!("{text} is not a time zone: give a name such as {example:?}, or an offset such as \"+05:00\"")
     })
 }
 

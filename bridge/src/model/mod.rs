@@ -1,6 +1,7 @@
 //! What devices, the hub and the outputs talk about. Imports nothing else of ours.
 
 mod command;
+mod excerpt;
 mod input;
 pub mod message;
 pub mod payload;
@@ -13,6 +14,7 @@ mod unit;
 pub use command::{
     Action, Argument, Arguments, Fields, Guard, Identity, Level, Method, Origin, Refusal, RefusalKind, Request, Verdict,
 };
+pub use excerpt::excerpt;
 pub use input::Input;
 pub use point::{Cadence, Limits, Medium, Place, Point, PointId, Role, WriteRule};
 pub use record::{Event, EventType, Record};

@@ -7,7 +7,7 @@ use serde::de::{Deserialize, Deserializer, MapAccess, Visitor};
 use serde_json::{Value as Json, value::RawValue};
 
 use super::RefusalKind::WrongType;
-use super::{Input, Refusal, Request};
+use super::{Input, Refusal, Request, excerpt};
 
 pub const MAX_BYTES: usize = 16 << 10;
 
@@ -83,7 +83,7 @@ fn arguments(members: Vec<Member<'_>>) -> Result<Vec<(String, Input)>, String> {
 
 fn input(key: &str, written: &RawValue) -> Result<Input, String> {
     Input::from_json(written.get())
-        .ok_or_else(|| format!("{key:.40?} must be a number, a text, true, false, or a list of those"))
+        .ok_or_else(|| format!("{} must be a number, a text, true, false, or a list of those", excerpt(key, 40)))
 }
 
 /// An object's members with their repeats, since a repeated key makes a command doubtful.

@@ -3,6 +3,8 @@
 use std::fmt;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
+use crate::model::excerpt;
+
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Address {
     pub scheme: &'static str,
@@ -77,7 +79,7 @@ fn split_port(authority: &str) -> Result<(&str, Option<u16>), String> {
 }
 
 fn checked_host(host: &str) -> Result<String, String> {
-    let cure = || format!("{host:.60?} is neither a host name nor an IP address such as 192.168.1.3");
+    let cure = || format!("{} is neither a host name nor an IP address such as 192.168.1.3", excerpt(host, 60));
     if host.bytes().all(|byte| byte.is_ascii_digit() || byte == b'.') {
         // Front panels show 192.168.001.010. The system's resolver would take 010 for octal, and reach another device.
         let octets: Vec<u8> = host.split('.').map(str::parse).collect::<Result<_, _>>().map_err(|_| cure())?;

@@ -13,7 +13,7 @@ use crate::drivers::{Fault, Outcome, within};
 use crate::hub::Order;
 use crate::model::RefusalKind::{Busy, Denied, OutOfRange, Rejected, Unconfirmed};
 use crate::model::{
-    self, Action, Argument, Arguments, Guard, Limits, Method, Quality, Reading, Refusal, Value, ValueType,
+    self, Action, Argument, Arguments, Guard, Limits, Method, Quality, Reading, Refusal, Value, ValueType, excerpt,
 };
 
 pub const START_TEST: &str = "startTest";
@@ -190,7 +190,7 @@ impl Answer {
                     Verdict::Fail | Verdict::FormatError => Rejected,
                     _ => Unconfirmed,
                 };
-                self.refusal = Some(kind.because(format!("the device answers {subject} with {text:.40?}")));
+                self.refusal = Some(kind.because(format!("the device answers {subject} with {}", excerpt(text, 40))));
             }
             Item::BusyWith(analyzer) => {
                 if let Some((refusal, state)) = self.refusal.as_mut().zip(analyzer.state.meaning()) {

@@ -12,7 +12,7 @@ use crate::drivers::http::{self, Client, Connection, Reply};
 use crate::drivers::route::Route;
 use crate::drivers::{Fault, within};
 use crate::hub::Order;
-use crate::model::Refusal;
+use crate::model::{Refusal, excerpt};
 
 /// One is always left for the site's access-control system.
 const MAX_CONNECTIONS: usize = MIN_CONNECTIONS - 1;
@@ -59,7 +59,7 @@ impl Link {
         let mut refusal = None;
         let sift = |item: Item<'_>| match item {
             Item::Verdict { subject, verdict, text } if subject == request.name() && verdict != Verdict::Ok => {
-                refusal = Some(Fault::new(format_args!("the device answers {subject} with {text:.40?}")));
+                refusal = Some(Fault::new(format_args!("the device answers {subject} with {}", excerpt(text, 40))));
             }
             item => sink(item),
         };
@@ -107,7 +107,7 @@ pub async fn read(reply: Reply, mut sink: impl FnMut(Item<'_>)) -> Result<Decode
 }
 
 pub fn refused(words: &str) -> Failure {
-    Failure::Refused(Fault::new(format_args!("the device says {words:.200?}")))
+    Failure::Refused(Fault::new(format_args!("the device says {}", excerpt(words, 200))))
 }
 
 /// The reply, if its HTTP status is 200.
@@ -119,7 +119,7 @@ pub async fn accepted(reply: Reply) -> Result<Reply, Failure> {
     let (mut words, redirect_cure) = (None, redirect::cure(&reply));
     let note = |item: Item<'_>| {
         if let Item::Error { message, .. } = item {
-            words = Some(format!("{message:.200?}"));
+            words = Some(excerpt(message, 200).to_string());
         }
     };
     // The status says enough if the body cannot be read.

@@ -5,6 +5,7 @@ use hyper::{StatusCode, Uri};
 
 use crate::drivers::http::Reply;
 use crate::drivers::route::{Route, SCHEMES};
+use crate::model::excerpt;
 use crate::net::Address;
 
 /// The name that a redirect asks to be called by. It is never resolved: it may be another module's.
@@ -21,6 +22,7 @@ fn target(reply: &Reply) -> Option<Uri> {
 /// What to do about a redirect that was not followed.
 pub fn cure(reply: &Reply) -> String {
     let origin = target(reply).and_then(|to| Some(format!("{}://{}", to.scheme_str()?, to.authority()?)));
-    let origin = origin.map_or_else(|| "the module's default host name".into(), |origin| format!("{origin:.100?}"));
+    let origin =
+        origin.map_or_else(|| "the module's default host name".into(), |origin| excerpt(&origin, 100).to_string());
     format!(": it redirects to {origin}. If that is this module and the protocol that you want, put it in `address`")
 }

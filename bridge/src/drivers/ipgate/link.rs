@@ -9,6 +9,7 @@ use tokio::net::TcpStream;
 
 use crate::drivers::{Fault, within};
 use crate::hub::Tap;
+use crate::model::excerpt;
 use crate::net::{self, Address};
 
 /// A full gate drops a client at once, and usually has room again a moment later. A read is tried again after each.
@@ -22,7 +23,7 @@ pub enum Failure {
          or raise its /threads if other clients take every connection"
     )]
     Dropped,
-    #[error("the gate answers {words:.200?}{}", cure(*refusal))]
+    #[error("the gate answers {}{}", excerpt(words, 200), cure(*refusal))]
     Refused { refusal: Refusal, words: String },
     #[error(transparent)]
     Broken(#[from] Fault),

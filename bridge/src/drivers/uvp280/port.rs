@@ -20,6 +20,7 @@ use tracing::{debug, info, warn};
 use super::identity::{Caller, Identity};
 use super::link::Question;
 use crate::drivers::{Fault, http, within};
+use crate::model::excerpt;
 use crate::net::Stream;
 
 /// How many callers may have yet to say who they are, beyond one for each device. The oldest makes room.
@@ -70,9 +71,9 @@ impl Port {
 
     fn admit(&self, caller: Caller, line: http::Client) -> Result<(), Fault> {
         let Some(seat) = caller.identities().find_map(|identity| self.seats.lock().get(&identity)?.upgrade()) else {
-            let Caller { serial, object_id } = caller;
+            let (serial, object_id) = (excerpt(&caller.serial, 40), excerpt(&caller.object_id, 80));
             return Err(Fault::new(format_args!(
-                "no device on this port has `serial` {serial:.40?} or `object_id` {object_id:.80?}: add a section for it"
+                "no device on this port has `serial` {serial} or `object_id` {object_id}: add a section for it"
             )));
         };
         seat.connect(caller.serial, line);
@@ -174,9 +175,9 @@ impl Seat {
 
     fn connect(&self, serial: String, line: http::Client) {
         if let Some(last) = self.last_serial.lock().replace(serial.clone()).filter(|last| *last != serial) {
+            let (identity, last, serial) = (&self.identity, excerpt(&last, 40), excerpt(&serial, 40));
             warn!(
-                "{} was serial {last:.40?} and is now {serial:.40?}: unless the device was replaced, two share that id",
-                self.identity
+                "{identity} was serial {last} and is now {serial}: unless the device was replaced, two share that id"
             );
         }
         self.line.send_replace(Line::Up(Arc::new(line)));

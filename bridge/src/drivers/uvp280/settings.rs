@@ -11,6 +11,7 @@ use super::{driver::FlowComputer, identity::Identity, link::Link, port::Seat};
 use crate::config::{Mistake, Section};
 use crate::drivers::{DialIn, Driver, Fault, Setup, Timing};
 use crate::hub::Device;
+use crate::model::excerpt;
 use crate::net::{self, Address};
 
 pub const KEYS: &[&str] = &["address", "listen", "serial", "object_id", "tags", "archive_period"];
@@ -78,7 +79,7 @@ fn tags(section: &Section) -> Result<Vec<String>, Mistake> {
     }
     for name in &tags {
         Request::tag_values([name], Options::NONE)
-            .map_err(|error| section.mistake("tags", format!("{name:.40?}: {error}, as in \"O_Pbar\"")))?;
+            .map_err(|error| section.mistake("tags", format!("{}: {error}, as in \"O_Pbar\"", excerpt(name, 40))))?;
     }
     Ok(tags)
 }

@@ -11,8 +11,8 @@ use super::Settings;
 use crate::drivers::http::{self, Reply};
 use crate::drivers::{Fault, within};
 use crate::hub::Order;
-use crate::model::Refusal;
 use crate::model::RefusalKind::{Busy, Rejected};
+use crate::model::{Refusal, excerpt};
 
 /// A poll, a survey and a command.
 const MAX_CONNECTIONS: usize = 3;
@@ -154,7 +154,8 @@ impl Answer {
         }
         let state = self.find(|part| if let Item::Server { state, .. } = part { state.as_deref() } else { None });
         if let Some(state) = state.filter(|state| !is_any(state, &["running", "test"])) {
-            return Err(Failure::Broken(Fault::new(format_args!("the server is not running: it is {state:.40?}"))));
+            let state = excerpt(state, 40);
+            return Err(Failure::Broken(Fault::new(format_args!("the server is not running: it is {state}"))));
         }
         let parts = self.parts?;
         match parts.first() {
@@ -165,7 +166,7 @@ impl Answer {
 }
 
 fn said(code: &str, words: &str) -> Fault {
-    let words = if words.is_empty() { String::new() } else { format!(" {words:.200?}") };
+    let words = if words.is_empty() { String::new() } else { format!(" {}", excerpt(words, 200)) };
     Fault::new(format_args!("the server says {code:.60}{words}"))
 }
 

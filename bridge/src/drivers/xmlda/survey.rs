@@ -8,7 +8,7 @@ use tracing::debug;
 use super::link::{Failure, Link};
 use crate::drivers::Fault;
 use crate::hub::Rules;
-use crate::model::{Place, Point};
+use crate::model::{Place, Point, excerpt};
 
 const PAGE: u16 = 1000;
 const PROPERTIES_AT_ONCE: usize = 100;
@@ -44,7 +44,9 @@ pub async fn survey(link: &Link, rules: &Rules) -> Result<Survey, Fault> {
     while let Some((folder, place)) = walk.folders.pop_front() {
         match walk.list(&folder, &place).await {
             Ok(cut) => gap = gap.or(cut),
-            Err(Failure::Refused(fault)) => gap = Some(Fault::new(format_args!("in {:.80?}, {fault}", folder.name))),
+            Err(Failure::Refused(fault)) => {
+                gap = Some(Fault::new(format_args!("in {}, {fault}", excerpt(&folder.name, 80))))
+            }
             Err(Failure::Broken(fault)) => return Err(fault),
         }
     }
@@ -70,7 +72,7 @@ impl Walk<'_> {
     /// Reads every page of a folder, or tells why not.
     async fn list(&mut self, folder: &ItemId, place: &Place) -> Result<Option<Fault>, Failure> {
         let (mut most, mut from, mut idle_pages, mut listed) = (PAGE, None, 0, HashSet::new());
-        let cut = |why: &str| Ok(Some(Fault::new(format_args!("{:.80?} {why}", folder.name))));
+        let cut = |why: &str| Ok(Some(Fault::new(format_args!("{} {why}", excerpt(&folder.name, 80)))));
         loop {
             self.pages += 1;
             if self.pages > MAX_PAGES || place.folders().len() > MAX_DEPTH {

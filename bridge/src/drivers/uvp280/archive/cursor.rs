@@ -5,6 +5,7 @@ use jiff::civil::DateTime;
 use serde::{Deserialize, Serialize};
 
 use super::grid::{Grid, MINUTE, Span};
+use crate::model::excerpt;
 
 /// After a smaller step back, the clock is waited for.
 const LONGEST_WAIT: SignedDuration = SignedDuration::from_hours(24);
@@ -58,7 +59,7 @@ impl Cursor {
         let old = self.serial.replace(serial?.into()).filter(|old| Some(old.as_str()) != serial)?;
         self.last = None;
         let skipped = self.skip_to(grid.floor(now)).map(|span| format!(", and {span:?} is not recovered"));
-        Some(format!("the device with serial {old:.40?} has been replaced{}", skipped.unwrap_or_default()))
+        Some(format!("the device with serial {} has been replaced{}", excerpt(&old, 40), skipped.unwrap_or_default()))
     }
 
     /// Starts anew if the clock is far behind, and if it is then put right, goes on where it was. Gives a line for the log.
