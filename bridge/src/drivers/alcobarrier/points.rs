@@ -117,8 +117,9 @@ impl Ids {
     }
 }
 
+/// A point that is only remembered may be another device's, or one that the user has since left out.
 pub fn set_if_known(batch: &mut Batch, name: &str, reading: Reading) {
-    if let Some((id, _)) = batch.table().find(name) {
+    if let Some((id, _)) = batch.table().find(name).filter(|(_, entry)| !entry.gone && !entry.remembered) {
         batch.set(id, reading);
     }
 }
@@ -155,12 +156,29 @@ pub fn publish_info(batch: &mut Batch, facts: &[Fact]) {
                 if let Some(id) = batch.define(point) {
                     batch.set(id, Reading::good(Value::Text(fact.value.clone())));
                 }
-            } else if let Some((id, _)) = batch.table().find(&name).filter(|(_, entry)| !entry.gone) {
-                match of_block().next() {
-                    Some(_) => batch.retire(id),
-                    None => batch.set(id, Reading::bad(Quality::DeviceFailure)),
-                }
+            } else if of_block().next().is_none() {
+                set_if_known(batch, &name, Reading::bad(Quality::DeviceFailure));
+            } else if let Some((id, _)) = batch.table().find(&name) {
+                batch.retire(id);
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::hub::{Globs, Hub};
+
+    #[test]
+    fn a_remembered_point_that_is_left_out_gets_no_value() {
+        let (exclude, (writable, patience)) = (Globs::new([DISPLAY]).unwrap(), Default::default());
+        let rules = Rules { include: None, exclude, writable, patience };
+        let (device, _orders) = Hub::default().add("door", super::super::KIND.profile, rules);
+        let mut batch = device.batch();
+        batch.remember(Point::new(DISPLAY, "", ValueType::Text), crate::model::now());
+        Ids::define(&mut batch);
+        set_if_known(&mut batch, DISPLAY, Reading::good("Welcome"));
+        assert_eq!(batch.table().find(DISPLAY).unwrap().1.sample.reading, Reading::bad(Quality::Undefined));
     }
 }

@@ -19,6 +19,8 @@ const FIELDS: usize = 5;
 const MAX_NODES: usize = 1000;
 /// The cursor that holds [`Newest`]. A node's [`Ledger`] is under the node's name.
 const NEWEST: &str = "newest";
+/// The cursor that names the object whose rows the others hold, in lower case.
+const OBJECT: &str = "object";
 
 /// Each node's newest row, which a restart brings back: the next report may be a day away.
 type Newest = BTreeMap<String, (Timestamp, Figures)>;
@@ -33,9 +35,18 @@ pub struct Station {
 
 impl Station {
     pub fn open(device: Arc<Device>, object: &str, zone: TimeZone) -> Arc<Self> {
-        let newest = device.cursor(NEWEST).unwrap_or_default();
+        let object = object.to_lowercase();
+        let newest = match (device.cursor(NEWEST), device.cursor::<String>(OBJECT)) {
+            // They stay stored until this object's first rows come, in case its name is only mistyped.
+            (_, Some(other)) if other != object => Newest::new(),
+            (Some(unnamed), None) => {
+                drop(device.record(Records::default().with_cursor(OBJECT, &object)));
+                unnamed
+            }
+            (newest, _) => newest.unwrap_or_default(),
+        };
         show(&device, &newest);
-        let station = Arc::new(Self { device, object: object.into(), zone, newest: Mutex::new(newest) });
+        let station = Arc::new(Self { device, object, zone, newest: Mutex::new(newest) });
         station.device.offer_inbox(&station);
         station
     }
@@ -50,13 +61,16 @@ impl Station {
             hours.into_iter().filter_map(|(node, hours)| self.sift(&node, hours, &mut newest)).collect();
         show(&self.device, &newest);
         // First, so that no crash leaves a row in a ledger and not here.
-        let newest_rows = (!history.is_empty()).then(|| Records::default().with_cursor(NEWEST, &*newest));
-        Ok(join_all(newest_rows.into_iter().chain(history).map(|records| self.device.record(records))))
+        let newest_rows = (!history.is_empty()).then(|| {
+            [Records::default().with_cursor(NEWEST, &*newest), Records::default().with_cursor(OBJECT, &self.object)]
+        });
+        Ok(join_all(newest_rows.into_iter().flatten().chain(history).map(|records| self.device.record(records))))
     }
 
     /// The rows that are new, if there are any.
     fn sift(&self, node: &str, mut hours: Vec<Hour>, newest: &mut Newest) -> Option<Records> {
-        let mut ledger: Ledger = self.device.cursor(node).unwrap_or_default();
+        // The ledger of a node with no newest row is another object's.
+        let mut ledger: Ledger = newest.get(node).and_then(|_| self.device.cursor(node)).unwrap_or_default();
         let mut previous = None;
         hours.retain_mut(|hour| {
             let checksum = hour.figures.checksum();
@@ -86,7 +100,9 @@ fn show(device: &Arc<Device>, newest: &Newest) {
     let mut batch = device.batch();
     for (node, (time, figures)) in newest {
         for (point, reading) in points(node).into_iter().zip(readings(figures)) {
-            if let Some(id) = batch.define(point) {
+            // A point's time never goes back, so the value would stand under the later hour of an earlier object.
+            let is_behind = batch.table().find(&point.name).is_some_and(|(_, entry)| entry.sample.time > *time);
+            if !is_behind && let Some(id) = batch.define(point) {
                 batch.set_at(id, reading, Some(*time));
             }
         }

@@ -4,8 +4,10 @@ use jiff::tz::TimeZone;
 
 use super::*;
 use crate::hub::{Feed, Hub, Inbox, Rejection, Rules, Update};
+use crate::model::{Point, ValueType};
 
 struct Site {
+    object: &'static str,
     device: Arc<Device>,
     station: Arc<Station>,
     feed: Feed,
@@ -13,18 +15,28 @@ struct Site {
 
 impl Site {
     fn new(cursors: Vec<(String, String)>) -> Self {
+        Self::of("MILL-k010", cursors)
+    }
+
+    fn of(object: &'static str, cursors: Vec<(String, String)>) -> Self {
         let (hub, (exclude, writable)) = (Hub::default(), Default::default());
         let (device, _) =
             hub.add("gas", KIND.profile, Rules { include: None, exclude, writable, patience: Duration::ZERO });
         device.resume(cursors);
-        let station = Station::open(device.clone(), "MILL-k010", TimeZone::get("Europe/Berlin").unwrap());
-        Self { device, station, feed: hub.subscribe() }
+        let station = Station::open(device.clone(), object, TimeZone::get("Europe/Berlin").unwrap());
+        Self { object, device, station, feed: hub.subscribe() }
     }
 
     /// Each row is a date, an hour and a value.
     async fn upload(&self, rows: &[(&str, u8, f64)]) -> Result<usize, Rejection> {
         let rows: String = rows.iter().map(|(date, hour, value)| format!("{date} {hour} Ok {value} 1 2 3\n")).collect();
-        self.station.take(format!("Mill-k010\n\nv001\n n1\n{rows}").as_bytes()).await
+        self.station.take(format!("{}\n\nv001\n n1\n{rows}", self.object.to_uppercase()).as_bytes()).await
+    }
+
+    fn cursors(&self, keys: &[&str]) -> Vec<(String, String)> {
+        keys.iter()
+            .map(|&key| (key.into(), self.device.cursor::<serde_json::Value>(key).unwrap().to_string()))
+            .collect()
     }
 
     fn shown(&self) -> Option<String> {
@@ -67,11 +79,36 @@ async fn a_restart_shows_the_newest_row_and_knows_even_a_long_report() {
         start.series(jiff::Span::new().days(1)).take(120).map(|it| it.strftime("%d.%m.%y").to_string()).collect();
     let report: Vec<_> = days.iter().flat_map(|day| (0..24).map(move |hour| (day.as_str(), hour, 1.0))).collect();
     site.upload(&report).await.unwrap();
-    let cursor = |key: &str| (key.to_owned(), site.device.cursor::<serde_json::Value>(key).unwrap().to_string());
-    let mut restarted = Site::new(vec![cursor("newest"), cursor("v001/n1")]);
+    let mut restarted = Site::new(site.cursors(&["newest", "v001/n1"]));
     assert_eq!(restarted.shown().unwrap(), "29.07 21 1");
     restarted.upload(&report).await.unwrap();
     assert_eq!(restarted.history(), [""; 0]);
+}
+
+#[tokio::test]
+async fn another_object_inherits_no_rows() {
+    let (mill, row) = (Site::new(vec![]), [("03.02.25", 6, 2.0)]);
+    mill.upload(&row).await.unwrap();
+    let upgraded = Site::new(mill.cursors(&["newest", "v001/n1"]));
+    for earlier in [mill, upgraded] {
+        let cursors = earlier.cursors(&["newest", "object", "v001/n1"]);
+        assert_eq!(Site::of("mill-K010", cursors.clone()).shown().unwrap(), "03.02 05 2");
+        let mut forge = Site::of("Forge", cursors);
+        assert_eq!(forge.shown(), None);
+        forge.upload(&row).await.unwrap();
+        assert_eq!(forge.history(), ["03.02 05 2"]);
+    }
+}
+
+#[tokio::test]
+async fn no_value_stands_under_the_later_hour_of_a_remembered_point() {
+    let site = Site::new(vec![]);
+    let point = Point::new("v001/n1/value", "", ValueType::Number);
+    site.device.batch().remember(point, "2025-02-03T05:00Z".parse().unwrap());
+    site.upload(&[("03.02.25", 5, 1.0)]).await.unwrap();
+    assert_eq!(site.device.table().entries()[0].sample.reading.value(), None);
+    site.upload(&[("03.02.25", 6, 2.0)]).await.unwrap();
+    assert_eq!(site.shown().unwrap(), "03.02 05 2");
 }
 
 #[tokio::test]

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use fieldbridge_codec::ipgate::{self as wire, Kind};
 
 use super::tree::Object;
-use crate::hub::{Batch, Device};
+use crate::hub::{Batch, Device, Entry};
 use crate::model::{Flags, Medium, Point, PointId, Quality, Reading, Role, Value, ValueType, WriteRule};
 
 const LOAD: &str = "load";
@@ -44,7 +44,7 @@ impl Slot {
     pub fn fill(&self, read: &wire::Reading, batch: &mut Batch, letters: &mut String) {
         let mut set = |id, value: Option<Value>| {
             // A poll may have been planned before the object left the tree.
-            if batch.table().get(id).is_some_and(|entry| !entry.gone) {
+            if batch.table().get(id).is_some_and(is_in_tree) {
                 batch.set(id, reading(read, value, letters));
             }
         };
@@ -87,14 +87,17 @@ pub fn source(name: &str) -> Option<wire::Point> {
     Some(wire::Point { kind, address: address.parse().ok()? })
 }
 
+/// Whether this gate lists the point. One that is only remembered may be another gate's.
+pub fn is_in_tree(entry: &Entry) -> bool {
+    !entry.gone && !entry.remembered
+}
+
 /// Whether the user wants a point of this object that the hub does not have.
 pub fn is_new(device: &Device, wire::Point { kind, address }: wire::Point) -> bool {
     let prefixes = [Some(kind.name()), (kind == Kind::Tii).then_some(LOAD)];
-    prefixes
-        .into_iter()
-        .flatten()
-        .map(|prefix| format!("{prefix}/{address}"))
-        .any(|name| device.rules().wants(&name) && device.table().find(&name).is_none_or(|(_, entry)| entry.gone))
+    prefixes.into_iter().flatten().map(|prefix| format!("{prefix}/{address}")).any(|name| {
+        device.rules().wants(&name) && device.table().find(&name).is_none_or(|(_, entry)| !is_in_tree(entry))
+    })
 }
 
 /// Makes the hub's points those of the tree, and gives the objects that are worth asking for.
@@ -138,6 +141,7 @@ fn retire_all_but(slots: &[Slot], batch: &mut Batch) {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::hub::{Hub, Rules};
 
     #[test]
     fn the_worst_flag_wins() {
@@ -153,6 +157,18 @@ mod tests {
             assert_eq!(quality(wire::Value::Number(1.0), flags), expected, "{flags}");
         }
         assert_eq!(quality(wire::Value::Undefined, F::INVALID), Quality::Undefined);
+    }
+
+    #[test]
+    fn a_remembered_point_is_new_until_the_tree_lists_it() {
+        let (exclude, writable, patience) = Default::default();
+        let rules = Rules { include: None, exclude, writable, patience };
+        let (device, _orders) = Hub::default().add("grid", super::super::KIND.profile, rules);
+        let source = wire::Point { kind: Kind::Ti, address: wire::Address::new(0, 2, 6) };
+        device.batch().remember(describe(source, ""), crate::model::now());
+        assert!(is_new(&device, source));
+        define(&device, &[Object { source, label: String::new(), place: Default::default() }]);
+        assert!(!is_new(&device, source));
     }
 
     #[test]

@@ -18,6 +18,7 @@ use super::link::{Link, Question};
 use super::listing::{Listing, Scope};
 use super::name::{Group, Name};
 use super::plant::Plant;
+use super::port::Booking;
 use super::reply::Reply;
 use crate::drivers::{Driver, Fault, Timing};
 use crate::hub::Device;
@@ -33,6 +34,8 @@ pub struct FlowComputer {
     archives: Archives,
     state: Mutex<State>,
     has_been_offline: AtomicBool,
+    /// Here and not in the link, which may outlive the driver.
+    _booking: Option<Booking>,
 }
 
 struct State {
@@ -68,6 +71,7 @@ impl FlowComputer {
     pub fn new(
         device: Arc<Device>,
         link: Link,
+        booking: Option<Booking>,
         tags: Vec<String>,
         archive_period: Duration,
         timing: &Timing,
@@ -96,7 +100,15 @@ impl FlowComputer {
         let live = Live { question: current_values(&link, &asked), asked, listing: listing() };
         let state =
             Mutex::new(State { is_discovered: false, plant: Plant::default(), serial: None, live, charts, others });
-        Ok(Self { device, link, zone: timing.zone.clone(), archives, state, has_been_offline: AtomicBool::new(false) })
+        Ok(Self {
+            device,
+            link,
+            zone: timing.zone.clone(),
+            archives,
+            state,
+            has_been_offline: AtomicBool::new(false),
+            _booking: booking,
+        })
     }
 
     async fn read_live(&self, live: &Live, plant: &Plant) -> Result<Reply, Fault> {

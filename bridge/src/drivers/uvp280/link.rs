@@ -8,8 +8,8 @@ use hyper::StatusCode;
 use jiff::tz::TimeZone;
 use tokio::sync::Mutex;
 
-use super::port::Seat;
 use super::reply::Reply;
+use super::seat::Seat;
 use crate::drivers::{Fault, Timing, http, within};
 use crate::model;
 use crate::net::Address;

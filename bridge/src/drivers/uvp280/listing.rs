@@ -8,7 +8,7 @@ use fieldbridge_codec::xmlio::Value;
 use super::name::Name;
 use super::plant::Plant;
 use super::reply::{Reply, Row};
-use crate::hub::Batch;
+use crate::hub::{Batch, Entry};
 use crate::model::{Point, PointId, Quality, Reading, Unit, ValueType};
 
 /// Which tags are a listing's own. No point has two listings, or one could put a value under the other's unit.
@@ -115,8 +115,13 @@ impl Listing {
     }
 }
 
+/// The point of that name, unless it is only remembered: then its type and unit may be another device's.
+fn own<'a>(name: &str, batch: &'a Batch) -> Option<(PointId, &'a Entry)> {
+    batch.table().find(&Point::escape(name)).filter(|(_, entry)| !entry.remembered)
+}
+
 fn define(row: &Row<&str>, plant: &Plant, batch: &mut Batch) -> Option<(PointId, ValueType)> {
-    let known = batch.table().find(&Point::escape(row.name)).map(|(_, entry)| entry.point.clone());
+    let known = own(row.name, batch).map(|(_, entry)| entry.point.clone());
     let value_type = known.as_ref().map(|point| point.value_type).or(row.value_type())?;
     // A tag with no value may come with no unit either, and that is no change of unit.
     let unit = Unit::new(&international_unit(row.measure))
@@ -128,25 +133,26 @@ fn define(row: &Row<&str>, plant: &Plant, batch: &mut Batch) -> Option<(PointId,
 
 /// The point for a name that the user gave and the device does not know, so that the mistake shows.
 fn stand_in(name: &str, plant: &Plant, batch: &mut Batch) -> Option<PointId> {
-    let (known, parsed) = (batch.table().find(name).map(|(id, _)| id), Name::parse(name));
+    let (known, parsed) = (own(name, batch).map(|(id, _)| id), Name::parse(name));
     known.or_else(|| batch.define(Point::new(name, "", parsed.usual_type()?).placed(&plant.place(parsed.group))))
 }
 
 #[cfg(test)]
 mod tests {
-    use std::time::Duration;
-
     use fieldbridge_codec::{Decode, xmlio::Decoder};
+    use jiff::Timestamp;
     use jiff::tz::TimeZone;
 
     use super::*;
-    use crate::hub::{Entry, Hub, Rules};
+    use crate::drivers::uvp280::tests::remembering;
+
+    fn points_after(scope: Scope, replies: &[&str]) -> Vec<Entry> {
+        points_from(Vec::new(), scope, replies)
+    }
 
     /// The points after a reply for each of `replies`, which are lists of tags.
-    fn points_after(scope: Scope, replies: &[&str]) -> Vec<Entry> {
-        let (exclude, writable) = Default::default();
-        let rules = Rules { include: None, exclude, writable, patience: Duration::ZERO };
-        let (device, _orders) = Hub::default().add("boiler", super::super::KIND.profile, rules);
+    fn points_from(remembered: Vec<Point>, scope: Scope, replies: &[&str]) -> Vec<Entry> {
+        let device = remembering(remembered, Timestamp::UNIX_EPOCH);
         let mut listing = Listing::new(scope);
         for tags in replies {
             let text = format!("<UVPinfo><GetCommonResponse><TagList>{tags}</TagList></GetCommonResponse></UVPinfo>");
@@ -180,6 +186,16 @@ mod tests {
         assert_eq!((readings(&points), &points[0].point.unit), (vec![Reading::good(600.0)], &Unit::new("kPa")));
         let points = points_after(Scope::Except(Vec::new()), &[&twice, &tag("L1_top", "", " --- ")]);
         assert_eq!(points[0].point.unit, Unit::new("kPa"));
+    }
+
+    #[test]
+    fn a_remembered_point_lends_neither_its_type_nor_its_unit() {
+        let old = |name| Point::new(name, "", ValueType::Text).with_unit(Unit::new("kPa"));
+        let tags = tag("O_a", "", "1") + &tag("O_b", "", "---");
+        let points = points_from(vec![old("O_a"), old("O_b")], Scope::Except(Vec::new()), &[&tags]);
+        assert_eq!((&readings(&points)[0], &points[1].point.unit), (&Reading::good(1.0), &None));
+        let points = points_from(vec![old("O_c")], Scope::Only(vec!["O_c".into()]), &[""]);
+        assert_eq!((points[0].point.value_type, &points[0].point.unit), (ValueType::Number, &None));
     }
 
     #[test]

@@ -9,7 +9,10 @@ mod name;
 mod plant;
 mod port;
 mod reply;
+mod seat;
 mod settings;
+#[cfg(test)]
+mod tests;
 
 use fieldbridge_codec::xmlio::Decoder;
 use futures_util::FutureExt;

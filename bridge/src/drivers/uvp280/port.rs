@@ -1,24 +1,27 @@
 //! Passive-server mode: a port that devices dial, shared by all that name it.
 
-use std::collections::{BTreeMap, HashMap, HashSet, VecDeque};
+use std::collections::btree_map::Entry;
+use std::collections::{BTreeMap, HashSet, VecDeque};
 use std::future::poll_fn;
 use std::io;
 use std::net::SocketAddr;
-use std::sync::{Arc, Weak};
+use std::panic::AssertUnwindSafe;
+use std::sync::Arc;
 use std::task::Poll;
 use std::time::Duration;
 
 use async_trait::async_trait;
 use fieldbridge_codec::xmlio::{self, Options, Request};
+use futures_util::FutureExt;
 use parking_lot::Mutex;
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::{Notify, watch};
-use tokio::time::{Instant, sleep, timeout_at};
+use tokio::time::sleep;
 use tokio_util::task::AbortOnDropHandle;
-use tracing::{debug, info, warn};
+use tracing::{debug, error, info, warn};
 
-use super::identity::{Caller, Identity};
+use super::identity::Caller;
 use super::link::Question;
+use super::seat::Seat;
 use crate::drivers::{Fault, http, within};
 use crate::model::excerpt;
 use crate::net::Stream;
@@ -26,51 +29,110 @@ use crate::net::Stream;
 /// How many callers may have yet to say who they are, beyond one for each device. The oldest makes room.
 const SPARE_CALLERS: usize = 64;
 const LONGEST_SILENCE: Duration = Duration::from_secs(30);
-/// A device that dials again this soon after losing its connection has not been away.
-const REDIAL_GRACE: Duration = Duration::from_secs(3);
 const REMEMBERED_REFUSALS: usize = 256;
+const RESTART_PAUSE: Duration = Duration::from_secs(1);
 
-/// A process can listen on an address only once. A port closes with the last of its seats.
-static PORTS: Mutex<BTreeMap<SocketAddr, Weak<Port>>> = Mutex::new(BTreeMap::new());
+/// A process can listen on an address only once. A port closes with the last of its bookings.
+static PORTS: Mutex<BTreeMap<SocketAddr, OpenPort>> = Mutex::new(BTreeMap::new());
 
-struct Port {
-    address: SocketAddr,
-    listener: TcpListener,
-    seats: Mutex<HashMap<Identity, Weak<Seat>>>,
-    refusals: Mutex<HashSet<String>>,
+struct OpenPort {
+    port: Arc<Port>,
     _answering: AbortOnDropHandle<()>,
 }
 
-impl Port {
-    fn at(address: SocketAddr) -> io::Result<Arc<Self>> {
+/// Has a seat's calls put through. Once it is dropped the seat gets no more, and a port that is left empty is free.
+pub struct Booking {
+    port: Arc<Port>,
+    seat: Arc<Seat>,
+}
+
+impl Booking {
+    pub fn of(seat: Arc<Seat>) -> io::Result<Self> {
         let mut ports = PORTS.lock();
-        ports.retain(|_, port| port.strong_count() > 0);
-        if let Some(port) = ports.get(&address).and_then(Weak::upgrade) {
-            return Ok(port);
+        let port = match ports.entry(seat.address) {
+            Entry::Occupied(open) => open.get().port.clone(),
+            Entry::Vacant(free) => free.insert(Port::open(seat.address)?).port.clone(),
+        };
+        port.seats.lock().push(seat.clone());
+        Ok(Self { port, seat })
+    }
+}
+
+impl Drop for Booking {
+    /// An aborted task or a read of the archive may still hold the seat or the port, so neither waits for its last owner.
+    fn drop(&mut self) {
+        let (mut ports, mut seats) = (PORTS.lock(), self.port.seats.lock());
+        seats.retain(|seat| !Arc::ptr_eq(seat, &self.seat));
+        self.seat.hang_up();
+        if seats.is_empty() {
+            *self.port.listener.lock() = None;
+            ports.remove(&self.port.address);
         }
+    }
+}
+
+struct Port {
+    address: SocketAddr,
+    /// `None` once it is closed.
+    listener: Mutex<Option<TcpListener>>,
+    /// Oldest first.
+    seats: Mutex<Vec<Arc<Seat>>>,
+    refusals: Mutex<HashSet<String>>,
+}
+
+impl Port {
+    fn open(address: SocketAddr) -> io::Result<OpenPort> {
         let listener = std::net::TcpListener::bind(address)?;
         listener.set_nonblocking(true)?;
-        let listener = TcpListener::from_std(listener)?;
+        let listener = Mutex::new(Some(TcpListener::from_std(listener)?));
         info!("listening on {address} for flow computers that dial in");
-        let port = Arc::new_cyclic(|port| Self {
-            address,
-            listener,
-            seats: Mutex::default(),
-            refusals: Mutex::default(),
-            _answering: AbortOnDropHandle::new(tokio::spawn(answer_calls(port.clone()))),
-        });
-        ports.insert(address, Arc::downgrade(&port));
-        Ok(port)
+        let port = Arc::new(Self { address, listener, seats: Mutex::default(), refusals: Mutex::default() });
+        let served = port.clone();
+        let answering = tokio::spawn(keep_answering(address, move || served.clone().answer_calls()));
+        Ok(OpenPort { port, _answering: AbortOnDropHandle::new(answering) })
+    }
+
+    async fn answer_calls(self: Arc<Self>) {
+        // The first seat is in once `PORTS` is free.
+        drop(PORTS.lock());
+        let mut callers: VecDeque<AbortOnDropHandle<()>> = VecDeque::new();
+        loop {
+            let call =
+                poll_fn(|context| self.listener.lock().as_ref().map_or(Poll::Pending, |it| it.poll_accept(context)));
+            let Ok((stream, peer)) = call.await else {
+                // Such as too many open files, which another try at once would not cure.
+                sleep(Duration::from_millis(100)).await;
+                continue;
+            };
+            callers.retain(|caller| !caller.is_finished());
+            if callers.len() >= self.seats.lock().len() + SPARE_CALLERS {
+                callers.pop_front();
+            }
+            callers.push_back(AbortOnDropHandle::new(tokio::spawn(self.clone().greet(stream, peer))));
+        }
+    }
+
+    async fn greet(self: Arc<Self>, stream: TcpStream, peer: SocketAddr) {
+        let _ = stream.set_nodelay(true);
+        let line = http::Client::new(Call(Mutex::new(Some(stream))), peer.ip().to_string(), 1);
+        let (question, mut caller) =
+            (Question::new(xmlio::PATH, &Request::description(Options::NONE)), Caller::default());
+        let asked = within(self.patience(), question.put(&line, |item| caller.hear(item))).await;
+        if let Err(fault) = asked.and_then(|()| self.admit(caller, line)) {
+            self.refuse(peer, &fault);
+        }
     }
 
     /// As long as the slowest of its devices may take over a reply.
     fn patience(&self) -> Duration {
-        let seats = self.seats.lock();
-        seats.values().filter_map(|seat| Some(seat.upgrade()?.timeout)).max().unwrap_or_default().min(LONGEST_SILENCE)
+        self.seats.lock().iter().map(|seat| seat.timeout).max().unwrap_or_default().min(LONGEST_SILENCE)
     }
 
     fn admit(&self, caller: Caller, line: http::Client) -> Result<(), Fault> {
-        let Some(seat) = caller.identities().find_map(|identity| self.seats.lock().get(&identity)?.upgrade()) else {
+        let seats = self.seats.lock();
+        // A driver may be made before the one that it replaces is gone, so the newest seat counts.
+        let Some(seat) = caller.identities().find_map(|identity| seats.iter().rfind(|seat| seat.identity == identity))
+        else {
             let (serial, object_id) = (excerpt(&caller.serial, 40), excerpt(&caller.object_id, 80));
             return Err(Fault::new(format_args!(
                 "no device on this port has `serial` {serial} or `object_id` {object_id}: add a section for it"
@@ -92,41 +154,12 @@ impl Port {
     }
 }
 
-/// It holds the port only for moments, so that the address is free as soon as the last seat is gone.
-async fn answer_calls(port: Weak<Port>) {
-    // The task may start before the port that it serves is finished, which is so once `PORTS` is free.
-    drop(PORTS.lock());
-    let mut callers: VecDeque<AbortOnDropHandle<()>> = VecDeque::new();
+/// The port belongs to no one device, so no supervisor would notice that its calls go unanswered.
+async fn keep_answering<F: Future>(address: SocketAddr, answer: impl Fn() -> F) {
     loop {
-        let call = poll_fn(|context| port.upgrade().map_or(Poll::Pending, |port| port.listener.poll_accept(context)));
-        let Ok((stream, peer)) = call.await else {
-            // Such as too many open files, which another try at once would not cure.
-            sleep(Duration::from_millis(100)).await;
-            continue;
-        };
-        let Some((devices, patience)) = port.upgrade().map(|port| {
-            let devices = port.seats.lock().len();
-            (devices, port.patience())
-        }) else {
-            return;
-        };
-        callers.retain(|caller| !caller.is_finished());
-        if callers.len() >= devices + SPARE_CALLERS {
-            callers.pop_front();
-        }
-        callers.push_back(AbortOnDropHandle::new(tokio::spawn(greet(port.clone(), stream, peer, patience))));
-    }
-}
-
-async fn greet(port: Weak<Port>, stream: TcpStream, peer: SocketAddr, patience: Duration) {
-    let _ = stream.set_nodelay(true);
-    let line = http::Client::new(Call(Mutex::new(Some(stream))), peer.ip().to_string(), 1);
-    let (question, mut caller) = (Question::new(xmlio::PATH, &Request::description(Options::NONE)), Caller::default());
-    let asked = within(patience, question.put(&line, |item| caller.hear(item))).await;
-    if let Some(port) = port.upgrade()
-        && let Err(fault) = asked.and_then(|()| port.admit(caller, line))
-    {
-        port.refuse(peer, &fault);
+        let _ = AssertUnwindSafe(answer()).catch_unwind().await;
+        error!("the answering of calls to {address} has failed, and starts again");
+        sleep(RESTART_PAUSE).await;
     }
 }
 
@@ -140,90 +173,20 @@ impl http::Dial for Call {
     }
 }
 
-#[derive(Clone)]
-enum Line {
-    Up(Arc<http::Client>),
-    DownSince(Instant),
-}
+#[cfg(test)]
+mod tests {
+    use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
-impl Line {
-    fn is(&self, client: &Arc<http::Client>) -> bool {
-        matches!(self, Self::Up(held) if Arc::ptr_eq(held, client))
-    }
-}
+    use super::*;
 
-/// One device's place at a port.
-pub struct Seat {
-    port: Arc<Port>,
-    identity: Identity,
-    timeout: Duration,
-    line: watch::Sender<Line>,
-    last_serial: Mutex<Option<String>>,
-    rung: Notify,
-}
-
-impl Seat {
-    pub fn take(address: SocketAddr, identity: Identity, timeout: Duration) -> io::Result<Arc<Self>> {
-        let (port, line) = (Port::at(address)?, watch::Sender::new(Line::DownSince(Instant::now())));
-        let seat = Arc::new(Self { port, identity, timeout, line, last_serial: Mutex::default(), rung: Notify::new() });
-        let mut seats = seat.port.seats.lock();
-        seats.retain(|_, seat| seat.strong_count() > 0);
-        seats.insert(seat.identity.clone(), Arc::downgrade(&seat));
-        drop(seats);
-        Ok(seat)
-    }
-
-    fn connect(&self, serial: String, line: http::Client) {
-        if let Some(last) = self.last_serial.lock().replace(serial.clone()).filter(|last| *last != serial) {
-            let (identity, last, serial) = (&self.identity, excerpt(&last, 40), excerpt(&serial, 40));
-            warn!(
-                "{identity} was serial {last} and is now {serial}: unless the device was replaced, two share that id"
-            );
-        }
-        self.line.send_replace(Line::Up(Arc::new(line)));
-        self.rung.notify_one();
-    }
-
-    /// Ends when the device has dialled, once for each call.
-    pub async fn rung(&self) {
-        self.rung.notified().await;
-    }
-
-    /// Does `work` on the device's connection, and starts it anew if another replaces that meanwhile.
-    pub async fn on_line<T, F>(&self, work: impl Fn(Arc<http::Client>) -> F) -> Result<T, Fault>
-    where
-        F: Future<Output = Result<T, Fault>>,
-    {
-        let mut lines = self.line.subscribe();
-        loop {
-            let line = lines.borrow_and_update().clone();
-            match line {
-                Line::DownSince(since) => {
-                    timeout_at(since + REDIAL_GRACE, lines.changed()).await.map(drop).map_err(|_| self.absent())?;
-                }
-                Line::Up(client) => tokio::select! {
-                    _ = lines.changed() => {}
-                    result = work(client.clone()) => {
-                        if !client.has_idle_connection() {
-                            self.hang_up_if(|line| line.is(&client));
-                        }
-                        return result;
-                    }
-                },
-            }
-        }
-    }
-
-    pub fn hang_up(&self) {
-        self.hang_up_if(|line| matches!(line, Line::Up(_)));
-    }
-
-    fn hang_up_if(&self, is_meant: impl FnOnce(&Line) -> bool) {
-        self.line.send_if_modified(|line| is_meant(line).then(|| *line = Line::DownSince(Instant::now())).is_some());
-    }
-
-    fn absent(&self) -> Fault {
-        let address = self.port.address;
-        Fault::new(format_args!("it has not dialled in to {address}: check its link and the server address set in it"))
+    #[tokio::test(start_paused = true)]
+    async fn the_answering_starts_again_after_a_panic() {
+        let starts = AtomicUsize::new(0);
+        let answer = async || {
+            assert!(starts.fetch_add(1, SeqCst) >= 2, "the first two fail");
+            std::future::pending::<()>().await;
+        };
+        let _ = tokio::time::timeout(10 * RESTART_PAUSE, keep_answering(([127, 0, 0, 1], 0).into(), answer)).await;
+        assert_eq!(starts.into_inner(), 3);
     }
 }

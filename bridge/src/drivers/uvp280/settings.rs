@@ -7,7 +7,7 @@ use std::time::Duration;
 use fieldbridge_codec::xmlio::{self, Options, Request};
 
 use super::archive::Grid;
-use super::{driver::FlowComputer, identity::Identity, link::Link, port::Seat};
+use super::{driver::FlowComputer, identity::Identity, link::Link, port::Booking, seat::Seat};
 use crate::config::{Mistake, Section};
 use crate::drivers::{DialIn, Driver, Fault, Setup, Timing};
 use crate::hub::Device;
@@ -98,15 +98,16 @@ impl Setup for Settings {
     }
 
     fn driver(&self, device: Arc<Device>, timing: Timing) -> Result<Arc<dyn Driver>, Fault> {
-        let link = match &self.contact {
-            Contact::At(address) => Link::to(address, &timing),
+        let (link, booking) = match &self.contact {
+            Contact::At(address) => (Link::to(address, &timing), None),
             Contact::DialsIn(listen, identity) => {
                 let taken =
                     |error| Fault::new(net::cannot_listen(*listen, &format!("devices.{}", device.name()), error));
-                Link::through(Seat::take(*listen, identity.clone(), timing.timeout).map_err(taken)?, &timing)
+                let seat = Arc::new(Seat::new(*listen, identity.clone(), timing.timeout));
+                (Link::through(seat.clone(), &timing), Some(Booking::of(seat).map_err(taken)?))
             }
         };
         let tags = self.tags.iter().filter(|name| device.rules().wants(name)).cloned().collect();
-        Ok(Arc::new(FlowComputer::new(device, link, tags, self.archive_period, &timing)?))
+        Ok(Arc::new(FlowComputer::new(device, link, booking, tags, self.archive_period, &timing)?))
     }
 }

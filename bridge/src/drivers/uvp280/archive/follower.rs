@@ -13,11 +13,11 @@ use tracing::{debug, info, warn};
 
 use super::cursor::Cursor;
 use super::grid::{MINUTE, Span};
-use super::{GAP, Present, Reader, pipe_of};
+use super::{GAP, Present, Reader, points};
 use crate::drivers::Fault;
-use crate::hub::{Batch, Records};
+use crate::hub::Records;
 use crate::model::message::time_text;
-use crate::model::{Event, Point, PointId, Quality, Reading, Record, ValueType};
+use crate::model::{Event, Record};
 use crate::net::Backoff;
 
 /// Between two rounds of a recovery, which leaves the device time for its other clients.
@@ -32,8 +32,8 @@ pub async fn follow(reader: Arc<Reader>, reach: SignedDuration, caught_up: onesh
         let pipes = presents.borrow_and_update().plant.pipes.clone();
         if caught_up.is_some() || !tracks.keys().eq(&pipes) {
             tracks.retain(|pipe, _| pipes.contains(pipe));
-            let batch = &mut reader.device.batch();
-            points(batch, |pipe| !pipes.contains(&pipe)).into_iter().for_each(|(id, _)| batch.retire(id));
+            let Some(mut batch) = reader.batch() else { return };
+            points::retire_all_but(&pipes, &mut batch);
         }
         let mut is_behind = false;
         for pipe in pipes {
@@ -150,8 +150,10 @@ impl Track {
         if let (Unshown::Last, Some(last)) = (&self.unshown, cursor.last) {
             self.unshown = Unshown::These(reader.records(&reader.sum(self.pipe, last).await?));
         }
-        if let Unshown::These(records) = std::mem::replace(&mut self.unshown, Unshown::Nothing) {
-            show(&records, self.pipe, &mut reader.device.batch());
+        if let Unshown::These(records) = std::mem::replace(&mut self.unshown, Unshown::Nothing)
+            && let Some(mut batch) = reader.batch()
+        {
+            points::show(&records, self.pipe, &mut batch);
         }
         Ok(progress)
     }
@@ -215,33 +217,5 @@ impl Track {
             .with("from", from)
             .with("to", to)
             .late(self.missed_until.is_some_and(|missed| hole.end <= missed))
-    }
-}
-
-/// The archive points of some pipes.
-fn points(batch: &Batch, is_meant: impl Fn(Pipe) -> bool) -> Vec<(PointId, Arc<Point>)> {
-    let all = (0..).map(PointId).zip(batch.table().entries());
-    let meant = all.filter(|(_, entry)| !entry.gone && pipe_of(&entry.point).is_some_and(&is_meant));
-    meant.map(|(id, entry)| (id, entry.point.clone())).collect()
-}
-
-/// A pipe's points always tell of one and the same period, also those that its record does not list.
-fn show(records: &[Record], pipe: Pipe, batch: &mut Batch) {
-    let Some(end) = records.first().map(|record| record.sample.time) else { return };
-    let known = points(batch, |of| of == pipe);
-    // A point's time never goes back, so after the clock has, the value would stand under another period's end.
-    if known.iter().filter_map(|(id, _)| batch.table().get(*id)).any(|entry| entry.sample.time > end) {
-        return;
-    }
-    for Record { point, sample, .. } in records {
-        if let Some(id) = batch.define(Point::clone(point)) {
-            batch.set_at(id, sample.reading.clone(), Some(end));
-        }
-    }
-    for (id, point) in known {
-        if records.iter().all(|record| record.point.name != point.name) {
-            let is_text = point.value_type == ValueType::Text;
-            batch.set_at(id, if is_text { Reading::good("") } else { Reading::bad(Quality::NoValue) }, Some(end));
-        }
     }
 }

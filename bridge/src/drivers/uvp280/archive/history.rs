@@ -9,8 +9,9 @@ use async_trait::async_trait;
 use fieldbridge_codec::xmlio::Pipe;
 use jiff::Timestamp;
 
+use super::Reader;
 use super::grid::{Grid, MINUTE, ORIGIN};
-use super::{Reader, pipe_of};
+use super::points::pipe_of;
 use crate::drivers::Fault;
 use crate::hub::{Archive, Page};
 use crate::model::{Point, Record};

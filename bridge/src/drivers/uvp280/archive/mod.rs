@@ -4,12 +4,12 @@ mod cursor;
 mod follower;
 mod grid;
 mod history;
+mod points;
 mod reader;
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use fieldbridge_codec::xmlio::Pipe;
 use jiff::SignedDuration;
 use jiff::civil::DateTime;
 use parking_lot::Mutex;
@@ -21,8 +21,8 @@ pub use self::grid::Grid;
 use self::reader::Reader;
 use super::{link::Link, plant::Plant};
 use crate::drivers::{Fault, Timing};
-use crate::hub::Device;
-use crate::model::{EventType, Point, ValueType};
+use crate::hub::{Device, Trace};
+use crate::model::{EventType, ValueType};
 
 pub const GAP: EventType = EventType {
     name: "archive_gap",
@@ -76,7 +76,7 @@ impl Archives {
     pub async fn start_following(&self) {
         let (caught_up, is_done) = oneshot::channel();
         let following = follower::follow(self.reader.clone(), self.reach, caught_up).in_current_span();
-        *self.follower.lock() = Some(AbortOnDropHandle::new(tokio::spawn(crate::hub::Trace::inherited(following))));
+        *self.follower.lock() = Some(AbortOnDropHandle::new(tokio::spawn(Trace::inherited(following))));
         let _ = tokio::time::timeout(HEAD_START, is_done).await;
     }
 
@@ -86,12 +86,4 @@ impl Archives {
         let _ = follower.await;
         Fault::new("the reading of the archive has stopped")
     }
-}
-
-fn point_name(pipe: Pipe, index: &str) -> String {
-    format!("archive/{pipe}/{index}")
-}
-
-fn pipe_of(point: &Point) -> Option<Pipe> {
-    Pipe::new(point.name.strip_prefix("archive/")?.split_once('/')?.0.parse().ok()?).ok()
 }

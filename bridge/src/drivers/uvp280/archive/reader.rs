@@ -11,10 +11,10 @@ use jiff::civil::DateTime;
 use tokio::sync::watch;
 
 use super::grid::{Grid, MINUTE, Span};
-use super::{Present, point_name};
+use super::{Present, points};
 use crate::drivers::Fault;
 use crate::drivers::uvp280::{link::Link, reply::Reply, reply::Row};
-use crate::hub::Device;
+use crate::hub::{Batch, Device};
 use crate::model::{Cadence, Point, Reading, Record, Unit, ValueType};
 
 /// What any archive request may take beyond `timeout`.
@@ -61,6 +61,11 @@ impl Sum {
 }
 
 impl Reader {
+    /// `None` once the driver is gone. An aborted task runs on to its next `await`, when the points may be another's.
+    pub fn batch(&self) -> Option<Batch<'_>> {
+        Some(self.device.batch()).filter(|_| self.present.has_changed().is_ok())
+    }
+
     pub async fn sum(&self, pipe: Pipe, span: Span) -> Result<Sum, Fault> {
         let options = Options::COMMENT | Options::MEASURE | Options::USER_UNITS;
         let question = self.link.prepare(&Request::archive(pipe, span.start, span.end, options).map_err(Fault::new)?);
@@ -128,11 +133,11 @@ impl Reader {
         let (time, period) = (self.grid.instant(sum.span.end), self.grid.length(&sum.span).as_secs().try_into().ok());
         let (mut records, mut seen) = (Vec::new(), HashSet::new());
         for row in sum.reply.rows().filter(|_| sum.covered.is_some()) {
-            let mut point = Point::new(&point_name(sum.pipe, row.name), row.label, usual_type(&row));
+            let mut point = Point::new(&points::name(sum.pipe, row.name), row.label, usual_type(&row));
             if !self.device.rules().wants(&point.name) || !seen.insert(row.name) {
                 continue;
             }
-            if let Some((_, known)) = self.device.table().find(&point.name) {
+            if let Some((_, known)) = self.device.table().find(&point.name).filter(|(_, known)| !known.remembered) {
                 point.value_type = known.point.value_type;
             }
             let is_blank_text = point.value_type == ValueType::Text && row.text.is_empty();

@@ -1,0 +1,76 @@
+//! The points that show each pipe's newest period.
+
+use std::collections::BTreeSet;
+
+use fieldbridge_codec::xmlio::Pipe;
+
+use crate::hub::{Batch, Entry};
+use crate::model::{Point, PointId, Quality, Reading, Record, ValueType};
+
+pub fn name(pipe: Pipe, index: &str) -> String {
+    format!("archive/{pipe}/{index}")
+}
+
+pub fn pipe_of(point: &Point) -> Option<Pipe> {
+    Pipe::new(point.name.strip_prefix("archive/")?.split_once('/')?.0.parse().ok()?).ok()
+}
+
+fn of_pipes<'a>(batch: &'a Batch, is_meant: impl Fn(Pipe) -> bool) -> impl Iterator<Item = (PointId, &'a Entry)> {
+    let all = (0..).map(PointId).zip(batch.table().entries());
+    all.filter(move |(_, entry)| pipe_of(&entry.point).is_some_and(&is_meant))
+}
+
+pub fn retire_all_but(pipes: &BTreeSet<Pipe>, batch: &mut Batch) {
+    let unused: Vec<_> = of_pipes(batch, |pipe| !pipes.contains(&pipe)).map(|(id, _)| id).collect();
+    unused.into_iter().for_each(|id| batch.retire(id));
+}
+
+/// A pipe's points always tell of one and the same period, also those that its record does not list.
+pub fn show(records: &[Record], pipe: Pipe, batch: &mut Batch) {
+    let Some(end) = records.first().map(|record| record.sample.time) else { return };
+    let mut unlisted = Vec::new();
+    for (id, entry) in of_pipes(batch, |of| of == pipe) {
+        let is_listed = records.iter().any(|record| record.point.name == entry.point.name);
+        if !is_listed && (entry.gone || entry.remembered) {
+            continue;
+        }
+        // A point's time never goes back, so after the clock has, the value would stand under another period's end.
+        if entry.sample.time > end {
+            return;
+        }
+        unlisted.extend((!is_listed).then_some((id, entry.point.value_type == ValueType::Text)));
+    }
+    for Record { point, sample, .. } in records {
+        if let Some(id) = batch.define(Point::clone(point)) {
+            batch.set_at(id, sample.reading.clone(), Some(end));
+        }
+    }
+    for (id, is_text) in unlisted {
+        batch.set_at(id, if is_text { Reading::good("") } else { Reading::bad(Quality::NoValue) }, Some(end));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use jiff::Timestamp;
+
+    use super::*;
+    use crate::drivers::uvp280::tests::remembering;
+    use crate::model::Cadence;
+
+    #[test]
+    fn an_earlier_device_s_points_get_no_value_that_is_not_listed_and_none_under_their_own_later_time() {
+        let (pipe, hour) = (Pipe::new(2).unwrap(), |hour: i64| Timestamp::from_second(hour * 3600).unwrap());
+        let point = |index, value_type| Point::new(&name(pipe, index), "", value_type).with_cadence(Cadence::Periodic);
+        let device = remembering([point("S", ValueType::Number), point("NSS", ValueType::Text)], hour(10));
+        let shown = |end| {
+            let sample = Reading::good(5.0).at(hour(end));
+            let record = Record { point: point("S", ValueType::Number).into(), sample, period: None };
+            show(&[record], pipe, &mut device.batch());
+            let table = device.table();
+            table.entries().iter().map(|entry| entry.sample.reading.value().is_some()).collect::<Vec<_>>()
+        };
+        device.batch().retire(PointId(0));
+        assert_eq!([shown(9), shown(11)], [[false, false], [true, false]]);
+    }
+}
