@@ -2,7 +2,7 @@
 
 use std::io;
 
-use super::wire::{Connection, Device};
+use super::{handle::Device, wire::Connection};
 
 pub(super) struct Request {
     pub method: String,
@@ -55,7 +55,7 @@ pub(super) fn head(status: u16, headers: &str, framing: Framing) -> Vec<u8> {
 
 impl<D: Device> Connection<D> {
     /// Reads a request. The body of a POST with no length runs up to `body_end`, or is left unread.
-    pub async fn read_request(&mut self, body_end: Option<&str>) -> io::Result<Request> {
+    pub(super) async fn read_request(&mut self, body_end: Option<&str>) -> io::Result<Request> {
         let head_length = self.read_through(b"\r\n\r\n").await?;
         let head = String::from_utf8_lossy(self.inbox.get(..head_length).unwrap_or_default());
         let Some(mut request) = Request::parse(head.trim()) else {
@@ -85,7 +85,7 @@ impl<D: Device> Connection<D> {
     }
 
     /// Sends part of a body whose head has gone. An empty part ends a chunked body.
-    pub async fn send_part(&mut self, framing: Framing, part: &str) -> io::Result<()> {
+    pub(super) async fn send_part(&mut self, framing: Framing, part: &str) -> io::Result<()> {
         if framing == Framing::Chunked {
             self.send(format!("{:x}\r\n", part.len()).as_bytes(), part.as_bytes(), b"\r\n").await
         } else {

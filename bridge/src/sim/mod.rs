@@ -2,19 +2,23 @@
 //!
 //! They are written from the manuals and share no code with the codec, so each is a check on the other.
 //!
-//! Every device is a `Simulator` handle. `new` makes a still one, `serve` puts it on a socket until that future is
-//! dropped, `animate` brings it to life, and `state()` lets a test read and change all of it. In every state, `wire`
+//! Every device is a [`Handle`] named `Simulator`. `new` makes a still one, `serve` puts it on a socket until that future
+//! is dropped, and `state()` lets a test read and change all of it. In every state, `wire`
 //! holds the [`Faults`] and the connection limit, `clock` is the device's [`Clock`], and `complaints` lists what
 //! clients did against the manual. Never hold the guard across an `await`.
 
 pub mod alcobarrier;
+mod handle;
 mod http;
 pub mod ipgate;
+mod tls;
 pub mod uvp280;
 mod wire;
 pub mod xmlda;
 
+pub use handle::Handle;
 use jiff::{SignedDuration, Timestamp, civil::DateTime, tz::TimeZone};
+pub use tls::Certificates;
 pub use wire::{Fault, Faults, Wire};
 
 /// A device's clock, which runs with this machine's.

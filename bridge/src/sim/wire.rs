@@ -10,6 +10,8 @@ use tokio::{
 };
 use tokio_util::sync::CancellationToken;
 
+use super::handle::{Device, Handle};
+
 /// How often a waiting connection looks at the state again.
 const GLANCE: Duration = Duration::from_millis(5);
 /// The most that a client may send ahead of our answers.
@@ -88,15 +90,12 @@ impl Wire {
     }
 }
 
-/// What the shared code needs of a simulator.
-pub(super) trait Device: Clone + Send + Sync + 'static {
-    fn wire<R>(&self, with: impl FnOnce(&mut Wire) -> R) -> R;
-    fn complain(&self, complaint: String);
-}
-
 /// Runs `session` for each connection. The sessions end when this future is dropped.
-pub(super) async fn accept<D: Device, F>(device: D, listener: TcpListener, session: impl Fn(D, TcpStream) -> F)
-where
+pub(super) async fn accept<D: Device, F>(
+    device: Handle<D>,
+    listener: TcpListener,
+    session: impl Fn(Handle<D>, TcpStream) -> F,
+) where
     F: Future<Output = io::Result<()>> + Send + 'static,
 {
     let mut sessions = JoinSet::new();
@@ -114,12 +113,12 @@ where
 
 /// One of a device's connections, counted for as long as this lives.
 struct Seat<D: Device> {
-    device: D,
+    device: Handle<D>,
     power: CancellationToken,
 }
 
 impl<D: Device> Seat<D> {
-    fn take(device: &D) -> Option<Self> {
+    fn take(device: &Handle<D>) -> Option<Self> {
         device.wire(Wire::admit).map(|power| Self { device: device.clone(), power })
     }
 }
@@ -132,7 +131,7 @@ impl<D: Device> Drop for Seat<D> {
 
 /// Runs `session` if the device has room. The seat is taken at the call, so connections are seated as they came.
 pub(super) fn admitted<D: Device>(
-    device: D,
+    device: Handle<D>,
     session: impl Future<Output = io::Result<()>>,
 ) -> impl Future<Output = ()> {
     let mut seat = Seat::take(&device);
@@ -155,8 +154,8 @@ pub(super) trait Stream: AsyncRead + AsyncWrite + Unpin + Send {}
 impl<S: AsyncRead + AsyncWrite + Unpin + Send> Stream for S {}
 
 /// One connection, whose writes suffer the device's faults.
-pub(super) struct Connection<D> {
-    pub device: D,
+pub struct Connection<D> {
+    pub device: Handle<D>,
     /// Received and not yet taken.
     pub inbox: Vec<u8>,
     request: Vec<u8>,
@@ -164,7 +163,7 @@ pub(super) struct Connection<D> {
 }
 
 impl<D: Device> Connection<D> {
-    pub fn new(device: D, stream: impl Stream + 'static) -> Self {
+    pub(super) fn new(device: Handle<D>, stream: impl Stream + 'static) -> Self {
         Self { device, inbox: Vec::new(), request: Vec::new(), stream: Box::new(stream) }
     }
 

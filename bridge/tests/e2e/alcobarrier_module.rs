@@ -2,8 +2,8 @@
 
 use std::fs;
 
-use fieldbridge::sim::Fault;
-use fieldbridge::sim::alcobarrier::{Certificates, Simulator};
+use fieldbridge::sim::alcobarrier::Simulator;
+use fieldbridge::sim::{Certificates, Fault};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use tempfile::TempDir;

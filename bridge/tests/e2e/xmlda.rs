@@ -1,7 +1,7 @@
 //! An OPC XML-DA server, end to end.
 
-use fieldbridge::sim::Fault;
 use fieldbridge::sim::xmlda::{Simulator, State};
+use fieldbridge::sim::{Certificates, Fault};
 use opcua::types::{DateTime, StatusCode};
 use serde_json::json;
 
@@ -168,4 +168,28 @@ async fn probe_logs_in_and_leaves_no_subscription() {
     assert!(refused.status == 1 && refused.errors.contains("`password`"), "{}", refused.errors);
     assert!(probe("password=open").await.out.contains("Station/Pump1/Flow"));
     assert_eq!(count(&server, "Subscribe"), 0);
+}
+
+#[tokio::test]
+async fn https_is_read_and_written_and_a_password_goes_only_to_a_trusted_server() {
+    let (server, certificates) = (Simulator::new(rig::zone()), Certificates::new("scada.example").unwrap());
+    server.state().authorization = Some("Basic YW5uYTpvcGVu");
+    let secured = (server.clone(), certificates.server(false).unwrap());
+    let plug = Plug::new(&secured, |(server, config), listener| server.serve_tls(listener, config));
+    let address = format!("address = 'https://{}'\ntls_name = 'scada.example'\nca = 'ca.pem'", plug.address());
+    let settings = format!("{address}\nusername = 'anna'\npassword = 'open'\nwritable = '*'");
+    let mut site = Site::prepare(&rig::device("plc", "xmlda", &plug, &settings)).await;
+    let ca = site.bridge.folder.path().join("ca.pem");
+
+    std::fs::write(&ca, Certificates::new("scada.example").unwrap().ca).unwrap();
+    site.bridge.start();
+    eventually("the cure", || site.bridge.log().contains("set `ca`")).await;
+    assert_eq!(server.state().requests, [""; 0]);
+
+    std::fs::write(&ca, certificates.ca).unwrap();
+    site.bridge.start();
+    site.mqtt.value("plc/value/Station/Pump1/Flow", 62.5).await;
+    site.mqtt.status("plc", "online").await;
+    assert_eq!(site.mqtt.command("plc/set/Station/Settings/LeadPump", json!({"value": 2})).await["ok"], true);
+    site.mqtt.value("plc/value/Station/Settings/LeadPump", 2).await;
 }

@@ -52,8 +52,7 @@ pub const KIND: Kind = Kind {
     configure,
     decode: |input, output| capture::decode(CaptureDecoder::new(), input, output),
     demo: Some(Demo {
-        simulate: |listener| Box::pin(crate::sim::alcobarrier::run_lively(listener)),
-
+        simulate: |listener| Box::pin(crate::sim::alcobarrier::Simulator::run_lively(listener)),
         device: "door",
         settings: r#"writable = ["OUT*", "LRED", "LGREEN", "DISPLAY", "config/*", "startTest", "stopTest", "setTime", "beep", "display"]"#,
         point: "AnalyzerStat/Code",

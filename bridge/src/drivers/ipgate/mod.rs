@@ -41,8 +41,7 @@ pub const KIND: Kind = Kind {
     configure,
     decode: |input, output| capture::decode(Decoder::new(), input, output),
     demo: Some(Demo {
-        simulate: |listener| Box::pin(crate::sim::ipgate::run_lively(listener)),
-
+        simulate: |listener| Box::pin(crate::sim::ipgate::Simulator::run_lively(listener)),
         device: "substation",
         settings: "command_key = \"demo-key\"\nwritable = [\"ti/0.2.*\", \"ts/20.1.*\"]",
         point: "ti/20.1.1",

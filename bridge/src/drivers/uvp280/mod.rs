@@ -15,7 +15,6 @@ mod settings;
 mod tests;
 
 use fieldbridge_codec::xmlio::Decoder;
-use futures_util::FutureExt;
 
 use super::{Demo, Kind, capture};
 use crate::hub::Profile;
@@ -27,7 +26,7 @@ pub const KIND: Kind = Kind {
     configure: settings::configure,
     decode: |input, output| capture::decode(Decoder::new(), input, output),
     demo: Some(Demo {
-        simulate: |listener| crate::sim::uvp280::run_lively(listener).boxed(),
+        simulate: |listener| Box::pin(crate::sim::uvp280::Simulator::run_lively(listener)),
         device: "boiler",
         settings: "archive_period = \"1m\"\n",
         point: "RP1_Pu",

@@ -28,7 +28,7 @@ pub const KIND: Kind = Kind {
     configure,
     decode: |input, output| capture::decode(Decoder::new(), input, output),
     demo: Some(Demo {
-        simulate: |listener| Box::pin(crate::sim::xmlda::run_lively(listener)),
+        simulate: |listener| Box::pin(crate::sim::xmlda::Simulator::run_lively(listener)),
         device: "pumps",
         settings: "writable = [\"Station/Settings/*\"]\n",
         point: "Station/Pump1/Flow",

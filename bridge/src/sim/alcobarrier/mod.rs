@@ -9,55 +9,42 @@ mod commands;
 mod device;
 mod memory;
 mod server;
-mod tls;
 
-use std::{sync::Arc, time::Duration};
+use std::{io, time::Duration};
 
 pub use device::{Block, Quirks, State};
 use jiff::{SignedDuration, tz::TimeZone};
 pub use memory::Memory;
-use parking_lot::{Mutex, MutexGuard};
-pub use tls::Certificates;
-use tokio::{net::TcpListener, time::sleep};
-use tokio_rustls::TlsAcceptor;
+use tokio::time::sleep;
 
 use super::{
-    Wire, remember,
-    wire::{self, Device},
+    Wire,
+    handle::{Device, Handle},
+    wire::Connection,
 };
 
 /// A handle to one breathalyser.
-#[derive(Debug, Clone)]
-pub struct Simulator(Arc<Mutex<State>>);
+pub type Simulator = Handle<State>;
 
 impl Simulator {
     /// A device on standby, with one record in its memory: that it was switched on.
     pub fn new(zone: TimeZone) -> Self {
-        Self(Arc::new(Mutex::new(State::new(zone))))
+        Self::of(State::new(zone))
+    }
+}
+
+impl Device for State {
+    fn wire_and_complaints(&mut self) -> (&mut Wire, &mut Vec<String>) {
+        (&mut self.wire, &mut self.complaints)
     }
 
-    /// The device's state, to read or change.
-    pub fn state(&self) -> MutexGuard<'_, State> {
-        self.0.lock()
+    async fn converse(device: Simulator, connection: Connection<Self>) -> io::Result<()> {
+        device.answer(connection).await
     }
 
-    /// Answers clients over HTTP. Dropping the future closes every connection.
-    pub async fn serve(self, listener: TcpListener) {
-        wire::accept(self, listener, Self::converse).await;
-    }
-
-    /// Answers clients over HTTPS, with a configuration from [`Certificates::server`].
-    pub async fn serve_tls(self, listener: TcpListener, config: Arc<rustls::ServerConfig>) {
-        let session = |device: Self, stream| {
-            let handshake = TlsAcceptor::from(config.clone()).accept(stream);
-            async move { device.converse(handshake.await?).await }
-        };
-        wire::accept(self, listener, session).await;
-    }
-
-    /// Gives the memory a past: a visitor in each hour of the last two days.
-    fn fill_memory(&self) {
-        let mut state = self.state();
+    /// Its memory has a past: a visitor in each hour of the last two days.
+    fn for_demo(zone: TimeZone) -> Simulator {
+        let mut state = Self::new(zone);
         state.memory.clear();
         for hours in (1..=48_u8).rev() {
             state.clock.skew = SignedDuration::from_hours(-i64::from(hours));
@@ -65,15 +52,16 @@ impl Simulator {
             state.breath_test(if hours % 11 == 0 { 0.34 } else { 0.0 });
         }
         state.clock.skew = SignedDuration::ZERO;
+        Simulator::of(state)
     }
 
     /// Plays out every test that is started, and now and then has somebody come by, swipe a card and blow.
-    pub async fn animate(self) {
+    async fn animate(device: Simulator) {
         let mut random = fastrand::Rng::with_seed(62);
         let mut seconds_to_visitor = 8;
         loop {
             sleep(Duration::from_secs(1)).await;
-            let mut state = self.state();
+            let mut state = device.state();
             match state.phase() {
                 Some((4, _)) if seconds_to_visitor > 0 => seconds_to_visitor -= 1,
                 Some((4, _)) => {
@@ -98,21 +86,4 @@ impl Simulator {
             state.set("IN1", "Off");
         }
     }
-}
-
-impl Device for Simulator {
-    fn wire<R>(&self, with: impl FnOnce(&mut Wire) -> R) -> R {
-        with(&mut self.state().wire)
-    }
-
-    fn complain(&self, complaint: String) {
-        remember(&mut self.state().complaints, complaint);
-    }
-}
-
-/// Serves a lively breathalyser in this machine's time zone.
-pub async fn run_lively(listener: TcpListener) {
-    let simulator = Simulator::new(TimeZone::system());
-    simulator.fill_memory();
-    tokio::join!(simulator.clone().animate(), simulator.serve(listener));
 }

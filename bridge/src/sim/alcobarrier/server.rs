@@ -10,7 +10,7 @@ use super::{Quirks, Simulator, State, commands::Refusal};
 use crate::sim::{
     http::{self, Framing, Request},
     remember,
-    wire::{Connection, Stream},
+    wire::Connection,
 };
 
 const JSON: &str = "Content-Type: application/json; charset=utf-8";
@@ -108,8 +108,7 @@ impl State {
 }
 
 impl Simulator {
-    pub(super) async fn converse(self, stream: impl Stream + 'static) -> io::Result<()> {
-        let mut connection = Connection::new(self.clone(), stream);
+    pub(super) async fn answer(self, mut connection: Connection<State>) -> io::Result<()> {
         loop {
             let request = connection.read_request(None).await?;
             let reply = self.state().reply(&request);
@@ -148,7 +147,7 @@ impl Simulator {
     }
 }
 
-impl Connection<Simulator> {
+impl Connection<State> {
     /// A client that has fallen too far behind loses its connection, never a change.
     async fn next_change(&mut self, changes: &mut Receiver<Value>) -> io::Result<Value> {
         self.wait(changes.recv()).await?.map_err(io::Error::other)

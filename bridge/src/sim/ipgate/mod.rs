@@ -8,20 +8,17 @@ mod plant;
 mod queries;
 mod time;
 
-use std::{collections::BTreeMap, io, sync::Arc, time::Duration};
+use std::{collections::BTreeMap, io, time::Duration};
 
 use jiff::{Timestamp, tz::TimeZone};
-use parking_lot::{Mutex, MutexGuard};
 pub use plant::{Address, Event, Kind, Point, retro_value};
 use serde_json::Value;
-use tokio::{
-    net::{TcpListener, TcpStream},
-    time::{sleep, timeout},
-};
+use tokio::time::{sleep, timeout};
 
 use super::{
-    Clock, Wire, remember,
-    wire::{self, Connection, Device},
+    Clock, Wire,
+    handle::{Device, Handle},
+    wire::Connection,
 };
 
 /// The key that a new gate takes commands with.
@@ -86,13 +83,12 @@ pub struct State {
     /// Faults and connections.
     pub wire: Wire,
     /// Every measurement grows by 1 just before it is read.
-    pub restless: bool,
+    restless: bool,
     lively: bool,
 }
 
 /// A handle to one gate.
-#[derive(Debug, Clone)]
-pub struct Simulator(Arc<Mutex<State>>);
+pub type Simulator = Handle<State>;
 
 impl Simulator {
     /// A still substation with an empty journal.
@@ -117,7 +113,7 @@ impl Simulator {
 
     /// A gate with no points at all.
     pub fn empty(zone: TimeZone) -> Self {
-        Self(Arc::new(Mutex::new(State {
+        Self::of(State {
             channels: BTreeMap::new(),
             rtus: BTreeMap::new(),
             points: BTreeMap::new(),
@@ -138,32 +134,17 @@ impl Simulator {
             wire: Wire::new(5),
             restless: false,
             lively: false,
-        })))
+        })
+    }
+}
+
+impl Device for State {
+    fn wire_and_complaints(&mut self) -> (&mut Wire, &mut Vec<String>) {
+        (&mut self.wire, &mut self.complaints)
     }
 
-    /// The gate's state, to read or change.
-    pub fn state(&self) -> MutexGuard<'_, State> {
-        self.0.lock()
-    }
-
-    /// Answers clients. Dropping the future closes every connection.
-    pub async fn serve(self, listener: TcpListener) {
-        wire::accept(self, listener, Self::converse).await;
-    }
-
-    /// Makes measurements drift, counters run and a pump start and stop. What a client has set stays as it was set.
-    pub async fn animate(self) {
-        let mut random = fastrand::Rng::with_seed(979);
-        self.state().lively = true;
-        for second in 1.. {
-            sleep(Duration::from_secs(1)).await;
-            self.state().live_one_second(second, &mut random);
-        }
-    }
-
-    async fn converse(self, stream: TcpStream) -> io::Result<()> {
-        let mut connection = Connection::new(self.clone(), stream);
-        let patience = self.state().request_timeout;
+    async fn converse(device: Simulator, mut connection: Connection<Self>) -> io::Result<()> {
+        let patience = device.state().request_timeout;
         let mut request = None;
         // No terminator is sent: a request is over when it is JSON, or can no longer become JSON.
         let reading = async {
@@ -176,24 +157,22 @@ impl Simulator {
         };
         timeout(patience, reading).await.ok();
         let length = connection.take_request(usize::MAX).len();
-        let reply = self.state().answer(request.as_ref(), length);
+        let reply = device.state().answer(request.as_ref(), length);
         connection.send(b"", &reply, b"").await?;
         connection.close().await
     }
-}
 
-impl Device for Simulator {
-    fn wire<R>(&self, with: impl FnOnce(&mut Wire) -> R) -> R {
-        with(&mut self.state().wire)
+    fn for_demo(zone: TimeZone) -> Simulator {
+        Simulator::new(zone)
     }
 
-    fn complain(&self, complaint: String) {
-        remember(&mut self.state().complaints, complaint);
+    /// Makes measurements drift, counters run and a pump start and stop. What a client has set stays as it was set.
+    async fn animate(device: Simulator) {
+        let mut random = fastrand::Rng::with_seed(979);
+        device.state().lively = true;
+        for second in 1.. {
+            sleep(Duration::from_secs(1)).await;
+            device.state().live_one_second(second, &mut random);
+        }
     }
-}
-
-/// Serves a lively gate in this machine's time zone.
-pub async fn run_lively(listener: TcpListener) {
-    let simulator = Simulator::new(TimeZone::system());
-    tokio::join!(simulator.clone().animate(), simulator.serve(listener));
 }

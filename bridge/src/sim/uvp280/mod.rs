@@ -9,22 +9,21 @@ mod archive;
 mod plant;
 mod xmlio;
 
-use std::{io, sync::Arc, time::Duration};
+use std::{io, time::Duration};
 
 pub use archive::{Archive, Summary};
 use jiff::{SignedDuration, Timestamp, tz::TimeZone};
-use parking_lot::{Mutex, MutexGuard};
 pub use plant::{Medium, Tag};
 use tokio::{
-    net::{TcpListener, TcpStream, ToSocketAddrs},
+    net::{TcpStream, ToSocketAddrs},
     time::sleep,
 };
 
 use super::{
     Clock, Wire,
+    handle::{Device, Handle},
     http::{self, Framing},
-    remember,
-    wire::{self, Connection, Device},
+    wire::{self, Connection},
 };
 
 /// Everything that the flow computer knows.
@@ -55,8 +54,7 @@ pub struct State {
 }
 
 /// A handle to one flow computer.
-#[derive(Debug, Clone)]
-pub struct Simulator(Arc<Mutex<State>>);
+pub type Simulator = Handle<State>;
 
 impl Simulator {
     /// A still device with 40 days of archive, which answers at once.
@@ -79,17 +77,7 @@ impl Simulator {
         state.add_pipe(1, Medium::Gas, "Газ на котельную");
         state.add_pipe(2, Medium::Water, "Подпитка теплосети");
         state.add_pipe(4, Medium::Steam, "Пар на сушильный цех");
-        Self(Arc::new(Mutex::new(state)))
-    }
-
-    /// The device's state, to read or change.
-    pub fn state(&self) -> MutexGuard<'_, State> {
-        self.0.lock()
-    }
-
-    /// Answers clients. Dropping the future closes every connection.
-    pub async fn serve(self, listener: TcpListener) {
-        wire::accept(self, listener, |device, stream| device.converse(stream, false)).await;
+        Self::of(state)
     }
 
     /// Passive-server mode: connects to `server` and answers it, and dials again whenever the connection ends.
@@ -97,24 +85,14 @@ impl Simulator {
         loop {
             if let Ok(stream) = TcpStream::connect(server.clone()).await {
                 stream.set_nodelay(true).ok();
-                wire::admitted(self.clone(), self.clone().converse(stream, true)).await;
+                wire::admitted(self.clone(), self.clone().answer(Connection::new(self.clone(), stream), true)).await;
             }
             sleep(Duration::from_millis(500)).await;
         }
     }
 
-    /// Makes readings drift, totals run and a sensor fail now and then.
-    pub async fn animate(self) {
-        let mut random = fastrand::Rng::with_seed(280);
-        for second in 0.. {
-            self.state().live_one_second(second, &mut random);
-            sleep(Duration::from_secs(1)).await;
-        }
-    }
-
-    async fn converse(self, stream: TcpStream, dialled: bool) -> io::Result<()> {
+    async fn answer(self, mut connection: Connection<State>, dialled: bool) -> io::Result<()> {
         const HEADERS: &str = "Content-Type: text/xml; charset=utf-8\r\nCache-Control: private, max-age=0";
-        let mut connection = Connection::new(self.clone(), stream);
         loop {
             let request = connection.read_request(Some("</UVPinfo>")).await?;
             let has_length = request.content_length().is_some();
@@ -147,37 +125,40 @@ impl Simulator {
     }
 }
 
-impl Device for Simulator {
-    fn wire<R>(&self, with: impl FnOnce(&mut Wire) -> R) -> R {
-        with(&mut self.state().wire)
+impl Device for State {
+    fn wire_and_complaints(&mut self) -> (&mut Wire, &mut Vec<String>) {
+        (&mut self.wire, &mut self.complaints)
     }
 
-    fn complain(&self, complaint: String) {
-        remember(&mut self.state().complaints, complaint);
+    async fn converse(device: Simulator, connection: Connection<Self>) -> io::Result<()> {
+        device.answer(connection, false).await
     }
-}
 
-/// Serves a lively flow computer in this machine's time zone.
-pub async fn run_lively(listener: TcpListener) {
-    let simulator = lively();
-    tokio::join!(simulator.clone().animate(), simulator.serve(listener));
+    /// In its first hour it fails to record one minute in ten, starting soon.
+    fn for_demo(zone: TimeZone) -> Simulator {
+        let simulator = Simulator::new(zone);
+        let mut state = simulator.state();
+        let now = state.clock.now();
+        let after = |minutes| now.checked_add(SignedDuration::from_mins(minutes)).unwrap_or(now);
+        state.archive.holes = (1..60).step_by(10).map(|minute| after(minute)..after(minute + 1)).collect();
+        state.think_per_day = Duration::from_secs(2);
+        drop(state);
+        simulator
+    }
+
+    /// Makes readings drift, totals run and a sensor fail now and then.
+    async fn animate(device: Simulator) {
+        let mut random = fastrand::Rng::with_seed(280);
+        for second in 0.. {
+            device.state().live_one_second(second, &mut random);
+            sleep(Duration::from_secs(1)).await;
+        }
+    }
 }
 
 /// Has a lively flow computer with this serial number dial a host and port.
 pub async fn dial_lively(server: (String, u16), serial: String) {
-    let simulator = lively();
+    let simulator = State::for_demo(TimeZone::system());
     simulator.state().set("D_serial", serial);
-    tokio::join!(simulator.clone().animate(), simulator.dial(server));
-}
-
-/// In its first hour it fails to record one minute in ten, starting soon.
-fn lively() -> Simulator {
-    let simulator = Simulator::new(TimeZone::system());
-    let mut state = simulator.state();
-    let now = state.clock.now();
-    let after = |minutes| now.checked_add(SignedDuration::from_mins(minutes)).unwrap_or(now);
-    state.archive.holes = (1..60).step_by(10).map(|minute| after(minute)..after(minute + 1)).collect();
-    state.think_per_day = Duration::from_secs(2);
-    drop(state);
-    simulator
+    tokio::join!(State::animate(simulator.clone()), simulator.dial(server));
 }

@@ -5,15 +5,16 @@
 mod soap;
 
 use std::collections::{BTreeMap, HashMap};
-use std::{io, sync::Arc, time::Duration};
+use std::{io, time::Duration};
 
 use jiff::tz::TimeZone;
-use parking_lot::{Mutex, MutexGuard};
-use tokio::net::{TcpListener, TcpStream};
 
+use super::handle::{Device, Handle};
 use super::http::{self, Framing};
-use super::wire::{self, Connection, Device};
-use super::{Clock, Wire, remember, wander};
+use super::wire::Connection;
+use super::{Clock, Wire, wander};
+
+const FLOW: f64 = 62.5;
 
 /// One item of the server.
 #[derive(Debug, Clone, Default, PartialEq)]
@@ -84,8 +85,7 @@ impl State {
 }
 
 /// A handle to one server.
-#[derive(Debug, Clone)]
-pub struct Simulator(Arc<Mutex<State>>);
+pub type Simulator = Handle<State>;
 
 impl Simulator {
     /// A still server, with subscriptions.
@@ -116,41 +116,22 @@ impl Simulator {
         state.set("Station/Settings/Pressure", "float", 4).writable = true;
         state.set("Station/Settings/LeadPump", "unsignedByte", 1).writable = true;
         state.set("Station/Settings/Note", "string", "Filters &amp; seals are new").writable = true;
-        Self(Arc::new(Mutex::new(state)))
+        Self::of(state)
+    }
+}
+
+impl Device for State {
+    fn wire_and_complaints(&mut self) -> (&mut Wire, &mut Vec<String>) {
+        (&mut self.wire, &mut self.complaints)
     }
 
-    /// The server's state, to read or change.
-    pub fn state(&self) -> MutexGuard<'_, State> {
-        self.0.lock()
-    }
-
-    /// Answers clients. Dropping the future closes every connection.
-    pub async fn serve(self, listener: TcpListener) {
-        wire::accept(self, listener, Self::converse).await;
-    }
-
-    /// Makes the pumps run.
-    pub async fn animate(self) {
-        let (mut random, mut flows) = (fastrand::Rng::with_seed(101), [FLOW; 2]);
-        for second in 0_u64.. {
-            for (number, flow) in (1..).zip(&mut flows) {
-                *flow = wander(*flow, FLOW, &mut random);
-                let mut state = self.state();
-                state.set(&format!("Station/Pump{number}/Flow"), "double", format!("{flow:.2}"));
-                state.set(&format!("Station/Pump{number}/Revolutions"), "unsignedLong", 81_500_000 + 24 * second);
-            }
-            tokio::time::sleep(Duration::from_secs(1)).await;
-        }
-    }
-
-    async fn converse(self, stream: TcpStream) -> io::Result<()> {
-        let mut connection = Connection::new(self.clone(), stream);
+    async fn converse(device: Simulator, mut connection: Connection<Self>) -> io::Result<()> {
         loop {
             let request = connection.read_request(None).await?;
-            let login = self.state().authorization;
+            let login = device.state().authorization;
             let (status, body) = match (request.method.as_str(), request.path.as_str()) {
                 _ if login.is_some() && request.header("Authorization") != login => (401, String::new()),
-                ("POST", "/opcxmldaserver.asmx") => self.state().answer(request.header("SOAPAction"), &request.body),
+                ("POST", "/opcxmldaserver.asmx") => device.state().answer(request.header("SOAPAction"), &request.body),
                 _ => (404, String::new()),
             };
             let head = http::head(status, "Content-Type: text/xml; charset=utf-8", Framing::Length(body.len()));
@@ -160,22 +141,22 @@ impl Simulator {
             }
         }
     }
-}
 
-const FLOW: f64 = 62.5;
-
-impl Device for Simulator {
-    fn wire<R>(&self, with: impl FnOnce(&mut Wire) -> R) -> R {
-        with(&mut self.state().wire)
+    fn for_demo(zone: TimeZone) -> Simulator {
+        Simulator::new(zone)
     }
 
-    fn complain(&self, complaint: String) {
-        remember(&mut self.state().complaints, complaint);
+    /// Makes the pumps run.
+    async fn animate(device: Simulator) {
+        let (mut random, mut flows) = (fastrand::Rng::with_seed(101), [FLOW; 2]);
+        for second in 0_u64.. {
+            for (number, flow) in (1..).zip(&mut flows) {
+                *flow = wander(*flow, FLOW, &mut random);
+                let mut state = device.state();
+                state.set(&format!("Station/Pump{number}/Flow"), "double", format!("{flow:.2}"));
+                state.set(&format!("Station/Pump{number}/Revolutions"), "unsignedLong", 81_500_000 + 24 * second);
+            }
+            tokio::time::sleep(Duration::from_secs(1)).await;
+        }
     }
-}
-
-/// Serves a running station in this machine's time zone.
-pub async fn run_lively(listener: TcpListener) {
-    let simulator = Simulator::new(TimeZone::system());
-    tokio::join!(simulator.clone().animate(), simulator.serve(listener));
 }

@@ -11,7 +11,7 @@ use rustls::{
 
 type Failure = Box<dyn Error + Send + Sync>;
 
-/// A fresh authority, and what it has issued to one module and one client.
+/// A fresh authority, and what it has issued to one server and one client.
 #[derive(Debug)]
 pub struct Certificates {
     /// The authority's certificate, in PEM.
@@ -21,17 +21,17 @@ pub struct Certificates {
     /// The client's key, in PEM.
     pub client_key: String,
     authority: CertificateDer<'static>,
-    module_cert: CertificateDer<'static>,
-    module_key: PrivatePkcs8KeyDer<'static>,
+    server_cert: CertificateDer<'static>,
+    server_key: PrivatePkcs8KeyDer<'static>,
 }
 
 impl Certificates {
-    /// The module's certificate is good for `host_name` alone, not for its address.
+    /// The server's certificate is good for `host_name` alone, not for its address.
     pub fn new(host_name: &str) -> Result<Self, Failure> {
         Self::expiring(host_name, 4000)
     }
 
-    /// The module's certificate ends when `year` begins.
+    /// The server's certificate ends when `year` begins.
     pub fn expiring(host_name: &str, year: i32) -> Result<Self, Failure> {
         let params = |name: &str| {
             let mut params = CertificateParams::new([name.to_owned()])?;
@@ -41,16 +41,16 @@ impl Certificates {
         let mut authority = params("simulated-authority")?;
         authority.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
         let authority = CertifiedIssuer::self_signed(authority, KeyPair::generate()?)?;
-        let (module_key, client_key) = (KeyPair::generate()?, KeyPair::generate()?);
-        let mut module = params(host_name)?;
-        module.not_after = rcgen::date_time_ymd(year, 1, 1);
+        let (server_key, client_key) = (KeyPair::generate()?, KeyPair::generate()?);
+        let mut server = params(host_name)?;
+        server.not_after = rcgen::date_time_ymd(year, 1, 1);
         Ok(Self {
             ca: authority.pem(),
             client_cert: params("client")?.signed_by(&client_key, &authority)?.pem(),
             client_key: client_key.serialize_pem(),
             authority: authority.der().clone(),
-            module_cert: module.signed_by(&module_key, &authority)?.der().clone(),
-            module_key: module_key.serialize_der().into(),
+            server_cert: server.signed_by(&server_key, &authority)?.der().clone(),
+            server_key: server_key.serialize_der().into(),
         })
     }
 
@@ -68,7 +68,7 @@ impl Certificates {
         let config = ServerConfig::builder_with_provider(provider)
             .with_safe_default_protocol_versions()?
             .with_client_cert_verifier(verifier)
-            .with_single_cert(vec![self.module_cert.clone()], self.module_key.clone_key().into())?;
+            .with_single_cert(vec![self.server_cert.clone()], self.server_key.clone_key().into())?;
         Ok(config.into())
     }
 }
