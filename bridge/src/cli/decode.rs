@@ -35,13 +35,8 @@ pub fn decode(options: &Options) -> Result<(), Failure> {
     };
     // A byte at a time, so that a live stream is not held up.
     while TRACE_START.starts_with(&start) && start != TRACE_START {
-        if input
-            .by_ref()
-            .take(1)
-            .read_to_end(&mut start)
-            .map_err(|error| failure(&name, capture::Error::Input(error)))?
-            == 0
-        {
+        let read = input.by_ref().take(1).read_to_end(&mut start);
+        if read.map_err(|error| failure(&name, capture::Error::Input(error)))? == 0 {
             break;
         }
     }

@@ -30,6 +30,24 @@ impl From<fieldbridge_codec::Error> for Fault {
     }
 }
 
+/// Why one request has failed.
+#[derive(Debug, thiserror::Error)]
+pub enum Failure {
+    /// The device has answered, and says no. Another request may do better.
+    #[error("{0}")]
+    Refused(Fault),
+    /// The link, the login or the device as a whole.
+    #[error("{0}")]
+    Broken(#[from] Fault),
+}
+
+impl From<Failure> for Fault {
+    fn from(failure: Failure) -> Self {
+        let (Failure::Refused(fault) | Failure::Broken(fault)) = failure;
+        fault
+    }
+}
+
 /// Gives up on `work` after `limit`.
 pub async fn within<T>(limit: Duration, work: impl Future<Output = Result<T, Fault>>) -> Result<T, Fault> {
     let late = |_| {

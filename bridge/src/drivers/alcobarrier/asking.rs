@@ -9,7 +9,7 @@ use fieldbridge_codec::alcobarrier::{Item, Request};
 use tokio::time::timeout;
 
 use super::Breathalyser;
-use super::link::Failure;
+use crate::drivers::fault::Failure;
 use crate::drivers::http::Connection;
 use crate::drivers::within;
 use crate::hub::Order;

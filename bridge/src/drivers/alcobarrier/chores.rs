@@ -10,11 +10,11 @@ use tokio::sync::Notify;
 use tokio::time::{sleep, timeout};
 use tracing::{debug, info, warn};
 
-use super::link::Failure;
 use super::points::{self, Fact};
 use super::{Breathalyser, settings};
 use crate::drivers::Fault;
 use crate::drivers::clock::{self, Glance};
+use crate::drivers::fault::Failure;
 use crate::model::{self, Quality, Reading};
 use crate::net::Backoff;
 
@@ -81,7 +81,7 @@ impl Breathalyser {
         for chore in [Chore::Info, Chore::Settings, Chore::Clock] {
             if !is_stalled {
                 let Err(failure) = self.run(chore).await else { continue };
-                is_stalled = matches!(failure, Failure::Link(_));
+                is_stalled = matches!(failure, Failure::Broken(_));
             }
             self.chores.want(chore);
         }
@@ -140,7 +140,7 @@ impl Breathalyser {
             return Ok(());
         }
         let told = self.ask(&Request::config(&[]), settings::read).await;
-        if !matches!(told, Err(Failure::Link(_))) {
+        if !matches!(told, Err(Failure::Broken(_))) {
             self.publish(|batch| settings::publish(batch, told.as_deref().unwrap_or_default()));
         }
         told.map(drop)

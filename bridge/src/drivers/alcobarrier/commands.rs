@@ -6,9 +6,10 @@ use fieldbridge_codec::alcobarrier::{Indication, Item, Request, Signal, Verdict}
 use jiff::Unit::Minute;
 
 use super::chores::Chore;
-use super::link::{self, Failure};
+use super::link;
 use super::points::{DISPLAY, DISPLAY_LIMITS, set_if_known};
 use super::{Breathalyser, settings};
+use crate::drivers::fault::Failure;
 use crate::drivers::{Fault, Outcome, within};
 use crate::hub::Order;
 use crate::model::RefusalKind::{Busy, Denied, OutOfRange, Rejected, Unconfirmed};
@@ -163,7 +164,7 @@ impl Breathalyser {
 pub fn after_sending(failure: Failure) -> Refusal {
     match failure {
         Failure::Refused(words) => Rejected.because(words.to_string()),
-        Failure::Link(cause) => Unconfirmed.because(format!("{cause}; the command was sent and may have happened")),
+        Failure::Broken(cause) => Unconfirmed.because(format!("{cause}; the command was sent and may have happened")),
     }
 }
 

@@ -9,9 +9,9 @@ use tokio::time::{Instant, sleep};
 use tracing::debug;
 
 use super::Breathalyser;
-use super::link::Failure;
 use super::status::Report;
 use super::tracker::{Mark, Tracker};
+use crate::drivers::fault::Failure;
 use crate::drivers::http::Reply;
 use crate::drivers::{Fault, within};
 use crate::net::Backoff;
@@ -108,7 +108,7 @@ impl Breathalyser {
         }
         let fault = Fault::new("the reply to getStat is not a status: check `kind` and `address`");
         // A module that has no changes to give for an id may still give its whole status.
-        Err(if since.is_some() { Failure::Refused(fault) } else { Failure::Link(fault) })
+        Err(if since.is_some() { Failure::Refused(fault) } else { Failure::Broken(fault) })
     }
 
     pub(super) async fn poll_when_wanted(&self) -> Infallible {

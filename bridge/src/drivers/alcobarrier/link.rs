@@ -8,6 +8,7 @@ use fieldbridge_codec::alcobarrier::{
 use hyper::StatusCode;
 
 use super::redirect;
+use crate::drivers::fault::Failure;
 use crate::drivers::http::{self, Client, Connection, Reply};
 use crate::drivers::route::Route;
 use crate::drivers::{Fault, within};
@@ -16,22 +17,6 @@ use crate::model::{Refusal, excerpt};
 
 /// One is always left for the site's access-control system.
 const MAX_CONNECTIONS: usize = MIN_CONNECTIONS - 1;
-
-#[derive(Debug, thiserror::Error)]
-pub enum Failure {
-    /// The module has answered, and says no.
-    #[error("{0}")]
-    Refused(Fault),
-    #[error("{0}")]
-    Link(#[from] Fault),
-}
-
-impl From<Failure> for Fault {
-    fn from(failure: Failure) -> Self {
-        let (Failure::Refused(fault) | Failure::Link(fault)) = failure;
-        fault
-    }
-}
 
 pub struct Link {
     client: Client,
@@ -136,5 +121,5 @@ pub async fn accepted(reply: Reply) -> Result<Reply, Failure> {
     let words = words.map(|words| format!(" {words}")).unwrap_or_default();
     let meaning = meaning.map(|meaning| format!(" ({meaning})")).unwrap_or_default();
     let fault = Fault::new(format_args!("the device answers HTTP {}{words}{meaning}{cure}", status.as_u16()));
-    Err(if is_refusal { Failure::Refused(fault) } else { Failure::Link(fault) })
+    Err(if is_refusal { Failure::Refused(fault) } else { Failure::Broken(fault) })
 }

@@ -10,9 +10,9 @@ use tracing::warn;
 
 use super::Breathalyser;
 use super::chores::Chore;
-use super::link::Failure;
 use super::memory::{Entry, Landmark, PAGE_PAUSE};
 use super::witness::PROMPT;
+use crate::drivers::fault::Failure;
 use crate::hub::Records;
 use crate::model::{self, Event};
 

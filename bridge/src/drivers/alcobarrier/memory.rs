@@ -9,8 +9,8 @@ use jiff::{SignedDuration, Timestamp};
 use serde::{Deserialize, Serialize};
 use tokio::time::sleep;
 
-use super::link::Failure;
 use super::{Breathalyser, events};
+use crate::drivers::fault::Failure;
 use crate::drivers::{Fault, clock};
 use crate::model::Event;
 

@@ -9,8 +9,9 @@ use hyper::{Method, StatusCode};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
 use super::Settings;
-use super::link::{self, Failure, Link};
+use super::link::{self, Link};
 use crate::config::DeviceConfig;
+use crate::drivers::fault::Failure;
 use crate::drivers::http::{self, Reply};
 use crate::drivers::{Fault, within};
 
@@ -77,7 +78,7 @@ impl Module {
     async fn change(&self, request: &http::Request) -> Result<Vec<u8>, Fault> {
         let unsent = |fault| Fault::new(format_args!("{fault}. Nothing was sent"));
         // A harmless question goes first, to meet any redirect or trouble with certificates. This user may not be allowed it.
-        if let Err(Failure::Link(fault)) = self.link.ask(&Request::info(), |_| ()).await {
+        if let Err(Failure::Broken(fault)) = self.link.ask(&Request::info(), |_| ()).await {
             return Err(unsent(fault));
         }
         self.link.hang_up();
@@ -85,7 +86,7 @@ impl Module {
         let exchange = async { Ok(body(connection.send(request).await?).await) };
         within(self.timeout, exchange).await.map_err(Failure::from).flatten().map_err(|failure| match failure {
             Failure::Refused(fault) => fault,
-            Failure::Link(fault) => Fault::new(format_args!("{fault}. The request was sent and may have happened")),
+            Failure::Broken(fault) => Fault::new(format_args!("{fault}. The request was sent and may have happened")),
         })
     }
 }

@@ -11,10 +11,11 @@ use tokio::time::{sleep, timeout};
 
 use super::Breathalyser;
 use super::commands::{Answer, START_TEST, after_sending};
-use super::link::{self, Failure};
+use super::link;
 use super::status::{self, is_at_work};
 use super::tracker::{Tracker, measured};
 use super::witness::LONGEST_TEST;
+use crate::drivers::fault::Failure;
 use crate::drivers::http::Reply;
 use crate::drivers::{Fault, Outcome};
 use crate::hub::Order;

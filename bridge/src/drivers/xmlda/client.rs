@@ -12,11 +12,12 @@ use tokio::time::{Instant, sleep};
 use tracing::{debug, warn};
 
 use super::items::Items;
-use super::link::{Failure, Link};
+use super::link::Link;
 use super::polling::Polling;
 use super::survey::survey;
 use super::values;
 use crate::drivers::clock::Glance;
+use crate::drivers::fault::Failure;
 use crate::drivers::{Driver, Fault, Outcome, Timing};
 use crate::hub::{Device, Order};
 use crate::model::RefusalKind::{OutOfRange, Unknown};

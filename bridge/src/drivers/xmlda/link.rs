@@ -8,6 +8,7 @@ use hyper::StatusCode;
 use hyper::header::HeaderValue;
 
 use super::Settings;
+use crate::drivers::fault::Failure;
 use crate::drivers::http::{self, Reply};
 use crate::drivers::{Fault, within};
 use crate::hub::Order;
@@ -18,20 +19,6 @@ use crate::model::{Refusal, excerpt};
 const MAX_CONNECTIONS: usize = 3;
 /// Bounds the memory that one reply can make us spend.
 const MAX_PARTS: usize = 250_000;
-
-pub enum Failure {
-    /// This request is of no use, though another may be.
-    Refused(Fault),
-    /// The link, the login or the server as a whole.
-    Broken(Fault),
-}
-
-impl From<Failure> for Fault {
-    fn from(failure: Failure) -> Self {
-        let (Failure::Refused(fault) | Failure::Broken(fault)) = failure;
-        fault
-    }
-}
 
 /// What came back, before it is judged.
 struct Answer {
@@ -54,16 +41,16 @@ impl Link {
 
     /// Sends a request that does no harm if the server gets it twice.
     pub async fn ask(&self, request: &Request) -> Result<Vec<Item>, Failure> {
-        let post = self.post(request).map_err(Failure::Broken)?;
+        let post = self.post(request)?;
         let exchange = async { Ok(Answer::read(self.client.fetch(&post).await?).await) };
-        within(self.timeout, exchange).await.map_err(Failure::Broken)?.to(request)
+        within(self.timeout, exchange).await?.to(request)
     }
 
     /// Sends a request that the server answers from what it has left unsaid, and so must not get twice unnoticed.
     pub async fn ask_once(&self, request: &Request) -> Result<Vec<Item>, Failure> {
-        let post = self.post(request).map_err(Failure::Broken)?;
+        let post = self.post(request)?;
         let exchange = async { Ok(Answer::read(self.client.send_once(&post).await?).await) };
-        within(self.timeout, exchange).await.map_err(Failure::Broken)?.to(request)
+        within(self.timeout, exchange).await?.to(request)
     }
 
     /// Sends the `Write` of one item, once, on a new connection.

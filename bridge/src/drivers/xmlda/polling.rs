@@ -8,8 +8,9 @@ use fieldbridge_codec::xmlda::{Item, ItemId, ItemValue, Request};
 use tracing::debug;
 
 use super::client::Client;
-use super::link::{self, Failure};
+use super::link;
 use crate::drivers::Fault;
+use crate::drivers::fault::Failure;
 
 const GROUP: usize = 500;
 /// Enough halvings to reach a good item past a few that the server chokes on.

@@ -5,8 +5,9 @@ use std::collections::{BTreeMap, HashMap, HashSet, VecDeque};
 use fieldbridge_codec::xmlda::{Item, ItemId, Properties, Request};
 use tracing::debug;
 
-use super::link::{Failure, Link};
+use super::link::Link;
 use crate::drivers::Fault;
+use crate::drivers::fault::Failure;
 use crate::hub::Rules;
 use crate::model::{Place, Point, excerpt};
 

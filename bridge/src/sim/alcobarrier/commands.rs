@@ -226,8 +226,7 @@ impl State {
 
     fn time(&self) -> Value {
         let now = self.clock.local_now();
-        let format = if self.quirks.colon_in_time { "%H:%M" } else { "%H-%M" };
-        json!({"Date": now.date().to_string(), "Time": now.strftime(format).to_string()})
+        json!({"Date": now.date().to_string(), "Time": now.strftime("%H-%M").to_string()})
     }
 
     fn set_time(&mut self, request: &Value) -> Result<Value, Refusal> {

@@ -20,8 +20,6 @@ pub struct Quirks {
     pub until_close: bool,
     /// Each state in the growing reply is wrapped in `AnalyzerStat`.
     pub wrap_states: bool,
-    /// `getTime` writes `08:15`, not `08-15`.
-    pub colon_in_time: bool,
     /// The connection closes after each reply.
     pub close_after_reply: bool,
     /// A status `Result` is in g/l of blood, at twice the figure in mg/l of breath.
