@@ -25,9 +25,11 @@ const IDLE_PAUSE: Duration = Duration::from_secs(1);
 const SHORTEST_PAUSE: Duration = Duration::from_millis(100);
 /// So often, which takes about a minute, a gap waits for a gate that refuses every point that it is asked for.
 const PATIENCE: u32 = 8;
+/// The gate's clock is read to the second, so two readings may put the same poll this far apart.
+const CLOCK_DOUBT: SignedDuration = SignedDuration::from_secs(2);
 
 /// Stored as `{"polled":"2026-03-01T09:00:07Z","gaps":[{"from":"2026-03-01T08:01:00Z","to":"2026-03-01T08:40:12Z",
-/// "page":{"end":"2026-03-01T08:40:12Z","after":[0,2,6]}}]}`.
+/// "page":{"end":"2026-03-01T08:40:12Z","after":[0,2,6]}}],"reached":"2026-03-01T08:40:12Z"}`.
 #[derive(Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 struct Cursor {
@@ -35,6 +37,8 @@ struct Cursor {
     polled: Option<Timestamp>,
     /// Oldest first.
     gaps: VecDeque<Gap>,
+    /// The end of the newest gap, also once that is closed.
+    reached: Option<Timestamp>,
 }
 
 /// By the gate's clock.
@@ -55,10 +59,15 @@ struct Page {
 }
 
 impl Cursor {
-    fn open(&mut self, from: Timestamp, to: Timestamp) {
+    fn open(&mut self, from: Timestamp, to: Timestamp, step: u32) {
+        let overlap = self.reached.filter(|&reached| (from..shift(from, CLOCK_DOUBT)).contains(&reached));
+        let from = ceil(overlap.unwrap_or(from), step);
+        if from >= to {
+            return;
+        }
+        self.reached = Some(to);
         let is_full = self.gaps.len() >= MAX_GAPS;
         match self.gaps.back_mut() {
-            _ if from >= to => {}
             // Reading what was never missed is better than forgetting a gap.
             Some(newest) if is_full => newest.to = newest.to.max(to),
             _ => self.gaps.push_back(Gap { from, to, page: None }),
@@ -74,7 +83,7 @@ fn parts(address: Address) -> [u32; 3] {
 pub async fn run(memory: &Memory, polled: &Mutex<Timestamp>, backfill: Duration) -> Fault {
     let mut cursor: Cursor = memory.device.cursor(CURSOR).unwrap_or_default();
     if let Some(before) = cursor.polled {
-        cursor.open(ceil(memory.by_its_clock(before), memory.step), memory.by_its_clock(*polled.lock()));
+        cursor.open(memory.by_its_clock(before), memory.by_its_clock(*polled.lock()), memory.step);
     }
     let reach = SignedDuration::try_from(backfill).unwrap_or(SignedDuration::MAX);
     let mut keeper = Keeper { memory, polled, cursor, recorded: Instant::now() };
@@ -232,9 +241,18 @@ mod tests {
     use super::*;
 
     #[test]
+    fn a_gap_repeats_no_sample_of_the_one_before_unless_the_clock_was_set_back() {
+        let (mut cursor, at) = (Cursor::default(), |millisecond| Timestamp::from_millisecond(millisecond).unwrap());
+        for (from, to) in [(10_000, 20_010), (19_300, 30_000), (5_000, 8_000)] {
+            cursor.open(at(from), at(to), 1);
+        }
+        assert_eq!(cursor.gaps.iter().map(|gap| gap.from.as_second()).collect::<Vec<_>>(), [10, 21, 5]);
+    }
+
+    #[test]
     fn a_flapping_link_neither_grows_the_cursor_nor_loses_a_gap() {
         let (mut cursor, at) = (Cursor::default(), |second| Timestamp::from_second(second).unwrap());
-        (0..1000).for_each(|n| cursor.open(at(n * 10), at(n * 10 + 5)));
+        (0..1000).for_each(|n| cursor.open(at(n * 10), at(n * 10 + 5), 1));
         assert_eq!(cursor.gaps.len(), MAX_GAPS);
         assert!((0..1000).all(|n| cursor.gaps.iter().any(|gap| gap.from <= at(n * 10) && at(n * 10 + 5) <= gap.to)));
     }
