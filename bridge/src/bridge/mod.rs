@@ -3,6 +3,8 @@
 mod fleet;
 mod reload;
 mod service;
+#[cfg(test)]
+mod tests;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -117,13 +119,10 @@ impl Bridge {
             let access = self.find_broker(config, mqtt).await?;
             let [(tried, has_tried), (edge_tried, edge_has_tried)] = [oneshot::channel(), oneshot::channel()];
             self.outputs.spawn(outputs::mqtt::serve(access.clone(), mqtt.clone(), context.clone(), tried).map(Ok));
-            match config.sparkplug.clone() {
-                Some(edge) => {
-                    _ = self
-                        .outputs
-                        .spawn(outputs::sparkplug::serve(access, edge, mqtt.clone(), context, edge_tried).map(Ok))
-                }
-                None => drop(edge_tried),
+            let edge = config.sparkplug.clone();
+            let edge = edge.map(|edge| outputs::sparkplug::serve(access, edge, mqtt.clone(), context, edge_tried));
+            if let Some(edge) = edge {
+                self.outputs.spawn(edge.map(Ok));
             }
             // Values that are read before the broker is there would count as an outage's, and be replayed.
             let _ = timeout(BROKER_WAIT, async { tokio::join!(has_tried, edge_has_tried) }).await;

@@ -74,7 +74,7 @@ pub async fn export(options: Options) -> Result<(), Failure> {
         .ok_or_else(|| Failure::Usage(format!("the {} keeps no archive", config.kind.profile.model)))?;
     if options.events {
         let mut sheet = Sheet::new(options.open()?, options.decimal_comma);
-        let fields = sheet.start_events(device.profile().events)?;
+        let fields = sheet.start_events(device.profile().events, &[])?;
         copy(span, async |span| archive.events(span).await, |events| sheet.events(events, &fields)).await
     } else {
         let points = choose(&*archive, &options.points).await?;

@@ -9,6 +9,7 @@ use tokio::net::TcpListener;
 use super::{KINDS, Setup, capture};
 use crate::config::{Mistake, Section};
 use crate::hub::Profile;
+use crate::model::excerpt;
 
 pub struct Kind {
     /// The value of `kind` in the configuration.
@@ -41,7 +42,7 @@ impl Kind {
     pub fn named(name: &str) -> Result<&'static Self, String> {
         let plain: String = name.chars().filter(|c| c.is_alphanumeric()).flat_map(char::to_lowercase).collect();
         let found = KINDS.iter().find(|kind| kind.name == plain).copied();
-        found.ok_or_else(|| format!("{name:.40?} is not a kind of device: give one of {}", Self::names()))
+        found.ok_or_else(|| format!("{} is not a kind of device: give one of {}", excerpt(name, 40), Self::names()))
     }
 
     /// Whether the bridge can ask it. If not, it only sends what it has.

@@ -11,7 +11,7 @@ use super::Device;
 use crate::model::RefusalKind::{Busy, Denied, Forbidden, Offline, OutOfRange, Unconfirmed, Unknown, WrongType};
 use crate::model::{
     Action, Arguments, Guard, Input, Level, Limits, Method, Origin, Point, PointId, Refusal, Request, Value, ValueType,
-    Verdict,
+    Verdict, excerpt,
 };
 
 /// How many commands may wait for one device.
@@ -155,7 +155,8 @@ fn checked_arguments(method: &Method, given: Vec<(String, Input)>) -> Result<Arg
     for (name, input) in given {
         let Some(argument) = method.arguments.iter().find(|known| known.name.eq_ignore_ascii_case(&name)) else {
             let known = listed(method.arguments.iter().map(|known| known.name));
-            return Err(WrongType.because(format!("{} has no argument {name:.40?}; it takes {known}", method.name)));
+            let name = excerpt(&name, 40);
+            return Err(WrongType.because(format!("{} has no argument {name}; it takes {known}", method.name)));
         };
         if arguments.get(argument.name).is_some() {
             return Err(WrongType.because(format!("`{}` is given twice", argument.name)));

@@ -7,6 +7,7 @@ use rusqlite::{Connection, Params, Result};
 
 use super::Journal;
 use super::writer::Message;
+use crate::model::Point;
 
 impl Journal {
     /// The devices of which a broker may still retain good values.
@@ -18,6 +19,20 @@ impl Journal {
     pub async fn point_names(&self, device: &str) -> Result<BTreeSet<Arc<str>>, String> {
         let device = device.to_owned();
         self.read(move |dbs| names(dbs, "SELECT name FROM series WHERE device = ?", [&device])).await
+    }
+
+    /// The journal's name for a point that is asked for as `point`, if the device has ever had it.
+    pub async fn former_point(&self, device: &str, point: &str) -> Option<Arc<str>> {
+        const SELECT: &str = "SELECT name FROM series WHERE device = ? AND name IN (?, ?) LIMIT 1";
+        let (device, point) = (device.to_owned(), point.to_owned());
+        self.read(move |dbs| names(dbs, SELECT, [&*device, &point, &Point::escape(&point)])).await.ok()?.pop_first()
+    }
+
+    pub async fn remembers(&self, device: &str) -> bool {
+        const SELECT: &str = "SELECT device FROM series WHERE device = ?1
+                    UNION ALL SELECT device FROM events WHERE device = ?1 LIMIT 1";
+        let device = device.to_owned();
+        self.read(move |dbs| names(dbs, SELECT, [&device])).await.is_ok_and(|found| !found.is_empty())
     }
 
     /// Notes that the broker retains nothing of the device any more.

@@ -34,7 +34,11 @@ impl Options {
                 let colours = io::stderr().is_terminal() && cfg!(unix) && std::env::var_os("NO_COLOR").is_none();
                 lines.with_ansi(colours).with_target(false).boxed()
             }
-            Format::Json => lines.event_format(json::Lines).boxed(),
+            Format::Json => {
+                // A collector may drop a line that is not JSON, and this one matters most.
+                std::panic::set_hook(Box::new(|panic| tracing::error!("{panic}")));
+                lines.event_format(json::Lines).boxed()
+            }
         };
         tracing_subscriber::registry().with(lines).with(levels::Filter(self.log)).init();
     }

@@ -21,10 +21,11 @@ impl<W: Write> Sheet<W> {
         self.start(&["point", "value", "unit", "quality"])
     }
 
-    /// Gives the names of the further columns.
-    pub fn start_events(&mut self, types: &[EventType]) -> io::Result<Vec<&'static str>> {
+    /// Gives the names of the further columns: the fields of `types`, and any others that `events` have.
+    pub fn start_events<'a>(&mut self, types: &[EventType], events: &'a [Event]) -> io::Result<Vec<&'a str>> {
+        let declared = types.iter().flat_map(|kind| kind.fields).map(|&(name, _)| name);
         let mut fields = Vec::new();
-        for &(name, _) in types.iter().flat_map(|kind| kind.fields) {
+        for name in declared.chain(events.iter().flat_map(|event| &event.fields).map(|(name, _)| &**name)) {
             if !fields.contains(&name) {
                 fields.push(name);
             }

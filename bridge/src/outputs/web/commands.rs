@@ -14,6 +14,7 @@ use super::reply::{self, Problem, Reply};
 use super::{State, Web, points};
 use crate::hub::Rejection;
 use crate::model::RefusalKind::Unconfirmed;
+use crate::model::excerpt;
 use crate::model::payload::{self, Command, Verb};
 
 const MAX_UPLOAD_BYTES: usize = 4 << 20;
@@ -103,8 +104,10 @@ pub async fn upload(web: State, Writer(caller): Writer, Path(file): Path<String>
             }
         }
     }
-    let cause = stranger
-        .map_or_else(|| "no device takes this file".into(), |name| format!("no device has `object = {name:.100?}`"));
+    let cause = stranger.map_or_else(
+        || "no device takes this file".into(),
+        |name| format!("no device has `object = {}`", excerpt(&name, 100)),
+    );
     warn!(%origin, "an uploaded report is refused: {cause}");
     Err(Problem::unknown(cause + ": add one to the configuration"))
 }

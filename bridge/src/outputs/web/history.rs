@@ -1,4 +1,4 @@
-//! Past values and events, as JSON or CSV.
+//! Past values and events, as JSON or CSV. Those of a removed device or point come from the journal alone.
 
 use std::ops::Range;
 
@@ -111,27 +111,26 @@ pub async fn values(
     uri: Uri,
     Parameters(asked): Parameters<Asked>,
 ) -> Reply {
-    let (device, journal) = (web.device(&device)?, &web.context.journal);
-    let (point, span) = (
-        points::entry(&device, &point)?.point,
-        asked.span(|to| to.checked_sub(SignedDuration::from_hours(1)).unwrap_or(to))?,
-    );
-    let (mut records, from_journal) =
-        (Vec::new(), |query| journal.values(device.name().clone(), point.name.clone(), query));
+    let (journal, served) = (&web.context.journal, web.device(&device));
+    let served = served.and_then(|device| Ok((points::entry(&device, &point)?.point, device)));
+    let (name, served) = match served {
+        Ok((point, device)) => (point.name.clone(), Some((point, device))),
+        Err(problem) => (journal.former_point(&device, &point).await.ok_or(problem)?, None),
+    };
+    let span = asked.span(|to| to.checked_sub(SignedDuration::from_hours(1)).unwrap_or(to))?;
+    let (mut records, from_journal) = (Vec::new(), |query| journal.values(device.as_str().into(), name.clone(), query));
     if asked.before {
         let query = Query { span: Timestamp::MIN..span.start, direction: Direction::Backward, limit: 1 };
         records.extend(collect(query, from_journal).await?.items.into_iter().next());
     }
     let query = Query { span, direction: Direction::Forward, limit: asked.limit(10_000) };
-    let slice = match asked.archive {
-        Some(false) => collect(query, from_journal).await?,
-        _ => collect(query, |query| timeline::values(journal, &device, &point, query)).await?,
+    let slice = match served.filter(|_| asked.archive != Some(false)) {
+        Some((point, device)) => collect(query, |query| timeline::values(journal, &device, &point, query)).await?,
+        None => collect(query, from_journal).await?,
     };
     records.extend(slice.items);
     let response = if asked.format == Format::Csv {
-        csv(&format!("{} {}", device.name(), point.name), &asked, |sheet| {
-            sheet.start_values().and_then(|()| sheet.values(&records))
-        })?
+        csv(&format!("{device} {name}"), &asked, |sheet| sheet.start_values().and_then(|()| sheet.values(&records)))?
     } else {
         let mut body = Vec::new();
         message::array(&mut body, &records, |object, record| _ = object.record(record));
@@ -147,24 +146,30 @@ pub async fn events(
     uri: Uri,
     Parameters(asked): Parameters<Asked>,
 ) -> Reply {
-    let (devices, journal, span) = ([web.device(&device)?], &web.context.journal, asked.span(|_| Timestamp::MIN)?);
-    let from_journal = |query| journal.events(vec![devices[0].name().clone()], query);
+    let journal = &web.context.journal;
+    let served = match web.device(&device) {
+        Err(_) if journal.remembers(&device).await => None,
+        served => Some(served?),
+    };
+    let span = asked.span(|_| Timestamp::MIN)?;
+    let from_journal = |query| journal.events(vec![device.as_str().into()], query);
     let forward = Query { span: span.clone(), direction: Direction::Forward, limit: asked.limit(10_000) };
     let (events, rest): (Vec<Event>, _) = if asked.from.is_empty() {
         // The newest come from the journal alone, so that a list which is often refreshed never troubles the device.
         let newest =
             collect(Query { span, direction: Direction::Backward, limit: asked.limit(100) }, from_journal).await?;
         (newest.items.into_iter().rev().map(|(_, event)| event).collect(), None)
-    } else if asked.archive == Some(false) {
+    } else if asked.archive == Some(false) || served.is_none() {
         let slice = collect(forward, from_journal).await?;
         (slice.items.into_iter().map(|(_, event)| event).collect(), slice.rest)
     } else {
-        let slice = collect(forward, |query| timeline::events(journal, &devices, query)).await?;
+        let slice = collect(forward, |query| timeline::events(journal, served.as_slice(), query)).await?;
         (slice.items.into_iter().map(|(_, event)| event).collect(), slice.rest)
     };
     let response = if asked.format == Format::Csv {
         csv(&format!("{device} events"), &asked, |sheet| {
-            sheet.start_events(devices[0].profile().events).and_then(|fields| sheet.events(&events, &fields))
+            let types = served.map_or(&[][..], |device| device.profile().events);
+            sheet.start_events(types, &events).and_then(|fields| sheet.events(&events, &fields))
         })?
     } else {
         let mut body = Vec::new();

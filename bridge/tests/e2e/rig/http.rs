@@ -79,6 +79,10 @@ impl Page {
 }
 
 impl Events {
+    pub async fn end(mut self) {
+        tokio::time::timeout(PATIENCE, self.stream.read_to_end(&mut Vec::new())).await.unwrap().unwrap();
+    }
+
     pub async fn wait_for(&mut self, text: &str) {
         while !self.text.contains(text) {
             let mut piece = Vec::with_capacity(4096);

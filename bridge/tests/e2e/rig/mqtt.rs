@@ -61,10 +61,19 @@ impl Watcher {
         Self { client, heard, _listening: AbortOnDropHandle::new(listening) }
     }
 
+    /// The topics under `start` for which the broker retains a message.
+    pub async fn retained(port: u16, start: &str) -> Vec<String> {
+        let newcomer = Self::connect(port).await;
+        newcomer.catch_up().await;
+        let heard = newcomer.heard.lock();
+        let topics = heard.iter().filter(|message| message.retain).map(|it| it.topic.trim_start_matches(PREFIX));
+        topics.filter(|topic| topic.starts_with(start)).map(String::from).collect()
+    }
+
     /// Every message so far, as a topic and a payload.
     pub fn heard(&self) -> Vec<(String, String)> {
         let shown = |message: &Publish| {
-            (message.topic.trim_start_matches(PREFIX).to_owned(), String::from_utf8(message.payload.to_vec()).unwrap())
+            (message.topic.trim_start_matches(PREFIX).to_owned(), String::from_utf8_lossy(&message.payload).into())
         };
         self.heard.lock().iter().map(shown).collect()
     }

@@ -82,7 +82,7 @@ impl OpcUa {
             value: DataValue::value_only(value),
             ..Default::default()
         };
-        self.session.write(&[write]).await.unwrap()[0]
+        self.session.write(&[write]).await.map_or_else(|error| error.status(), |results| results[0])
     }
 
     pub async fn call(&self, device: &str, method: &str, arguments: Vec<Variant>) -> (StatusCode, Vec<Variant>) {

@@ -48,6 +48,13 @@ impl Process {
         self.folder.path().join("fieldbridge.toml")
     }
 
+    /// Replaces the last `old` in the configuration. An empty one stands for the end.
+    pub fn edit(&self, old: &str, new: &str) {
+        let text = fs::read_to_string(self.config_file()).unwrap();
+        let (before, after) = text.rsplit_once(old).unwrap();
+        fs::write(self.config_file(), [before, new, after].concat()).unwrap();
+    }
+
     pub fn start(&mut self) {
         self.start_with(&["run"]);
     }
@@ -81,9 +88,26 @@ impl Process {
     /// Asks it to stop, and gives its exit status.
     #[cfg(unix)]
     pub async fn terminate(&mut self) -> i32 {
-        let id = self.child.as_ref().unwrap().id();
-        assert!(Command::new("sh").args(["-c", &format!("kill {id}")]).status().unwrap().success());
+        self.signal("TERM");
         self.exit_status().await
+    }
+
+    /// Sends SIGHUP, and gives what is logged up to the verdict.
+    #[cfg(unix)]
+    pub async fn reload(&self) -> String {
+        let start = self.log().len();
+        self.signal("HUP");
+        super::until(async || {
+            let news = self.log().split_off(start);
+            if news.contains("is reloaded") || news.contains("reload is refused") { Ok(news) } else { Err(news) }
+        })
+        .await
+    }
+
+    #[cfg(unix)]
+    fn signal(&self, name: &str) {
+        let id = self.child.as_ref().unwrap().id();
+        assert!(Command::new("sh").args(["-c", &format!("kill -{name} {id}")]).status().unwrap().success());
     }
 
     pub async fn exit_status(&mut self) -> i32 {

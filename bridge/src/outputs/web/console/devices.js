@@ -42,6 +42,7 @@ export function devicesPage({ session, devices, signal }) {
   const summary = h("span.muted.live");
   const journal = h("div", { role: "status" });
   const grid = h("div.grid");
+  const none = h("div");
   const showCards = keyedChildren(
     grid,
     (device) => deviceCard(device, session),
@@ -50,6 +51,7 @@ export function devicesPage({ session, devices, signal }) {
 
   function show(devices) {
     showCards(devices).forEach((node, index) => refresh(node.firstChild, devices[index], state));
+    refresh(none, devices.length === 0, (isEmpty) => isEmpty && empty(t("devices.none")));
     const online = devices.filter(({ status }) => status === "online").length;
     summary.textContent = t("devices.online", { online, all: devices.length });
   }
@@ -57,5 +59,5 @@ export function devicesPage({ session, devices, signal }) {
   show(devices);
   poll(signal, { every: 1000, load: () => get("/api/devices"), show });
   poll(signal, { every: 5000, load: health, show: (report) => refresh(journal, report, journalNotice) });
-  return [heading(t("devices"), summary), journal, devices.length > 0 ? grid : empty(t("devices.none"))];
+  return [heading(t("devices"), summary), journal, grid, none];
 }

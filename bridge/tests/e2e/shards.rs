@@ -1,0 +1,94 @@
+//! Several bridges with one file.
+
+use fieldbridge::sim::ipgate::{COMMAND_KEY, Simulator};
+use serde_json::json;
+
+use crate::rig::{self, Plug, Process, Site, Watcher, cli, eventually, until};
+
+const NAMES: [&str; 6] = ["a", "b", "c", "d", "e", "f"];
+
+fn start(config: &str, shard: &str) -> Process {
+    let mut process = Process::new(config);
+    process.start_with(&["run", "--shard", shard]);
+    process
+}
+
+async fn devices_of(shard: &str, config: &str) -> Vec<String> {
+    let file = Process::new(config);
+    let out = cli(&["check", "--shard", shard, "--config", file.config_file().to_str().unwrap()], b"").await.out;
+    out.lines().filter_map(|line| Some(line.strip_prefix("  ")?.split_once(':')?.0.into())).collect()
+}
+
+fn config(site: &Site, plug: &Plug, further: &str) -> String {
+    let settings = format!("command_key = '{COMMAND_KEY}'\nwritable = ['*']\ninclude = ['ti/0.2.6']");
+    let devices = NAMES.map(|name| rig::device(name, "ipgate", plug, &settings)).concat();
+    let url = format!("mqtt://127.0.0.1:{}", site.broker_port);
+    format!("opcua.enabled = false\nweb.enabled = false\nmqtt.url = '{url}'\n{further}\n{devices}")
+}
+
+#[tokio::test]
+async fn each_device_has_one_shard_and_each_command_one_result() {
+    let gate = Simulator::new(rig::zone());
+    let (plug, site) = (Plug::new(&gate, Simulator::serve), Site::prepare("").await);
+    let config = config(&site, &plug, "mqtt.home_assistant = true\nsparkplug = { group = 'G', node = 'n' }");
+    let shares = [devices_of("0/2", &config).await, devices_of("1/2", &config).await];
+    assert!(shares.iter().all(|share| !share.is_empty()) && shares.concat().len() == NAMES.len());
+    let mut shards = [start(&config, "0/2"), start(&config, "1/2")];
+
+    for (number, share) in shares.iter().enumerate() {
+        site.mqtt.status(&format!("bridge-{number}"), "online").await;
+        for name in share {
+            site.mqtt.status(name, "online").await;
+            assert_eq!(site.mqtt.set(&format!("{name}/set/ti/0.2.6"), 1).await, "ok");
+            let (id, own) = (format!("\"fieldbridge/{name}/ti/0.2.6\""), format!("fieldbridge/bridge-{number}/status"));
+            eventually("its entity depends on its own shard", || {
+                site.mqtt.heard().iter().any(|(_, payload)| payload.contains(&id) && payload.contains(&own))
+            })
+            .await;
+            let birth = format!("spBv1.0/G/DBIRTH/n-{number}/{name}");
+            eventually(&birth, || site.mqtt.heard().iter().any(|(topic, _)| *topic == birth)).await;
+        }
+    }
+    site.mqtt.catch_up().await;
+    assert!(NAMES.iter().all(|name| site.mqtt.all(&format!("{name}/result")).len() == 1));
+    assert_eq!(gate.state().commands.len(), NAMES.len());
+    assert!(
+        site.mqtt.heard().iter().all(|(topic, payload)| !topic.starts_with("homeassistant/") || !payload.is_empty())
+    );
+
+    shards[1].kill();
+    site.mqtt.status("bridge-1", "offline").await;
+    assert_eq!(site.mqtt.set(&format!("{}/set/ti/0.2.6", shares[0][0]), 2).await, "ok");
+    assert_eq!(site.mqtt.texts("bridge-0/status"), ["online"]);
+}
+
+#[tokio::test]
+async fn a_shard_leaves_the_topics_of_a_device_that_has_moved_away() {
+    let plug = Plug::new(&Simulator::new(rig::zone()), Simulator::serve);
+    let site = Site::prepare("").await;
+    let config = config(&site, &plug, "");
+    let mut first = start(&config, "0/1");
+    let journal = first.folder.path().join("fieldbridge-data/journal.db");
+    until(async || {
+        let flags = rusqlite::OpenFlags::SQLITE_OPEN_READ_ONLY;
+        let db = rusqlite::Connection::open_with_flags(&journal, flags).map_err(|error| error.to_string())?;
+        let count = db.query_row("SELECT count(DISTINCT device) FROM series", [], |row| row.get::<_, i64>(0));
+        count.ok().filter(|count| *count == 6).ok_or("not all are in the journal".into())
+    })
+    .await;
+    first.kill();
+    site.mqtt.status("bridge-0", "offline").await;
+
+    let (_second, moved) = (start(&config, "1/2"), devices_of("1/2", &config).await.remove(0));
+    site.mqtt.status("bridge-1", "online").await;
+    first.start_with(&["run", "--shard", "0/2"]);
+    site.mqtt.status("bridge-0", "online").await;
+    let stayed = devices_of("0/2", &config).await.remove(0);
+    until(async || {
+        (site.mqtt.set(&format!("{stayed}/set/ti/0.2.6"), 5).await == "ok").then_some(()).ok_or_else(String::new)
+    })
+    .await;
+    site.mqtt.expect(&format!("{moved}/value/ti/0.2.6"), json!({"value": 5, "quality": "good"})).await;
+    assert!(!site.mqtt.texts(&format!("{moved}/status")).contains(&String::new()));
+    assert_eq!(Watcher::retained(site.broker_port, &format!("{moved}/")).await.len(), 3);
+}
