@@ -82,7 +82,7 @@ fn checked_host(host: &str) -> Result<String, String> {
     let cure = || format!("{} is neither a host name nor an IP address such as 192.168.1.3", excerpt(host, 60));
     if host.bytes().all(|byte| byte.is_ascii_digit() || byte == b'.') {
         // Front panels show 192.168.001.010. The system's resolver would take 010 for octal, and reach another device.
-        let octets: Vec<u8> = host.split('.').map(str::parse).collect::<Result<_, _>>().map_err(|_| cure())?;
+        let octets = host.split('.').map(str::parse::<u8>).collect::<Result<Vec<_>, _>>().map_err(|_| cure())?;
         return <[u8; 4]>::try_from(octets).map(|octets| Ipv4Addr::from(octets).to_string()).map_err(|_| cure());
     }
     let is_name = host.len() <= 253 && host.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._".contains(&byte));
