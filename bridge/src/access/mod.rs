@@ -75,6 +75,12 @@ impl Users {
         self.roster.write().replace(settings);
     }
 
+    /// Whether `settings` would let a client with no login do more than it may now, on any listener.
+    pub fn would_open(&self, settings: &Settings) -> bool {
+        let now = &self.roster.read().settings;
+        [true, false].into_iter().any(|is_local| settings.anonymous_if(is_local) > now.anonymous_if(is_local))
+    }
+
     pub fn is_empty(&self) -> bool {
         self.roster.read().settings.users.is_empty()
     }

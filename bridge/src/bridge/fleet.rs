@@ -4,10 +4,11 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::future::OptionFuture;
 use tokio::task::{JoinError, JoinSet};
 use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
-use tracing::warn;
+use tracing::{info, warn};
 
 use crate::config::DeviceConfig;
 use crate::drivers::{self, Driver};
@@ -33,9 +34,15 @@ pub struct Recruit {
     device: Arc<Device>,
     orders: Orders,
     driver: Option<Arc<dyn Driver>>,
+    has_past: bool,
 }
 
 impl Recruit {
+    /// The points that the journal has under its name are another device's.
+    pub fn without_past(self) -> Self {
+        Self { has_past: false, ..self }
+    }
+
     /// Makes the driver now, so that a port which is taken stops a start. Else it is made later, and patiently.
     pub fn equipped(self) -> Result<Self, String> {
         let DeviceConfig { name, setup, timing, .. } = &self.config;
@@ -67,7 +74,7 @@ impl Fleet {
                 (device, orders)
             }
         };
-        Ok(Recruit { config, device, orders, driver: None })
+        Ok(Recruit { config, device, orders, driver: None, has_past: true })
     }
 
     pub fn serve(&mut self, recruit: Recruit) {
@@ -95,6 +102,16 @@ impl Fleet {
         self.hub.remove(name, self.journal.point_names(name).await.unwrap_or_default());
     }
 
+    /// Removes devices that only an earlier run has served. The broker would retain their last values, as good ones.
+    pub async fn remove_former(&self, has_left: impl Fn(&str) -> bool) {
+        for name in self.journal.published_devices().await.unwrap_or_default() {
+            if self.hub.device(&name).is_none() && has_left(&name) {
+                info!(device = %name, "removed");
+                self.remove(&name).await;
+            }
+        }
+    }
+
     /// Waits for a device's task to die. Nothing is lost if the wait is cancelled.
     pub async fn failure(&mut self) -> JoinError {
         loop {
@@ -111,8 +128,9 @@ impl Fleet {
     }
 }
 
-async fn serve(Recruit { config, device, orders, driver }: Recruit, journal: Journal, dismissal: CancellationToken) {
-    let mut held = driver;
+async fn serve(recruit: Recruit, journal: Journal, dismissal: CancellationToken) {
+    let Recruit { config, device, orders, driver: mut held, has_past } = recruit;
+    let recall = OptionFuture::from(has_past.then(|| journal.recall_points(&device)));
     let drive = async {
         let driver = match held.clone() {
             Some(driver) => driver,
@@ -120,7 +138,7 @@ async fn serve(Recruit { config, device, orders, driver }: Recruit, journal: Jou
         };
         drivers::supervise(device.clone(), driver, orders, config.timing.poll).await;
     };
-    dismissal.run_until_cancelled(async { tokio::join!(journal.recall_points(&device), drive) }).await;
+    dismissal.run_until_cancelled(async { tokio::join!(recall, drive) }).await;
     let deadline = Instant::now() + RELEASE_TIMEOUT;
     while held.as_ref().is_some_and(|driver| Arc::strong_count(driver) > 1) && Instant::now() < deadline {
         sleep(RELEASE_LOOK).await;

@@ -83,21 +83,12 @@ impl Bridge {
         for device in &config.devices {
             recruits.push(bridge.fleet.recruit(device.clone()).await?.equipped()?);
         }
-        bridge.remove_departed(&config).await;
+        if config.mqtt.is_some() {
+            bridge.fleet.remove_former(|name| !config.elsewhere.contains(name)).await;
+        }
         bridge.start_outputs(&config).await?;
         recruits.into_iter().for_each(|recruit| bridge.fleet.serve(recruit));
         Ok(bridge)
-    }
-
-    /// The broker would retain the last values of a device that left the file between two runs, as good ones.
-    async fn remove_departed(&self, config: &Config) {
-        let Context { hub, journal, .. } = &self.context;
-        for name in journal.published_devices().await.unwrap_or_default() {
-            if config.mqtt.is_some() && hub.device(&name).is_none() && !config.elsewhere.contains(&*name) {
-                info!(device = %name, "removed");
-                self.fleet.remove(&name).await;
-            }
-        }
     }
 
     async fn start_outputs(&mut self, config: &Config) -> Result<(), String> {

@@ -55,6 +55,12 @@ impl Reloader<'_> {
                 self.context.name
             ));
         }
+        // The new file may have closed or moved a listener, which stays open until a restart.
+        if let Some(settings) = self.fixed.differences(&config.fixed)
+            && self.context.users.would_open(&config.access)
+        {
+            return Err(format!("it lets more in with no login, but {settings} would stay: restart the bridge"));
+        }
         // The shards reload at different moments, so for a while two would carry out its commands.
         let standing = self.context.standing.read();
         let arriving = config.devices.iter().filter(|device| standing.elsewhere.contains(&device.name));
@@ -82,12 +88,16 @@ impl Reloader<'_> {
         for name in &plan.to_remove {
             self.fleet.remove(name).await;
         }
-        for device in plan.to_start {
-            let recruit = self.fleet.recruit(device).await?;
-            self.fleet.serve(recruit);
-        }
         let waiting = self.fixed.differences(&config.fixed);
-        *self.context.standing.write() = Standing { is_outdated: waiting.is_some(), elsewhere: config.elsewhere };
+        let standing = Standing { is_outdated: waiting.is_some(), elsewhere: config.elsewhere.clone() };
+        let before = std::mem::replace(&mut *self.context.standing.write(), standing);
+        // Its new shard knows only the points that the device has listed to it.
+        self.fleet.remove_former(|name| before.elsewhere.contains(name) && !config.elsewhere.contains(name)).await;
+        for device in plan.to_start {
+            let is_another = plan.to_remove.contains(&device.name);
+            let recruit = self.fleet.recruit(device).await?;
+            self.fleet.serve(if is_another { recruit.without_past() } else { recruit });
+        }
         if let Some(settings) = &waiting {
             warn!("these settings have changed, and need a restart: {settings}");
         }

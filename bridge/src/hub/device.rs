@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::{Arc, Weak};
 
 use parking_lot::{Mutex, MutexGuard};
-use tokio::sync::mpsc;
+use tokio::sync::{mpsc, watch};
 
 use super::fanout::Fanout;
 use super::gate::{self, Order, Orders};
@@ -43,7 +43,7 @@ pub struct Device {
     table: Mutex<Table>,
     /// Weak, since the driver behind it holds the device.
     archive: Mutex<Option<Weak<dyn Archive>>>,
-    inbox: Mutex<Option<Weak<dyn Inbox>>>,
+    pub(super) inbox: watch::Sender<Option<Weak<dyn Inbox>>>,
     stats: Mutex<Stats>,
     trace: Arc<Trace>,
     pub(super) cursors: Mutex<HashMap<String, String>>,
@@ -77,7 +77,7 @@ impl Device {
     pub fn renew(self: &Arc<Self>, rules: Rules) -> Orders {
         let (orders, queue) = mpsc::channel(gate::QUEUE_LENGTH);
         *self.rules.lock() = Arc::new(rules);
-        (*self.archive.lock(), *self.inbox.lock()) = (None, None);
+        *self.archive.lock() = None;
         self.batch().doubt_all();
         *self.orders.lock() = orders;
         queue
@@ -106,15 +106,6 @@ impl Device {
 
     pub fn archive(&self) -> Option<Arc<dyn Archive>> {
         self.archive.lock().as_ref()?.upgrade()
-    }
-
-    /// A driver that takes uploads says so when it is made.
-    pub fn offer_inbox(&self, inbox: &Arc<impl Inbox + 'static>) {
-        *self.inbox.lock() = Some(Arc::downgrade(inbox) as _);
-    }
-
-    pub fn inbox(&self) -> Option<Arc<dyn Inbox>> {
-        self.inbox.lock().as_ref()?.upgrade()
     }
 
     pub fn stats(&self) -> MutexGuard<'_, Stats> {

@@ -1,6 +1,14 @@
 //! A device that is not asked, but sends reports by itself.
 
+use std::sync::Arc;
+use std::time::Duration;
+
 use async_trait::async_trait;
+
+use super::Device;
+
+/// How long a report waits for the driver that a reload is making.
+const RELOAD_WAIT: Duration = Duration::from_secs(5);
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Rejection {
@@ -17,4 +25,25 @@ pub trait Inbox: Send + Sync {
 
     /// Takes the whole body of an upload, or changes nothing. Gives the number of values, once they are safely kept.
     async fn take(&self, body: &[u8]) -> Result<usize, Rejection>;
+}
+
+impl Device {
+    /// A driver that takes uploads says so when it is made.
+    pub fn offer_inbox(&self, inbox: &Arc<impl Inbox + 'static>) {
+        self.inbox.send_replace(Some(Arc::downgrade(inbox) as _));
+    }
+
+    /// `None` if it takes no uploads.
+    pub async fn inbox(&self) -> Result<Option<Arc<dyn Inbox>>, String> {
+        let mut offers = self.inbox.subscribe();
+        loop {
+            let Some(offer) = offers.borrow_and_update().clone() else { return Ok(None) };
+            if let Some(inbox) = offer.upgrade() {
+                return Ok(Some(inbox));
+            }
+            if tokio::time::timeout(RELOAD_WAIT, offers.changed()).await.is_err() {
+                return Err(format!("device {} is being reloaded: send the report again", self.name()));
+            }
+        }
+    }
 }

@@ -35,9 +35,9 @@ impl Journal {
         self.read(move |dbs| names(dbs, SELECT, [&device])).await.is_ok_and(|found| !found.is_empty())
     }
 
-    /// Notes that the broker retains nothing of the device any more.
-    pub fn note_cleared(&self, device: Arc<str>) {
-        let _ = self.messages.send(Message::Cleared(device));
+    /// Notes that the broker retains nothing of these points any more.
+    pub fn note_cleared(&self, device: Arc<str>, points: Vec<Arc<str>>) {
+        let _ = self.messages.send(Message::Cleared(device, points));
     }
 }
 

@@ -206,7 +206,7 @@ fn lost(job: &Job) -> Dropped {
     let (values, events) = match job {
         Job::Changes { batches, .. } => (batches.iter().map(|batch| batch.points.len()).sum(), 0),
         Job::Records { records, .. } => (records.values.len(), records.events.len()),
-        Job::Confirm(_) | Job::Cleared(_) => (0, 0),
+        Job::Confirm(_) | Job::Cleared(..) => (0, 0),
     };
     Dropped { unconfirmed_values: values as u64, unconfirmed_events: events as u64, ..Dropped::default() }
 }

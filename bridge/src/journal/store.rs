@@ -16,10 +16,18 @@ use crate::model::message::Object;
 use crate::model::{self, Cadence, Sample};
 
 pub enum Job {
-    Changes { ids: Range<i64>, batches: Vec<Arc<Changes>> },
-    Records { ids: Range<i64>, device: Arc<Device>, records: Records },
+    Changes {
+        ids: Range<i64>,
+        batches: Vec<Arc<Changes>>,
+    },
+    Records {
+        ids: Range<i64>,
+        device: Arc<Device>,
+        records: Records,
+    },
     Confirm(Confirmed),
-    Cleared(Arc<str>),
+    /// A device, and points of it.
+    Cleared(Arc<str>, Vec<Arc<str>>),
 }
 
 #[derive(Debug, Clone)]
@@ -64,7 +72,10 @@ impl Store {
                     write_records(rows(Lane::Events, row_ids), &mut catalog, ids, device.name(), records)?;
                 }
                 Job::Confirm(confirmed) => confirm(&db, &mut self.retention, confirmed)?,
-                Job::Cleared(device) => _ = db.execute("UPDATE series SET gone = 1 WHERE device = ?", [device])?,
+                Job::Cleared(device, points) => {
+                    let mut update = db.prepare_cached("UPDATE series SET gone = 1 WHERE device = ? AND name = ?")?;
+                    points.iter().try_for_each(|point| update.execute([device, point]).map(drop))?;
+                }
             }
         }
         db.commit()?;

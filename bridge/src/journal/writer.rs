@@ -28,7 +28,7 @@ pub enum Message {
     Seal(Range<i64>),
     Records(Arc<Device>, Records, oneshot::Sender<()>),
     Confirm(Confirmed),
-    Cleared(Arc<str>),
+    Cleared(Arc<str>, Vec<Arc<str>>),
     /// Runs once all that came before it is written, except changes that are not sealed yet.
     Read(Box<dyn FnOnce(&mut Storage) + Send>),
     /// Writes everything, and then drops the sender.
@@ -164,7 +164,7 @@ impl Writer {
                 self.add(Job::Records { ids, device, records }, wait);
             }
             Message::Confirm(confirmed) => self.add(Job::Confirm(confirmed), GATHER),
-            Message::Cleared(device) => self.add(Job::Cleared(device), GATHER),
+            Message::Cleared(device, points) => self.add(Job::Cleared(device, points), GATHER),
             Message::Read(read) => {
                 self.commit();
                 read(&mut self.storage);

@@ -33,3 +33,24 @@ async fn a_report_reaches_its_own_station_once_even_across_a_restart() {
     assert_eq!(site.count("chunks"), 1);
     assert_eq!(site.mqtt.all("forge/value/v001/n1/value").len(), 0);
 }
+
+#[cfg(unix)]
+#[tokio::test]
+async fn a_report_that_spans_a_reload_meets_the_new_driver_and_the_new_users() {
+    let site = Site::start("[devices.mill]\nkind = 'flowtec'\nobject = 'mill'\n").await;
+    site.mqtt.status("mill", "online").await;
+    let web = Http::to(site.web_port);
+    let upload_across = async |edit, row| {
+        let reload = async {
+            // By its answer, the head before it has been read.
+            web.get("/healthz").await;
+            site.bridge.edit("", edit);
+            site.bridge.reload().await
+        };
+        web.send_after(reload, "POST", "/WebUser/FlowTec.txt", &report("mill", row)).await.status
+    };
+    assert_eq!(upload_across("timeout = '2s'\n", "  03.02.25 8 Polnyj 200 2 3 4\r\n").await, 200);
+    assert_eq!(upload_across("", "  03.02.25 7 Polnyj 100 2 3 4\r\n").await, 200);
+    assert_eq!(web.get("/api/mill/value/v001/n1/value").await.json()["value"], 200.0);
+    assert_eq!(upload_across("[users.anna]\npassword = 'pw'", "  03.02.25 9 Polnyj 300 2 3 4\r\n").await, 401);
+}

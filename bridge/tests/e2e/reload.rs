@@ -137,6 +137,11 @@ async fn a_device_of_another_kind_leaves_nothing_of_the_old_one() {
     plant.site.bridge.edit(&plant.east, &rig::device("east", "alcobarrier", &plug, ""));
     plant.site.bridge.reload().await;
     plant.site.mqtt.expect("east/value/IN1", json!({"quality": "good"})).await;
+    eventually("the journal has let the gate's points go", || {
+        plant.site.count("series WHERE device = 'east' AND name LIKE 'ti/%' AND NOT gone") == 0
+    })
+    .await;
+    assert!(plant.site.count("series WHERE device = 'east' AND gone") > 0);
     plant.expect_nothing_retained("east/value/ti/").await;
     assert_eq!(Watcher::retained(plant.site.broker_port, "east/status").await.len(), 1);
 }
@@ -252,4 +257,16 @@ async fn the_first_user_ends_what_an_anonymous_opc_ua_client_could_do() {
     plant.site.bridge.reload().await;
     assert!(client.write("east/ti/0.2.6", 2.0).await.is_bad());
     assert_eq!(plant.gate.state().commands.len(), 1);
+}
+
+#[tokio::test]
+async fn a_listener_that_the_file_closes_is_not_opened_to_strangers_meanwhile() {
+    let (port, user) = (free_port(), "users.anna.password = 'anna-pw'");
+    let mut bridge =
+        Process::new(&format!("opcua.enabled = false\nmqtt.enabled = false\nweb.listen = '127.0.0.1:{port}'\n{user}"));
+    bridge.start();
+    assert_eq!(Http::to(port).get("/api/devices").await.status, 401);
+    bridge.edit(user, "web.enabled = false");
+    assert!(bridge.reload().await.contains("[web] `enabled` would stay"));
+    assert_eq!(Http::to(port).get("/api/devices").await.status, 401);
 }

@@ -1,7 +1,6 @@
 //! Several bridges with one file.
 
 use fieldbridge::sim::ipgate::{COMMAND_KEY, Simulator};
-use serde_json::json;
 
 use crate::rig::{self, Plug, Process, Site, Watcher, cli, eventually, until};
 
@@ -19,9 +18,13 @@ async fn devices_of(shard: &str, config: &str) -> Vec<String> {
     out.lines().filter_map(|line| Some(line.strip_prefix("  ")?.split_once(':')?.0.into())).collect()
 }
 
-fn config(site: &Site, plug: &Plug, further: &str) -> String {
+fn section(name: &str, plug: &Plug) -> String {
     let settings = format!("command_key = '{COMMAND_KEY}'\nwritable = ['*']\ninclude = ['ti/0.2.6']");
-    let devices = NAMES.map(|name| rig::device(name, "ipgate", plug, &settings)).concat();
+    rig::device(name, "ipgate", plug, &settings)
+}
+
+fn config(site: &Site, plug: &Plug, further: &str) -> String {
+    let devices = NAMES.map(|name| section(name, plug)).concat();
     let url = format!("mqtt://127.0.0.1:{}", site.broker_port);
     format!("opcua.enabled = false\nweb.enabled = false\nmqtt.url = '{url}'\n{further}\n{devices}")
 }
@@ -62,12 +65,9 @@ async fn each_device_has_one_shard_and_each_command_one_result() {
     assert_eq!(site.mqtt.texts("bridge-0/status"), ["online"]);
 }
 
-#[tokio::test]
-async fn a_shard_leaves_the_topics_of_a_device_that_has_moved_away() {
-    let plug = Plug::new(&Simulator::new(rig::zone()), Simulator::serve);
-    let site = Site::prepare("").await;
-    let config = config(&site, &plug, "");
-    let mut first = start(&config, "0/1");
+/// Shard 0 of two, which has had every device before, and a device that has moved to shard 1.
+async fn after_a_move(site: &Site, config: &str) -> (Process, String) {
+    let mut first = start(config, "0/1");
     let journal = first.folder.path().join("fieldbridge-data/journal.db");
     until(async || {
         let flags = rusqlite::OpenFlags::SQLITE_OPEN_READ_ONLY;
@@ -76,19 +76,30 @@ async fn a_shard_leaves_the_topics_of_a_device_that_has_moved_away() {
         count.ok().filter(|count| *count == 6).ok_or("not all are in the journal".into())
     })
     .await;
+    site.mqtt.status("bridge-0", "online").await;
     first.kill();
     site.mqtt.status("bridge-0", "offline").await;
-
-    let (_second, moved) = (start(&config, "1/2"), devices_of("1/2", &config).await.remove(0));
-    site.mqtt.status("bridge-1", "online").await;
     first.start_with(&["run", "--shard", "0/2"]);
     site.mqtt.status("bridge-0", "online").await;
-    let stayed = devices_of("0/2", &config).await.remove(0);
-    until(async || {
-        (site.mqtt.set(&format!("{stayed}/set/ti/0.2.6"), 5).await == "ok").then_some(()).ok_or_else(String::new)
-    })
-    .await;
-    site.mqtt.expect(&format!("{moved}/value/ti/0.2.6"), json!({"value": 5, "quality": "good"})).await;
-    assert!(!site.mqtt.texts(&format!("{moved}/status")).contains(&String::new()));
+    (first, devices_of("1/2", config).await.remove(0))
+}
+
+#[tokio::test]
+async fn a_shard_leaves_the_topics_of_a_device_that_has_moved_away() {
+    let plug = Plug::new(&Simulator::new(rig::zone()), Simulator::serve);
+    let site = Site::prepare("").await;
+    let (_first, moved) = after_a_move(&site, &config(&site, &plug, "")).await;
     assert_eq!(Watcher::retained(site.broker_port, &format!("{moved}/")).await.len(), 3);
+}
+
+#[cfg(unix)]
+#[tokio::test]
+async fn the_old_shard_clears_a_device_that_is_removed_before_its_new_one_has_served_it() {
+    let plug = Plug::new(&Simulator::new(rig::zone()), Simulator::serve);
+    let site = Site::prepare("").await;
+    let (first, moved) = after_a_move(&site, &config(&site, &plug, "")).await;
+    first.edit(&section(&moved, &plug), "");
+    first.reload().await;
+    site.mqtt.status(&moved, "").await;
+    assert_eq!(Watcher::retained(site.broker_port, &format!("{moved}/")).await, [""; 0]);
 }

@@ -53,9 +53,12 @@ impl<'a> Sweeper<'a> {
         let Context { hub, journal, .. } = self.context;
         while let Some((departure, _)) = self.sent.pop_front_if(|(_, fence)| connection.has_passed(*fence)) {
             hub.settle(&departure);
-            if hub.device(&departure.device).is_none() {
-                journal.note_cleared(departure.device.clone());
-            }
+            // Held throughout, so that the journal hears of a point that a successor has just listed only after this.
+            let successor = hub.device(&departure.device);
+            let table = successor.as_ref().map(|device| device.table());
+            let is_unused = |point: &&Arc<str>| table.as_ref().is_none_or(|table| table.find(point).is_none());
+            journal
+                .note_cleared(departure.device.clone(), departure.points.iter().filter(is_unused).cloned().collect());
         }
         self.sent.is_empty()
     }

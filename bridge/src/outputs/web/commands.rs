@@ -14,8 +14,8 @@ use super::reply::{self, Problem, Reply};
 use super::{State, Web, points};
 use crate::hub::Rejection;
 use crate::model::RefusalKind::Unconfirmed;
-use crate::model::excerpt;
 use crate::model::payload::{self, Command, Verb};
+use crate::model::{Level, excerpt};
 
 const MAX_UPLOAD_BYTES: usize = 4 << 20;
 const MAX_KEYS: usize = 4096;
@@ -83,13 +83,16 @@ fn only_part(body: &[u8]) -> Option<&[u8]> {
 }
 
 pub async fn upload(web: State, Writer(caller): Writer, Path(file): Path<String>, body: Body) -> Reply {
-    let devices = web.context.hub.devices();
-    let inboxes = devices.iter().filter_map(|device| {
-        Some((device.name(), device.inbox().filter(|inbox| inbox.file_name().eq_ignore_ascii_case(&file))?))
-    });
-    let (inboxes, origin) = (inboxes.collect::<Vec<_>>(), caller.origin());
-    let (body, mut stranger) = (reply::read(body, MAX_UPLOAD_BYTES).await?, None);
-    for (device, inbox) in inboxes {
+    // A body takes its time, and a reload meanwhile may replace the user or the driver.
+    let body = reply::read(body, MAX_UPLOAD_BYTES).await?;
+    if caller.pass.level() < Level::Write {
+        return Err(Problem::unauthorised("the users have changed: log in again", true));
+    }
+    let (origin, mut stranger) = (caller.origin(), None);
+    for device in web.context.hub.devices() {
+        let inbox = device.inbox().await.map_err(Problem::unavailable)?;
+        let Some(inbox) = inbox.filter(|inbox| inbox.file_name().eq_ignore_ascii_case(&file)) else { continue };
+        let device = device.name();
         match inbox.take(&body).await {
             Ok(values) => {
                 info!(%device, %origin, values, "a report was uploaded");

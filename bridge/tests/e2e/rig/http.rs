@@ -40,19 +40,27 @@ impl Http {
         )
     }
 
+    /// Sends only the head.
     async fn open(&self, method: &str, path: &str, body: &str) -> TcpStream {
         plug::listening(self.port).await;
         let headers: String = self.headers.iter().map(|(name, value)| format!("{name}: {value}\r\n")).collect();
-        let request = format!("{method} {path} HTTP/1.0\r\n{headers}Content-Length: {}\r\n\r\n{body}", body.len());
+        let request = format!("{method} {path} HTTP/1.0\r\n{headers}Content-Length: {}\r\n\r\n", body.len());
         let mut stream = TcpStream::connect(("127.0.0.1", self.port)).await.unwrap();
         stream.write_all(request.as_bytes()).await.unwrap();
         stream
     }
 
     pub async fn send(&self, method: &str, path: &str, body: &str) -> Page {
-        let mut reply = Vec::new();
+        self.send_after(async {}, method, path, body).await
+    }
+
+    /// Holds the body back until `meanwhile` is done.
+    pub async fn send_after(&self, meanwhile: impl Future, method: &str, path: &str, body: &str) -> Page {
+        let (mut stream, mut reply) = (self.open(method, path, body).await, Vec::new());
+        meanwhile.await;
         // A refusal may leave the body unread, and then the connection ends in a reset.
-        let _ = self.open(method, path, body).await.read_to_end(&mut reply).await;
+        let _ = stream.write_all(body.as_bytes()).await;
+        let _ = stream.read_to_end(&mut reply).await;
         let (head, body) = str::from_utf8(&reply).unwrap().split_once("\r\n\r\n").unwrap();
         Page { status: head[9..12].parse().unwrap(), head: head.into(), body: body.into() }
     }

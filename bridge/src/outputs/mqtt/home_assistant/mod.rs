@@ -128,11 +128,11 @@ impl<'a> Discovery<'a> {
     }
 
     fn reconcile(&mut self, name: &Arc<str>) {
-        let mut announced = self.devices.remove(name).unwrap_or_default();
         // The shard that has taken it over announces it on the same topics.
         if self.context.standing.read().elsewhere.contains(&**name) {
             return;
         }
+        let mut announced = self.devices.remove(name).unwrap_or_default();
         let Some(device) = self.context.hub.device(name) else {
             return self.unsent.extend(announced.entities.into_keys().map(|topic| (topic, String::new())));
         };
