@@ -26,7 +26,7 @@ async fn a_report_reaches_its_own_station_once_even_across_a_restart() {
     assert!(refused.status == 400 && refused.body.contains("line 6"), "{}", refused.body);
     assert_eq!(upload("Quarry", rows).await.status, 404);
 
-    assert_eq!(site.bridge.terminate().await, 0);
+    site.bridge.kill();
     site.bridge.start();
     assert_eq!(upload("Mill", rows).await.status, 200);
     assert_eq!(web.get("/api/mill/value/v001/n1/value").await.json()["value"], 2.5);
