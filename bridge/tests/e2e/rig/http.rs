@@ -87,6 +87,7 @@ impl Page {
 }
 
 impl Events {
+    #[cfg(unix)]
     pub async fn end(mut self) {
         tokio::time::timeout(PATIENCE, self.stream.read_to_end(&mut Vec::new())).await.unwrap().unwrap();
     }

@@ -49,6 +49,7 @@ impl Process {
     }
 
     /// Replaces the last `old` in the configuration. An empty one stands for the end.
+    #[cfg(unix)]
     pub fn edit(&self, old: &str, new: &str) {
         let text = fs::read_to_string(self.config_file()).unwrap();
         let (before, after) = text.rsplit_once(old).unwrap();
