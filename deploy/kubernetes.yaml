@@ -125,7 +125,7 @@ spec:
           readinessProbe:
             httpGet: {path: /healthz, port: web}
             timeoutSeconds: 5
-          # For about 500 devices: see docs/performance.md. A limit on CPU would only delay polls.
+          # For about 500 devices: see docs/shards.md. A limit on CPU would only delay polls.
           resources:
             requests: {cpu: 300m, memory: 192Mi}
             limits: {memory: 512Mi}

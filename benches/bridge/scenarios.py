@@ -2,8 +2,10 @@
 
 import argparse
 import asyncio
+import contextlib
 import json
 import re
+import sqlite3
 import statistics
 import time
 import urllib.request
@@ -70,12 +72,23 @@ def journal(site: Plant, options: argparse.Namespace) -> Table:
     bridge = site.bridge({"enabled": False}, site.devices(10, "ipgate", points=10_000))
     warm_up(site, 10)
     polls, cpu = growth(options.seconds, lambda: metric(site, "polls_total"), lambda: cpu_seconds(bridge, "journal"))
-    began = time.perf_counter()
-    history = json.loads(get(site, f"/api/d5/history/ti/1.5.500?from=-{options.seconds}s"))
+    reads = []
+    for _ in range(50):
+        began = time.perf_counter()
+        history = json.loads(get(site, f"/api/d5/history/ti/1.5.500?from=-{options.seconds}s"))
+        reads.append(time.perf_counter() - began)
+        # Out of step with the polls, since a read waits while the journal writes.
+        time.sleep(0.137)
+    with contextlib.closing(sqlite3.connect(bridge.folder / "fieldbridge-data/journal.db")) as db:
+        changes, pages = db.execute(
+            "SELECT sum(count), (SELECT sum(pgsize) FROM dbstat WHERE name LIKE 'chunks%') FROM chunks"
+        ).fetchone()
     return {
+        "bytes_per_change": round(pages / changes, 1),
         "changes_per_s": round(polls * 10_000),
         "cpu_us_per_change": round(cpu / polls * 100, 3),
-        "history_ms": round((time.perf_counter() - began) * 1000, 1),
+        "history_median_ms": round(statistics.median(reads) * 1000, 1),
+        "history_longest_ms": round(max(reads) * 1000, 1),
         "history_values": len(history),
         "dropped": metric(site, "journal_dropped_total"),
     }

@@ -14,7 +14,7 @@ const TRACE_START: &[u8] = br#"{"fieldbridge_trace""#;
 
 #[derive(clap::Args)]
 pub struct Options {
-    #[arg(value_parser = Kind::named, help = kind_help())]
+    #[arg(value_parser = Kind::named, help = kind_help(|_| true))]
     kind: &'static Kind,
     /// The body of a reply, without HTTP headers, or a wire trace from the console [default: standard input]
     file: Option<PathBuf>,

@@ -151,6 +151,9 @@ async fn copy<T>(
         }
     }
     bar.finish();
+    if rows == 0 {
+        tracing::warn!("the device has no records of that time: check --from, --to and its `timezone`");
+    }
     Ok(())
 }
 

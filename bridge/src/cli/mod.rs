@@ -64,7 +64,10 @@ enum Command {
         shell: clap_complete::Shell,
     },
     /// Write the man pages into a folder
-    Man { folder: PathBuf },
+    Man {
+        /// Such as ~/.local/share/man/man1
+        folder: PathBuf,
+    },
 }
 
 #[derive(Args, Clone)]
@@ -118,8 +121,8 @@ impl Share {
     }
 }
 
-fn kind_help() -> String {
-    format!("The kind of device: {}", Kind::names())
+fn kind_help(is_offered: fn(&Kind) -> bool) -> String {
+    format!("The kind of device: {}", Kind::names(is_offered))
 }
 
 #[derive(Debug)]

@@ -11,7 +11,7 @@ use crate::model::message::Object;
 
 #[derive(clap::Args)]
 pub struct Options {
-    #[arg(value_parser = Kind::named, help = kind_help())]
+    #[arg(value_parser = Kind::named, help = kind_help(Kind::has_address))]
     kind: &'static Kind,
     /// A host, host:port or URL
     address: String,

@@ -13,7 +13,7 @@ use crate::sim;
 
 #[derive(clap::Args)]
 pub struct Options {
-    #[arg(value_parser = Kind::named, help = kind_help())]
+    #[arg(value_parser = Kind::named, help = kind_help(|kind| kind.demo.is_some()))]
     kind: &'static Kind,
     /// Where to listen. Port 0 takes a free one
     #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:0", value_parser = |text: &str| net::listen_address(text, 0))]

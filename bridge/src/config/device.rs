@@ -38,7 +38,8 @@ impl DeviceConfig {
         keys.sort_unstable();
         keys.dedup();
         section.allow(&keys)?;
-        let kind = kind.ok_or_else(|| section.mistake("kind", format!("is missing: give one of {}", Kind::names())))?;
+        let kind =
+            kind.ok_or_else(|| section.mistake("kind", format!("is missing: give one of {}", Kind::names(|_| true))))?;
 
         let timing = Timing {
             poll: section.duration("poll", 10 * MILLISECOND..=30 * DAY)?.unwrap_or(Duration::from_secs(1)),

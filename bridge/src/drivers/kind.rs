@@ -42,7 +42,9 @@ impl Kind {
     pub fn named(name: &str) -> Result<&'static Self, String> {
         let plain: String = name.chars().filter(|c| c.is_alphanumeric()).flat_map(char::to_lowercase).collect();
         let found = KINDS.iter().find(|kind| kind.name == plain).copied();
-        found.ok_or_else(|| format!("{} is not a kind of device: give one of {}", excerpt(name, 40), Self::names()))
+        found.ok_or_else(|| {
+            format!("{} is not a kind of device: give one of {}", excerpt(name, 40), Self::names(|_| true))
+        })
     }
 
     /// Whether the bridge can ask it. If not, it only sends what it has.
@@ -50,7 +52,7 @@ impl Kind {
         self.keys.contains(&"address")
     }
 
-    pub fn names() -> String {
-        KINDS.iter().map(|kind| kind.name).collect::<Vec<_>>().join(", ")
+    pub fn names(is_wanted: fn(&Self) -> bool) -> String {
+        KINDS.iter().filter(|kind| is_wanted(kind)).map(|kind| kind.name).collect::<Vec<_>>().join(", ")
     }
 }
