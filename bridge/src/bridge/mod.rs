@@ -61,7 +61,7 @@ impl Bridge {
         if config.devices.is_empty() && config.elsewhere.is_empty() {
             warn!("the configuration has no devices: add a [devices.NAME] section");
         }
-        log::set_device_levels(config.devices.iter().filter_map(|device| Some((device.name.clone(), device.log?))));
+        log::set_device_levels(config.log_levels());
         let hub = Arc::new(Hub::default());
         let outboxes =
             [config.mqtt.as_ref().map(|_| Outbox::Mqtt), config.sparkplug.as_ref().map(|_| Outbox::Sparkplug)];

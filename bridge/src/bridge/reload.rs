@@ -81,8 +81,8 @@ impl Reloader<'_> {
 
     /// Gives a line for the service manager.
     async fn apply(&mut self, config: Config) -> Result<&'static str, String> {
+        log::set_device_levels(config.log_levels());
         self.context.users.replace(config.access);
-        log::set_device_levels(config.devices.iter().filter_map(|device| Some((device.name.clone(), device.log?))));
         let plan = Plan::of(self.fleet, config.devices);
         self.fleet.dismiss(&plan.to_stop).await.map_err(|error| super::died(&error))?;
         for name in &plan.to_remove {

@@ -86,6 +86,11 @@ impl Config {
         Ok(config)
     }
 
+    /// Of the devices that have a level of their own.
+    pub(crate) fn log_levels(&self) -> impl Iterator<Item = (String, crate::log::Level)> {
+        self.devices.iter().filter_map(|device| Some((device.name.clone(), device.log?)))
+    }
+
     fn check_ports(&self, top: &Section) -> Result<(), Mistake> {
         let broker = self
             .mqtt

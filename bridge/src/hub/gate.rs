@@ -116,7 +116,7 @@ impl Device {
     fn writable_point(&self, name: &str) -> Result<(PointId, Arc<Point>, Limits), Refusal> {
         let table = self.table();
         let is_listed = self.rules().writable.matches(name);
-        match table.find(name).filter(|(_, entry)| !entry.gone && !entry.remembered) {
+        match table.find(name).filter(|(_, entry)| entry.is_listed()) {
             Some((id, entry)) => match entry.point.write {
                 Some(rule) => Ok((id, entry.point.clone(), rule.limits)),
                 None if is_listed => Err(Denied.because(format!(

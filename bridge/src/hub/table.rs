@@ -28,6 +28,13 @@ pub struct Entry {
     stamp: Option<Timestamp>,
 }
 
+impl Entry {
+    /// Whether the device itself has the point now. One that is only remembered may be another device's.
+    pub fn is_listed(&self) -> bool {
+        !self.gone && !self.remembered
+    }
+}
+
 #[derive(Default)]
 pub struct Table {
     status: Status,

@@ -105,11 +105,7 @@ async fn the_web_takes_a_password_or_a_session_that_ends() {
         (403, 403)
     );
 
-    let log_in = async || {
-        let reply = http.send("POST", "/api/login", &json!({"user": "anna", "password": "anna-pw"}).to_string()).await;
-        http.with("Cookie", reply.header("Set-Cookie").unwrap().split(';').next().unwrap())
-    };
-    let (leaving, staying) = (log_in().await, log_in().await);
+    let (leaving, staying) = (http.logged_in("anna", "anna-pw").await, http.logged_in("anna", "anna-pw").await);
     assert_eq!(staying.send("POST", &set, "2").await.status, 200);
     leaving.send("POST", "/api/logout", "").await;
     assert_eq!(leaving.get("/api/devices").await.status, 401);

@@ -228,12 +228,7 @@ async fn a_changed_user_is_put_out_everywhere_and_the_others_stay() {
     let (_anna, mut events) = AsyncClient::new(armed, 1);
     events.poll().await.unwrap();
     let http = Http::to(web_port);
-    let log_in = async |user: &str| {
-        let login = json!({"user": user, "password": format!("{user}-pw")}).to_string();
-        let reply = http.send("POST", "/api/login", &login).await;
-        http.with("Cookie", reply.header("Set-Cookie").unwrap().split(';').next().unwrap())
-    };
-    let (annas, ivans) = (log_in("anna").await, log_in("ivan").await);
+    let (annas, ivans) = (http.logged_in("anna", "anna-pw").await, http.logged_in("ivan", "ivan-pw").await);
     let stream = http.as_user("anna", "anna-pw").stream("/api/stream").await;
 
     bridge.edit("anna-pw", "new-pw");

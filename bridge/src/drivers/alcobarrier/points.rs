@@ -117,9 +117,8 @@ impl Ids {
     }
 }
 
-/// A point that is only remembered may be another device's, or one that the user has since left out.
 pub fn set_if_known(batch: &mut Batch, name: &str, reading: Reading) {
-    if let Some((id, _)) = batch.table().find(name).filter(|(_, entry)| !entry.gone && !entry.remembered) {
+    if let Some((id, _)) = batch.table().find(name).filter(|(_, entry)| entry.is_listed()) {
         batch.set(id, reading);
     }
 }

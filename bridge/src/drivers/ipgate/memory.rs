@@ -73,7 +73,7 @@ impl Memory {
     /// The measurements that the user wants, in the order of their addresses.
     pub fn measurements(&self) -> Vec<retro::Source> {
         let table = self.device.table();
-        let present = table.entries().iter().filter(|entry| points::is_in_tree(entry));
+        let present = table.entries().iter().filter(|entry| entry.is_listed());
         let mut found: Vec<_> = present.filter_map(|entry| measurement(&entry.point)).collect();
         drop(table);
         found.sort_by_key(|source| source.address);

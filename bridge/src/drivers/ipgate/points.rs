@@ -44,7 +44,7 @@ impl Slot {
     pub fn fill(&self, read: &wire::Reading, batch: &mut Batch, letters: &mut String) {
         let mut set = |id, value: Option<Value>| {
             // A poll may have been planned before the object left the tree.
-            if batch.table().get(id).is_some_and(is_in_tree) {
+            if batch.table().get(id).is_some_and(Entry::is_listed) {
                 batch.set(id, reading(read, value, letters));
             }
         };
@@ -87,16 +87,11 @@ pub fn source(name: &str) -> Option<wire::Point> {
     Some(wire::Point { kind, address: address.parse().ok()? })
 }
 
-/// Whether this gate lists the point. One that is only remembered may be another gate's.
-pub fn is_in_tree(entry: &Entry) -> bool {
-    !entry.gone && !entry.remembered
-}
-
 /// Whether the user wants a point of this object that the hub does not have.
 pub fn is_new(device: &Device, wire::Point { kind, address }: wire::Point) -> bool {
     let prefixes = [Some(kind.name()), (kind == Kind::Tii).then_some(LOAD)];
     prefixes.into_iter().flatten().map(|prefix| format!("{prefix}/{address}")).any(|name| {
-        device.rules().wants(&name) && device.table().find(&name).is_none_or(|(_, entry)| !is_in_tree(entry))
+        device.rules().wants(&name) && device.table().find(&name).is_none_or(|(_, entry)| !entry.is_listed())
     })
 }
 

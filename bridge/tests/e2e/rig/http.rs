@@ -40,6 +40,13 @@ impl Http {
         )
     }
 
+    /// With the cookie of a new session.
+    pub async fn logged_in(&self, user: &str, password: &str) -> Self {
+        let login = serde_json::json!({"user": user, "password": password}).to_string();
+        let reply = self.send("POST", "/api/login", &login).await;
+        self.with("Cookie", reply.header("Set-Cookie").unwrap().split(';').next().unwrap())
+    }
+
     /// Sends only the head.
     async fn open(&self, method: &str, path: &str, body: &str) -> TcpStream {
         plug::listening(self.port).await;

@@ -30,15 +30,15 @@ pub fn show(records: &[Record], pipe: Pipe, batch: &mut Batch) {
     let Some(end) = records.first().map(|record| record.sample.time) else { return };
     let mut unlisted = Vec::new();
     for (id, entry) in of_pipes(batch, |of| of == pipe) {
-        let is_listed = records.iter().any(|record| record.point.name == entry.point.name);
-        if !is_listed && (entry.gone || entry.remembered) {
+        let is_recorded = records.iter().any(|record| record.point.name == entry.point.name);
+        if !is_recorded && !entry.is_listed() {
             continue;
         }
         // A point's time never goes back, so after the clock has, the value would stand under another period's end.
         if entry.sample.time > end {
             return;
         }
-        unlisted.extend((!is_listed).then_some((id, entry.point.value_type == ValueType::Text)));
+        unlisted.extend((!is_recorded).then_some((id, entry.point.value_type == ValueType::Text)));
     }
     for Record { point, sample, .. } in records {
         if let Some(id) = batch.define(Point::clone(point)) {

@@ -180,7 +180,7 @@ impl<'a> Discovery<'a> {
             .table()
             .entries()
             .iter()
-            .filter(|entry| !entry.gone && !entry.remembered)
+            .filter(|entry| entry.is_listed())
             .map(|entry| entry.point.clone())
             .collect();
         points.retain(is_wanted);
