@@ -2,6 +2,7 @@
 //! devices' protocols from your own code, use the `fieldbridge-codec` crate.
 
 mod access;
+#[allow(missing_docs)]
 mod bridge;
 mod cli;
 #[allow(missing_docs)]
@@ -22,6 +23,7 @@ pub mod sim;
 pub use cli::main;
 #[doc(hidden)]
 pub use {
-    config::{Config, Source},
+    bridge::Config,
+    config::Source,
     model::{Input, Request, Value, ValueType, payload},
 };

@@ -24,5 +24,5 @@ fn read(file: &[u8]) -> Result<String, (Option<usize>, String)> {
     let config = Config::parse(&source).map_err(|mistake| (mistake.line, mistake.message))?;
     let devices: Vec<_> =
         config.devices.iter().map(|device| (&device.name, device.kind.name, device.setup.address())).collect();
-    Ok(format!("{:?}", (&config.name, config.mqtt.as_ref().map(|mqtt| &mqtt.prefix), devices)))
+    Ok(format!("{:?}", (&config.name, config.outputs.0.iter().map(|(name, output)| (name, output.listen_address())).collect::<Vec<_>>(), config.restart_settings, devices)))
 }

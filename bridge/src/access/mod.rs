@@ -1,7 +1,8 @@
 //! Who may do what on the bridge's own listeners.
 
-mod pass;
+mod grant;
 mod password;
+mod settings;
 mod throttle;
 
 use std::collections::HashMap;
@@ -13,11 +14,12 @@ use parking_lot::{Mutex, RwLock};
 use tokio::time::{Instant, sleep, sleep_until};
 use tracing::warn;
 
-pub use pass::Pass;
+pub use grant::Grant;
 pub use password::{Password, hash, random_token};
+pub use settings::read_settings;
 
-use crate::model::Level;
-use pass::Roster;
+use crate::model::Permission;
+use grant::UserTable;
 use password::Checker;
 use throttle::Throttle;
 
@@ -28,24 +30,24 @@ const FAILURE_TIME: Duration = Duration::from_millis(500);
 pub struct Settings {
     pub users: HashMap<Arc<str>, User>,
     /// `None` leaves it to the listener's address.
-    pub anonymous: Option<Level>,
+    pub anonymous: Option<Permission>,
 }
 
 #[derive(Clone, PartialEq, Eq)]
 pub struct User {
     /// With none, the user is only ever logged in by address.
     pub password: Option<Password>,
-    pub level: Level,
+    pub level: Permission,
 }
 
 impl Settings {
-    pub fn anonymous(&self, listener: SocketAddr) -> Level {
+    pub fn anonymous(&self, listener: SocketAddr) -> Permission {
         self.anonymous_if(listener.ip().is_loopback())
     }
 
-    fn anonymous_if(&self, is_local: bool) -> Level {
+    fn anonymous_if(&self, is_local: bool) -> Permission {
         let is_private = is_local && self.users.is_empty();
-        self.anonymous.unwrap_or(if is_private { Level::Write } else { Level::None })
+        self.anonymous.unwrap_or(if is_private { Permission::Write } else { Permission::None })
     }
 }
 
@@ -59,7 +61,7 @@ pub enum LoginError {
 
 #[derive(Default)]
 pub struct Users {
-    roster: RwLock<Roster>,
+    table: RwLock<UserTable>,
     checker: Checker,
     throttle: Mutex<Throttle>,
 }
@@ -72,38 +74,38 @@ impl Users {
     }
 
     pub fn replace(&self, settings: Settings) {
-        self.roster.write().replace(settings);
+        self.table.write().replace(settings);
     }
 
     /// Whether `settings` would let a client with no login do more than it may now, on any listener.
     pub fn would_open(&self, settings: &Settings) -> bool {
-        let now = &self.roster.read().settings;
+        let now = &self.table.read().settings;
         [true, false].into_iter().any(|is_local| settings.anonymous_if(is_local) > now.anonymous_if(is_local))
     }
 
     pub fn is_empty(&self) -> bool {
-        self.roster.read().settings.users.is_empty()
+        self.table.read().settings.users.is_empty()
     }
 
-    pub fn anonymous(&self, listener: SocketAddr) -> Pass {
-        let roster = self.roster.read();
-        roster.anonymous(roster.settings.anonymous(listener))
+    pub fn anonymous(&self, listener: SocketAddr) -> Grant {
+        let table = self.table.read();
+        table.anonymous(table.settings.anonymous(listener))
     }
 
     /// For a user who is known by other means than a password.
-    pub fn pass_of(&self, name: &str) -> Pass {
-        self.roster.read().pass_of(name).unwrap_or_else(Pass::nobody)
+    pub fn grant_of(&self, name: &str) -> Grant {
+        self.table.read().grant_of(name).unwrap_or_else(Grant::nobody)
     }
 
     /// After a few failures, attempts for that user from that address take turns, even those with the right password.
-    pub async fn log_in(&self, name: &str, password: &str, from: Option<IpAddr>) -> Result<Pass, LoginError> {
+    pub async fn log_in(&self, name: &str, password: &str, from: Option<IpAddr>) -> Result<Grant, LoginError> {
         // Taken together, so that a password which is replaced meanwhile gives a revoked pass.
         let (found, wanted) = {
-            let roster = self.roster.read();
-            (roster.pass_of(name), roster.settings.users.get(name).and_then(|user| user.password.clone()))
+            let table = self.table.read();
+            (table.grant_of(name), table.settings.users.get(name).and_then(|user| user.password.clone()))
         };
         let began = Instant::now();
-        let key = (from.map(throttle::network), found.as_ref().and_then(|pass| pass.identity().user));
+        let key = (from.map(throttle::network), found.as_ref().and_then(|grant| grant.identity().user));
         let turn = self.throttle.lock().turn(&key, began);
         let checked = match turn {
             Some(turn) => {
@@ -115,7 +117,7 @@ impl Users {
             None => Err(LoginError::TooMany),
         };
         match checked {
-            Ok(()) => return found.filter(|pass| pass.level() != Level::None).ok_or(LoginError::Wrong),
+            Ok(()) => return found.filter(|grant| grant.level() != Permission::None).ok_or(LoginError::Wrong),
             // An unknown name stays out of the log: it may be a password that was typed in the wrong place.
             Err(LoginError::Wrong) if self.throttle.lock().failed(key, Instant::now()) => {
                 warn!(
@@ -137,7 +139,7 @@ mod tests {
     use crate::config::Secret;
 
     fn users(password: Password) -> Users {
-        let user = |password| User { password, level: Level::Write };
+        let user = |password| User { password, level: Permission::Write };
         Users::new(Settings {
             users: [("anna".into(), user(Some(password))), ("panel".into(), user(None))].into(),
             anonymous: None,
@@ -151,12 +153,12 @@ mod tests {
         {
             let users = users(password);
             for _cached in [false, true] {
-                assert_eq!(users.log_in("anna", "пароль", None).await.unwrap().level(), Level::Write);
+                assert_eq!(users.log_in("anna", "пароль", None).await.unwrap().level(), Permission::Write);
             }
             let wrong = [("anna", "Пароль"), ("anna", ""), ("ivan", "пароль"), ("panel", "")];
-            let verdicts =
+            let results =
                 futures_util::future::join_all(wrong.map(|(name, password)| users.log_in(name, password, None))).await;
-            assert!(verdicts.iter().all(|verdict| matches!(verdict, Err(LoginError::Wrong))));
+            assert!(results.iter().all(|result| matches!(result, Err(LoginError::Wrong))));
         }
     }
 
@@ -164,24 +166,24 @@ mod tests {
     fn new_settings_revoke_the_passes_of_those_whom_they_change_and_for_good() {
         let password = |text: &str| Password::Plain(Secret::new(text.into()));
         let (users, local) = (users(password("old")), ([127, 0, 0, 1], 1).into());
-        let (first, passes) = (users.roster.read().settings.clone(), ["anna", "panel"].map(|name| users.pass_of(name)));
-        users.replace(self::users(password("new")).roster.into_inner().settings);
+        let (first, grants) = (users.table.read().settings.clone(), ["anna", "panel"].map(|name| users.grant_of(name)));
+        users.replace(self::users(password("new")).table.into_inner().settings);
         users.replace(first.clone());
-        assert_eq!(passes.map(|pass| pass.level()), [Level::None, Level::Write]);
+        assert_eq!(grants.map(|grant| grant.level()), [Permission::None, Permission::Write]);
 
         users.replace(Settings::default());
-        let stranger = users.anonymous(local);
-        assert_eq!(stranger.level(), Level::Write);
+        let anonymous = users.anonymous(local);
+        assert_eq!(anonymous.level(), Permission::Write);
         users.replace(first);
-        assert_eq!(stranger.level(), Level::None);
+        assert_eq!(anonymous.level(), Permission::None);
     }
 
     #[tokio::test(start_paused = true)]
     async fn guesses_in_parallel_are_slowed_and_another_address_is_not() {
         let (users, began) = (users(Password::Plain(Secret::new("right".into()))), Instant::now());
         let from = |last| Some(IpAddr::from([192, 0, 2, last]));
-        let verdicts = futures_util::future::join_all((0..1000).map(|_| users.log_in("anna", "guess", from(1)))).await;
-        let tried = verdicts.iter().filter(|verdict| matches!(verdict, Err(LoginError::Wrong))).count() as u64;
+        let results = futures_util::future::join_all((0..1000).map(|_| users.log_in("anna", "guess", from(1)))).await;
+        let tried = results.iter().filter(|result| matches!(result, Err(LoginError::Wrong))).count() as u64;
         assert!(tried <= 6 + began.elapsed().as_secs(), "{tried} in {:?}", began.elapsed());
         let now = Instant::now();
         assert!(users.log_in("anna", "right", from(2)).await.is_ok() && now.elapsed().is_zero());

@@ -30,8 +30,8 @@ impl Password {
             let is_argon2 = argon2::Algorithm::try_from(hash.algorithm).is_ok() && hash.hash.is_some();
             is_argon2 && argon2::Params::try_from(&hash).is_ok_and(|params| params.m_cost() <= MAX_HASH_KIB)
         };
-        let cure = "is not an Argon2 hash of at most 1 GiB: make one with `fieldbridge hash-password`";
-        PasswordHash::new(text).is_ok_and(is_usable).then(|| Self::Hashed(text.into())).ok_or_else(|| cure.into())
+        let hint = "is not an Argon2 hash of at most 1 GiB: make one with `fieldbridge hash-password`";
+        PasswordHash::new(text).is_ok_and(is_usable).then(|| Self::Hashed(text.into())).ok_or_else(|| hint.into())
     }
 }
 

@@ -6,17 +6,19 @@ use std::pin::pin;
 use futures_util::{Stream, StreamExt};
 use tracing::{error, info, warn};
 
-use super::fleet::Fleet;
+use super::Config;
+use super::devices::DeviceManager;
 use super::service::{self, State};
-use crate::config::{Config, DeviceConfig, Fingerprint};
-use crate::outputs::{Context, Standing};
+use crate::config::Fingerprint;
+use crate::drivers::DeviceConfig;
+use crate::outputs::{Context, ReloadStatus};
 use crate::{log, net};
 
 pub struct Reloader<'a> {
     pub context: &'a Context,
-    pub fleet: &'a mut Fleet,
+    pub devices: &'a mut DeviceManager,
     /// Of the settings that the bridge was started with.
-    pub fixed: &'a Fingerprint,
+    pub restart_settings: &'a Fingerprint,
 }
 
 impl Reloader<'_> {
@@ -27,10 +29,10 @@ impl Reloader<'_> {
         loop {
             let reading = tokio::select! {
                 Some(reading) = readings.next() => reading,
-                error = self.fleet.failure() => return super::died(&error),
+                error = self.devices.failure() => return super::died(&error),
             };
             service::report(State::Reloading);
-            let status = match reading.and_then(|config| self.vet(config)) {
+            let status = match reading.and_then(|config| self.validate(config)) {
                 Ok(config) => match self.apply(config).await {
                     Ok(status) => status,
                     Err(cause) => return cause,
@@ -39,7 +41,7 @@ impl Reloader<'_> {
                     // Further lines are an example for a first start.
                     let cause = cause.lines().next().unwrap_or_default();
                     error!("the reload is refused, and the old configuration stays in force: {cause}");
-                    self.context.standing.write().is_outdated = true;
+                    self.context.reload_status.write().is_outdated = true;
                     "the last reload was refused: see the log"
                 }
             };
@@ -48,7 +50,7 @@ impl Reloader<'_> {
     }
 
     /// Finds what is wrong only in view of the running bridge.
-    fn vet(&self, config: Config) -> Result<Config, String> {
+    fn validate(&self, config: Config) -> Result<Config, String> {
         if config.devices.iter().any(|device| device.name == self.context.name) {
             return Err(format!(
                 "the running bridge is called {}: restart it, or rename the device",
@@ -56,20 +58,20 @@ impl Reloader<'_> {
             ));
         }
         // The new file may have closed or moved a listener, which stays open until a restart.
-        if let Some(settings) = self.fixed.differences(&config.fixed)
+        if let Some(settings) = self.restart_settings.differences(&config.restart_settings)
             && self.context.users.would_open(&config.access)
         {
             return Err(format!("it lets more in with no login, but {settings} would stay: restart the bridge"));
         }
         // The shards reload at different moments, so for a while two would carry out its commands.
-        let standing = self.context.standing.read();
-        let arriving = config.devices.iter().filter(|device| standing.elsewhere.contains(&device.name));
-        let leaving = self.fleet.configs().filter(|device| config.elsewhere.contains(&device.name));
+        let reload_status = self.context.reload_status.read();
+        let arriving = config.devices.iter().filter(|device| reload_status.other_shards.contains(&device.name));
+        let leaving = self.devices.configs().filter(|device| config.other_shards.contains(&device.name));
         if let Some(DeviceConfig { name, .. }) = arriving.chain(leaving).next() {
             return Err(format!("device {name} would move to another shard: stop all shards, then start them"));
         }
         let listen = |device: &DeviceConfig| Some(device.setup.dial_in()?.listen);
-        let mut ports: HashSet<_> = self.fleet.configs().filter_map(listen).map(|address| address.port()).collect();
+        let mut ports: HashSet<_> = self.devices.configs().filter_map(listen).map(|address| address.port()).collect();
         for device in &config.devices {
             if let Some(address) = listen(device).filter(|address| ports.insert(address.port())) {
                 let section = format!("devices.{}", device.name);
@@ -83,25 +85,27 @@ impl Reloader<'_> {
     async fn apply(&mut self, config: Config) -> Result<&'static str, String> {
         log::set_device_levels(config.log_levels());
         self.context.users.replace(config.access);
-        let plan = Plan::of(self.fleet, config.devices);
-        self.fleet.dismiss(&plan.to_stop).await.map_err(|error| super::died(&error))?;
+        let plan = Plan::of(self.devices, config.devices);
+        self.devices.stop(&plan.to_stop).await.map_err(|error| super::died(&error))?;
         for name in &plan.to_remove {
-            self.fleet.remove(name).await;
+            self.devices.remove(name).await;
         }
-        let waiting = self.fixed.differences(&config.fixed);
-        let standing = Standing { is_outdated: waiting.is_some(), elsewhere: config.elsewhere.clone() };
-        let before = std::mem::replace(&mut *self.context.standing.write(), standing);
+        let waiting = self.restart_settings.differences(&config.restart_settings);
+        let reload_status = ReloadStatus { is_outdated: waiting.is_some(), other_shards: config.other_shards.clone() };
+        let before = std::mem::replace(&mut *self.context.reload_status.write(), reload_status);
         // Its new shard knows only the points that the device has listed to it.
-        self.fleet.remove_former(|name| before.elsewhere.contains(name) && !config.elsewhere.contains(name)).await;
+        self.devices
+            .remove_former(|name| before.other_shards.contains(name) && !config.other_shards.contains(name))
+            .await;
         for device in plan.to_start {
             let is_another = plan.to_remove.contains(&device.name);
-            let recruit = self.fleet.recruit(device).await?;
-            self.fleet.serve(if is_another { recruit.without_past() } else { recruit });
+            let pending = self.devices.prepare(device).await?;
+            self.devices.serve(if is_another { pending.without_history() } else { pending });
         }
         if let Some(settings) = &waiting {
             warn!("these settings have changed, and need a restart: {settings}");
         }
-        info!(devices = self.fleet.configs().count(), "the configuration is reloaded");
+        info!(devices = self.devices.configs().count(), "the configuration is reloaded");
         Ok(if waiting.is_some() { "some settings need a restart: see the log" } else { "running" })
     }
 }
@@ -114,15 +118,15 @@ struct Plan {
 }
 
 impl Plan {
-    fn of(fleet: &Fleet, wanted: Vec<DeviceConfig>) -> Self {
+    fn of(devices: &DeviceManager, wanted: Vec<DeviceConfig>) -> Self {
         let (mut plan, names) = (Self::default(), wanted.iter().map(|it| it.name.clone()).collect::<HashSet<_>>());
-        for DeviceConfig { name, .. } in fleet.configs().filter(|old| !names.contains(&old.name)) {
+        for DeviceConfig { name, .. } in devices.configs().filter(|old| !names.contains(&old.name)) {
             info!(device = %name, "removed");
             plan.to_stop.push(name.clone());
             plan.to_remove.push(name.clone());
         }
         for new in wanted {
-            if let Some(old) = fleet.config_of(&new.name) {
+            if let Some(old) = devices.config_of(&new.name) {
                 let Some(keys) = old.fingerprint.differences(&new.fingerprint) else { continue };
                 info!(device = %new.name, "changed: {keys}");
                 plan.to_stop.push(new.name.clone());

@@ -26,7 +26,7 @@ impl Driver for Doomed {
         panic!("a bug")
     }
 
-    fn forget(&self) {}
+    fn reset(&self) {}
 }
 
 fn config(devices: &str) -> Config {

@@ -8,7 +8,7 @@ use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use tempfile::NamedTempFile;
 
-use super::{ConfigFile, Failure};
+use super::{CliError, ConfigFile};
 use crate::drivers::Fault;
 use crate::drivers::alcobarrier::{FileName, Module};
 
@@ -85,11 +85,12 @@ struct Output {
     output: Option<PathBuf>,
 }
 
-pub async fn alcobarrier(options: Options) -> Result<(), Failure> {
+pub async fn alcobarrier(options: Options) -> Result<(), CliError> {
     let config = options.file.device(&options.device)?;
-    let other_kind = || Failure::Usage(format!("{} is of kind {}: name an alcobarrier", config.name, config.kind.name));
+    let other_kind =
+        || CliError::Usage(format!("{} is of kind {}: name an alcobarrier", config.name, config.kind.name));
     let module = Module::of(&config).ok_or_else(other_kind)?;
-    let failed = |fault: Fault| Failure::Failed(format!("{} at {}: {fault}", config.name, config.setup.address()));
+    let failed = |fault: Fault| CliError::Failed(format!("{} at {}: {fault}", config.name, config.setup.address()));
     match options.action {
         Action::Get { name, output } => output.fill(async { module.get(&name).await.map_err(failed) }).await,
         Action::Put { source, name } => {
@@ -104,13 +105,13 @@ pub async fn alcobarrier(options: Options) -> Result<(), Failure> {
     }
 }
 
-fn own_name(source: &Path) -> Result<FileName, Failure> {
+fn own_name(source: &Path) -> Result<FileName, CliError> {
     let name = source.file_name().and_then(|name| name.to_str()).unwrap_or_default();
-    FileName::parse(name).map_err(|cure| Failure::Usage(format!("{source:?} needs a NAME after it: {cure}")))
+    FileName::parse(name).map_err(|hint| CliError::Usage(format!("{source:?} needs a NAME after it: {hint}")))
 }
 
 /// All of it, since the module must be told the length first.
-fn input(source: &Path) -> Result<Vec<u8>, Failure> {
+fn input(source: &Path) -> Result<Vec<u8>, CliError> {
     let mut bytes = Vec::new();
     let mut read = |from: &mut dyn Read| from.take(Module::MAX_BYTES as u64 + 1).read_to_end(&mut bytes);
     let length =
@@ -121,27 +122,27 @@ fn input(source: &Path) -> Result<Vec<u8>, Failure> {
         Ok(1..=Module::MAX_BYTES) => return Ok(bytes),
         Ok(_) => format!("is larger than {} MiB, which no module can hold", Module::MAX_BYTES >> 20),
     };
-    Err(Failure::Usage(format!("the input {source:?} {flaw}. Nothing was sent")))
+    Err(CliError::Usage(format!("the input {source:?} {flaw}. Nothing was sent")))
 }
 
 /// Without the line breaks that editors and encoders add.
-fn checked_base64(text: &[u8]) -> Result<Vec<u8>, Failure> {
+fn checked_base64(text: &[u8]) -> Result<Vec<u8>, CliError> {
     let text = encoding_rs::UTF_8.decode(text).0.split_whitespace().collect::<String>();
     let is_frame = BASE64_STANDARD.decode(&text).is_ok_and(|frame| !frame.is_empty());
     is_frame
         .then(|| text.into())
-        .ok_or_else(|| Failure::Usage("the input is not Base64: for bytes, leave out --base64".into()))
+        .ok_or_else(|| CliError::Usage("the input is not Base64: for bytes, leave out --base64".into()))
 }
 
 impl Output {
     /// The file appears whole or not at all. A place that cannot take it is found out before the device is asked.
-    async fn fill(&self, fetch: impl Future<Output = Result<Vec<u8>, Failure>>) -> Result<(), Failure> {
+    async fn fill(&self, fetch: impl Future<Output = Result<Vec<u8>, CliError>>) -> Result<(), CliError> {
         let Some(path) = self.output.as_deref().filter(|path| *path != "-") else {
             io::stdout().write_all(&fetch.await?)?;
             return Ok(io::stdout().flush()?);
         };
         let folder = path.parent().unwrap_or(path);
-        let unfit = |cause: io::Error| Failure::Usage(format!("{path:?}: {cause}. Give --output a new file"));
+        let unfit = |cause: io::Error| CliError::Usage(format!("{path:?}: {cause}. Give --output a new file"));
         if path.symlink_metadata().is_ok() {
             return Err(unfit(io::Error::other("it exists")));
         }

@@ -4,7 +4,7 @@ use std::io::{self, Write};
 
 use clap::{Args, Subcommand};
 
-use super::{Failure, Share};
+use super::{CliError, Share};
 use crate::outputs::opcua::certificates::{Certificate, Clients};
 
 /// Fewer digits could name a certificate that was made to look like the right one.
@@ -30,7 +30,7 @@ enum Action {
     },
 }
 
-pub fn certificates(options: &Options) -> Result<(), Failure> {
+pub fn certificates(options: &Options) -> Result<(), CliError> {
     let clients = Clients::in_data_dir(&options.share.load()?.data_dir);
     let mut out = io::stdout().lock();
     match &options.action {

@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use base64::Engine;
 use serde::Deserialize;
 
-use super::{Failure, kind_help};
+use super::{CliError, kind_help};
 use crate::drivers::{Kind, capture};
 
 const TRACE_START: &[u8] = br#"{"fieldbridge_trace""#;
@@ -20,18 +20,18 @@ pub struct Options {
     file: Option<PathBuf>,
 }
 
-pub fn decode(options: &Options) -> Result<(), Failure> {
+pub fn decode(options: &Options) -> Result<(), CliError> {
     let (name, mut input): (_, Box<dyn Read>) = match options.file.as_ref().filter(|file| file.as_os_str() != "-") {
         None => ("standard input".into(), Box::new(io::stdin().lock())),
         Some(path) => {
-            let file = File::open(path).map_err(|error| Failure::Usage(format!("{}: {error}", path.display())))?;
+            let file = File::open(path).map_err(|error| CliError::Usage(format!("{}: {error}", path.display())))?;
             (path.display().to_string(), Box::new(file))
         }
     };
     let (mut start, mut out) = (Vec::new(), io::stdout().lock());
     let failure = |name: &str, error| match error {
         capture::Error::Output(error) => error.into(),
-        error => Failure::Failed(format!("{name}: {error}")),
+        error => CliError::Failed(format!("{name}: {error}")),
     };
     // A byte at a time, so that a live stream is not held up.
     while TRACE_START.starts_with(&start) && start != TRACE_START {

@@ -4,11 +4,12 @@ use std::fmt::Write as _;
 use std::io::{self, Write};
 use std::net::{Ipv4Addr, TcpListener};
 
-use super::{Failure, signals, simulate};
-use crate::bridge::{Bridge, Endpoints};
-use crate::config::{self, Config, Source};
-use crate::drivers::KINDS;
+use super::simulators::SIMULATORS;
+use super::{CliError, signals, simulate};
+use crate::bridge::{Bridge, Config};
+use crate::config::Source;
 use crate::net::Address;
+use crate::outputs::{Endpoints, mqtt, opcua, web};
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -23,12 +24,12 @@ pub struct Options {
     web_port: Option<u16>,
 }
 
-pub async fn demo(options: Options) -> Result<(), Failure> {
+pub async fn demo(options: Options) -> Result<(), CliError> {
     let stop = signals::stop_requested()?;
     let ports = [
-        ("mqtt", options.mqtt_port, config::MQTT_PORT),
-        ("opcua", options.opcua_port, config::OPCUA_PORT),
-        ("web", options.web_port, config::WEB_PORT),
+        ("mqtt", options.mqtt_port, mqtt::PORT),
+        ("opcua", options.opcua_port, opcua::PORT),
+        ("web", options.web_port, web::PORT),
     ];
     let mut text = String::new();
     for (section, chosen, usual) in ports {
@@ -42,8 +43,8 @@ pub async fn demo(options: Options) -> Result<(), Failure> {
         };
         let _ = writeln!(text, "[{section}]\nlisten = \"127.0.0.1:{port}\"");
     }
-    for kind in KINDS.iter().filter(|kind| kind.demo.is_some()) {
-        let (device, section) = simulate::start(kind, (Ipv4Addr::LOCALHOST, 0).into()).await?;
+    for simulator in SIMULATORS {
+        let (device, section) = simulate::start(simulator, (Ipv4Addr::LOCALHOST, 0).into()).await?;
         tokio::spawn(device);
         let _ = writeln!(text, "{section}");
     }
@@ -53,7 +54,7 @@ pub async fn demo(options: Options) -> Result<(), Failure> {
     text += &section;
     let folder = tempfile::tempdir().map_err(|error| format!("cannot make a temporary folder: {error}"))?;
     let config = Config::parse(&Source::new(text.as_bytes(), folder.path()));
-    let bridge = Bridge::start(config.map_err(|mistake| Failure::Usage(mistake.message))?).await?;
+    let bridge = Bridge::start(config.map_err(|error| CliError::Usage(error.message))?).await?;
     tokio::spawn(caller);
     // The demo is worth running even if nobody reads this.
     let _ = introduce(&bridge.endpoints, &mut io::stdout());
@@ -65,24 +66,26 @@ fn is_free(port: u16) -> bool {
 }
 
 fn introduce(endpoints: &Endpoints, out: &mut impl Write) -> io::Result<()> {
-    let Endpoints { mqtt: Some(mqtt), opcua: Some(opcua), web: Some(web) } = endpoints else { return Ok(()) };
+    let [Some(mqtt), Some(opcua), Some(web)] = ["mqtt", "opcua", "web"].map(|name| endpoints.get(name)) else {
+        return Ok(());
+    };
     let broker = format!("-h {} -p {}", mqtt.host, mqtt.port);
     let mut text = format!(
         "\nfieldbridge is running against simulated devices. Ctrl-C stops it.\n\n  \
          MQTT    mqtt://{mqtt}\n  OPC UA  opc.tcp://{opcua}\n  Web     http://{web}/\n\n\
          Watch everything, or one point:\n  mosquitto_sub {broker} -v -t 'fieldbridge/#'\n"
     );
-    for demo in KINDS.iter().flat_map(|kind| &kind.demo) {
+    for demo in SIMULATORS {
         let _ = writeln!(text, "  mosquitto_sub {broker} -t fieldbridge/{}/value/{}", demo.device, demo.point);
     }
     text += "\nSend a command. The verdict comes on fieldbridge/<device>/result:\n";
-    for demo in KINDS.iter().flat_map(|kind| &kind.demo) {
+    for demo in SIMULATORS {
         for (topic, payload) in demo.commands {
             let _ = writeln!(text, "  mosquitto_pub {broker} -t fieldbridge/{}/{topic} -m '{payload}'", demo.device);
         }
     }
     text += "\nIn an OPC UA client, connect with no security and no login, and browse Objects, or read:\n";
-    for demo in KINDS.iter().flat_map(|kind| &kind.demo) {
+    for demo in SIMULATORS {
         let _ = writeln!(text, "  ns=2;s={}/{}", demo.device, demo.point);
     }
     writeln!(out, "{text}")

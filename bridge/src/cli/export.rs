@@ -10,11 +10,13 @@ use std::time::Duration;
 use indicatif::{ProgressBar, ProgressStyle};
 use jiff::Timestamp;
 
-use super::{ConfigFile, Failure, signals};
+use super::once::read_once;
+use super::{CliError, ConfigFile, signals};
 use crate::config::{moment, values};
-use crate::hub::{Archive, Globs, Page};
+use crate::hub::{Archive, ArchiveError, Page};
+use crate::model::Globs;
+use crate::model::csv::CsvWriter;
 use crate::model::message::time_text;
-use crate::model::sheet::Sheet;
 use crate::model::{self, Point};
 
 const TIMES: &str = "A TIME is 2026-03-01, \"2026-03-01 08:00\" or \"01.03.2026 08:00\" in the device's time zone; \
@@ -57,58 +59,58 @@ fn step(text: &str) -> Result<Duration, String> {
     Some(values::duration(text)?).filter(is_whole).ok_or_else(|| "give whole seconds, at least 1s".into())
 }
 
-pub async fn export(options: Options) -> Result<(), Failure> {
+pub async fn export(options: Options) -> Result<(), CliError> {
     let config = options.file.device(&options.device)?;
     let (now, zone) = (model::now(), &config.timing.zone);
     let moment = |flag, text: &str| {
         moment::parse(text, zone, now)
-            .ok_or_else(|| Failure::Usage(format!("--{flag} {text:?} is not a time. {TIMES}")))
+            .ok_or_else(|| CliError::Usage(format!("--{flag} {text:?} is not a time. {TIMES}")))
     };
     let span = moment("from", &options.from)?..moment("to", &options.to)?;
     if span.is_empty() {
-        return Err(Failure::Usage("--to must be later than --from".into()));
+        return Err(CliError::Usage("--to must be later than --from".into()));
     }
-    let (device, _driver) = config.read_once().await?;
+    let (device, _driver) = read_once(&config).await?;
     let archive = device
         .archive()
-        .ok_or_else(|| Failure::Usage(format!("the {} keeps no archive", config.kind.profile.model)))?;
+        .ok_or_else(|| CliError::Usage(format!("the {} keeps no archive", config.kind.profile.model)))?;
     if options.events {
-        let mut sheet = Sheet::new(options.open()?, options.decimal_comma);
-        let fields = sheet.start_events(device.profile().events, &[])?;
-        copy(span, async |span| archive.events(span).await, |events| sheet.events(events, &fields)).await
+        let mut writer = CsvWriter::new(options.open()?, options.decimal_comma);
+        let fields = writer.start_events(device.profile().events, &[])?;
+        copy(span, async |span| archive.events(span).await, |events| writer.events(events, &fields)).await
     } else {
         let points = choose(&*archive, &options.points).await?;
-        let mut sheet = Sheet::new(options.open()?, options.decimal_comma);
-        sheet.start_values()?;
-        copy(span, async |span| archive.values(&points, span, options.step).await, |records| sheet.values(records))
+        let mut writer = CsvWriter::new(options.open()?, options.decimal_comma);
+        writer.start_values()?;
+        copy(span, async |span| archive.values(&points, span, options.step).await, |records| writer.values(records))
             .await
     }
 }
 
 impl Options {
-    fn open(&self) -> Result<Box<dyn Write>, Failure> {
+    fn open(&self) -> Result<Box<dyn Write>, CliError> {
         let Some(path) = &self.output else { return Ok(Box::new(io::stdout())) };
         // Never over an old file: it may hold the first half of this very export.
         let file = File::create_new(path);
         Ok(Box::new(
-            file.map_err(|error| Failure::Usage(format!("{}: {error}. Give --output a new file", path.display())))?,
+            file.map_err(|error| CliError::Usage(format!("{}: {error}. Give --output a new file", path.display())))?,
         ))
     }
 }
 
-async fn choose(archive: &dyn Archive, patterns: &[String]) -> Result<Vec<Arc<Point>>, Failure> {
-    let mut points = archive.points().await?;
+async fn choose(archive: &dyn Archive, patterns: &[String]) -> Result<Vec<Arc<Point>>, CliError> {
+    let mut points = archive.points().await.map_err(|error| error.to_string())?;
     if points.is_empty() {
-        return Err(Failure::Usage("the device has no archive of values: try --events".into()));
+        return Err(CliError::Usage("the device has no archive of values: try --events".into()));
     }
     let globs =
-        |patterns: &[String]| Globs::new(patterns.iter().cloned()).map_err(|error| Failure::Usage(error.to_string()));
+        |patterns: &[String]| Globs::new(patterns.iter().cloned()).map_err(|error| CliError::Usage(error.to_string()));
     for pattern in patterns {
         let glob = globs(std::slice::from_ref(pattern))?;
         if !points.iter().any(|point| glob.matches(&point.name)) {
             let names: Vec<_> = points.iter().map(|point| &*point.name).collect();
             let nearest = values::nearest(pattern, &names);
-            return Err(Failure::Usage(format!(
+            return Err(CliError::Usage(format!(
                 "the device's archive has no point {pattern:?}; the nearest is {nearest:?}"
             )));
         }
@@ -121,15 +123,15 @@ async fn choose(archive: &dyn Archive, patterns: &[String]) -> Result<Vec<Arc<Po
 /// Writes whole pages only, so that whatever stops it, the rest starts at a known moment.
 async fn copy<T>(
     span: Range<Timestamp>,
-    read: impl AsyncFn(Range<Timestamp>) -> Result<Page<T>, String>,
+    read: impl AsyncFn(Range<Timestamp>) -> Result<Page<T>, ArchiveError>,
     mut write: impl FnMut(&[T]) -> io::Result<()>,
-) -> Result<(), Failure> {
+) -> Result<(), CliError> {
     let mut stop = std::pin::pin!(signals::stop_requested()?);
     let seconds_to = |moment: Timestamp| moment.duration_since(span.start).as_secs().unsigned_abs();
     let (bar, mut from, mut rows, mut failures) = (progress_bar(seconds_to(span.end)), span.start, 0, 0);
     let stopped = |cause: &str, from| {
         bar.abandon();
-        Failure::Failed(format!(
+        CliError::Failed(format!(
             "{cause}. The rows so far are kept; for the rest, repeat with --from {}",
             time_text(from)
         ))
@@ -146,7 +148,7 @@ async fn copy<T>(
                 bar.set_position(seconds_to(from));
                 bar.set_message(format!("{rows} rows"));
             }
-            Err(cause) if failures + 1 == ATTEMPTS => return Err(stopped(&cause, from)),
+            Err(cause) if failures + 1 == ATTEMPTS => return Err(stopped(&cause.to_string(), from)),
             Err(_) => failures += 1,
         }
     }

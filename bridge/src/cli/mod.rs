@@ -7,10 +7,12 @@ mod demo;
 mod export;
 mod hash_password;
 mod manual;
+mod once;
 mod probe;
 mod run;
 mod signals;
 mod simulate;
+mod simulators;
 mod watch;
 
 use std::io;
@@ -19,8 +21,9 @@ use std::process::ExitCode;
 
 use clap::{Args, Parser, Subcommand};
 
-use crate::config::{Config, DeviceConfig, Mistake, Shard, Source};
-use crate::drivers::Kind;
+use crate::bridge::{Config, Shard};
+use crate::config::{ConfigError, Source};
+use crate::drivers::{DeviceConfig, Kind};
 use crate::log;
 
 const EPILOGUE: &str =
@@ -78,23 +81,23 @@ struct ConfigFile {
 }
 
 impl ConfigFile {
-    fn blame(&self, mistake: Mistake) -> String {
-        format!("{}: {mistake}", self.config.display())
+    fn blame(&self, error: ConfigError) -> String {
+        format!("{}: {error}", self.config.display())
     }
 
     fn read(&self) -> Result<Source, String> {
-        Source::read(&self.config).map_err(|mistake| self.blame(mistake))
+        Source::read(&self.config).map_err(|error| self.blame(error))
     }
 
     fn parse(&self, source: &Source) -> Result<Config, String> {
-        Config::parse(source).map_err(|mistake| self.blame(mistake))
+        Config::parse(source).map_err(|error| self.blame(error))
     }
 
-    fn device(&self, name: &str) -> Result<DeviceConfig, Failure> {
-        let devices = self.read().and_then(|source| self.parse(&source)).map_err(Failure::Usage)?.devices;
+    fn device(&self, name: &str) -> Result<DeviceConfig, CliError> {
+        let devices = self.read().and_then(|source| self.parse(&source)).map_err(CliError::Usage)?.devices;
         let names: Vec<_> = devices.iter().map(|device| device.name.as_str()).collect();
         let absent = || {
-            Failure::Usage(format!("{} has no device {name:?}; it has: {}", self.config.display(), names.join(", ")))
+            CliError::Usage(format!("{} has no device {name:?}; it has: {}", self.config.display(), names.join(", ")))
         };
         devices.iter().find(|device| device.name == name).cloned().ok_or_else(absent)
     }
@@ -111,13 +114,13 @@ struct Share {
 }
 
 impl Share {
-    fn load(&self) -> Result<Config, Failure> {
-        self.file.read().and_then(|source| self.parse(&source)).map_err(Failure::Usage)
+    fn load(&self) -> Result<Config, CliError> {
+        self.file.read().and_then(|source| self.parse(&source)).map_err(CliError::Usage)
     }
 
     fn parse(&self, source: &Source) -> Result<Config, String> {
         let whole = self.file.parse(source)?;
-        self.shard.into_iter().try_fold(whole, Config::for_shard).map_err(|mistake| self.file.blame(mistake))
+        self.shard.into_iter().try_fold(whole, Config::for_shard).map_err(|error| self.file.blame(error))
     }
 }
 
@@ -126,7 +129,7 @@ fn kind_help(is_offered: fn(&Kind) -> bool) -> String {
 }
 
 #[derive(Debug)]
-enum Failure {
+enum CliError {
     /// Bad arguments or configuration.
     Usage(String),
     Failed(String),
@@ -134,14 +137,14 @@ enum Failure {
     OutputClosed,
 }
 
-impl From<String> for Failure {
+impl From<String> for CliError {
     fn from(cause: String) -> Self {
         Self::Failed(cause)
     }
 }
 
 /// An error of the standard output.
-impl From<io::Error> for Failure {
+impl From<io::Error> for CliError {
     fn from(error: io::Error) -> Self {
         match error.kind() {
             io::ErrorKind::BrokenPipe => Self::OutputClosed,
@@ -155,15 +158,15 @@ pub fn main() -> ExitCode {
     let Cli { command, log } = Cli::parse();
     log.start();
     let (status, cause) = match execute(command) {
-        Ok(()) | Err(Failure::OutputClosed) => return ExitCode::SUCCESS,
-        Err(Failure::Failed(cause)) => (1, cause),
-        Err(Failure::Usage(cause)) => (2, cause),
+        Ok(()) | Err(CliError::OutputClosed) => return ExitCode::SUCCESS,
+        Err(CliError::Failed(cause)) => (1, cause),
+        Err(CliError::Usage(cause)) => (2, cause),
     };
     log.last_word(&cause);
     ExitCode::from(status)
 }
 
-fn execute(command: Command) -> Result<(), Failure> {
+fn execute(command: Command) -> Result<(), CliError> {
     match command {
         Command::Demo(options) => block_on(demo::demo(options)),
         Command::Run(options) => block_on(run::run(options)),
@@ -180,7 +183,7 @@ fn execute(command: Command) -> Result<(), Failure> {
     }
 }
 
-fn block_on(work: impl Future<Output = Result<(), Failure>>) -> Result<(), Failure> {
+fn block_on(work: impl Future<Output = Result<(), CliError>>) -> Result<(), CliError> {
     let runtime = tokio::runtime::Runtime::new().map_err(|error| format!("cannot start: {error}"))?;
     let result = runtime.block_on(work);
     // A name lookup that hangs cannot be cancelled, and must not delay the exit.

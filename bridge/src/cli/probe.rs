@@ -3,9 +3,11 @@
 use std::io::{self, BufWriter, Write};
 use std::path::Path;
 
-use super::{Failure, device_section, kind_help};
-use crate::config::{Config, DeviceConfig, Source};
-use crate::drivers::Kind;
+use super::once::read_once;
+use super::{CliError, device_section, kind_help};
+use crate::bridge::Config;
+use crate::config::Source;
+use crate::drivers::{DeviceConfig, Kind};
 use crate::hub::Entry;
 use crate::model::message::Object;
 
@@ -27,8 +29,8 @@ fn setting(text: &str) -> Result<(String, String), &'static str> {
     text.split_once('=').map(|(key, value)| (key.trim().into(), value.into())).ok_or("write it as KEY=VALUE")
 }
 
-pub async fn probe(options: Options) -> Result<(), Failure> {
-    let (device, _) = options.device()?.read_once().await?;
+pub async fn probe(options: Options) -> Result<(), CliError> {
+    let (device, _) = read_once(&options.device()?).await?;
     let table = device.table();
     let mut out = BufWriter::new(io::stdout().lock());
     if options.json { write_json(table.entries(), &mut out) } else { write_table(table.entries(), &mut out) }?;
@@ -36,18 +38,17 @@ pub async fn probe(options: Options) -> Result<(), Failure> {
 }
 
 impl Options {
-    fn device(&self) -> Result<DeviceConfig, Failure> {
+    fn device(&self) -> Result<DeviceConfig, CliError> {
         if !self.kind.has_address() {
             let name = self.kind.name;
-            return Err(Failure::Usage(format!("a {name} has no address: `decode {name} FILE` reads what it sends")));
+            return Err(CliError::Usage(format!("a {name} has no address: `decode {name} FILE` reads what it sends")));
         }
         let further = self.settings.iter().map(|(key, value)| (key.as_str(), value.as_str()));
         let text =
             device_section("probe", [("kind", self.kind.name), ("address", &self.address)].into_iter().chain(further));
         let config = Config::parse(&Source::new(format!("mqtt.enabled = false\n{text}").as_bytes(), Path::new("")));
-        let devices =
-            config.map_err(|mistake| Failure::Usage(mistake.message.replace("[devices.probe] ", "")))?.devices;
-        devices.into_iter().next().ok_or_else(|| Failure::Usage("no device is given".into()))
+        let devices = config.map_err(|error| CliError::Usage(error.message.replace("[devices.probe] ", "")))?.devices;
+        devices.into_iter().next().ok_or_else(|| CliError::Usage("no device is given".into()))
     }
 }
 

@@ -4,9 +4,8 @@ use std::io::{self, Write};
 
 use futures_util::{StreamExt, stream};
 
-use super::{Failure, Share, signals, watch};
-use crate::bridge::Bridge;
-use crate::config::Config;
+use super::{CliError, Share, signals, watch};
+use crate::bridge::{Bridge, Config};
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -17,10 +16,10 @@ pub struct Options {
     watch: bool,
 }
 
-pub async fn run(Options { share, watch }: Options) -> Result<(), Failure> {
+pub async fn run(Options { share, watch }: Options) -> Result<(), CliError> {
     let (stop, asked) = (signals::stop_requested()?, signals::reloads_requested()?);
-    let source = share.file.read().map_err(Failure::Usage)?;
-    let bridge = Bridge::start(share.parse(&source).map_err(Failure::Usage)?).await?;
+    let source = share.file.read().map_err(CliError::Usage)?;
+    let bridge = Bridge::start(share.parse(&source).map_err(CliError::Usage)?).await?;
     let edits = stream::iter(watch.then(|| watch::edits(share.file.clone(), source))).flatten();
     let reloads = stream::select(asked, edits).then(|()| read_again(share.clone()));
     Ok(bridge.run_until(stop, reloads).await?)
@@ -38,7 +37,7 @@ async fn read_again(share: Share) -> Result<Config, String> {
     read.await.map_err(|error| error.to_string())?
 }
 
-pub fn check(share: &Share) -> Result<(), Failure> {
+pub fn check(share: &Share) -> Result<(), CliError> {
     let (config, mut out) = (share.load()?, io::stdout().lock());
     let whose = share.shard.map(|shard| format!(" of shard {shard}")).unwrap_or_default();
     writeln!(out, "{} is valid. Devices{whose}: {}", share.file.config.display(), config.devices.len())?;

@@ -2,15 +2,15 @@
 
 use futures_util::{Stream, stream};
 
-use super::Failure;
+use super::CliError;
 
 /// Listens from the moment of the call, so that a signal during start-up is not lost.
-pub fn stop_requested() -> Result<impl Future<Output = ()>, Failure> {
+pub fn stop_requested() -> Result<impl Future<Output = ()>, CliError> {
     listen().map_err(failed)
 }
 
 #[cfg(unix)]
-pub fn reloads_requested() -> Result<impl Stream<Item = ()>, Failure> {
+pub fn reloads_requested() -> Result<impl Stream<Item = ()>, CliError> {
     use tokio::signal::unix::{SignalKind, signal};
     let mut hangup = signal(SignalKind::hangup()).map_err(failed)?;
     Ok(stream::poll_fn(move |context| hangup.poll_recv(context)))
@@ -18,12 +18,12 @@ pub fn reloads_requested() -> Result<impl Stream<Item = ()>, Failure> {
 
 /// Windows has no such signal: there, `--watch` does the job.
 #[cfg(windows)]
-pub fn reloads_requested() -> Result<impl Stream<Item = ()>, Failure> {
+pub fn reloads_requested() -> Result<impl Stream<Item = ()>, CliError> {
     Ok(stream::pending())
 }
 
-fn failed(error: std::io::Error) -> Failure {
-    Failure::Failed(format!("cannot listen for signals: {error}"))
+fn failed(error: std::io::Error) -> CliError {
+    CliError::Failed(format!("cannot listen for signals: {error}"))
 }
 
 #[cfg(unix)]

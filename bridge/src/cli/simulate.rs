@@ -4,16 +4,18 @@ use std::io::{self, Write};
 use std::net::{IpAddr, SocketAddr};
 
 use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
 use tokio::net::TcpListener;
 
-use super::{Failure, kind_help, signals};
+use super::simulators::Simulator;
+use super::{CliError, kind_help, signals};
 use crate::drivers::Kind;
 use crate::net::{self, Address};
 use crate::sim;
 
 #[derive(clap::Args)]
 pub struct Options {
-    #[arg(value_parser = Kind::named, help = kind_help(|kind| kind.demo.is_some()))]
+    #[arg(value_parser = Kind::named, help = kind_help(|kind| Simulator::of(kind).is_some()))]
     kind: &'static Kind,
     /// Where to listen. Port 0 takes a free one
     #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:0", value_parser = |text: &str| net::listen_address(text, 0))]
@@ -31,13 +33,17 @@ pub struct Options {
 
 pub const SERIAL: u32 = 7352;
 
-pub async fn simulate(options: Options) -> Result<(), Failure> {
+pub async fn simulate(options: Options) -> Result<(), CliError> {
     let stop = signals::stop_requested()?;
     let (device, section) = match &options.dial {
         None if options.points.is_some() => busy(&options).await.map(|(device, section)| (device.boxed(), section))?,
-        None => start(options.kind, options.listen).await.map(|(device, section)| (device.boxed(), section))?,
+        None => {
+            let name = options.kind.name;
+            let absent = || CliError::Usage(format!("a {name} has no address, so there is nothing to simulate"));
+            start(Simulator::of(options.kind).ok_or_else(absent)?, options.listen).await?
+        }
         Some(_) if options.kind.name != "uvp280" => {
-            return Err(Failure::Usage("only a uvp280 dials in: leave out --dial".into()));
+            return Err(CliError::Usage("only a uvp280 dials in: leave out --dial".into()));
         }
         Some(bridge) => {
             let (device, section) = dial(bridge, options.serial);
@@ -51,13 +57,13 @@ pub async fn simulate(options: Options) -> Result<(), Failure> {
     )?;
     tokio::select! {
         () = stop => Ok(()),
-        () = device => Err(Failure::Failed("the simulator stopped by itself".into())),
+        () = device => Err(CliError::Failed("the simulator stopped by itself".into())),
     }
 }
 
-async fn busy(options: &Options) -> Result<(impl Future<Output = ()> + use<>, String), Failure> {
+async fn busy(options: &Options) -> Result<(impl Future<Output = ()> + use<>, String), CliError> {
     if options.kind.name != "ipgate" {
-        return Err(Failure::Usage("only an ipgate has so many points: leave out --points".into()));
+        return Err(CliError::Usage("only an ipgate has so many points: leave out --points".into()));
     }
     let (listener, address) = bind(options.listen).await?;
     let section = format!(
@@ -67,7 +73,7 @@ async fn busy(options: &Options) -> Result<(impl Future<Output = ()> + use<>, St
     Ok((sim::ipgate::Simulator::busy(options.points.unwrap_or_default() as usize).serve(listener), section))
 }
 
-/// A simulated flow computer that dials `bridge`, and the section of the configuration that meets it.
+/// A simulated flow computer that dials `bridge`, and the section of the configuration for it.
 pub fn dial(bridge: &Address, serial: u32) -> (impl Future<Output = ()> + use<>, String) {
     let serial = format!("{serial:06}");
     let host = if bridge.host.parse::<IpAddr>().is_ok() { &bridge.host } else { "0.0.0.0" };
@@ -76,14 +82,11 @@ pub fn dial(bridge: &Address, serial: u32) -> (impl Future<Output = ()> + use<>,
     (sim::uvp280::dial_lively((bridge.host.clone(), bridge.port), serial), section)
 }
 
-/// A simulated device, and the section of the configuration that reaches it.
-pub async fn start(kind: &Kind, listen: SocketAddr) -> Result<(impl Future<Output = ()> + use<>, String), Failure> {
-    let absent = || Failure::Usage(format!("a {} has no address, so there is nothing to simulate", kind.name));
-    let demo = kind.demo.as_ref().ok_or_else(absent)?;
+/// A simulated device, and the section of the configuration for it.
+pub async fn start(simulator: &Simulator, listen: SocketAddr) -> Result<(BoxFuture<'static, ()>, String), CliError> {
+    let Simulator { kind, run, device, settings, .. } = simulator;
     let (listener, address) = bind(listen).await?;
-    let section =
-        format!("[devices.{}]\nkind = \"{}\"\naddress = \"{address}\"\n{}", demo.device, kind.name, demo.settings);
-    Ok(((demo.simulate)(listener), section))
+    Ok((run(listener), format!("[devices.{device}]\nkind = \"{kind}\"\naddress = \"{address}\"\n{settings}")))
 }
 
 async fn bind(listen: SocketAddr) -> Result<(TcpListener, SocketAddr), String> {

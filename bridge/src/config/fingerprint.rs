@@ -1,25 +1,24 @@
-//! Tells which settings differ between two readings of the file, without keeping their secrets.
+//! Finds the settings that differ between two versions of the file. It keeps hashes, so no secret stays in memory.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use sha2::{Digest, Sha256};
 
 use super::Section;
-use crate::net::tls;
 
 /// Keys that name a file, which may be renewed under the same name.
 const FILES: [&str; 3] = ["ca", "cert", "key"];
 
-#[derive(Clone, Default)]
+#[derive(Debug, Clone, Default)]
 pub struct Fingerprint(BTreeMap<String, [u8; 32]>);
 
 impl Fingerprint {
-    /// Takes in those of `keys` that the section has, each under its name with `place` before it.
-    pub(super) fn with<'a>(mut self, place: &str, section: &Section, keys: impl IntoIterator<Item = &'a str>) -> Self {
+    /// Adds those of `keys` that the section has. `place` goes before each name in [`Self::differences`].
+    pub fn with<'a>(mut self, place: &str, section: &Section, keys: impl IntoIterator<Item = &'a str>) -> Self {
         for key in keys.into_iter().filter(|key| section.has(key)) {
-            let mut digest = Sha256::new_with_prefix(section.spelled_out(key));
+            let mut digest = Sha256::new_with_prefix(section.canonical(key));
             if FILES.contains(&key) {
-                digest.update(tls::load(section, key, Ok).ok().flatten().unwrap_or_default());
+                digest.update(section.file(key, Ok).ok().flatten().unwrap_or_default());
             }
             self.0.insert(format!("{place}`{key}`"), digest.finalize().into());
         }

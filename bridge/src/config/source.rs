@@ -9,14 +9,14 @@ use toml::de::DeTable;
 
 const MAX_BYTES: u64 = 16 << 20;
 
-/// What is wrong with a configuration, and how to mend it. It never quotes a secret.
+/// What is wrong with a configuration, and how to correct it. It never quotes a secret.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub struct Mistake {
+pub struct ConfigError {
     pub line: Option<usize>,
     pub message: String,
 }
 
-impl fmt::Display for Mistake {
+impl fmt::Display for ConfigError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.line.iter().try_for_each(|line| write!(f, "line {line}: "))?;
         f.write_str(&self.message)
@@ -26,14 +26,14 @@ impl fmt::Display for Mistake {
 pub struct Source {
     text: String,
     /// Where relative paths start.
-    pub(super) folder: PathBuf,
+    pub(crate) folder: PathBuf,
     pub(super) environment: fn(&str) -> Option<String>,
     is_confined: bool,
 }
 
 impl Source {
-    pub fn read(file: &Path) -> Result<Self, Mistake> {
-        let whole = |message| Mistake { line: None, message };
+    pub fn read(file: &Path) -> Result<Self, ConfigError> {
+        let whole = |message| ConfigError { line: None, message };
         let mut bytes = Vec::new();
         std::fs::File::open(file).and_then(|file| file.take(MAX_BYTES + 1).read_to_end(&mut bytes)).map_err(
             |error| {
@@ -74,11 +74,11 @@ impl Source {
         &self.text
     }
 
-    pub(super) fn parse(&self) -> Result<DeTable<'_>, Mistake> {
+    pub(crate) fn parse(&self) -> Result<DeTable<'_>, ConfigError> {
         DeTable::parse(&self.text).map(toml::Spanned::into_inner).map_err(|error| {
             let line = error.span().map(|span| self.line_at(span.start));
             let written = line.and_then(|line| self.text.lines().nth(line - 1)).unwrap_or_default();
-            Mistake { line, message: format!("{}. {}", error.message().trim(), cure(error.message(), written)) }
+            ConfigError { line, message: format!("{}. {}", error.message().trim(), hint(error.message(), written)) }
         })
     }
 
@@ -104,7 +104,7 @@ fn decode(bytes: &[u8]) -> String {
     guess.decode(bytes).0.into_owned()
 }
 
-fn cure(complaint: &str, line: &str) -> &'static str {
+fn hint(complaint: &str, line: &str) -> &'static str {
     if complaint.contains("duplicate") {
         "Each key and each [section] may stand only once"
     } else if line.contains(['“', '”', '„', '«', '»', '‘', '’']) {

@@ -21,7 +21,7 @@ pub fn nearest(zone: &TimeZone, local: DateTime, expected: Timestamp) -> Option<
 
 /// One look at a device's clock.
 #[derive(Debug, Clone, Copy)]
-pub struct Glance {
+pub struct ClockSample {
     /// What it showed, cut down to a multiple of `resolution`.
     pub shown: Timestamp,
     pub resolution: SignedDuration,
@@ -30,7 +30,7 @@ pub struct Glance {
     pub answered: Timestamp,
 }
 
-impl Glance {
+impl ClockSample {
     /// The least and the most that the device's clock can be ahead of ours, in seconds.
     fn lead(&self) -> (f64, f64) {
         let least = self.shown.duration_since(self.answered).as_secs_f64();
@@ -79,7 +79,7 @@ mod tests {
                 let shown = Timestamp::from_second((asked.as_second() + lead) / resolution * resolution).unwrap();
                 let (resolution, answered) =
                     (SignedDuration::from_secs(resolution), asked + SignedDuration::from_millis(40));
-                Glance { shown, resolution, asked, answered }
+                ClockSample { shown, resolution, asked, answered }
             };
             let mut offsets: Vec<i64> = Vec::new();
             (0..200).for_each(|at| offsets.push(glance(lead, at).offset(offsets.last().copied())));

@@ -3,6 +3,8 @@
 use std::fmt::{Display, Write as _};
 use std::time::Duration;
 
+use crate::hub::ArchiveError;
+
 /// The cause, and the cure if there is one. It is one short line, whatever a device put in it.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[error("{0}")]
@@ -30,9 +32,15 @@ impl From<fieldbridge_codec::Error> for Fault {
     }
 }
 
+impl From<Fault> for ArchiveError {
+    fn from(fault: Fault) -> Self {
+        Self::Unavailable(fault.0)
+    }
+}
+
 /// Why one request has failed.
 #[derive(Debug, thiserror::Error)]
-pub enum Failure {
+pub enum RequestError {
     /// The device has answered, and says no. Another request may do better.
     #[error("{0}")]
     Refused(Fault),
@@ -41,9 +49,9 @@ pub enum Failure {
     Broken(#[from] Fault),
 }
 
-impl From<Failure> for Fault {
-    fn from(failure: Failure) -> Self {
-        let (Failure::Refused(fault) | Failure::Broken(fault)) = failure;
+impl From<RequestError> for Fault {
+    fn from(failure: RequestError) -> Self {
+        let (RequestError::Refused(fault) | RequestError::Broken(fault)) = failure;
         fault
     }
 }

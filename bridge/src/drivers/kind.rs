@@ -3,11 +3,8 @@
 use std::io::{Read, Write};
 use std::sync::Arc;
 
-use futures_util::future::BoxFuture;
-use tokio::net::TcpListener;
-
 use super::{KINDS, Setup, capture};
-use crate::config::{Mistake, Section};
+use crate::config::{ConfigError, Section};
 use crate::hub::Profile;
 use crate::model::excerpt;
 
@@ -17,24 +14,9 @@ pub struct Kind {
     pub profile: Profile,
     /// The keys that it takes beside the common ones.
     pub keys: &'static [&'static str],
-    pub configure: fn(&Section) -> Result<Arc<dyn Setup>, Mistake>,
+    pub configure: fn(&Section) -> Result<Arc<dyn Setup>, ConfigError>,
     /// Turns a captured reply into JSON lines.
     pub decode: fn(&mut dyn Read, &mut dyn Write) -> Result<(), capture::Error>,
-    /// Absent for a kind that has no address, and so nothing to play at one.
-    pub demo: Option<Demo>,
-}
-
-/// The simulated device, and how it appears in the demo.
-pub struct Demo {
-    /// Plays a lively device until it is dropped.
-    pub simulate: fn(TcpListener) -> BoxFuture<'static, ()>,
-    pub device: &'static str,
-    /// Lines of its section, beside `kind` and `address`.
-    pub settings: &'static str,
-    /// A point that is worth watching.
-    pub point: &'static str,
-    /// Commands to try: a topic under the device's own, and a payload.
-    pub commands: &'static [(&'static str, &'static str)],
 }
 
 impl Kind {

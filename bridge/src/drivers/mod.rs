@@ -12,6 +12,7 @@ mod http;
 mod ipgate;
 mod kind;
 mod route;
+mod settings;
 mod supervisor;
 mod uvp280;
 mod xmlda;
@@ -25,11 +26,12 @@ use futures_util::future::BoxFuture;
 use jiff::tz::TimeZone;
 
 pub use fault::{Fault, within};
-pub use kind::{Demo, Kind};
+pub use kind::Kind;
+pub use settings::DeviceConfig;
 pub use supervisor::supervise;
 
-use crate::hub::{Device, Order};
-use crate::model::{Action, Fields, Refusal, Verdict};
+use crate::hub::{Device, PendingCommand};
+use crate::model::{Action, CommandError, CommandResult, Fields};
 
 /// Every kind of device.
 pub const KINDS: &[&Kind] = &[&uvp280::KIND, &ipgate::KIND, &alcobarrier::KIND, &xmlda::KIND, &flowtec::KIND];
@@ -74,24 +76,24 @@ pub trait Setup: std::any::Any + Send + Sync {
 /// a newer one.
 #[async_trait]
 pub trait Driver: Send + Sync {
-    /// Reads every live value once. The first call, and the first after [`Self::forget`], discovers the points too.
+    /// Reads every live value once. The first call, and the first after [`Self::reset`], discovers the points too.
     async fn poll(&self) -> Result<(), Fault>;
 
     /// Work at a pace of its own while the device is online: streams, and things that move slowly.
     ///
     /// It ends only when the device is to go offline at once.
-    async fn attend(&self) -> Fault {
+    async fn run_background(&self) -> Fault {
         std::future::pending().await
     }
 
     /// Ends when the device dials in, and so is worth a poll at once.
-    async fn called(&self) {
+    async fn wait_for_dial_in(&self) {
         std::future::pending().await
     }
 
-    /// Sends a command, calling [`Order::commit`] just before its first byte. Orders come one at a time.
-    async fn execute(self: Arc<Self>, order: &Order) -> Result<Outcome, Refusal> {
-        Err(crate::model::RefusalKind::Denied.because(format!("the device cannot {}", order.action())))
+    /// Sends a command, calling [`PendingCommand::commit`] just before its first byte. Orders come one at a time.
+    async fn execute(self: Arc<Self>, command: &PendingCommand) -> Result<Outcome, CommandError> {
+        Err(crate::model::CommandErrorKind::Denied.because(format!("the device cannot {}", command.action())))
     }
 
     /// Reads again whatever a command may have changed.
@@ -100,12 +102,12 @@ pub trait Driver: Send + Sync {
     }
 
     /// The device has gone offline, and may come back changed or replaced.
-    fn forget(&self);
+    fn reset(&self);
 }
 
 /// What became of a command that the device took.
 pub enum Outcome {
     Done(Fields),
     /// It is under way and takes its time. Later commands need not wait for it.
-    Later(BoxFuture<'static, Verdict>),
+    Later(BoxFuture<'static, CommandResult>),
 }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 
-use crate::config::{Mistake, Section};
+use crate::config::{ConfigError, Section};
 use crate::drivers::Fault;
 use crate::drivers::http::Dial;
 use crate::net::{self, Address, Stream, tls};
@@ -19,7 +19,7 @@ pub struct Route {
 }
 
 impl Route {
-    pub fn read(section: &Section, address: Address) -> Result<Self, Mistake> {
+    pub fn read(section: &Section, address: Address) -> Result<Self, ConfigError> {
         Ok(Self { tls: tls::Connector::read(section, &address, HTTPS)?, address })
     }
 

@@ -9,7 +9,7 @@ use tokio::time::{Instant, sleep_until, timeout};
 use tracing::{Instrument, debug, info, warn};
 
 use super::{Driver, Fault, Outcome};
-use crate::hub::{Device, Order, Orders, Status, Trace};
+use crate::hub::{CommandQueue, Device, PendingCommand, Status, Trace};
 use crate::net::Backoff;
 
 const FAILED_POLLS_TO_OFFLINE: u32 = 3;
@@ -20,40 +20,40 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(30);
 const READ_BACK_WAIT: Duration = Duration::from_secs(1);
 
 /// Serves a device until it is dropped.
-pub async fn supervise(device: Arc<Device>, driver: Arc<dyn Driver>, orders: Orders, poll: Duration) {
+pub async fn supervise(device: Arc<Device>, driver: Arc<dyn Driver>, commands: CommandQueue, poll: Duration) {
     let span = tracing::error_span!("device", name = %device.name());
-    let work = async { tokio::join!(keep_in_touch(&device, &*driver, poll), serve_orders(&driver, orders)) };
+    let work = async { tokio::join!(keep_connected(&device, &*driver, poll), serve_commands(&driver, commands)) };
     device.trace().clone().over(work).instrument(span).await;
 }
 
-async fn keep_in_touch(device: &Arc<Device>, driver: &dyn Driver, poll: Duration) {
+async fn keep_connected(device: &Arc<Device>, driver: &dyn Driver, poll: Duration) {
     let mut backoff = Backoff::up_to(LONGEST_PAUSE);
     // A few causes may take turns during one outage, and each is worth one line.
-    let mut told: Vec<Fault> = Vec::new();
+    let mut logged: Vec<Fault> = Vec::new();
     loop {
-        let (fault, held) = match counted_poll(device, driver).await {
+        let (fault, uptime) = match counted_poll(device, driver).await {
             Err(fault) => (fault, Duration::ZERO),
             Ok(()) => {
                 device.batch().set_status(Status::Online);
                 info!(points = device.table().entries().len(), "online");
-                told.clear();
+                logged.clear();
                 let since = Instant::now();
                 let fault = tokio::select! {
                     fault = keep_polling(device, driver, poll) => fault,
-                    fault = driver.attend() => fault,
+                    fault = driver.run_background() => fault,
                 };
                 (fault, since.elapsed())
             }
         };
-        driver.forget();
+        driver.reset();
         device.batch().set_status(Status::Offline(fault.to_string().into()));
-        if told.len() < 3 && !told.contains(&fault) {
+        if logged.len() < 3 && !logged.contains(&fault) {
             warn!("offline: {fault}");
-            told.push(fault);
+            logged.push(fault);
         } else {
             debug!("still offline: {fault}");
         }
-        let _ = timeout(backoff.after(held), driver.called()).await;
+        let _ = timeout(backoff.after(uptime), driver.wait_for_dial_in()).await;
     }
 }
 
@@ -83,32 +83,36 @@ async fn keep_polling(device: &Device, driver: &dyn Driver, poll: Duration) -> F
     }
 }
 
-async fn serve_orders(driver: &Arc<dyn Driver>, mut orders: Orders) {
+async fn serve_commands(driver: &Arc<dyn Driver>, mut commands: CommandQueue) {
     let mut under_way = JoinSet::new();
-    while let Some(order) = orders.recv().await {
+    while let Some(command) = commands.recv().await {
         while under_way.try_join_next().is_some() {}
-        let outcome = match order.still_wanted() {
-            Ok(()) => driver.clone().execute(&order).await,
-            Err(refusal) => Err(refusal),
+        let outcome = match command.check_sendable() {
+            Ok(()) => driver.clone().execute(&command).await,
+            Err(error) => Err(error),
         };
-        let verdict = match outcome {
+        let result = match outcome {
             Ok(Outcome::Done(fields)) => Ok(fields),
-            Err(refusal) => Err(refusal),
-            Ok(Outcome::Later(verdict)) => {
-                under_way.spawn(Trace::inherited(async move { order.answer(verdict.await) }).in_current_span());
+            Err(error) => Err(error),
+            Ok(Outcome::Later(result)) => {
+                under_way.spawn(Trace::inherited(async move { command.answer(result.await) }).in_current_span());
                 continue;
             }
         };
         // Also after a refusal or a silence: the command may have had its effect all the same.
-        if order.was_sent() {
-            let _ = timeout(READ_BACK_WAIT, start_read_back(driver.clone(), &order, &mut under_way)).await;
+        if command.was_sent() {
+            let _ = timeout(READ_BACK_WAIT, start_read_back(driver.clone(), &command, &mut under_way)).await;
         }
-        order.answer(verdict);
+        command.answer(result);
     }
 }
 
-fn start_read_back(driver: Arc<dyn Driver>, order: &Order, under_way: &mut JoinSet<()>) -> oneshot::Receiver<()> {
-    let (action, (done, is_done)) = (order.action().clone(), oneshot::channel());
+fn start_read_back(
+    driver: Arc<dyn Driver>,
+    command: &PendingCommand,
+    under_way: &mut JoinSet<()>,
+) -> oneshot::Receiver<()> {
+    let (action, (done, is_done)) = (command.action().clone(), oneshot::channel());
     let read_back = async move {
         if let Err(fault) = driver.read_back(&action).await {
             debug!("a read-back failed: {fault}");
@@ -142,14 +146,15 @@ mod tests {
             if answers { Ok(()) } else { Err(Fault::new("silent")) }
         }
 
-        fn forget(&self) {}
+        fn reset(&self) {}
     }
 
     async fn polls(script: &'static str, poll: Duration, run_for: Duration) -> Vec<(Instant, bool)> {
-        let rules = Rules { include: None, exclude: Default::default(), writable: Default::default(), patience: poll };
-        let (device, orders) = Hub::default().add("meter", Profile { model: "", methods: &[], events: &[] }, rules);
+        let rules = Rules { include: None, exclude: Default::default(), writable: Default::default(), timeout: poll };
+        let (device, commands) =
+            Hub::default().add("meter", Profile { model: "", methods: &[], events: &[], secrets: &[] }, rules);
         let driver = Arc::new(Scripted { device: device.clone(), script, polls: Mutex::default() });
-        let _ = timeout(run_for, supervise(device, driver.clone(), orders, poll)).await;
+        let _ = timeout(run_for, supervise(device, driver.clone(), commands, poll)).await;
         driver.polls.lock().clone()
     }
 

@@ -17,13 +17,27 @@ pub struct Page<T> {
     pub resume: Option<Timestamp>,
 }
 
+/// Sorted by what the caller should do.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+pub enum ArchiveError {
+    /// Do not ask again.
+    #[error("this kind of device keeps no {0}")]
+    Unsupported(&'static str),
+    /// Ask for something else. The text says what is allowed.
+    #[error("{0}")]
+    InvalidQuery(String),
+    /// Ask again later.
+    #[error("{0}")]
+    Unavailable(String),
+}
+
 /// Each call does a bounded amount of work, beside the live polling. An error names its cause and cure.
 ///
 /// A span, however wide, only costs what the device has in it, as far as the protocol can tell that.
 #[async_trait]
 pub trait Archive: Send + Sync {
     /// The points that have a history in the device. Call it after a poll.
-    async fn points(&self) -> Result<Vec<Arc<Point>>, String> {
+    async fn points(&self) -> Result<Vec<Arc<Point>>, ArchiveError> {
         Ok(Vec::new())
     }
 
@@ -38,8 +52,8 @@ pub trait Archive: Send + Sync {
         _points: &[Arc<Point>],
         _span: Range<Timestamp>,
         _step: Option<Duration>,
-    ) -> Result<Page<Record>, String> {
-        Err("this kind of device keeps no archive of values".into())
+    ) -> Result<Page<Record>, ArchiveError> {
+        Err(ArchiveError::Unsupported("archive of values"))
     }
 
     /// Whether it keeps events at all. A device may also have events that only the bridge makes.
@@ -47,7 +61,7 @@ pub trait Archive: Send + Sync {
         false
     }
 
-    async fn events(&self, _span: Range<Timestamp>) -> Result<Page<Event>, String> {
-        Err("this kind of device keeps no events".into())
+    async fn events(&self, _span: Range<Timestamp>) -> Result<Page<Event>, ArchiveError> {
+        Err(ArchiveError::Unsupported("events"))
     }
 }

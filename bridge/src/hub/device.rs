@@ -6,9 +6,9 @@ use std::sync::{Arc, Weak};
 use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::{mpsc, watch};
 
+use super::commands::{self, CommandQueue, PendingCommand};
 use super::fanout::Fanout;
-use super::gate::{self, Order, Orders};
-use super::{Archive, Batch, Inbox, Rules, Stats, Table, Trace};
+use super::{Archive, Batch, Rules, Stats, Table, Trace, UploadHandler};
 use crate::model::{EventType, Method};
 
 /// What is known of a device before it has answered.
@@ -18,6 +18,8 @@ pub struct Profile {
     pub model: &'static str,
     pub methods: &'static [Method],
     pub events: &'static [EventType],
+    /// A trace masks each JSON member whose name, in lower case, contains one of these.
+    pub secrets: &'static [&'static str],
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
@@ -43,18 +45,18 @@ pub struct Device {
     table: Mutex<Table>,
     /// Weak, since the driver behind it holds the device.
     archive: Mutex<Option<Weak<dyn Archive>>>,
-    pub(super) inbox: watch::Sender<Option<Weak<dyn Inbox>>>,
+    pub(super) upload_handler: watch::Sender<Option<Weak<dyn UploadHandler>>>,
     stats: Mutex<Stats>,
     trace: Arc<Trace>,
     pub(super) cursors: Mutex<HashMap<String, String>>,
     pub(super) fanout: Arc<Fanout>,
-    pub(super) orders: Mutex<mpsc::Sender<Order>>,
+    pub(super) commands: Mutex<mpsc::Sender<PendingCommand>>,
 }
 
 impl Device {
-    pub(super) fn new(name: &str, profile: Profile, rules: Rules, fanout: Arc<Fanout>) -> (Arc<Self>, Orders) {
-        let (orders, queue) = mpsc::channel(gate::QUEUE_LENGTH);
-        let (table, archive, inbox, stats, trace, cursors) = Default::default();
+    pub(super) fn new(name: &str, profile: Profile, rules: Rules, fanout: Arc<Fanout>) -> (Arc<Self>, CommandQueue) {
+        let (commands, queue) = mpsc::channel(commands::QUEUE_LENGTH);
+        let (table, archive, upload_handler, stats, trace, cursors) = Default::default();
         (
             Arc::new(Self {
                 name: name.into(),
@@ -62,24 +64,24 @@ impl Device {
                 rules: Mutex::new(Arc::new(rules)),
                 table,
                 archive,
-                inbox,
+                upload_handler,
                 stats,
                 trace,
                 cursors,
                 fanout,
-                orders: Mutex::new(orders),
+                commands: Mutex::new(commands),
             }),
             queue,
         )
     }
 
     /// Prepares for a new driver, once the last one has gone. The points stay, as bad, until it lists them again.
-    pub fn renew(self: &Arc<Self>, rules: Rules) -> Orders {
-        let (orders, queue) = mpsc::channel(gate::QUEUE_LENGTH);
+    pub fn renew(self: &Arc<Self>, rules: Rules) -> CommandQueue {
+        let (commands, queue) = mpsc::channel(commands::QUEUE_LENGTH);
         *self.rules.lock() = Arc::new(rules);
         *self.archive.lock() = None;
-        self.batch().doubt_all();
-        *self.orders.lock() = orders;
+        self.batch().mark_all_restored();
+        *self.commands.lock() = commands;
         queue
     }
 

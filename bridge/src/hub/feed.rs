@@ -25,30 +25,30 @@ pub enum Update {
     Changed(Arc<Changes>),
     /// An output that is far behind misses these. The journal has them all.
     Recorded(Arc<Device>, Arc<Records>),
-    Sealed(Seal),
+    Checkpoint(Checkpoint),
     /// No change of the device follows, though another may be added under its name.
-    Removed(Arc<Departure>),
+    Removed(Arc<Tombstone>),
 }
 
 /// A device that is served no more, and every point that was ever published of it.
 #[derive(Debug)]
-pub struct Departure {
+pub struct Tombstone {
     pub device: Arc<str>,
     pub points: Vec<Arc<str>>,
 }
 
 /// Accounts for the changes that the journal knows by these numbers. Each seal starts where the one before ended.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub struct Seal {
-    pub numbers: Range<i64>,
+pub struct Checkpoint {
+    pub ids: Range<i64>,
     /// This feed has given every one of them.
-    pub whole: bool,
+    pub is_complete: bool,
 }
 
 impl Update {
     fn weight(&self) -> usize {
         match self {
-            Self::Added(_) | Self::Sealed(_) | Self::Removed(_) => 0,
+            Self::Added(_) | Self::Checkpoint(_) | Self::Removed(_) => 0,
             Self::Changed(changes) => changes.points.len() + 1,
             Self::Recorded(_, records) => records.events.len() + records.values.len(),
         }
@@ -71,23 +71,23 @@ pub struct Change {
     /// The point's description is new to this feed.
     pub described: bool,
     /// The device no longer has the point.
-    pub gone: bool,
+    pub removed: bool,
 }
 
 impl Change {
     pub(super) fn of(id: PointId, entry: &Entry, described: bool) -> Self {
-        Self { id, point: entry.point.clone(), sample: entry.sample.clone(), described, gone: entry.gone }
+        Self { id, point: entry.point.clone(), sample: entry.sample.clone(), described, removed: entry.removed }
     }
 }
 
-pub(super) struct Inbox {
-    queue: Mutex<Queue>,
+pub(super) struct Subscriber {
+    buffer: Mutex<Buffer>,
     arrived: Notify,
 }
 
-impl Inbox {
-    pub(super) fn put(&self, put: impl Fn(&mut Queue)) {
-        put(&mut self.queue.lock());
+impl Subscriber {
+    pub(super) fn put(&self, put: impl Fn(&mut Buffer)) {
+        put(&mut self.buffer.lock());
         self.arrived.notify_one();
     }
 }
@@ -99,47 +99,47 @@ enum Item {
 }
 
 #[derive(Default)]
-pub(super) struct Queue {
+pub(super) struct Buffer {
     items: VecDeque<Item>,
     weight: usize,
     /// The devices that this feed is behind on. Each has one [`Item::CatchUp`] queued.
-    behind: HashMap<Arc<str>, Marks>,
+    behind: HashMap<Arc<str>, DirtySet>,
     /// Sealed, but some of their changes may still wait as marks.
-    held_seal: Option<Range<i64>>,
+    held_checkpoint: Option<Range<i64>>,
     /// A change that no seal has accounted for will never be given.
     skipped: bool,
 }
 
-impl Queue {
-    /// For a feed that has missed all numbers before `sealed`, and perhaps some changes since.
-    pub(super) fn after(sealed: i64, skipped: bool) -> Self {
-        let missed = Item::Ready(Update::Sealed(Seal { numbers: 0..sealed, whole: false }));
+impl Buffer {
+    /// For a feed that has missed all numbers before `checkpointed`, and perhaps some changes since.
+    pub(super) fn after(checkpointed: i64, skipped: bool) -> Self {
+        let missed = Item::Ready(Update::Checkpoint(Checkpoint { ids: 0..checkpointed, is_complete: false }));
         Self { items: [missed].into(), skipped, ..Self::default() }
     }
 
-    pub(super) fn seal(&mut self, numbers: Range<i64>) {
-        self.held_seal = Some(self.held_seal.take().map_or(numbers.start, |held| held.start)..numbers.end);
-        if self.release_seal() {
+    pub(super) fn checkpoint(&mut self, ids: Range<i64>) {
+        self.held_checkpoint = Some(self.held_checkpoint.take().map_or(ids.start, |held| held.start)..ids.end);
+        if self.release_checkpoint() {
             self.skipped = false;
         }
     }
 
-    fn release_seal(&mut self) -> bool {
-        let Some(numbers) = self.held_seal.take_if(|_| self.behind.is_empty()) else { return false };
-        self.items.push_back(Item::Ready(Update::Sealed(Seal { numbers, whole: !self.skipped })));
+    fn release_checkpoint(&mut self) -> bool {
+        let Some(ids) = self.held_checkpoint.take_if(|_| self.behind.is_empty()) else { return false };
+        self.items.push_back(Item::Ready(Update::Checkpoint(Checkpoint { ids, is_complete: !self.skipped })));
         true
     }
 
-    pub(super) fn announce(&mut self, device: &Arc<Device>) {
+    pub(super) fn add_device(&mut self, device: &Arc<Device>) {
         self.items.extend([Item::Ready(Update::Added(device.clone())), Item::CatchUp(device.clone())]);
-        self.behind.insert(device.name().clone(), Marks { everything: true, status: true, ..Marks::default() });
+        self.behind.insert(device.name().clone(), DirtySet { everything: true, status: true, ..DirtySet::default() });
     }
 
-    pub(super) fn withdraw(&mut self, departure: &Arc<Departure>) {
-        self.skipped |= self.behind.remove(&departure.device).is_some();
-        self.items.retain(|item| !matches!(item, Item::CatchUp(device) if *device.name() == departure.device));
-        self.items.push_back(Item::Ready(Update::Removed(departure.clone())));
-        self.release_seal();
+    pub(super) fn remove_device(&mut self, tombstone: &Arc<Tombstone>) {
+        self.skipped |= self.behind.remove(&tombstone.device).is_some();
+        self.items.retain(|item| !matches!(item, Item::CatchUp(device) if *device.name() == tombstone.device));
+        self.items.push_back(Item::Ready(Update::Removed(tombstone.clone())));
+        self.release_checkpoint();
     }
 
     /// An empty queue takes an update of any size, so that a large device is not always behind.
@@ -164,61 +164,61 @@ impl Queue {
             }
             self.items.push_back(Item::CatchUp(changes.device.clone()));
         }
-        let marks = self.behind.entry(name.clone()).or_default();
-        marks.status |= changes.status.is_some();
+        let dirty = self.behind.entry(name.clone()).or_default();
+        dirty.status |= changes.status.is_some();
         for change in &changes.points {
-            self.skipped |= marks.mark(change.id, Mark { changed: true, described: change.described }).changed;
+            self.skipped |= dirty.mark(change.id, Dirty { changed: true, described: change.described }).changed;
         }
     }
 }
 
 #[derive(Clone, Copy, Default)]
-struct Mark {
+struct Dirty {
     changed: bool,
     described: bool,
 }
 
 /// What a feed has missed of one device.
 #[derive(Default)]
-struct Marks {
+struct DirtySet {
     /// Stands for a mark on every point that the table has when it is first looked at.
     everything: bool,
     status: bool,
-    marks: Vec<Option<Mark>>,
+    dirty: Vec<Option<Dirty>>,
     /// The marked points, longest waiting first, so that busy ones starve no other.
     waiting: VecDeque<PointId>,
 }
 
-impl Marks {
+impl DirtySet {
     /// Gives the mark that the point had.
-    fn mark(&mut self, id: PointId, mark: Mark) -> Mark {
-        if self.marks.len() <= id.index() {
-            self.marks.resize(id.index() + 1, None);
+    fn mark(&mut self, id: PointId, flags: Dirty) -> Dirty {
+        if self.dirty.len() <= id.index() {
+            self.dirty.resize(id.index() + 1, None);
         }
-        let old = self.marks[id.index()].unwrap_or_else(|| {
+        let old = self.dirty[id.index()].unwrap_or_else(|| {
             self.waiting.push_back(id);
-            Mark::default()
+            Dirty::default()
         });
-        self.marks[id.index()] =
-            Some(Mark { changed: old.changed || mark.changed, described: old.described || mark.described });
+        self.dirty[id.index()] =
+            Some(Dirty { changed: old.changed || flags.changed, described: old.described || flags.described });
         old
     }
 
-    fn take(&mut self) -> Option<(PointId, Mark)> {
+    fn take(&mut self) -> Option<(PointId, Dirty)> {
         let id = self.waiting.pop_front()?;
-        Some((id, self.marks.get_mut(id.index())?.take()?))
+        Some((id, self.dirty.get_mut(id.index())?.take()?))
     }
 }
 
 /// One output's view of the hub. Dropping it ends the subscription.
 pub struct Feed {
-    inbox: Arc<Inbox>,
+    subscriber: Arc<Subscriber>,
 }
 
 impl Feed {
-    pub(super) fn new(queue: Queue) -> (Self, Weak<Inbox>) {
-        let inbox = Arc::new(Inbox { queue: Mutex::new(queue), arrived: Notify::new() });
-        (Self { inbox: inbox.clone() }, Arc::downgrade(&inbox))
+    pub(super) fn new(buffer: Buffer) -> (Self, Weak<Subscriber>) {
+        let subscriber = Arc::new(Subscriber { buffer: Mutex::new(buffer), arrived: Notify::new() });
+        (Self { subscriber: subscriber.clone() }, Arc::downgrade(&subscriber))
     }
 
     /// Waits for the next update. Nothing is lost if the wait is cancelled.
@@ -226,20 +226,20 @@ impl Feed {
         loop {
             match self.try_next() {
                 Some(update) => return update,
-                None => self.inbox.arrived.notified().await,
+                None => self.subscriber.arrived.notified().await,
             }
         }
     }
 
     pub fn try_next(&mut self) -> Option<Update> {
-        let mut queue = self.inbox.queue.lock();
-        match queue.items.pop_front()? {
+        let mut buffer = self.subscriber.buffer.lock();
+        match buffer.items.pop_front()? {
             Item::Ready(update) => {
-                queue.weight -= update.weight();
+                buffer.weight -= update.weight();
                 Some(update)
             }
             Item::CatchUp(device) => {
-                drop(queue);
+                drop(buffer);
                 Some(Update::Changed(Arc::new(self.catch_up(&device))))
             }
         }
@@ -247,16 +247,16 @@ impl Feed {
 
     /// Has the feed give the device's status and every value once more.
     pub fn repeat(&mut self, device: &Arc<Device>) {
-        let (table, mut queue) = (device.table(), self.inbox.queue.lock());
+        let (table, mut buffer) = (device.table(), self.subscriber.buffer.lock());
         if table.is_removed {
             return;
         }
-        if !queue.behind.contains_key(device.name()) {
-            queue.items.push_back(Item::CatchUp(device.clone()));
+        if !buffer.behind.contains_key(device.name()) {
+            buffer.items.push_back(Item::CatchUp(device.clone()));
         }
-        let marks = queue.behind.entry(device.name().clone()).or_default();
-        marks.status = true;
-        (0..).map(PointId).take(table.entries().len()).for_each(|id| _ = marks.mark(id, Mark::default()));
+        let dirty = buffer.behind.entry(device.name().clone()).or_default();
+        dirty.status = true;
+        (0..).map(PointId).take(table.entries().len()).for_each(|id| _ = dirty.mark(id, Dirty::default()));
     }
 
     fn catch_up(&self, device: &Arc<Device>) -> Changes {
@@ -265,23 +265,23 @@ impl Feed {
         if table.is_removed {
             return Changes { device: device.clone(), status: None, points: Vec::new() };
         }
-        let mut queue = self.inbox.queue.lock();
-        let mut marks = queue.behind.remove(device.name()).unwrap_or_default();
-        if std::mem::take(&mut marks.everything) {
+        let mut buffer = self.subscriber.buffer.lock();
+        let mut dirty = buffer.behind.remove(device.name()).unwrap_or_default();
+        if std::mem::take(&mut dirty.everything) {
             for id in (0..).map(PointId).take(table.entries().len()) {
-                marks.mark(id, Mark { changed: false, described: true });
+                dirty.mark(id, Dirty { changed: false, described: true });
             }
         }
-        let status = std::mem::take(&mut marks.status).then(|| table.status().clone());
-        let points = std::iter::from_fn(|| marks.take())
+        let status = std::mem::take(&mut dirty.status).then(|| table.status().clone());
+        let points = std::iter::from_fn(|| dirty.take())
             .take(CATCH_UP_STEP)
-            .filter_map(|(id, mark)| Some(Change::of(id, table.get(id)?, mark.described)))
+            .filter_map(|(id, flags)| Some(Change::of(id, table.get(id)?, flags.described)))
             .collect();
-        if !marks.waiting.is_empty() {
-            queue.behind.insert(device.name().clone(), marks);
-            queue.items.push_back(Item::CatchUp(device.clone()));
+        if !dirty.waiting.is_empty() {
+            buffer.behind.insert(device.name().clone(), dirty);
+            buffer.items.push_back(Item::CatchUp(device.clone()));
         }
-        queue.release_seal();
+        buffer.release_checkpoint();
         Changes { device: device.clone(), status, points }
     }
 }

@@ -3,11 +3,10 @@
 //! Drivers write through a [`Batch`], outputs read through a [`Feed`], and neither knows the other.
 
 mod archive;
+mod commands;
 mod device;
 mod fanout;
 mod feed;
-mod gate;
-mod inbox;
 mod records;
 mod rules;
 mod stats;
@@ -15,40 +14,41 @@ mod table;
 #[cfg(test)]
 mod tests;
 mod trace;
+mod upload;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use parking_lot::{Mutex, RwLock};
 
-pub use archive::{Archive, Page};
+pub use archive::{Archive, ArchiveError, Page};
+pub use commands::{CommandQueue, PendingCommand};
 pub use device::{Device, Profile, Status};
-pub use fanout::Keeper;
-pub use feed::{Change, Changes, Departure, Feed, Seal, Update};
-pub use gate::{Order, Orders};
-pub use inbox::{Inbox, Rejection};
+pub use fanout::JournalSink;
+pub use feed::{Change, Changes, Checkpoint, Feed, Tombstone, Update};
 pub use records::Records;
-pub use rules::{Globs, Rules};
+pub use rules::Rules;
 pub use stats::Stats;
 pub use table::{Batch, Entry, Table};
 pub use trace::{Tap, Trace};
+pub use upload::{UploadError, UploadHandler};
 
 #[derive(Default)]
 pub struct Hub {
     devices: RwLock<BTreeMap<Arc<str>, Arc<Device>>>,
     /// For an output that has no feed at the time. Each waits until what it left behind has been cleared.
-    departures: Mutex<BTreeMap<Arc<str>, Arc<Departure>>>,
+    tombstones: Mutex<BTreeMap<Arc<str>, Arc<Tombstone>>>,
     fanout: Arc<fanout::Fanout>,
 }
 
 impl Hub {
     /// Adds a device with no points yet. Its driver takes the commands from the queue that comes with it.
-    pub fn add(&self, name: &str, profile: Profile, rules: Rules) -> (Arc<Device>, Orders) {
-        let (device, orders) = Device::new(name, profile, rules, self.fanout.clone());
+    pub fn add(&self, name: &str, profile: Profile, rules: Rules) -> (Arc<Device>, CommandQueue) {
+        let (device, commands) = Device::new(name, profile, rules, self.fanout.clone());
         let mut devices = self.devices.write();
         devices.insert(device.name().clone(), device.clone());
-        self.fanout.announce(&device);
-        (device, orders)
+        self.fanout.add_device(&device);
+        (device, commands)
     }
 
     /// Removes a device of this run or an earlier one. `earlier` names the points that it had in those.
@@ -59,28 +59,28 @@ impl Hub {
             table.is_removed = true;
             earlier.extend(table.entries().iter().map(|entry| entry.point.name.clone()));
         }
-        let departure = Arc::new(Departure { device: name.into(), points: earlier.into_iter().collect() });
-        self.departures.lock().insert(departure.device.clone(), departure.clone());
-        self.fanout.withdraw(&departure);
+        let tombstone = Arc::new(Tombstone { device: name.into(), points: earlier.into_iter().collect() });
+        self.tombstones.lock().insert(tombstone.device.clone(), tombstone.clone());
+        self.fanout.remove_device(&tombstone);
     }
 
     /// Those that are not [settled](Self::settle). Ask after subscribing, so that none falls between the two.
-    pub fn departures(&self) -> Vec<Arc<Departure>> {
-        self.departures.lock().values().cloned().collect()
+    pub fn tombstones(&self) -> Vec<Arc<Tombstone>> {
+        self.tombstones.lock().values().cloned().collect()
     }
 
-    pub fn settle(&self, departure: &Arc<Departure>) {
-        self.departures.lock().retain(|_, waiting| !Arc::ptr_eq(waiting, departure));
+    pub fn drop_tombstone(&self, tombstone: &Arc<Tombstone>) {
+        self.tombstones.lock().retain(|_, waiting| !Arc::ptr_eq(waiting, tombstone));
     }
 
-    /// From now on `keeper` is given everything. It has used the numbers before `sealed` already.
-    pub fn keep_with(&self, keeper: impl Keeper + 'static, sealed: i64) {
-        self.fanout.keep_with(Box::new(keeper), sealed);
+    /// From now on `journal` is given everything. It has used the numbers before `checkpointed` already.
+    pub fn attach_journal(&self, journal: impl JournalSink + 'static, checkpointed: i64) {
+        self.fanout.attach_journal(Box::new(journal), checkpointed);
     }
 
     /// Draws a line under the changes so far, at the same place for the keeper and for every feed.
-    pub fn seal(&self, end: i64) {
-        self.fanout.seal(end);
+    pub fn checkpoint(&self, end: i64) {
+        self.fanout.checkpoint(end);
     }
 
     pub fn device(&self, name: &str) -> Option<Arc<Device>> {

@@ -44,13 +44,13 @@ impl Device {
     /// The future ends when they are safely kept. Await it before reading more of a backlog; for a live event, drop it.
     pub fn record(self: &Arc<Self>, records: Records) -> impl Future<Output = ()> + use<> {
         self.cursors.lock().extend(records.cursor.clone());
-        let (kept, is_kept) = oneshot::channel();
-        self.fanout.keep_records(self, records, kept);
-        async { _ = is_kept.await }
+        let (stored, is_stored) = oneshot::channel();
+        self.fanout.store_records(self, records, stored);
+        async { _ = is_stored.await }
     }
 
     /// Shows the outputs records that are safely kept.
-    pub fn announce(self: &Arc<Self>, records: Records) {
+    pub fn publish_records(self: &Arc<Self>, records: Records) {
         self.fanout.publish_records(self, records);
     }
 

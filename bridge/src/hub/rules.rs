@@ -2,35 +2,7 @@
 
 use std::time::Duration;
 
-use globset::{GlobBuilder, GlobSet, GlobSetBuilder};
-
-use crate::model::{Point, WriteRule};
-
-/// Patterns over names, in which `*` also crosses `/`.
-#[derive(Debug, Clone, Default)]
-pub struct Globs {
-    patterns: Vec<String>,
-    set: GlobSet,
-}
-
-impl Globs {
-    pub fn new(patterns: impl IntoIterator<Item = impl Into<String>>) -> Result<Self, globset::Error> {
-        let patterns: Vec<String> = patterns.into_iter().map(Into::into).collect();
-        let mut set = GlobSetBuilder::new();
-        for pattern in &patterns {
-            set.add(GlobBuilder::new(pattern).literal_separator(false).backslash_escape(true).build()?);
-        }
-        Ok(Self { patterns, set: set.build()? })
-    }
-
-    pub fn matches(&self, name: &str) -> bool {
-        self.set.is_match(name)
-    }
-
-    fn spells_out(&self, name: &str) -> bool {
-        self.patterns.iter().any(|pattern| pattern == name)
-    }
-}
+use crate::model::{Globs, Point, WriteRule};
 
 #[derive(Debug, Clone)]
 pub struct Rules {
@@ -39,7 +11,7 @@ pub struct Rules {
     pub exclude: Globs,
     pub writable: Globs,
     /// A command that could not be sent within this time is refused: whoever sent it has moved on.
-    pub patience: Duration,
+    pub timeout: Duration,
 }
 
 impl Rules {
@@ -51,7 +23,7 @@ impl Rules {
     pub(super) fn allowed_write(&self, point: &Point) -> Option<&'static WriteRule> {
         let writable = &self.writable;
         point.write.filter(|rule| {
-            if rule.only_if_named { writable.spells_out(&point.name) } else { writable.matches(&point.name) }
+            if rule.only_if_named { writable.has_literal(&point.name) } else { writable.matches(&point.name) }
         })
     }
 }

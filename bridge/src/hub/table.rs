@@ -21,9 +21,9 @@ pub struct Entry {
     pub point: Arc<Point>,
     pub sample: Sample,
     /// The device no longer has the point.
-    pub gone: bool,
+    pub removed: bool,
     /// It is known from an earlier run or driver only, and the device has not listed it since.
-    pub remembered: bool,
+    pub restored: bool,
     /// The device's newest stamp for the point, whether or not the value changed with it.
     stamp: Option<Timestamp>,
 }
@@ -31,7 +31,7 @@ pub struct Entry {
 impl Entry {
     /// Whether the device itself has the point now. One that is only remembered may be another device's.
     pub fn is_listed(&self) -> bool {
-        !self.gone && !self.remembered
+        !self.removed && !self.restored
     }
 }
 
@@ -106,22 +106,22 @@ impl<'a> Batch<'a> {
             return self.device.rules().wants(&point.name).then(|| self.add(point))?;
         };
         let entry = self.table.entries.get_mut(id.index())?;
-        if entry.remembered && !self.device.rules().wants(&point.name) {
+        if entry.restored && !self.device.rules().wants(&point.name) {
             return None;
         }
-        let was_remembered = std::mem::take(&mut entry.remembered);
-        if was_remembered {
+        let was_restored = std::mem::take(&mut entry.restored);
+        if was_restored {
             entry.stamp = None;
         } else {
             point.value_type = entry.point.value_type;
         }
         point.name = entry.point.name.clone();
-        if *entry.point != point || entry.gone || was_remembered {
+        if *entry.point != point || entry.removed || was_restored {
             if entry.point.unit != point.unit && entry.sample.reading.value().is_some() {
                 // The old value would be wrong under the new unit.
                 entry.sample.reading = Reading::bad(Quality::Waiting);
             }
-            (entry.point, entry.gone) = (Arc::new(point), false);
+            (entry.point, entry.removed) = (Arc::new(point), false);
             self.described.insert(id);
         }
         Some(id)
@@ -129,40 +129,40 @@ impl<'a> Batch<'a> {
 
     /// Adds a point of an earlier run that the device has not listed in this one, so that the value which a broker has
     /// retained of it turns bad. Nothing newer than `time` was published of it.
-    pub fn remember(&mut self, point: Point, time: Timestamp) {
+    pub fn restore(&mut self, point: Point, time: Timestamp) {
         let is_wanted = self.device.rules().wants(&point.name);
         let quality = if self.table.status.is_online() { Quality::Waiting } else { Quality::Offline };
         let Some(id) = self.table.find(&point.name).is_none().then(|| self.add(point)).flatten() else { return };
         if let Some(entry) = self.table.entries.get_mut(id.index()) {
             entry.sample = Reading::bad(if is_wanted { quality } else { Quality::Undefined }).at(time);
-            (entry.remembered, entry.gone, entry.stamp) = (true, !is_wanted, Some(time));
+            (entry.restored, entry.removed, entry.stamp) = (true, !is_wanted, Some(time));
         }
     }
 
     /// Makes every point a remembered one, under the device's present rules.
-    pub(super) fn doubt_all(&mut self) {
+    pub(super) fn mark_all_restored(&mut self) {
         let rules = self.device.rules();
         for id in (0..).map(PointId).take(self.table.entries.len()) {
             let Some(entry) = self.table.entries.get_mut(id.index()) else { continue };
-            entry.remembered = true;
+            entry.restored = true;
             if entry.point.write.is_some() && rules.allowed_write(&entry.point).is_none() {
                 Arc::make_mut(&mut entry.point).write = None;
                 self.described.insert(id);
             }
             if !rules.wants(&entry.point.name) {
-                self.retire(id);
+                self.remove(id);
             }
         }
     }
 
     /// Gives up the remembered points that the device still has not listed.
-    pub fn retire_remembered(&mut self, is_due: impl Fn(&Point) -> bool) {
+    pub fn remove_restored(&mut self, is_due: impl Fn(&Point) -> bool) {
         let ids = (0..)
             .map(PointId)
             .zip(&self.table.entries)
-            .filter(|(_, entry)| entry.remembered && is_due(&entry.point))
+            .filter(|(_, entry)| entry.restored && is_due(&entry.point))
             .map(|(id, _)| id);
-        ids.collect::<Vec<_>>().into_iter().for_each(|id| self.retire(id));
+        ids.collect::<Vec<_>>().into_iter().for_each(|id| self.remove(id));
     }
 
     fn add(&mut self, point: Point) -> Option<PointId> {
@@ -181,7 +181,7 @@ impl<'a> Batch<'a> {
         let id = PointId(u32::try_from(self.table.entries.len()).ok()?);
         self.table.ids.insert(point.name.clone(), id);
         let sample = Reading::bad(Quality::Waiting).at(self.now);
-        self.table.entries.push(Entry { point: Arc::new(point), sample, gone: false, remembered: false, stamp: None });
+        self.table.entries.push(Entry { point: Arc::new(point), sample, removed: false, restored: false, stamp: None });
         self.described.insert(id);
         Some(id)
     }
@@ -212,9 +212,9 @@ impl<'a> Batch<'a> {
     }
 
     /// Marks a point that the device no longer has. Defining it again brings it back.
-    pub fn retire(&mut self, id: PointId) {
-        if let Some(entry) = self.table.entries.get_mut(id.index()).filter(|entry| !entry.gone) {
-            entry.gone = true;
+    pub fn remove(&mut self, id: PointId) {
+        if let Some(entry) = self.table.entries.get_mut(id.index()).filter(|entry| !entry.removed) {
+            entry.removed = true;
             self.described.insert(id);
             self.set(id, Reading::bad(Quality::Undefined));
         }
@@ -223,7 +223,7 @@ impl<'a> Batch<'a> {
     /// Says whether the device answers. While it does not, every point is bad.
     pub fn set_status(&mut self, status: Status) {
         for id in (0..).map(PointId).take(self.table.entries.len()) {
-            let Some(entry) = self.table.get(id).filter(|entry| !entry.gone) else { continue };
+            let Some(entry) = self.table.get(id).filter(|entry| !entry.removed) else { continue };
             match status {
                 Status::Offline(_) => self.set(id, Reading::bad(Quality::Offline)),
                 // The device answers, but has said nothing of this point since.

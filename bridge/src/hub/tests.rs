@@ -4,7 +4,7 @@ use futures_util::FutureExt;
 use jiff::{SignedDuration, Timestamp};
 
 use super::*;
-use crate::model::RefusalKind::*;
+use crate::model::CommandErrorKind::*;
 use crate::model::*;
 
 const PERCENT: WriteRule = WriteRule::within(Limits::Range { min: 0.0, max: 100.0 });
@@ -20,20 +20,21 @@ const METHODS: &[Method] = &[Method {
         required: true,
     }],
     results: &[],
-    guard: Guard::Point { prefix: "valve/", argument: "which" },
+    guard: WritableName::Point { prefix: "valve/", argument: "which" },
 }];
 
-fn site(writable: &[&str]) -> (Hub, Arc<Device>, Orders) {
+fn site(writable: &[&str]) -> (Hub, Arc<Device>, CommandQueue) {
     let hub = Hub::default();
     let rules = Rules {
         include: None,
         exclude: Globs::new(["spare/*"]).unwrap(),
         writable: Globs::new(writable.iter().copied()).unwrap(),
-        patience: Duration::from_secs(10),
+        timeout: Duration::from_secs(10),
     };
-    let (device, orders) = hub.add("plant", Profile { model: "", methods: METHODS, events: &[] }, rules);
+    let (device, commands) =
+        hub.add("plant", Profile { model: "", methods: METHODS, events: &[], secrets: &[] }, rules);
     device.batch().set_status(Status::Online);
-    (hub, device, orders)
+    (hub, device, commands)
 }
 
 fn number(name: &str) -> Point {
@@ -139,12 +140,12 @@ fn a_value_never_appears_with_another_type_or_under_another_unit() {
 fn a_point_that_is_gone_stays_undefined_until_it_is_back() {
     let (_, device, _) = site(&["*"]);
     let id = device.batch().define(number("valve/1").writable(&PERCENT)).unwrap();
-    device.batch().retire(id);
-    assert_eq!(refusal(&device, set("valve/1", "5")), Unknown);
+    device.batch().remove(id);
+    assert_eq!(error(&device, set("valve/1", "5")), Unknown);
     device.batch().set_status(Status::Offline("silent".into()));
     assert_eq!(device.table().get(id).unwrap().sample.reading.quality(), Quality::Undefined);
     assert_eq!(device.batch().define(number("valve/1")), Some(id));
-    assert!(!device.table().get(id).unwrap().gone);
+    assert!(!device.table().get(id).unwrap().removed);
 }
 
 fn set(point: &str, value: &str) -> Request {
@@ -156,29 +157,29 @@ fn nudge(arguments: &[(&str, &str)]) -> Request {
     Request::Call { method: "nudge".into(), arguments }
 }
 
-fn submit(device: &Arc<Device>, request: Request) -> impl Future<Output = Verdict> + use<> {
+fn submit(device: &Arc<Device>, request: Request) -> impl Future<Output = CommandResult> + use<> {
     device.submit(
         request,
-        Origin { channel: "test", sender: None, identity: Identity { user: None, level: Level::Write } },
+        Origin { channel: "test", sender: None, identity: Identity { user: None, level: Permission::Write } },
     )
 }
 
-fn refusal(device: &Arc<Device>, request: Request) -> RefusalKind {
+fn error(device: &Arc<Device>, request: Request) -> CommandErrorKind {
     submit(device, request).now_or_never().expect("refused at once").unwrap_err().kind
 }
 
-fn valves(writable: &[&str]) -> (Arc<Device>, Orders) {
-    let (_, device, orders) = site(writable);
+fn valves(writable: &[&str]) -> (Arc<Device>, CommandQueue) {
+    let (_, device, commands) = site(writable);
     let points = [number("valve/1").writable(&PERCENT), number("valve/2").writable(&PERCENT), number("valve/state")];
     for point in points.into_iter().chain([number("port").writable(&NETWORK)]) {
         device.batch().define(point);
     }
-    (device, orders)
+    (device, commands)
 }
 
 #[test]
 fn a_bad_command_never_reaches_the_queue() {
-    let (device, mut orders) = valves(&["valve/1", "*state", "p*"]);
+    let (device, mut commands) = valves(&["valve/1", "*state", "p*"]);
     let cases = [
         (set("valve/2", "5"), Denied),
         (set("valve/state", "5"), Denied),
@@ -194,39 +195,39 @@ fn a_bad_command_never_reaches_the_queue() {
         (Request::Call { method: "reboot".into(), arguments: vec![] }, Unknown),
     ];
     for (request, kind) in cases {
-        assert_eq!(refusal(&device, request.clone()), kind, "{request:?}");
+        assert_eq!(error(&device, request.clone()), kind, "{request:?}");
     }
     device.batch().set_status(Status::Offline("silent".into()));
-    assert_eq!(refusal(&device, set("valve/1", "5")), Offline);
-    assert!(orders.try_recv().is_err());
+    assert_eq!(error(&device, set("valve/1", "5")), Offline);
+    assert!(commands.try_recv().is_err());
 }
 
 #[test]
 fn commands_keep_their_order_and_the_queue_is_bounded() {
-    let (device, mut orders) = valves(&["port"]);
-    let _waiting: Vec<_> = (0..gate::QUEUE_LENGTH).map(|n| submit(&device, set("port", &n.to_string()))).collect();
-    assert_eq!(refusal(&device, set("port", "1")), Busy);
-    for n in 0..gate::QUEUE_LENGTH {
-        assert_eq!(orders.try_recv().unwrap().action().to_string(), format!("set port = {n}"));
+    let (device, mut commands) = valves(&["port"]);
+    let _waiting: Vec<_> = (0..commands::QUEUE_LENGTH).map(|n| submit(&device, set("port", &n.to_string()))).collect();
+    assert_eq!(error(&device, set("port", "1")), Busy);
+    for n in 0..commands::QUEUE_LENGTH {
+        assert_eq!(commands.try_recv().unwrap().action().to_string(), format!("set port = {n}"));
     }
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_command_is_committed_once_and_only_while_it_is_wanted() {
-    let (device, mut orders) = valves(&["valve/*"]);
-    let verdict = submit(&device, set("valve/1", "5"));
-    let order = orders.try_recv().unwrap();
-    assert!(order.commit().is_ok() && order.commit().is_err());
-    drop(order);
-    assert_eq!(verdict.await.unwrap_err().kind, Unconfirmed);
+    let (device, mut commands) = valves(&["valve/*"]);
+    let result = submit(&device, set("valve/1", "5"));
+    let command = commands.try_recv().unwrap();
+    assert!(command.commit().is_ok() && command.commit().is_err());
+    drop(command);
+    assert_eq!(result.await.unwrap_err().kind, Unconfirmed);
 
     drop(submit(&device, set("valve/1", "6")));
-    assert!(orders.try_recv().unwrap().commit().is_err(), "withdrawn");
+    assert!(commands.try_recv().unwrap().commit().is_err(), "withdrawn");
 
-    let verdict = submit(&device, set("valve/1", "7"));
+    let result = submit(&device, set("valve/1", "7"));
     tokio::time::advance(Duration::from_secs(11)).await;
-    assert_eq!(orders.try_recv().unwrap().commit().unwrap_err().kind, Busy);
-    assert_eq!(verdict.await.unwrap_err().kind, Offline);
+    assert_eq!(commands.try_recv().unwrap().commit().unwrap_err().kind, Busy);
+    assert_eq!(result.await.unwrap_err().kind, Offline);
 }
 
 #[test]
@@ -239,9 +240,9 @@ fn a_seal_is_whole_unless_the_feed_skipped_a_value_and_comes_after_all_that_it_c
             let mut batch = device.batch();
             ids.iter().for_each(|&id| batch.set(id, Reading::good(round)));
         }
-        hub.seal(end);
+        hub.checkpoint(end);
         match std::iter::from_fn(|| feed.try_next()).last() {
-            Some(Update::Sealed(seal)) => (seal.numbers, seal.whole),
+            Some(Update::Checkpoint(seal)) => (seal.ids, seal.is_complete),
             other => panic!("{other:?}"),
         }
     };

@@ -13,8 +13,6 @@ const DURATION: Duration = Duration::from_mins(10);
 const MAX_EXCHANGES: usize = 500;
 const MAX_BYTES: usize = 2 << 20;
 const MAX_REPLY_BYTES: usize = 256 << 10;
-/// A JSON member whose name has one of these holds a signature, a password or a card number.
-const SECRETS: [&str; 5] = ["hash", "pass", "key", "wiegand", "card"];
 
 tokio::task_local! {
     /// So that the code which moves the bytes need not know whose they are.
@@ -92,11 +90,14 @@ impl Trace {
     }
 
     /// Whether it is recording, and what it has, with the secrets masked.
-    pub fn read(&self) -> (bool, VecDeque<Exchange>) {
+    pub fn read(&self, secrets: &[&str]) -> (bool, VecDeque<Exchange>) {
         let state = self.0.lock();
         let (is_recording, mut exchanges) = (state.is_recording(), state.exchanges.clone());
         drop(state);
-        exchanges.iter_mut().flat_map(|exchange| [&mut exchange.request, &mut exchange.reply]).for_each(mask);
+        exchanges
+            .iter_mut()
+            .flat_map(|exchange| [&mut exchange.request, &mut exchange.reply])
+            .for_each(|bytes| mask(bytes, secrets));
         (is_recording, exchanges)
     }
 }
@@ -142,7 +143,7 @@ impl Tap {
 }
 
 /// Turns each secret's value into a zero of the same kind, so that the message can still be decoded.
-fn mask(bytes: &mut Vec<u8>) {
+fn mask(bytes: &mut Vec<u8>, secrets: &[&str]) {
     let (mut masked, mut rest) = (Vec::with_capacity(bytes.len()), &bytes[..]);
     while let Some(colon) = rest.iter().position(|&byte| byte == b':') {
         let (before, after) = rest.split_at(colon + 1);
@@ -152,7 +153,7 @@ fn mask(bytes: &mut Vec<u8>) {
             .and_then(|name| name.rsplit(|&byte| byte == b'"').next());
         let name = String::from_utf8_lossy(name.unwrap_or_default()).to_lowercase();
         let (length, zero): (_, &[u8]) = match after.trim_ascii_start() {
-            _ if !SECRETS.iter().any(|secret| name.contains(secret)) => (0, b""),
+            _ if !secrets.iter().any(|secret| name.contains(secret)) => (0, b""),
             [b'"', text @ ..] => (1 + string_length(text), b"\"0\""),
             value @ [b'-' | b'0'..=b'9', ..] => {
                 (value.iter().take_while(|byte| byte.is_ascii_alphanumeric() || b"+-.".contains(byte)).count(), b"0")
@@ -186,13 +187,15 @@ mod tests {
         let trace = Arc::new(Trace::default());
         let exchange = || async {
             let mut tap = Tap::sent(String::new, br#"{"hash" : "a\"b:c","ti":"0.2.6"}"#);
-            br#"{"WiegandIN":{"WiegandLSB":12345},"Time":"08:15","Password":"ab"#.chunks(3).for_each(|piece| tap.received(piece));
+            br#"{"BadgeIN":{"BadgeLSB":12345},"Time":"08:15","Password":"ab"#.chunks(3).for_each(|piece| tap.received(piece));
         };
         trace.clone().over(exchange()).await;
         trace.start();
         trace.clone().over(exchange()).await;
-        let [Exchange { request, reply, .. }] = &Vec::from(trace.read().1)[..] else { panic!("one exchange") };
+        let [Exchange { request, reply, .. }] = &Vec::from(trace.read(&["hash", "pass", "badge"]).1)[..] else {
+            panic!("one exchange")
+        };
         assert_eq!(request, br#"{"hash" :"0","ti":"0.2.6"}"#);
-        assert_eq!(reply, br#"{"WiegandIN":{"WiegandLSB":0},"Time":"08:15","Password":"0""#);
+        assert_eq!(reply, br#"{"BadgeIN":{"BadgeLSB":0},"Time":"08:15","Password":"0""#);
     }
 }

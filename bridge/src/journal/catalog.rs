@@ -71,7 +71,7 @@ impl DeviceCatalog {
             db.prepare_cached(
                 "UPDATE series SET label = ?3, gone = ?4 WHERE device = ?1 AND name = ?2 AND (label, gone) <> (?3, ?4)",
             )?
-            .execute(params![self.device, point.name, point.label, change.gone])?;
+            .execute(params![self.device, point.name, point.label, change.removed])?;
         }
         Ok(Series(self.by_point[index]))
     }

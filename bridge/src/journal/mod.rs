@@ -13,6 +13,7 @@ mod ids;
 mod outbox;
 mod recall;
 mod retention;
+mod settings;
 mod slice;
 mod storage;
 mod store;
@@ -21,29 +22,20 @@ mod tests;
 pub mod timeline;
 mod writer;
 
-use std::path::PathBuf;
 use std::sync::{Arc, mpsc};
-use std::time::Duration;
 
 use rusqlite::Connection;
 use tokio::sync::{oneshot, watch};
 
 pub use health::{Dropped, Health};
-pub use outbox::{Content, Lane, Outbox, Parcel};
+pub use outbox::{Content, Outbox, OutboxEntry, Queue};
+pub use settings::Settings;
 pub use slice::{Direction, Query, Slice};
 
 use crate::hub::Hub;
 use health::Monitor;
 use storage::Storage;
 use writer::{Intake, Message, Writer};
-
-#[derive(Debug, Clone, PartialEq)]
-pub struct Settings {
-    /// With none, a small journal lives in memory.
-    pub folder: Option<PathBuf>,
-    pub max_age: Duration,
-    pub max_bytes: u64,
-}
 
 #[derive(Clone)]
 pub struct Journal {
@@ -61,7 +53,7 @@ impl Journal {
         let intake = Intake { messages: messages.clone(), waiting: Arc::default(), monitor: monitor.clone() };
         let sealed = storage.ids.next_rows().end;
         let writer = Writer::new(hub.clone(), storage, &intake, announce);
-        hub.keep_with(intake, sealed);
+        hub.attach_journal(intake, sealed);
         let thread = std::thread::Builder::new().name("journal".into()).spawn(move || writer.run(&queue));
         thread.map_err(|error| format!("cannot start the journal: {error}"))?;
         Ok(Self { messages, monitor, recorded })

@@ -25,24 +25,24 @@ pub enum Outbox {
 }
 
 impl Outbox {
-    pub(super) fn takes(self, lane: Lane) -> bool {
-        (self, lane) != (Self::Sparkplug, Lane::Events)
+    pub(super) fn takes(self, lane: Queue) -> bool {
+        (self, lane) != (Self::Sparkplug, Queue::Events)
     }
 }
 
 /// Each lane is delivered in its own order, so that an event never waits behind a day of values. The numbers are stored.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Lane {
+pub enum Queue {
     Events = 0,
     /// Values from a device's own memory.
     Records = 1,
-    /// Live changes. A receiver that got them from its feed confirms them by their [`crate::hub::Seal`].
+    /// Live changes. A receiver that got them from its feed confirms them by their [`crate::hub::Checkpoint`].
     Changes = 2,
 }
 
 /// What is confirmed as a whole.
 #[derive(Debug)]
-pub struct Parcel {
+pub struct OutboxEntry {
     pub id: i64,
     pub device: Arc<str>,
     pub written: Timestamp,
@@ -56,7 +56,7 @@ pub enum Content {
     Values(Vec<Record>),
 }
 
-impl Parcel {
+impl OutboxEntry {
     /// The number of messages that it makes.
     pub fn count(&self) -> usize {
         if let Content::Values(records) = &self.content { records.len() } else { 1 }
@@ -65,12 +65,12 @@ impl Parcel {
 
 impl Journal {
     /// The oldest parcels among `ids` that are owed. Empty if there are none.
-    pub fn owed(
+    pub fn unacked(
         &self,
         outbox: Outbox,
-        lane: Lane,
+        lane: Queue,
         ids: Range<i64>,
-    ) -> impl Future<Output = Result<Vec<Parcel>, String>> + use<> {
+    ) -> impl Future<Output = Result<Vec<OutboxEntry>, String>> + use<> {
         let monitor = self.monitor.clone();
         self.read(move |dbs| {
             let mut found = dbs.iter().map(|db| read_owed(db, outbox, lane, &ids, &monitor));
@@ -79,12 +79,12 @@ impl Journal {
     }
 
     /// How many parcels each lane of each outbox owes.
-    pub fn depths(&self) -> impl Future<Output = Result<Vec<(Outbox, Lane, i64)>, String>> + use<> {
+    pub fn depths(&self) -> impl Future<Output = Result<Vec<(Outbox, Queue, i64)>, String>> + use<> {
         self.read(|dbs| {
             let lanes = [Outbox::Mqtt, Outbox::Sparkplug]
                 .into_iter()
-                .flat_map(|outbox| [Lane::Events, Lane::Records, Lane::Changes].map(|lane| (outbox, lane)));
-            let depth = |(outbox, lane): (Outbox, Lane)| {
+                .flat_map(|outbox| [Queue::Events, Queue::Records, Queue::Changes].map(|lane| (outbox, lane)));
+            let depth = |(outbox, lane): (Outbox, Queue)| {
                 let count = |db: &&Connection| {
                     db.prepare_cached("SELECT count(*) FROM owed WHERE outbox = ? AND lane = ?")?
                         .query_row([outbox as i64, lane as i64], |row| row.get::<_, i64>(0))
@@ -96,12 +96,18 @@ impl Journal {
     }
 
     /// Only an acknowledgement from the receiver is a reason to call this.
-    pub fn confirm(&self, outbox: Outbox, lane: Lane, ids: Range<i64>) {
+    pub fn ack(&self, outbox: Outbox, lane: Queue, ids: Range<i64>) {
         let _ = self.messages.send(Message::Confirm(Confirmed { outbox, lane, ids }));
     }
 }
 
-fn read_owed(db: &Connection, outbox: Outbox, lane: Lane, ids: &Range<i64>, monitor: &Monitor) -> Result<Vec<Parcel>> {
+fn read_owed(
+    db: &Connection,
+    outbox: Outbox,
+    lane: Queue,
+    ids: &Range<i64>,
+    monitor: &Monitor,
+) -> Result<Vec<OutboxEntry>> {
     let mut select =
         db.prepare_cached("SELECT id FROM owed WHERE outbox = ? AND lane = ? AND id >= ? AND id < ? ORDER BY id")?;
     let mut rows = select.query([outbox as i64, lane as i64, ids.start, ids.end])?;
@@ -111,12 +117,12 @@ fn read_owed(db: &Connection, outbox: Outbox, lane: Lane, ids: &Range<i64>, moni
     {
         let id = row.get(0)?;
         let parcel =
-            if lane == Lane::Events { event(db, id) } else { values(db, id, &mut points) }.optional()?.flatten();
+            if lane == Queue::Events { event(db, id) } else { values(db, id, &mut points) }.optional()?.flatten();
         let parcel = parcel.unwrap_or_else(|| {
             let (unconfirmed_events, unconfirmed_values) =
-                (u64::from(lane == Lane::Events), u64::from(lane != Lane::Events));
+                (u64::from(lane == Queue::Events), u64::from(lane != Queue::Events));
             monitor.count(Cause::Damage, Dropped { unconfirmed_events, unconfirmed_values, ..Dropped::default() });
-            Parcel { id, device: "".into(), written: Timestamp::UNIX_EPOCH, content: Content::Values(Vec::new()) }
+            OutboxEntry { id, device: "".into(), written: Timestamp::UNIX_EPOCH, content: Content::Values(Vec::new()) }
         });
         size += parcel.count().max(1);
         parcels.push(parcel);
@@ -124,17 +130,17 @@ fn read_owed(db: &Connection, outbox: Outbox, lane: Lane, ids: &Range<i64>, moni
     Ok(parcels)
 }
 
-fn parcel(id: i64, row: &rusqlite::Row, content: Option<Content>) -> Result<Option<Parcel>> {
+fn parcel(id: i64, row: &rusqlite::Row, content: Option<Content>) -> Result<Option<OutboxEntry>> {
     let (device, written) = (row.get("device")?, Timestamp::from_millisecond(row.get("written")?).unwrap_or_default());
-    Ok(content.map(|content| Parcel { id, device, written, content }))
+    Ok(content.map(|content| OutboxEntry { id, device, written, content }))
 }
 
-fn event(db: &Connection, id: i64) -> Result<Option<Parcel>> {
+fn event(db: &Connection, id: i64) -> Result<Option<OutboxEntry>> {
     let mut select = db.prepare_cached("SELECT device, written, crc, data FROM events WHERE id = ?")?;
     select.query_row([id], |row| parcel(id, row, events::event_of(row)?.map(Content::Event)))
 }
 
-fn values(db: &Connection, id: i64, points: &mut HashMap<i64, Arc<Point>>) -> Result<Option<Parcel>> {
+fn values(db: &Connection, id: i64, points: &mut HashMap<i64, Arc<Point>>) -> Result<Option<OutboxEntry>> {
     let mut describe = db.prepare_cached(&format!("SELECT {POINT_COLUMNS} FROM series WHERE id = ?"))?;
     let mut select = db.prepare_cached(
         "SELECT device, written, block, data FROM chunks JOIN blocks ON blocks.id = block WHERE chunks.id = ?",

@@ -41,10 +41,10 @@ impl Journal {
         let asked = device.clone();
         let points = self.read(move |dbs| missing_points(dbs, &asked)).await.unwrap_or_default();
         points.into_iter().fold(device.batch(), |mut batch, (point, time)| {
-            batch.remember(point, time);
+            batch.restore(point, time);
             batch
         });
-        if !device.table().entries().iter().any(|entry| entry.remembered) {
+        if !device.table().entries().iter().any(|entry| entry.restored) {
             return;
         }
         let mut last_offline = Instant::now();
@@ -55,7 +55,7 @@ impl Journal {
                     last_offline = Instant::now();
                 }
             }
-            device.batch().retire_remembered(|point| is_for_all || point.cadence == Cadence::Continuous);
+            device.batch().remove_restored(|point| is_for_all || point.cadence == Cadence::Continuous);
         }
     }
 }

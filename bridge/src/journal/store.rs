@@ -10,7 +10,7 @@ use super::catalog::{Catalog, Series};
 use super::chunk::Chunk;
 use super::ids::Ids;
 use super::retention::Retention;
-use super::{Lane, Outbox};
+use super::{Outbox, Queue};
 use crate::hub::{Changes, Device, Records};
 use crate::model::message::Object;
 use crate::model::{self, Cadence, Sample};
@@ -33,7 +33,7 @@ pub enum Job {
 #[derive(Debug, Clone)]
 pub struct Confirmed {
     pub outbox: Outbox,
-    pub lane: Lane,
+    pub lane: Queue,
     pub ids: Range<i64>,
 }
 
@@ -66,10 +66,10 @@ impl Store {
         for job in jobs {
             match job {
                 Job::Changes { ids: row_ids, batches } => {
-                    write_changes(rows(Lane::Changes, row_ids), &mut catalog, ids, batches)?
+                    write_changes(rows(Queue::Changes, row_ids), &mut catalog, ids, batches)?
                 }
                 Job::Records { ids: row_ids, device, records } => {
-                    write_records(rows(Lane::Events, row_ids), &mut catalog, ids, device.name(), records)?;
+                    write_records(rows(Queue::Events, row_ids), &mut catalog, ids, device.name(), records)?;
                 }
                 Job::Confirm(confirmed) => confirm(&db, &mut self.retention, confirmed)?,
                 Job::Cleared(device, points) => {
@@ -154,7 +154,7 @@ fn write_records(
         ];
         db.prepare_cached("INSERT INTO events VALUES (?, ?, ?, ?, ?, ?)")?.execute(row)?;
     }
-    rows.lane = Lane::Records;
+    rows.lane = Queue::Records;
     let mut known = std::collections::HashMap::new();
     for record in &records.values {
         let series = match known.get(&Arc::as_ptr(&record.point)) {
@@ -174,7 +174,7 @@ fn write_records(
 struct Rows<'a> {
     db: &'a Connection,
     outboxes: &'a [Outbox],
-    lane: Lane,
+    lane: Queue,
     next_id: i64,
     written: i64,
     /// By block.

@@ -2,6 +2,7 @@ mod failures;
 mod fixture;
 
 use std::path::Path;
+use std::time::Duration;
 
 use jiff::Timestamp;
 use tempfile::TempDir;
@@ -52,13 +53,9 @@ impl Plant {
     async fn open(settings: Settings) -> Self {
         let hub = Arc::new(Hub::default());
         let journal = Journal::open(settings, &hub, vec![Outbox::Mqtt]).unwrap();
-        let rules = Rules {
-            include: None,
-            exclude: Default::default(),
-            writable: Default::default(),
-            patience: Duration::ZERO,
-        };
-        let (device, _) = hub.add("plant", Profile { model: "", methods: &[], events: &[ALARM] }, rules);
+        let rules =
+            Rules { include: None, exclude: Default::default(), writable: Default::default(), timeout: Duration::ZERO };
+        let (device, _) = hub.add("plant", Profile { model: "", methods: &[], events: &[ALARM], secrets: &[] }, rules);
         journal.resume(&device).await.unwrap();
         Self { hub, journal, device }
     }
@@ -96,19 +93,19 @@ impl Plant {
             .collect()
     }
 
-    async fn owed(&self, lane: Lane) -> Vec<Parcel> {
-        let mut parcels: Vec<Parcel> = Vec::new();
+    async fn owed(&self, lane: Queue) -> Vec<OutboxEntry> {
+        let mut parcels: Vec<OutboxEntry> = Vec::new();
         loop {
             let from = parcels.last().map_or(0, |last| last.id + 1);
-            match self.journal.owed(Outbox::Mqtt, lane, from..i64::MAX).await.unwrap() {
+            match self.journal.unacked(Outbox::Mqtt, lane, from..i64::MAX).await.unwrap() {
                 more if more.is_empty() => return parcels,
                 more => parcels.extend(more),
             }
         }
     }
 
-    fn confirm_all(&self, lane: Lane) {
-        self.journal.confirm(Outbox::Mqtt, lane, 0..i64::MAX);
+    fn confirm_all(&self, lane: Queue) {
+        self.journal.ack(Outbox::Mqtt, lane, 0..i64::MAX);
     }
 
     /// About 100 kB of values.
@@ -190,16 +187,16 @@ async fn only_what_is_unconfirmed_is_owed_after_a_restart() {
     let folder = TempDir::new().unwrap();
     let plant = Plant::open(settings(folder.path())).await;
     plant.device.record(Records::of_events(vec![alarm(1), alarm(2)]).with_cursor("log", &2)).await;
-    let first = plant.owed(Lane::Events).await[0].id;
-    plant.journal.confirm(Outbox::Mqtt, Lane::Events, first..first + 1);
+    let first = plant.owed(Queue::Events).await[0].id;
+    plant.journal.ack(Outbox::Mqtt, Queue::Events, first..first + 1);
     plant.set(number("flow"), Reading::good(1.0), second(0));
     plant.journal.close().await;
 
     let plant = Plant::open(settings(folder.path())).await;
     assert!(
-        matches!(&plant.owed(Lane::Events).await[..], [Parcel { content: Content::Event(event), .. }] if *event == alarm(2))
+        matches!(&plant.owed(Queue::Events).await[..], [OutboxEntry { content: Content::Event(event), .. }] if *event == alarm(2))
     );
-    assert_eq!((plant.owed(Lane::Changes).await.len(), plant.events().await.len()), (1, 2));
+    assert_eq!((plant.owed(Queue::Changes).await.len(), plant.events().await.len()), (1, 2));
     assert_eq!(plant.device.cursor("log"), Some(2));
 }
 
@@ -209,13 +206,13 @@ async fn a_full_journal_drops_confirmed_values_first_and_unconfirmed_events_last
     let folder = TempDir::new().unwrap();
     let plant = Plant::open(Settings { max_bytes: MAX_BYTES, ..settings(folder.path()) }).await;
     plant.device.record(Records::of_events(vec![alarm(0)])).await;
-    plant.confirm_all(Lane::Events);
+    plant.confirm_all(Queue::Events);
     plant.device.record(Records::of_events(vec![alarm(1)])).await;
     let mut stages = Vec::new();
     for round in 0..30 {
         plant.fill(round).await;
         if round < 12 {
-            plant.confirm_all(Lane::Changes);
+            plant.confirm_all(Queue::Changes);
         }
         let Dropped { values, events, unconfirmed_values, unconfirmed_events } = plant.journal.health().dropped;
         stages.push([values > 0, values == 1200, events > 0, unconfirmed_values > 0, unconfirmed_events > 0]);
@@ -223,7 +220,7 @@ async fn a_full_journal_drops_confirmed_values_first_and_unconfirmed_events_last
     assert!(stages.iter().all(|stage| stage.is_sorted_by(|earlier, later| earlier >= later)), "{stages:?}");
     assert_eq!(stages[29], [true, true, true, true, false]);
     assert_eq!(plant.events().await, [alarm(1)]);
-    let owed: usize = plant.owed(Lane::Changes).await.iter().map(Parcel::count).sum();
+    let owed: usize = plant.owed(Queue::Changes).await.iter().map(OutboxEntry::count).sum();
     assert_eq!(owed as u64 + plant.journal.health().dropped.unconfirmed_values, 1800, "every drop is counted");
     plant.journal.close().await;
     assert!(folder.path().join(file::NAME).metadata().unwrap().len() <= MAX_BYTES);
@@ -236,7 +233,7 @@ async fn age_drops_only_what_is_confirmed_and_the_space_is_given_back() {
     for round in 0..20 {
         plant.fill(round).await;
     }
-    plant.confirm_all(Lane::Changes);
+    plant.confirm_all(Queue::Changes);
     plant.fill(20).await;
     plant.journal.close().await;
     let size = || folder.path().join(file::NAME).metadata().unwrap().len();
@@ -263,7 +260,7 @@ async fn points_that_a_silent_device_had_come_back_as_bad_and_not_back_in_time()
     // A crash may have cost the journal a later result than this.
     plant.set(number("result").with_cadence(Cadence::Occasional), Reading::good(1.0), second(0));
     let removed = plant.device.batch().define(number("removed")).unwrap();
-    plant.device.batch().retire(removed);
+    plant.device.batch().remove(removed);
     plant.journal.close().await;
 
     let plant = Plant::open(settings(folder.path())).await;
@@ -277,7 +274,7 @@ async fn points_that_a_silent_device_had_come_back_as_bad_and_not_back_in_time()
     assert!(sample("result").unwrap().time > second(0));
     assert_eq!((sample("sum").unwrap().time, sample("removed")), (second(0), None));
     plant.set(Point::new("flow", "", ValueType::Text), Reading::good("changed"), ahead);
-    plant.device.batch().retire_remembered(|_| true);
+    plant.device.batch().remove_restored(|_| true);
     assert_eq!(sample("flow").unwrap().reading, Reading::good("changed"));
     assert_eq!(sample("result").unwrap().reading.quality(), Quality::Undefined);
 }

@@ -13,7 +13,7 @@ use futures_util::future::try_join_all;
 use jiff::{SignedDuration, Timestamp};
 
 use super::{Direction, Journal, Query, Slice};
-use crate::hub::{Device, Page};
+use crate::hub::{ArchiveError, Device, Page};
 use crate::model::{Event, Point, Record};
 
 /// The most pages of an archive that one call reads.
@@ -112,7 +112,7 @@ async fn join<T: Timed, K, A>(
 ) -> Result<Slice<T>, String>
 where
     K: Future<Output = Result<Slice<T>, String>>,
-    A: Future<Output = Result<Page<T>, String>>,
+    A: Future<Output = Result<Page<T>, ArchiveError>>,
 {
     let Span { start, end } = query.span;
     if start >= end {
@@ -155,9 +155,9 @@ where
 /// One page, held to its promises.
 async fn read_page<T: Timed, A>(archived: impl Fn(Span) -> A, span: Span) -> Result<Page<T>, String>
 where
-    A: Future<Output = Result<Page<T>, String>>,
+    A: Future<Output = Result<Page<T>, ArchiveError>>,
 {
-    let Page { mut items, resume } = archived(span.clone()).await?;
+    let Page { mut items, resume } = archived(span.clone()).await.map_err(|error| error.to_string())?;
     let resume = resume.filter(|&resume| resume < span.end);
     if resume.is_some_and(|resume| resume <= span.start) {
         return Err(format!("the device's archive does not get past {}: ask for a later time", span.start));
@@ -168,7 +168,7 @@ where
 
 async fn read_forward<T: Timed, A>(archived: impl Fn(Span) -> A, query: &Query) -> Result<Slice<T>, String>
 where
-    A: Future<Output = Result<Page<T>, String>>,
+    A: Future<Output = Result<Page<T>, ArchiveError>>,
 {
     let page = read_page(archived, query.span.clone()).await?;
     Ok(nearest(page.items, page.resume.map(|resume| resume..query.span.end), query))
@@ -177,7 +177,7 @@ where
 /// An archive only pages forward, so this reads ever earlier and wider windows until one holds something.
 async fn read_backward<T: Timed, A>(archived: impl Fn(Span) -> A, query: &Query) -> Result<Slice<T>, String>
 where
-    A: Future<Output = Result<Page<T>, String>>,
+    A: Future<Output = Result<Page<T>, ArchiveError>>,
 {
     let (mut rest, mut width, mut pages, mut items) = (query.span.clone(), HOUR, 0..MAX_PAGES, Vec::new());
     while items.is_empty() && !rest.is_empty() {
@@ -210,7 +210,7 @@ async fn read_end_of<T: Timed, A>(
     pages: &mut Range<usize>,
 ) -> Result<Option<(Timestamp, Vec<T>)>, String>
 where
-    A: Future<Output = Result<Page<T>, String>>,
+    A: Future<Output = Result<Page<T>, ArchiveError>>,
 {
     let (mut from, mut items) = (window.start, Vec::new());
     for (count, _) in (1..).zip(pages) {

@@ -13,7 +13,7 @@ use super::health::{Cause, Monitor};
 use super::ids::Ids;
 use super::storage::Storage;
 use super::store::{Confirmed, Job};
-use crate::hub::{Changes, Device, Hub, Keeper, Records};
+use crate::hub::{Changes, Device, Hub, JournalSink, Records};
 
 /// Half of the second that a power cut may cost. The other half is the disk's.
 const GATHER: Duration = Duration::from_millis(500);
@@ -25,7 +25,7 @@ const MAX_WAITING: usize = 500_000;
 
 pub enum Message {
     Changes(Arc<Changes>),
-    Seal(Range<i64>),
+    Checkpoint(Range<i64>),
     Records(Arc<Device>, Records, oneshot::Sender<()>),
     Confirm(Confirmed),
     Cleared(Arc<str>, Vec<Arc<str>>),
@@ -57,8 +57,8 @@ impl Intake {
     }
 }
 
-impl Keeper for Intake {
-    fn keep_changes(&self, changes: &Arc<Changes>) {
+impl JournalSink for Intake {
+    fn store_changes(&self, changes: &Arc<Changes>) {
         // Descriptions always go through: without them, later values would be filed under an old unit.
         let describes = || changes.points.iter().any(|change| change.described);
         let limit = if self.waiting.load(Relaxed) >= MAX_WAITING && describes() { usize::MAX } else { MAX_WAITING };
@@ -67,11 +67,11 @@ impl Keeper for Intake {
         }
     }
 
-    fn seal(&self, numbers: Range<i64>) {
-        let _ = self.messages.send(Message::Seal(numbers));
+    fn checkpoint(&self, numbers: Range<i64>) {
+        let _ = self.messages.send(Message::Checkpoint(numbers));
     }
 
-    fn keep_records(&self, device: &Arc<Device>, records: Records, kept: oneshot::Sender<()>) {
+    fn store_records(&self, device: &Arc<Device>, records: Records, kept: oneshot::Sender<()>) {
         if self.admit(records.values.len(), records.events.len(), 2 * MAX_WAITING) {
             let _ = self.messages.send(Message::Records(device.clone(), records, kept));
         }
@@ -150,7 +150,7 @@ impl Writer {
                     self.seal();
                 }
             }
-            Message::Seal(numbers) => {
+            Message::Checkpoint(numbers) => {
                 let batches = std::mem::take(&mut self.unsealed);
                 (self.unsealed_count, self.seal_at, self.is_sealing) = (0, None, false);
                 self.add(Job::Changes { ids: Ids::rows_before(numbers.end), batches }, Duration::ZERO);
@@ -186,7 +186,7 @@ impl Writer {
 
     fn seal(&mut self) {
         if !std::mem::replace(&mut self.is_sealing, true) {
-            self.hub.seal(self.storage.ids.next_rows().end);
+            self.hub.checkpoint(self.storage.ids.next_rows().end);
         }
     }
 
@@ -220,7 +220,7 @@ impl Writer {
             if let Job::Records { device, records, .. } = job
                 && !records.is_empty()
             {
-                device.announce(records);
+                device.publish_records(records);
                 self.recorded.send_modify(|_| {});
             }
         }

@@ -9,7 +9,7 @@ use super::{Input, Limits, Point, PointId, Value, ValueType};
 pub type Fields = Vec<(&'static str, Value)>;
 
 /// What a command gave back, or why it failed.
-pub type Verdict = Result<Fields, Refusal>;
+pub type CommandResult = Result<Fields, CommandError>;
 
 /// Something that a device can be asked to do, other than take a value.
 #[derive(Debug)]
@@ -19,7 +19,7 @@ pub struct Method {
     pub arguments: &'static [Argument],
     /// The fields that a successful verdict may have.
     pub results: &'static [(&'static str, ValueType)],
-    pub guard: Guard,
+    pub guard: WritableName,
 }
 
 #[derive(Debug)]
@@ -33,7 +33,7 @@ pub struct Argument {
 
 /// The name that `writable` must match before a method is called.
 #[derive(Debug, Clone, Copy)]
-pub enum Guard {
+pub enum WritableName {
     /// The method's own.
     OwnName,
     /// That of the point which the method acts on: `prefix`, then the text of `argument`.
@@ -76,7 +76,7 @@ impl fmt::Display for Action {
             Self::Call { method, arguments } => {
                 write!(f, "call {}", method.name)?;
                 arguments.0.iter().try_for_each(|(name, value)| match method.guard {
-                    Guard::Point { argument, .. } if argument == *name => write!(f, " {name} = {value}"),
+                    WritableName::Point { argument, .. } if argument == *name => write!(f, " {name} = {value}"),
                     _ => write!(f, " {name} = {}", shown(value)),
                 })
             }
@@ -108,17 +108,17 @@ pub struct Origin {
 pub struct Identity {
     /// `None` for an anonymous client, and for those of somebody else's broker.
     pub user: Option<Arc<str>>,
-    pub level: Level,
+    pub level: Permission,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Level {
+pub enum Permission {
     None,
     Read,
     Write,
 }
 
-impl Level {
+impl Permission {
     pub fn name(self) -> &'static str {
         match self {
             Self::None => "none",
@@ -138,13 +138,13 @@ impl fmt::Display for Origin {
 
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[error("{}: {message}", kind.name())]
-pub struct Refusal {
-    pub kind: RefusalKind,
+pub struct CommandError {
+    pub kind: CommandErrorKind,
     pub message: String,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum RefusalKind {
+pub enum CommandErrorKind {
     /// Nobody may.
     Denied,
     /// This user may not.
@@ -161,9 +161,9 @@ pub enum RefusalKind {
     Unconfirmed,
 }
 
-impl RefusalKind {
-    pub fn because(self, message: impl Into<String>) -> Refusal {
-        Refusal { kind: self, message: message.into() }
+impl CommandErrorKind {
+    pub fn because(self, message: impl Into<String>) -> CommandError {
+        CommandError { kind: self, message: message.into() }
     }
 
     pub fn name(self) -> &'static str {

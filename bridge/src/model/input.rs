@@ -43,7 +43,7 @@ impl Input {
             Self::List(given) => convert_each(given, wanted, convert_somehow),
         };
         converted.ok_or_else(|| {
-            let cure = match wanted {
+            let hint = match wanted {
                 ValueType::Number => "a finite number, such as -13.7",
                 ValueType::Integer => "a whole number",
                 ValueType::Boolean => "true or false",
@@ -56,7 +56,7 @@ impl Input {
                 Self::Typed(given) | Self::Loose(given) => given.to_string().chars().take(40).collect(),
                 Self::List(_) => "the list".into(),
             };
-            format!("{shown} is not of type {}: give {cure}", wanted.name())
+            format!("{shown} is not of type {}: give {hint}", wanted.name())
         })
     }
 }

@@ -5,7 +5,7 @@
 use jiff::Timestamp;
 use serde::Serialize;
 
-use super::{Event, Limits, Point, Record, Sample, Unit, Value, ValueType, Verdict};
+use super::{CommandResult, Event, Limits, Point, Record, Sample, Unit, Value, ValueType};
 
 /// A JSON object that is being appended to a buffer. It is closed when dropped.
 pub struct Object<'a> {
@@ -124,11 +124,11 @@ impl<'a> Object<'a> {
     }
 
     /// The fields of a command's result. `id` is the caller's own, of whatever type.
-    pub fn result(&mut self, id: &serde_json::Value, target: &str, verdict: &Verdict) -> &mut Self {
-        self.field("id", id).field("target", target).field("ok", &verdict.is_ok());
-        match verdict {
+    pub fn result(&mut self, id: &serde_json::Value, target: &str, result: &CommandResult) -> &mut Self {
+        self.field("id", id).field("target", target).field("ok", &result.is_ok());
+        match result {
             Ok(fields) => fields.iter().fold(self, |object, (name, value)| object.field(name, value)),
-            Err(refusal) => self.field("error", refusal.kind.name()).field("message", &refusal.message),
+            Err(error) => self.field("error", error.kind.name()).field("message", &error.message),
         }
     }
 }

@@ -1,22 +1,25 @@
 //! What devices, the hub and the outputs talk about. Imports nothing else of ours.
 
 mod command;
+pub mod csv;
 mod excerpt;
+mod globs;
 mod input;
 pub mod message;
 pub mod payload;
 mod point;
 mod record;
 mod sample;
-pub mod sheet;
 mod unit;
 
 pub use command::{
-    Action, Argument, Arguments, Fields, Guard, Identity, Level, Method, Origin, Refusal, RefusalKind, Request, Verdict,
+    Action, Argument, Arguments, CommandError, CommandErrorKind, CommandResult, Fields, Identity, Method, Origin,
+    Permission, Request, WritableName,
 };
 pub use excerpt::excerpt;
+pub use globs::Globs;
 pub use input::Input;
-pub use point::{Cadence, Limits, Medium, Place, Point, PointId, Role, WriteRule};
+pub use point::{Cadence, FolderPath, Limits, Medium, Point, PointId, Role, WriteRule};
 pub use record::{Event, EventType, Record};
 pub use sample::{Flags, Grade, Quality, Reading, Sample, Value, ValueType};
 pub use unit::Unit;

@@ -6,8 +6,8 @@ use std::fmt;
 use serde::de::{Deserialize, Deserializer, MapAccess, Visitor};
 use serde_json::{Value as Json, value::RawValue};
 
-use super::RefusalKind::WrongType;
-use super::{Input, Refusal, Request, excerpt};
+use super::CommandErrorKind::WrongType;
+use super::{CommandError, Input, Request, excerpt};
 
 pub const MAX_BYTES: usize = 16 << 10;
 
@@ -21,7 +21,7 @@ pub enum Verb {
 pub struct Command {
     /// The caller's own, to be echoed in the result. Null if it gave none.
     pub id: Json,
-    pub request: Result<Request, Refusal>,
+    pub request: Result<Request, CommandError>,
 }
 
 /// A key, and its value as it was written.
@@ -48,7 +48,7 @@ pub fn read(verb: Verb, target: &str, payload: &[u8]) -> Command {
             (Verb::Call, Some(_)) => Err("a call takes nothing, or a JSON object of arguments".into()),
         }
     });
-    Command { id, request: request.map_err(|cure| WrongType.because(cure)) }
+    Command { id, request: request.map_err(|hint| WrongType.because(hint)) }
 }
 
 /// A Windows console sends a byte order mark, UTF-16 or Windows-1251, and a C program its closing zero.

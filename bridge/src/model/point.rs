@@ -23,7 +23,7 @@ pub struct Point {
     pub label: Box<str>,
     pub value_type: ValueType,
     pub unit: Option<Unit>,
-    pub place: Place,
+    pub place: FolderPath,
     pub cadence: Cadence,
     pub role: Role,
     /// Present if the point can be written. The hub takes it away unless the user's `writable` allows it.
@@ -37,7 +37,7 @@ impl Point {
             label: label.trim().into(),
             value_type,
             unit: None,
-            place: Place::default(),
+            place: FolderPath::default(),
             cadence: Cadence::Continuous,
             role: Role::Measurement,
             write: None,
@@ -56,7 +56,7 @@ impl Point {
         Self { role, ..self }
     }
 
-    pub fn placed(self, place: &Place) -> Self {
+    pub fn placed(self, place: &FolderPath) -> Self {
         Self { place: place.clone(), ..self }
     }
 
@@ -129,9 +129,9 @@ pub struct Folder {
 
 /// The folders that lead to a point, outermost first. Shared by all the points of a folder.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
-pub struct Place(Arc<[Folder]>);
+pub struct FolderPath(Arc<[Folder]>);
 
-impl Place {
+impl FolderPath {
     /// The place one folder further in.
     pub fn join(&self, key: &str, title: &str) -> Self {
         let title = if title.trim().is_empty() { key } else { title.trim() };

@@ -32,7 +32,7 @@ impl Address {
         let (authority, path) = rest.split_at(rest.find('/').unwrap_or(rest.len()));
         let (host, port) = split_port(authority)?;
         if port == Some(0) {
-            return Err(PORT_CURE.into());
+            return Err(PORT_HINT.into());
         }
         if !path.bytes().all(|byte| byte.is_ascii_graphic()) {
             return Err("percent-encode the blanks and non-Latin letters in the URL's path".into());
@@ -56,22 +56,22 @@ impl fmt::Display for Address {
 
 /// An address to listen on. Port 0 lets the system choose.
 pub fn listen_address(text: &str, default_port: u16) -> Result<SocketAddr, String> {
-    let cure = || format!("give an IP address of this machine and a port, such as \"127.0.0.1:{default_port}\"");
-    let (host, port) = split_port(text.trim()).map_err(|_| cure())?;
+    let hint = || format!("give an IP address of this machine and a port, such as \"127.0.0.1:{default_port}\"");
+    let (host, port) = split_port(text.trim()).map_err(|_| hint())?;
     let ip: IpAddr = if host.eq_ignore_ascii_case("localhost") {
         Ipv4Addr::LOCALHOST.into()
     } else {
-        host.parse().map_err(|_| cure())?
+        host.parse().map_err(|_| hint())?
     };
     Ok(SocketAddr::new(ip, port.unwrap_or(default_port)))
 }
 
-const PORT_CURE: &str = "a port is a number from 1 to 65535";
+const PORT_HINT: &str = "a port is a number from 1 to 65535";
 
 fn split_port(authority: &str) -> Result<(&str, Option<u16>), String> {
     let (host, port) = match authority.rsplit_once(':') {
         Some((host, port)) if !authority.ends_with(']') && authority.parse::<Ipv6Addr>().is_err() => {
-            (host, Some(port.parse().map_err(|_| PORT_CURE)?))
+            (host, Some(port.parse().map_err(|_| PORT_HINT)?))
         }
         _ => (authority, None),
     };
@@ -79,14 +79,14 @@ fn split_port(authority: &str) -> Result<(&str, Option<u16>), String> {
 }
 
 fn checked_host(host: &str) -> Result<String, String> {
-    let cure = || format!("{} is neither a host name nor an IP address such as 192.168.1.3", excerpt(host, 60));
+    let hint = || format!("{} is neither a host name nor an IP address such as 192.168.1.3", excerpt(host, 60));
     if host.bytes().all(|byte| byte.is_ascii_digit() || byte == b'.') {
         // Front panels show 192.168.001.010. The system's resolver would take 010 for octal, and reach another device.
-        let octets = host.split('.').map(str::parse::<u8>).collect::<Result<Vec<_>, _>>().map_err(|_| cure())?;
-        return <[u8; 4]>::try_from(octets).map(|octets| Ipv4Addr::from(octets).to_string()).map_err(|_| cure());
+        let octets = host.split('.').map(str::parse::<u8>).collect::<Result<Vec<_>, _>>().map_err(|_| hint())?;
+        return <[u8; 4]>::try_from(octets).map(|octets| Ipv4Addr::from(octets).to_string()).map_err(|_| hint());
     }
     let is_name = host.len() <= 253 && host.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._".contains(&byte));
-    if is_name || host.parse::<Ipv6Addr>().is_ok() { Ok(host.to_ascii_lowercase()) } else { Err(cure()) }
+    if is_name || host.parse::<Ipv6Addr>().is_ok() { Ok(host.to_ascii_lowercase()) } else { Err(hint()) }
 }
 
 #[cfg(test)]

@@ -1,8 +1,10 @@
 //! What drivers and outputs both need of the network.
 
+mod accept;
 mod address;
 mod backoff;
-mod door;
+mod listener;
+pub mod mqtt;
 pub mod tls;
 
 use std::io;
@@ -11,9 +13,10 @@ use std::net::SocketAddr;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 
+pub use accept::{OpenConnections, accept_loop};
 pub use address::{Address, listen_address};
 pub use backoff::Backoff;
-pub use door::Door;
+pub use listener::Listener;
 
 /// A connection, encrypted or not.
 pub trait Stream: AsyncRead + AsyncWrite + Send + Unpin + 'static {}

@@ -1,7 +1,6 @@
 //! TLS for outgoing connections. A certificate is always verified, and each failure names the setting that cures it.
 
-use std::io::{self, Read};
-use std::path::Path;
+use std::io;
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
@@ -14,11 +13,9 @@ use tokio_rustls::TlsConnector;
 use tokio_rustls::client::TlsStream;
 
 use super::Address;
-use crate::config::{Mistake, Section};
+use crate::config::{ConfigError, Section};
 
 const KEYS: [&str; 4] = ["ca", "cert", "key", "tls_name"];
-/// Several times the size of all public authorities together.
-const MAX_FILE: u64 = 4 << 20;
 
 /// The way to one server.
 #[derive(Clone)]
@@ -30,10 +27,10 @@ pub struct Connector {
 
 impl Connector {
     /// From `ca`, `cert`, `key` and `tls_name`. `None` if the address lacks the `secure` scheme, and so needs none of them.
-    pub fn read(section: &Section, address: &Address, secure: &str) -> Result<Option<Self>, Mistake> {
+    pub fn read(section: &Section, address: &Address, secure: &str) -> Result<Option<Self>, ConfigError> {
         if address.scheme != secure {
-            let cure = format!("has no effect without TLS: start the address with {secure}://, or remove this key");
-            return KEYS.iter().find(|key| section.has(key)).map_or(Ok(None), |key| Err(section.mistake(key, cure)));
+            let hint = format!("has no effect without TLS: start the address with {secure}://, or remove this key");
+            return KEYS.iter().find(|key| section.has(key)).map_or(Ok(None), |key| Err(section.error(key, hint)));
         }
         let parse = |name: &str| ServerName::try_from(name.to_ascii_lowercase()).ok();
         let name = if section.has("tls_name") {
@@ -41,7 +38,7 @@ impl Connector {
         } else {
             parse(&address.host)
         };
-        let name = name.ok_or_else(|| section.mistake("tls_name", "give the host name that the certificate is for"))?;
+        let name = name.ok_or_else(|| section.error("tls_name", "give the host name that the certificate is for"))?;
         Ok(Some(Self { config: client_config(section)?.into(), name }))
     }
 
@@ -50,10 +47,10 @@ impl Connector {
         if let ServerName::DnsName(name) = &self.name { Some(name.as_ref()) } else { None }
     }
 
-    /// A server that does not speak TLS may just stay silent, which `patience` brings to light.
-    pub async fn secure(&self, stream: TcpStream, patience: Duration) -> io::Result<TlsStream<TcpStream>> {
+    /// A server that does not speak TLS may just stay silent, which `timeout` brings to light.
+    pub async fn secure(&self, stream: TcpStream, timeout: Duration) -> io::Result<TlsStream<TcpStream>> {
         let handshake = TlsConnector::from(self.config.clone()).connect(self.name.clone(), stream);
-        let cause = match tokio::time::timeout(patience, handshake).await {
+        let cause = match tokio::time::timeout(timeout, handshake).await {
             Ok(Ok(stream)) => return Ok(stream),
             Ok(Err(error)) => explain(&error).unwrap_or_else(|| {
                 format!("the TLS handshake was cut off ({error}): {PLAIN}; if it wants a client certificate, check `cert` and `key`")
@@ -69,10 +66,10 @@ fn provider() -> Arc<rustls::crypto::CryptoProvider> {
     rustls::crypto::ring::default_provider().into()
 }
 
-fn client_config(section: &Section) -> Result<ClientConfig, Mistake> {
+fn client_config(section: &Section) -> Result<ClientConfig, ConfigError> {
     let builder = ClientConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
-    let roots = load(section, "ca", authorities)?.unwrap_or_else(|| SYSTEM_ROOTS.clone());
-    let builder = builder.map_err(|error| section.mistake("ca", error))?.with_root_certificates(roots);
+    let roots = section.file("ca", authorities)?.unwrap_or_else(|| SYSTEM_ROOTS.clone());
+    let builder = builder.map_err(|error| section.error("ca", error))?.with_root_certificates(roots);
     match own_identity(section)? {
         None => Ok(builder.with_no_client_auth()),
         Some((chain, key)) => builder.with_client_auth_cert(chain, key).map_err(|error| unusable_key(section, &error)),
@@ -80,27 +77,29 @@ fn client_config(section: &Section) -> Result<ClientConfig, Mistake> {
 }
 
 /// The TLS of a listener, if its section has `cert` and `key`.
-pub fn acceptor(section: &Section) -> Result<Option<tokio_rustls::TlsAcceptor>, Mistake> {
+pub fn acceptor(section: &Section) -> Result<Option<tokio_rustls::TlsAcceptor>, ConfigError> {
     let Some((chain, key)) = own_identity(section)? else { return Ok(None) };
     let builder = rustls::ServerConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
     let config = builder.and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, key));
     config.map(|config| Some(Arc::new(config).into())).map_err(|error| unusable_key(section, &error))
 }
 
-fn own_identity(section: &Section) -> Result<Option<(Vec<CertificateDer<'static>>, PrivateKeyDer<'static>)>, Mistake> {
-    match (load(section, "cert", own_chain)?, load(section, "key", private_key)?) {
-        (Some(_), None) => Err(section.mistake("cert", "needs its private key: add `key`")),
-        (None, Some(_)) => Err(section.mistake("key", "needs its certificate: add `cert`")),
+fn own_identity(
+    section: &Section,
+) -> Result<Option<(Vec<CertificateDer<'static>>, PrivateKeyDer<'static>)>, ConfigError> {
+    match (section.file("cert", own_chain)?, section.file("key", private_key)?) {
+        (Some(_), None) => Err(section.error("cert", "needs its private key: add `key`")),
+        (None, Some(_)) => Err(section.error("key", "needs its certificate: add `cert`")),
         (chain, key) => Ok(chain.zip(key)),
     }
 }
 
-fn unusable_key(section: &Section, error: &Error) -> Mistake {
-    let cure = match error {
+fn unusable_key(section: &Section, error: &Error) -> ConfigError {
+    let hint = match error {
         Error::InconsistentKeys(_) => "does not belong to `cert`: give the key that the certificate was issued for",
         _ => "cannot be used: give an RSA key of 2048 to 4096 bits, or a P-256, P-384 or Ed25519 key",
     };
-    section.mistake("key", cure)
+    section.error("key", hint)
 }
 
 static SYSTEM_ROOTS: LazyLock<Arc<RootCertStore>> = LazyLock::new(|| {
@@ -108,28 +107,6 @@ static SYSTEM_ROOTS: LazyLock<Arc<RootCertStore>> = LazyLock::new(|| {
     roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
     roots.into()
 });
-
-pub fn load<T>(
-    section: &Section,
-    key: &str,
-    parse: fn(Vec<u8>) -> Result<T, &'static str>,
-) -> Result<Option<T>, Mistake> {
-    let Some(path) = section.path(key)? else { return Ok(None) };
-    let bytes = contents(&path).map_err(|error| section.mistake(key, format!("cannot read {path:?}: {error}")))?;
-    parse(bytes).map(Some).map_err(|cure| section.mistake(key, format!("{path:?} {cure}")))
-}
-
-fn contents(path: &Path) -> io::Result<Vec<u8>> {
-    let mut bytes = Vec::new();
-    if std::fs::File::open(path)?.take(MAX_FILE).read_to_end(&mut bytes)? as u64 == MAX_FILE {
-        return Err(io::Error::other("it is too large for a certificate or a key"));
-    }
-    // Windows saves text with a byte order mark, and often as UTF-16.
-    Ok(match encoding_rs::Encoding::for_bom(&bytes) {
-        Some((encoding, _)) => encoding.decode(&bytes).0.into_owned().into_bytes(),
-        None => bytes,
-    })
-}
 
 const NO_CERTIFICATE: &str = "holds no X.509 v3 certificate: give one in PEM or DER";
 

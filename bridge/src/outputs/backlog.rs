@@ -13,9 +13,9 @@ use futures_util::{FutureExt, StreamExt};
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep_until};
 
-use super::mqtt::client::{Connection, Fence};
-use crate::hub::Seal;
-use crate::journal::{Journal, Lane, Outbox, Parcel};
+use crate::hub::Checkpoint;
+use crate::journal::{Journal, Outbox, OutboxEntry, Queue};
+use crate::net::mqtt::{Connection, Fence};
 
 /// How much of a second's allowance goes out at once.
 const BURST: Duration = Duration::from_millis(40);
@@ -28,9 +28,9 @@ pub struct Backlog {
     recorded: watch::Receiver<u64>,
     generation: u64,
     lanes: [LaneState; 3],
-    reads: FuturesUnordered<BoxFuture<'static, (Lane, Vec<Parcel>)>>,
+    reads: FuturesUnordered<BoxFuture<'static, (Queue, Vec<OutboxEntry>)>>,
     /// Seals of the feed that wait for the broker to have received their changes.
-    seals: VecDeque<(Seal, Fence)>,
+    seals: VecDeque<(Checkpoint, Fence)>,
     has_had_a_whole_seal: bool,
     changes_rest_until: Instant,
     /// The time that one message costs, and how much is spent.
@@ -45,7 +45,7 @@ struct LaneState {
     may_have_more: bool,
     is_reading: bool,
     must_rewind: bool,
-    parcels: VecDeque<Parcel>,
+    parcels: VecDeque<OutboxEntry>,
     /// Parcels that are taken and not settled yet.
     under_way: usize,
 }
@@ -72,28 +72,28 @@ impl Backlog {
     }
 
     /// To be called when all that the seal covers has been published.
-    pub fn sealed(&mut self, seal: Seal, connection: &Connection) {
+    pub fn sealed(&mut self, seal: Checkpoint, connection: &Connection) {
         // The first seals of a connection tell of the outage before it.
-        if !seal.whole && self.has_had_a_whole_seal {
+        if !seal.is_complete && self.has_had_a_whole_seal {
             self.changes_rest_until = Instant::now() + AFTER_SKIPPING;
         }
-        self.has_had_a_whole_seal |= seal.whole;
+        self.has_had_a_whole_seal |= seal.is_complete;
         self.seals.push_back((seal, connection.fence()));
     }
 
     /// Confirms the live changes that the broker has received.
     pub fn settle_seals(&mut self, connection: &Connection) {
         while let Some((seal, _)) = self.seals.pop_front_if(|(_, fence)| connection.has_passed(*fence)) {
-            let changes = &mut self.lanes[Lane::Changes as usize];
-            (changes.ids.end, changes.may_have_more) = (seal.numbers.end, changes.may_have_more || !seal.whole);
-            if seal.whole {
-                self.journal.confirm(self.outbox, Lane::Changes, seal.numbers);
+            let changes = &mut self.lanes[Queue::Changes as usize];
+            (changes.ids.end, changes.may_have_more) = (seal.ids.end, changes.may_have_more || !seal.is_complete);
+            if seal.is_complete {
+                self.journal.ack(self.outbox, Queue::Changes, seal.ids);
             }
         }
     }
 
     /// The next parcel of a lane, if one is at hand. Each that is taken must be [settled](Self::settle).
-    pub fn take(&mut self, lane: Lane) -> Option<Parcel> {
+    pub fn take(&mut self, lane: Queue) -> Option<OutboxEntry> {
         let state = &mut self.lanes[lane as usize];
         if state.must_rewind {
             state.parcels.clear();
@@ -106,20 +106,20 @@ impl Backlog {
         if state.parcels.is_empty() && !state.is_reading && std::mem::take(&mut state.may_have_more) {
             state.is_reading = true;
             // After an error the journal has said why, and it announces its recovery.
-            let read = self.journal.owed(self.outbox, lane, state.ids.clone());
+            let read = self.journal.unacked(self.outbox, lane, state.ids.clone());
             self.reads.push(read.map(move |parcels| (lane, parcels.unwrap_or_default())).boxed());
         }
         let parcel =
-            state.parcels.pop_front_if(|_| lane != Lane::Changes || self.changes_rest_until <= Instant::now())?;
+            state.parcels.pop_front_if(|_| lane != Queue::Changes || self.changes_rest_until <= Instant::now())?;
         state.under_way += 1;
         Some(parcel)
     }
 
     /// A parcel that is not delivered stays owed, for the next connection or [`Self::rewind`].
-    pub fn settle(&mut self, lane: Lane, id: i64, is_delivered: bool) {
+    pub fn settle(&mut self, lane: Queue, id: i64, is_delivered: bool) {
         self.lanes[lane as usize].under_way -= 1;
         if is_delivered {
-            self.journal.confirm(self.outbox, lane, id..id + 1);
+            self.journal.ack(self.outbox, lane, id..id + 1);
         }
     }
 
@@ -155,7 +155,7 @@ impl Backlog {
                 (state.parcels, state.is_reading) = (parcels.into(), false);
             }
             Ok(()) = self.recorded.changed() => {
-                self.lanes[..Lane::Changes as usize].iter_mut().for_each(|state| state.may_have_more = true);
+                self.lanes[..Queue::Changes as usize].iter_mut().for_each(|state| state.may_have_more = true);
                 // A file that is back after a failure may owe rows from before the ones that were read meanwhile.
                 if std::mem::replace(&mut self.generation, *self.recorded.borrow()) != self.generation {
                     self.rewind();

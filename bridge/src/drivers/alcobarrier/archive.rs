@@ -11,7 +11,7 @@ use jiff::{SignedDuration, Timestamp};
 
 use super::Breathalyser;
 use super::memory::Landmark;
-use crate::hub::{Archive, Page};
+use crate::hub::{Archive, ArchiveError, Page};
 use crate::model::Event;
 
 const MAX_BOOKMARKS: usize = 16;
@@ -54,11 +54,12 @@ impl Archive for Breathalyser {
         true
     }
 
-    async fn events(&self, span: Range<Timestamp>) -> Result<Page<Event>, String> {
+    async fn events(&self, span: Range<Timestamp>) -> Result<Page<Event>, ArchiveError> {
         let bookmarked = self.bookmarks.lock().iter().find(|(rest, _)| *rest == span).map(|(_, pass)| pass.clone());
         let mut pass = bookmarked.unwrap_or_else(|| Pass::from(span.start));
         let stretch = self.read_on(pass.last.as_ref(), pass.time).await;
-        let stretch = stretch.map_err(|failure| format!("the event memory cannot be read: {failure}"))?;
+        let stretch = stretch
+            .map_err(|failure| ArchiveError::Unavailable(format!("the event memory cannot be read: {failure}")))?;
         for entry in stretch.entries {
             pass.last = Some(entry.landmark.clone());
             let event = entry.into_event(&self.timing.zone, pass.time, self.device_now());

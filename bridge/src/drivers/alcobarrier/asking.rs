@@ -9,11 +9,11 @@ use fieldbridge_codec::alcobarrier::{Item, Request};
 use tokio::time::timeout;
 
 use super::Breathalyser;
-use crate::drivers::fault::Failure;
+use crate::drivers::fault::RequestError;
 use crate::drivers::http::Connection;
 use crate::drivers::within;
-use crate::hub::Order;
-use crate::model::Refusal;
+use crate::hub::PendingCommand;
+use crate::model::CommandError;
 
 /// How long a command waits for a connection before the questions give up theirs.
 const COURTESY: Duration = Duration::from_millis(200);
@@ -21,7 +21,7 @@ const MAX_ITEMS: usize = 10_000;
 
 impl Breathalyser {
     /// A connection on which the order is to be sent at once.
-    pub(super) async fn commit(&self, order: &Order) -> Result<Connection, Refusal> {
+    pub(super) async fn commit(&self, order: &PendingCommand) -> Result<Connection, CommandError> {
         let mut commit = pin!(self.link.commit(order));
         if let Ok(connection) = timeout(COURTESY, &mut commit).await {
             return connection;
@@ -31,9 +31,9 @@ impl Breathalyser {
     }
 
     /// Drops a question when a command needs its connection, and puts it again, all within one `timeout`.
-    pub(super) async fn giving_way<T, F>(&self, question: impl Fn() -> F) -> Result<T, Failure>
+    pub(super) async fn giving_way<T, F>(&self, question: impl Fn() -> F) -> Result<T, RequestError>
     where
-        F: Future<Output = Result<T, Failure>>,
+        F: Future<Output = Result<T, RequestError>>,
     {
         let attempts = async {
             loop {
@@ -51,7 +51,7 @@ impl Breathalyser {
         &self,
         request: &Request,
         pick: impl Fn(Item<'_>) -> Option<T>,
-    ) -> Result<Vec<T>, Failure> {
+    ) -> Result<Vec<T>, RequestError> {
         let _turn = self.asking.lock().await;
         let question = || async {
             let mut picked = Vec::new();

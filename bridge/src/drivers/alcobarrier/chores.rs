@@ -13,8 +13,8 @@ use tracing::{debug, info, warn};
 use super::points::{self, Fact};
 use super::{Breathalyser, settings};
 use crate::drivers::Fault;
-use crate::drivers::clock::{self, Glance};
-use crate::drivers::fault::Failure;
+use crate::drivers::clock::{self, ClockSample};
+use crate::drivers::fault::RequestError;
 use crate::model::{self, Quality, Reading};
 use crate::net::Backoff;
 
@@ -63,7 +63,7 @@ impl Chores {
     }
 
     /// Logs the start and the end of a run of failures.
-    fn note(&self, chore: Chore, outcome: &Result<(), Failure>) {
+    fn note(&self, chore: Chore, outcome: &Result<(), RequestError>) {
         let subject = chore.subject();
         match (outcome, self.standing(chore).is_failing.swap(outcome.is_err(), Ordering::Relaxed)) {
             (Err(failure), false) => warn!("{subject} cannot be read: {failure}"),
@@ -81,7 +81,7 @@ impl Breathalyser {
         for chore in [Chore::Info, Chore::Settings, Chore::Clock] {
             if !is_stalled {
                 let Err(failure) = self.run(chore).await else { continue };
-                is_stalled = matches!(failure, Failure::Broken(_));
+                is_stalled = matches!(failure, RequestError::Broken(_));
             }
             self.chores.want(chore);
         }
@@ -108,7 +108,7 @@ impl Breathalyser {
         }
     }
 
-    pub(super) async fn run(&self, chore: Chore) -> Result<(), Failure> {
+    pub(super) async fn run(&self, chore: Chore) -> Result<(), RequestError> {
         let outcome = match chore {
             Chore::Info => self.read_info().await,
             Chore::Settings => self.read_settings().await,
@@ -119,7 +119,7 @@ impl Breathalyser {
         outcome
     }
 
-    async fn read_info(&self) -> Result<(), Failure> {
+    async fn read_info(&self) -> Result<(), RequestError> {
         if !points::wants_info(&self.device.rules()) {
             return Ok(());
         }
@@ -129,39 +129,40 @@ impl Breathalyser {
         };
         let facts = self.ask(&Request::info(), fact).await?;
         if facts.is_empty() {
-            return Err(Failure::Refused(Fault::new("the reply to getInf describes no block")));
+            return Err(RequestError::Refused(Fault::new("the reply to getInf describes no block")));
         }
         self.publish(|batch| points::publish_info(batch, &facts));
         Ok(())
     }
 
-    async fn read_settings(&self) -> Result<(), Failure> {
+    async fn read_settings(&self) -> Result<(), RequestError> {
         if !settings::are_wanted(&self.device.rules()) {
             return Ok(());
         }
         let told = self.ask(&Request::config(&[]), settings::read).await;
-        if !matches!(told, Err(Failure::Broken(_))) {
+        if !matches!(told, Err(RequestError::Broken(_))) {
             self.publish(|batch| settings::publish(batch, told.as_deref().unwrap_or_default()));
         }
         told.map(drop)
     }
 
-    async fn read_clock(&self) -> Result<(), Failure> {
+    async fn read_clock(&self) -> Result<(), RequestError> {
         let minute = |item: Item<'_>| match item {
             Item::Clock { date, time } => Some(date?.at(time?.hour(), time?.minute(), 0, 0)),
             _ => None,
         };
         let asked = model::now();
         let local = self.ask(&Request::time(), minute).await;
-        if matches!(local, Err(Failure::Refused(_))) {
+        if matches!(local, Err(RequestError::Refused(_))) {
             self.publish(|batch| points::set_if_known(batch, "clock_offset", Reading::bad(Quality::DeviceFailure)));
         }
         let local = local?.pop();
         let answered = model::now();
         let shown = local.and_then(|local| clock::nearest(&self.timing.zone, local, self.device_now()));
-        let shown = shown.ok_or_else(|| Failure::Refused(Fault::new("the reply to getTime has no date and time")))?;
+        let shown =
+            shown.ok_or_else(|| RequestError::Refused(Fault::new("the reply to getTime has no date and time")))?;
         self.known.lock().clock_lead = shown.duration_since(answered);
-        let glance = Glance { shown, resolution: SignedDuration::from_mins(1), asked, answered };
+        let glance = ClockSample { shown, resolution: SignedDuration::from_mins(1), asked, answered };
         self.publish(|batch| glance.publish(batch));
         Ok(())
     }

@@ -9,12 +9,13 @@ use super::chores::Chore;
 use super::link;
 use super::points::{DISPLAY, DISPLAY_LIMITS, set_if_known};
 use super::{Breathalyser, settings};
-use crate::drivers::fault::Failure;
+use crate::drivers::fault::RequestError;
 use crate::drivers::{Fault, Outcome, within};
-use crate::hub::Order;
-use crate::model::RefusalKind::{Busy, Denied, OutOfRange, Rejected, Unconfirmed};
+use crate::hub::PendingCommand;
+use crate::model::CommandErrorKind::{Busy, Denied, OutOfRange, Rejected, Unconfirmed};
 use crate::model::{
-    self, Action, Argument, Arguments, Guard, Limits, Method, Quality, Reading, Refusal, Value, ValueType, excerpt,
+    self, Action, Argument, Arguments, CommandError, Limits, Method, Quality, Reading, Value, ValueType, WritableName,
+    excerpt,
 };
 
 pub const START_TEST: &str = "startTest";
@@ -37,7 +38,7 @@ pub const METHODS: &[Method] = &[
             required: false,
         }],
         results: &[("outcome", ValueType::Text), ("result", ValueType::Number), ("unit", ValueType::Text)],
-        guard: Guard::OwnName,
+        guard: WritableName::OwnName,
     },
     method(STOP_TEST, "Stop the breath test", &[]),
     method(SET_TIME, "Set the clock to the nearest minute", &[]),
@@ -67,7 +68,7 @@ pub const METHODS: &[Method] = &[
 ];
 
 const fn method(name: &'static str, label: &'static str, arguments: &'static [Argument]) -> Method {
-    Method { name, label, arguments, results: &[], guard: Guard::OwnName }
+    Method { name, label, arguments, results: &[], guard: WritableName::OwnName }
 }
 
 const fn whole(name: &'static str, label: &'static str, min: f64, max: f64) -> Argument {
@@ -87,7 +88,7 @@ pub fn chore_after(action: &Action) -> Option<Chore> {
 }
 
 impl Breathalyser {
-    pub(super) async fn carry_out(self: Arc<Self>, order: &Order) -> Result<Outcome, Refusal> {
+    pub(super) async fn carry_out(self: Arc<Self>, order: &PendingCommand) -> Result<Outcome, CommandError> {
         let unable = || Denied.because(format!("the device cannot {}", order.action()));
         match order.action() {
             Action::Set { point, value: Value::Text(text), .. } if *point.name == *DISPLAY => {
@@ -130,7 +131,7 @@ impl Breathalyser {
     }
 
     /// The display cannot be read, so its point holds the last lasting text that the device confirmed.
-    async fn display(&self, order: &Order, text: &str, seconds: Option<u32>) -> Result<(), Refusal> {
+    async fn display(&self, order: &PendingCommand, text: &str, seconds: Option<u32>) -> Result<(), CommandError> {
         let indication = if text.is_empty() { Indication::ClearDisplay } else { Indication::Display { text, seconds } };
         let verdict = self.indicate(order, indication).await;
         let reading = match &verdict {
@@ -142,29 +143,36 @@ impl Breathalyser {
         verdict
     }
 
-    async fn indicate(&self, order: &Order, indication: Indication<'_>) -> Result<(), Refusal> {
+    async fn indicate(&self, order: &PendingCommand, indication: Indication<'_>) -> Result<(), CommandError> {
         let request = Request::indicate([indication]).map_err(|invalid| OutOfRange.because(invalid.to_string()))?;
         self.command(order, &request, indication.name()).await
     }
 
     /// Sends a command once, and reads the verdict on `subject`.
-    async fn command(&self, order: &Order, request: &Request, subject: &'static str) -> Result<(), Refusal> {
+    async fn command(
+        &self,
+        order: &PendingCommand,
+        request: &Request,
+        subject: &'static str,
+    ) -> Result<(), CommandError> {
         let connection = self.commit(order).await?;
         let mut answer = Answer::about(request.name(), subject);
         let exchange = async {
             let reply = connection.send(&link::post(request)).await?;
             Ok(link::read(reply, |item| answer.take(&item)).await)
         };
-        within(self.timing.timeout, exchange).await.map_err(Failure::from).flatten().map_err(after_sending)?;
+        within(self.timing.timeout, exchange).await.map_err(RequestError::from).flatten().map_err(after_sending)?;
         answer.verdict()
     }
 }
 
 /// What a failure means once the command has left.
-pub fn after_sending(failure: Failure) -> Refusal {
+pub fn after_sending(failure: RequestError) -> CommandError {
     match failure {
-        Failure::Refused(words) => Rejected.because(words.to_string()),
-        Failure::Broken(cause) => Unconfirmed.because(format!("{cause}; the command was sent and may have happened")),
+        RequestError::Refused(words) => Rejected.because(words.to_string()),
+        RequestError::Broken(cause) => {
+            Unconfirmed.because(format!("{cause}; the command was sent and may have happened"))
+        }
     }
 }
 
@@ -173,7 +181,7 @@ pub struct Answer {
     command: &'static str,
     subject: &'static str,
     is_confirmed: bool,
-    refusal: Option<Refusal>,
+    refusal: Option<CommandError>,
 }
 
 impl Answer {
@@ -207,7 +215,7 @@ impl Answer {
         self.refusal.is_some()
     }
 
-    pub fn verdict(self) -> Result<(), Refusal> {
+    pub fn verdict(self) -> Result<(), CommandError> {
         match self.refusal {
             Some(refusal) => Err(refusal),
             None if self.is_confirmed => Ok(()),

@@ -11,7 +11,7 @@ use tracing::debug;
 use super::Breathalyser;
 use super::status::Report;
 use super::tracker::{Mark, Tracker};
-use crate::drivers::fault::Failure;
+use crate::drivers::fault::RequestError;
 use crate::drivers::http::Reply;
 use crate::drivers::{Fault, within};
 use crate::net::Backoff;
@@ -64,10 +64,10 @@ impl Breathalyser {
         // An id serves once, even if the answer is lost.
         let since = recording.take().map(|recording| recording.id);
         let mut answer = self.ask_status(since, keep_seconds).await;
-        if since.is_some() && matches!(answer, Err(Failure::Refused(_))) {
+        if since.is_some() && matches!(answer, Err(RequestError::Refused(_))) {
             answer = self.ask_status(None, keep_seconds).await;
         }
-        if keep_seconds.is_some() && matches!(answer, Err(Failure::Refused(_))) {
+        if keep_seconds.is_some() && matches!(answer, Err(RequestError::Refused(_))) {
             answer = self.ask_status(None, None).await;
         }
         let Answer { reports, record_id } = answer?;
@@ -87,13 +87,13 @@ impl Breathalyser {
         Ok(())
     }
 
-    async fn ask_status(&self, since: Option<u32>, keep_seconds: Option<u32>) -> Result<Answer, Failure> {
+    async fn ask_status(&self, since: Option<u32>, keep_seconds: Option<u32>) -> Result<Answer, RequestError> {
         let question = || self.ask_status_once(since, keep_seconds);
         // Changes are told only once, so the question for them is never dropped.
         if since.is_some() { question().await } else { self.giving_way(question).await }
     }
 
-    async fn ask_status_once(&self, since: Option<u32>, keep_seconds: Option<u32>) -> Result<Answer, Failure> {
+    async fn ask_status_once(&self, since: Option<u32>, keep_seconds: Option<u32>) -> Result<Answer, RequestError> {
         let (mut reports, mut record_id, mut is_foreign) = (Vec::new(), None, false);
         let take = |item: Item<'_>| match (item, Report::of(&item)) {
             (Item::RecordId { id }, _) => record_id = Some(id),
@@ -108,7 +108,7 @@ impl Breathalyser {
         }
         let fault = Fault::new("the reply to getStat is not a status: check `kind` and `address`");
         // A module that has no changes to give for an id may still give its whole status.
-        Err(if since.is_some() { Failure::Refused(fault) } else { Failure::Broken(fault) })
+        Err(if since.is_some() { RequestError::Refused(fault) } else { RequestError::Broken(fault) })
     }
 
     pub(super) async fn poll_when_wanted(&self) -> Infallible {
@@ -136,13 +136,13 @@ impl Breathalyser {
                 self.poll_wanted.notify_one();
             }
             let pause = backoff.after(if was_streaming { since.elapsed() } else { Duration::ZERO });
-            sleep(if matches!(failure, Failure::Refused(_)) { LONGEST_STREAM_PAUSE } else { pause }).await;
+            sleep(if matches!(failure, RequestError::Refused(_)) { LONGEST_STREAM_PAUSE } else { pause }).await;
             // The stream will begin at the present, so the changes that were kept until now are fetched first.
             let _ = self.read_status().await;
         }
     }
 
-    async fn stream(&self) -> Result<Infallible, Failure> {
+    async fn stream(&self) -> Result<Infallible, RequestError> {
         let (mut decoder, mut asked) = (StreamDecoder::new(), Some(self.track(|tracker| tracker.mark())));
         let opening = async {
             let mut reply = match self.link.open_stream().await {

@@ -8,12 +8,12 @@ use fieldbridge_codec::alcobarrier::{
 use hyper::StatusCode;
 
 use super::redirect;
-use crate::drivers::fault::Failure;
+use crate::drivers::fault::RequestError;
 use crate::drivers::http::{self, Client, Connection, Reply};
 use crate::drivers::route::Route;
 use crate::drivers::{Fault, within};
-use crate::hub::Order;
-use crate::model::{Refusal, excerpt};
+use crate::hub::PendingCommand;
+use crate::model::{CommandError, excerpt};
 
 /// One is always left for the site's access-control system.
 const MAX_CONNECTIONS: usize = MIN_CONNECTIONS - 1;
@@ -40,7 +40,7 @@ impl Link {
     }
 
     /// Asks a question that changes nothing. What `sink` was given counts only if this succeeds.
-    pub async fn ask(&self, request: &Request, mut sink: impl FnMut(Item<'_>)) -> Result<Decoder, Failure> {
+    pub async fn ask(&self, request: &Request, mut sink: impl FnMut(Item<'_>)) -> Result<Decoder, RequestError> {
         let mut refusal = None;
         let sift = |item: Item<'_>| match item {
             Item::Verdict { subject, verdict, text } if subject == request.name() && verdict != Verdict::Ok => {
@@ -50,11 +50,11 @@ impl Link {
         };
         let exchange = async { Ok(read(self.fetch(&post(request)).await?, sift).await) };
         let decoder = within(self.timeout, exchange).await??;
-        refusal.map_or(Ok(decoder), |refusal| Err(Failure::Refused(refusal)))
+        refusal.map_or(Ok(decoder), |refusal| Err(RequestError::Refused(refusal)))
     }
 
     /// The reply whose body is the event stream. The wait is the caller's to bound.
-    pub async fn open_stream(&self) -> Result<Reply, Failure> {
+    pub async fn open_stream(&self) -> Result<Reply, RequestError> {
         let request = http::Request::get(STATUS_PATH).with_header("Accept", "text/event-stream");
         accepted(self.fetch(&request).await?).await
     }
@@ -65,8 +65,8 @@ impl Link {
     }
 
     /// A connection on which the order is to be sent at once.
-    pub async fn commit(&self, order: &Order) -> Result<Connection, Refusal> {
-        let connection = self.connect().await.map_err(|fault| order.cut_short(fault))?;
+    pub async fn commit(&self, order: &PendingCommand) -> Result<Connection, CommandError> {
+        let connection = self.connect().await.map_err(|fault| order.link_error(fault))?;
         order.commit()?;
         Ok(connection)
     }
@@ -81,7 +81,7 @@ pub fn post(request: &Request) -> http::Request {
 }
 
 /// Reads a whole reply to a command.
-pub async fn read(reply: Reply, mut sink: impl FnMut(Item<'_>)) -> Result<Decoder, Failure> {
+pub async fn read(reply: Reply, mut sink: impl FnMut(Item<'_>)) -> Result<Decoder, RequestError> {
     let (mut decoder, mut refusal) = (Decoder::new(), None);
     let sift = |item: Item<'_>| match item {
         Item::Error { message, .. } => refusal = Some(refused(message)),
@@ -91,12 +91,12 @@ pub async fn read(reply: Reply, mut sink: impl FnMut(Item<'_>)) -> Result<Decode
     refusal.map_or(Ok(decoder), Err)
 }
 
-pub fn refused(words: &str) -> Failure {
-    Failure::Refused(Fault::new(format_args!("the device says {}", excerpt(words, 200))))
+pub fn refused(words: &str) -> RequestError {
+    RequestError::Refused(Fault::new(format_args!("the device says {}", excerpt(words, 200))))
 }
 
 /// The reply, if its HTTP status is 200.
-pub async fn accepted(reply: Reply) -> Result<Reply, Failure> {
+pub async fn accepted(reply: Reply) -> Result<Reply, RequestError> {
     let status = reply.status;
     if status == StatusCode::OK {
         return Ok(reply);
@@ -121,5 +121,5 @@ pub async fn accepted(reply: Reply) -> Result<Reply, Failure> {
     let words = words.map(|words| format!(" {words}")).unwrap_or_default();
     let meaning = meaning.map(|meaning| format!(" ({meaning})")).unwrap_or_default();
     let fault = Fault::new(format_args!("the device answers HTTP {}{words}{meaning}{cure}", status.as_u16()));
-    Err(if is_refusal { Failure::Refused(fault) } else { Failure::Broken(fault) })
+    Err(if is_refusal { RequestError::Refused(fault) } else { RequestError::Broken(fault) })
 }

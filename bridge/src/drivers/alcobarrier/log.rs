@@ -12,7 +12,7 @@ use super::Breathalyser;
 use super::chores::Chore;
 use super::memory::{Entry, Landmark, PAGE_PAUSE};
 use super::witness::PROMPT;
-use crate::drivers::fault::Failure;
+use crate::drivers::fault::RequestError;
 use crate::hub::Records;
 use crate::model::{self, Event};
 
@@ -52,7 +52,7 @@ impl Breathalyser {
     }
 
     /// Puts the cursor at the present on a first start, and after any outage if `backfill` is zero.
-    pub(super) async fn place_cursor(&self) -> Result<(), Failure> {
+    pub(super) async fn place_cursor(&self) -> Result<(), RequestError> {
         let old = self.device.cursor::<Cursor>(CURSOR);
         if old.is_some() && (!self.timing.backfill.is_zero() || self.known.lock().log_read.is_some()) {
             return Ok(());
@@ -70,7 +70,7 @@ impl Breathalyser {
     }
 
     /// Reads up to the newest record.
-    pub(super) async fn follow_log(&self) -> Result<(), Failure> {
+    pub(super) async fn follow_log(&self) -> Result<(), RequestError> {
         self.place_cursor().await?;
         let mut has_left_out = false;
         loop {

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use tokio::time::sleep;
 
 use super::{Breathalyser, events};
-use crate::drivers::fault::Failure;
+use crate::drivers::fault::RequestError;
 use crate::drivers::{Fault, clock};
 use crate::model::Event;
 
@@ -79,7 +79,11 @@ pub struct Stretch {
 
 impl Breathalyser {
     /// The records after `last`, or else the oldest. `time` is that of `last`.
-    pub(super) async fn read_on(&self, last: Option<&Landmark>, time: Option<Timestamp>) -> Result<Stretch, Failure> {
+    pub(super) async fn read_on(
+        &self,
+        last: Option<&Landmark>,
+        time: Option<Timestamp>,
+    ) -> Result<Stretch, RequestError> {
         let Some(newest) = self.newest_record().await?.map(|entry| entry.landmark).filter(|it| Some(it) != last) else {
             return Ok(Stretch { is_last: true, ..Stretch::default() });
         };
@@ -93,7 +97,7 @@ impl Breathalyser {
             None => self.records(LogPosition::FromFirst, PAGE).await?,
         };
         if entries.is_empty() {
-            return Err(Failure::Refused(Fault::new("getLog leaves out records that the memory has")));
+            return Err(RequestError::Refused(Fault::new("getLog leaves out records that the memory has")));
         }
         // A ring may read on from its newest record into its oldest.
         let end = entries.iter().position(|entry| entry.landmark == newest);
@@ -102,11 +106,11 @@ impl Breathalyser {
     }
 
     /// `None` if the memory is empty.
-    pub(super) async fn newest_record(&self) -> Result<Option<Entry>, Failure> {
+    pub(super) async fn newest_record(&self) -> Result<Option<Entry>, RequestError> {
         let failure = match self.records(LogPosition::ToLast, 1).await {
             Ok(mut entries) if !entries.is_empty() => return Ok(entries.pop()),
-            Ok(_) => Failure::Refused(Fault::new("the reply to getLog has no record")),
-            Err(failure @ Failure::Refused(_)) => failure,
+            Ok(_) => RequestError::Refused(Fault::new("the reply to getLog has no record")),
+            Err(failure @ RequestError::Refused(_)) => failure,
             Err(failure) => return Err(failure),
         };
         let is_empty = |item: Item<'_>| matches!(item, Item::LogInfo { count: Some(0), .. }).then_some(());
@@ -119,10 +123,10 @@ impl Breathalyser {
         last: &Landmark,
         time: Option<Timestamp>,
         newest: &Landmark,
-    ) -> Result<Option<Vec<Entry>>, Failure> {
+    ) -> Result<Option<Vec<Entry>>, RequestError> {
         match self.records_after(last).await {
             Ok(Some(entries)) => return Ok(Some(entries)),
-            Ok(None) | Err(Failure::Refused(_)) => {}
+            Ok(None) | Err(RequestError::Refused(_)) => {}
             Err(failure) => return Err(failure),
         }
         // A busy device refuses in the same words as one that has no such address, so the record is looked for.
@@ -140,10 +144,10 @@ impl Breathalyser {
             sleep(PAGE_PAUSE).await;
             entries = self.records_after(&end).await?.unwrap_or_default();
         }
-        Err(Failure::Refused(Fault::new("getLog does not lead from the oldest record to the newest")))
+        Err(RequestError::Refused(Fault::new("getLog does not lead from the oldest record to the newest")))
     }
 
-    async fn records_after(&self, last: &Landmark) -> Result<Option<Vec<Entry>>, Failure> {
+    async fn records_after(&self, last: &Landmark) -> Result<Option<Vec<Entry>>, RequestError> {
         match after(last, self.records(LogPosition::FromAddress(last.address), PAGE).await?) {
             // A read may stop where the addresses wrap. The newest records may still join on.
             Some(entries) if entries.is_empty() => {
@@ -153,7 +157,7 @@ impl Breathalyser {
         }
     }
 
-    async fn records(&self, position: LogPosition, count: u32) -> Result<Vec<Entry>, Failure> {
+    async fn records(&self, position: LogPosition, count: u32) -> Result<Vec<Entry>, RequestError> {
         let entry = |item: Item<'_>| match item {
             Item::Record(record) => Some(Entry::of(self.device.name(), &record)),
             _ => None,

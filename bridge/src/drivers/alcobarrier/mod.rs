@@ -39,32 +39,30 @@ use self::points::Points;
 use self::tracker::{News, Tracker};
 use self::witness::Punctuality;
 use super::route::{self, Route};
-use super::{Demo, Driver, Fault, Kind, Outcome, Setup, Timing, capture};
-use crate::config::{Mistake, Section};
-use crate::hub::{Batch, Device, Order, Profile, Records};
-use crate::model::{self, Action, Event, Refusal};
+use super::{Driver, Fault, Kind, Outcome, Setup, Timing, capture};
+use crate::config::{ConfigError, Section};
+use crate::hub::{Batch, Device, PendingCommand, Profile, Records};
+use crate::model::{self, Action, CommandError, Event};
 use crate::net::Address;
 
 pub const KIND: Kind = Kind {
     name: "alcobarrier",
-    profile: Profile { model: "Alcobarrier breathalyser", methods: commands::METHODS, events: events::TYPES },
+    profile: Profile {
+        model: "Alcobarrier breathalyser",
+        methods: commands::METHODS,
+        events: events::TYPES,
+        secrets: &["hash", "pass", "key", "wiegand", "card"],
+    },
     keys: &["address", "ca", "cert", "key", "tls_name"],
     configure,
     decode: |input, output| capture::decode(CaptureDecoder::new(), input, output),
-    demo: Some(Demo {
-        simulate: |listener| Box::pin(crate::sim::alcobarrier::Simulator::run_lively(listener)),
-        device: "door",
-        settings: r#"writable = ["OUT*", "LRED", "LGREEN", "DISPLAY", "config/*", "startTest", "stopTest", "setTime", "beep", "display"]"#,
-        point: "AnalyzerStat/Code",
-        commands: &[("set/LGREEN", "ON"), ("call/startTest", r#"{"wait":true}"#), ("call/beep", r#"{"count":2}"#)],
-    }),
 };
 
 struct Settings {
     route: Route,
 }
 
-fn configure(section: &Section) -> Result<Arc<dyn Setup>, Mistake> {
+fn configure(section: &Section) -> Result<Arc<dyn Setup>, ConfigError> {
     let address = section.parsed("address", |text| {
         let address = Address::parse(text, route::SCHEMES)?;
         match address.path.as_deref() {
@@ -72,7 +70,7 @@ fn configure(section: &Section) -> Result<Arc<dyn Setup>, Mistake> {
             Some(_) => Err("the module's paths are fixed: give only its host and port".into()),
         }
     })?;
-    let missing = || section.mistake("address", "is missing: give the Ethernet module's host or host:port");
+    let missing = || section.error("address", "is missing: give the Ethernet module's host or host:port");
     Ok(Arc::new(Settings { route: Route::read(section, address.ok_or_else(missing)?)? }))
 }
 
@@ -197,7 +195,7 @@ impl Driver for Breathalyser {
         Ok(())
     }
 
-    async fn attend(&self) -> Fault {
+    async fn run_background(&self) -> Fault {
         tokio::select! {
             never = self.keep_streaming() => match never {},
             never = self.poll_when_wanted() => match never {},
@@ -205,7 +203,7 @@ impl Driver for Breathalyser {
         }
     }
 
-    async fn execute(self: Arc<Self>, order: &Order) -> Result<Outcome, Refusal> {
+    async fn execute(self: Arc<Self>, order: &PendingCommand) -> Result<Outcome, CommandError> {
         self.carry_out(order).await
     }
 
@@ -216,7 +214,7 @@ impl Driver for Breathalyser {
         Ok(self.run(chore).await?)
     }
 
-    fn forget(&self) {
+    fn reset(&self) {
         self.track(Tracker::forget);
         self.known.lock().log_read = None;
         self.link.hang_up();

@@ -10,8 +10,8 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
 use super::Settings;
 use super::link::{self, Link};
-use crate::config::DeviceConfig;
-use crate::drivers::fault::Failure;
+use crate::drivers::DeviceConfig;
+use crate::drivers::fault::RequestError;
 use crate::drivers::http::{self, Reply};
 use crate::drivers::{Fault, within};
 
@@ -78,27 +78,29 @@ impl Module {
     async fn change(&self, request: &http::Request) -> Result<Vec<u8>, Fault> {
         let unsent = |fault| Fault::new(format_args!("{fault}. Nothing was sent"));
         // A harmless question goes first, to meet any redirect or trouble with certificates. This user may not be allowed it.
-        if let Err(Failure::Broken(fault)) = self.link.ask(&Request::info(), |_| ()).await {
+        if let Err(RequestError::Broken(fault)) = self.link.ask(&Request::info(), |_| ()).await {
             return Err(unsent(fault));
         }
         self.link.hang_up();
         let connection = self.link.connect().await.map_err(unsent)?;
         let exchange = async { Ok(body(connection.send(request).await?).await) };
-        within(self.timeout, exchange).await.map_err(Failure::from).flatten().map_err(|failure| match failure {
-            Failure::Refused(fault) => fault,
-            Failure::Broken(fault) => Fault::new(format_args!("{fault}. The request was sent and may have happened")),
+        within(self.timeout, exchange).await.map_err(RequestError::from).flatten().map_err(|failure| match failure {
+            RequestError::Refused(fault) => fault,
+            RequestError::Broken(fault) => {
+                Fault::new(format_args!("{fault}. The request was sent and may have happened"))
+            }
         })
     }
 }
 
-async fn body(reply: Reply) -> Result<Vec<u8>, Failure> {
+async fn body(reply: Reply) -> Result<Vec<u8>, RequestError> {
     let absent = match reply.status {
         StatusCode::NOT_FOUND => Some("the module has no such file (HTTP 404)"),
         StatusCode::NOT_IMPLEMENTED => Some("the module cannot do that with this file (HTTP 501)"),
         _ => None,
     };
     if let Some(cause) = absent {
-        return Err(Failure::Refused(Fault::new(format_args!("{cause}: --help lists the names that it knows"))));
+        return Err(RequestError::Refused(Fault::new(format_args!("{cause}: --help lists the names that it knows"))));
     }
     let (mut reply, mut bytes) = (link::accepted(reply).await?, Vec::new());
     while let Some(piece) = reply.piece().await? {

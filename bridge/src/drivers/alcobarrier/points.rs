@@ -7,7 +7,9 @@ use fieldbridge_codec::alcobarrier::{AnalyzerState, Block, Field, MAX_TEXT_CHARS
 use super::status::Status;
 use super::tracker::TestResult;
 use crate::hub::{Batch, Rules};
-use crate::model::{Cadence, Limits, Place, Point, PointId, Quality, Reading, Role, Unit, Value, ValueType, WriteRule};
+use crate::model::{
+    Cadence, FolderPath, Limits, Point, PointId, Quality, Reading, Role, Unit, Value, ValueType, WriteRule,
+};
 
 pub const DISPLAY: &str = "DISPLAY";
 pub const DISPLAY_LIMITS: Limits = Limits::Length { max: MAX_TEXT_CHARS };
@@ -33,8 +35,8 @@ const FACT_LABELS: &[(&str, &str)] = &[
     ("User", "user"),
 ];
 
-fn place((key, title): (&str, &str)) -> Place {
-    Place::default().join(key, title)
+fn place((key, title): (&str, &str)) -> FolderPath {
+    FolderPath::default().join(key, title)
 }
 
 /// The points of the status, which are defined when the device first gives one.
@@ -158,7 +160,7 @@ pub fn publish_info(batch: &mut Batch, facts: &[Fact]) {
             } else if of_block().next().is_none() {
                 set_if_known(batch, &name, Reading::bad(Quality::DeviceFailure));
             } else if let Some((id, _)) = batch.table().find(&name) {
-                batch.retire(id);
+                batch.remove(id);
             }
         }
     }
@@ -167,15 +169,16 @@ pub fn publish_info(batch: &mut Batch, facts: &[Fact]) {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::hub::{Globs, Hub};
+    use crate::hub::Hub;
+    use crate::model::Globs;
 
     #[test]
     fn a_remembered_point_that_is_left_out_gets_no_value() {
-        let (exclude, (writable, patience)) = (Globs::new([DISPLAY]).unwrap(), Default::default());
-        let rules = Rules { include: None, exclude, writable, patience };
+        let (exclude, (writable, timeout)) = (Globs::new([DISPLAY]).unwrap(), Default::default());
+        let rules = Rules { include: None, exclude, writable, timeout };
         let (device, _orders) = Hub::default().add("door", super::super::KIND.profile, rules);
         let mut batch = device.batch();
-        batch.remember(Point::new(DISPLAY, "", ValueType::Text), crate::model::now());
+        batch.restore(Point::new(DISPLAY, "", ValueType::Text), crate::model::now());
         Ids::define(&mut batch);
         set_if_known(&mut batch, DISPLAY, Reading::good("Welcome"));
         assert_eq!(batch.table().find(DISPLAY).unwrap().1.sample.reading, Reading::bad(Quality::Undefined));

@@ -6,8 +6,10 @@ use fieldbridge_codec::alcobarrier::{Item, MAX_TEXT_CHARS, Request, Setting, Set
 
 use super::points::set_if_known;
 use crate::hub::{Batch, Rules};
-use crate::model::RefusalKind::OutOfRange;
-use crate::model::{Limits, Place, Point, Quality, Reading, Refusal, Role, Unit, Value, ValueType, WriteRule};
+use crate::model::CommandErrorKind::OutOfRange;
+use crate::model::{
+    CommandError, FolderPath, Limits, Point, Quality, Reading, Role, Unit, Value, ValueType, WriteRule,
+};
 
 const PREFIX: &str = "config/";
 
@@ -49,7 +51,7 @@ pub fn read(item: Item<'_>) -> Option<(&'static Setting, Reading)> {
     Some((setting, Reading::new(value, Quality::Good)))
 }
 
-pub fn write(setting: &Setting, value: &Value) -> Result<Request, Refusal> {
+pub fn write(setting: &Setting, value: &Value) -> Result<Request, CommandError> {
     let value = match value {
         Value::Boolean(on) => SettingValue::Boolean(*on),
         Value::Integer(whole) => SettingValue::Integer(*whole),
@@ -62,7 +64,7 @@ pub fn write(setting: &Setting, value: &Value) -> Result<Request, Refusal> {
 
 /// A setting becomes a point when the device first tells it. If it stops, its block is unplugged or restarting.
 pub fn publish(batch: &mut Batch, told: &[(&Setting, Reading)]) {
-    let place = Place::default().join("config", "Settings");
+    let place = FolderPath::default().join("config", "Settings");
     for (setting, rule) in Setting::ALL.iter().zip(&*WRITE_RULES) {
         let name = point_name(setting);
         if let Some((_, reading)) = told.iter().find(|(told, _)| *told == setting) {

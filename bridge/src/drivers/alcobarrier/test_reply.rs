@@ -15,18 +15,18 @@ use super::link;
 use super::status::{self, is_at_work};
 use super::tracker::{Tracker, measured};
 use super::witness::LONGEST_TEST;
-use crate::drivers::fault::Failure;
+use crate::drivers::fault::RequestError;
 use crate::drivers::http::Reply;
 use crate::drivers::{Fault, Outcome};
-use crate::hub::Order;
-use crate::model::RefusalKind::Busy;
-use crate::model::{Fields, Refusal, Unit, Verdict};
+use crate::hub::PendingCommand;
+use crate::model::CommandErrorKind::Busy;
+use crate::model::{CommandError, CommandResult, Fields, Unit};
 
 /// The longest that each of the two steps of starting a test holds up the commands behind it.
 const HOLD_UP: Duration = Duration::from_secs(1);
 
 impl Breathalyser {
-    pub(super) async fn start_awaited_test(self: Arc<Self>, order: &Order) -> Result<Outcome, Refusal> {
+    pub(super) async fn start_awaited_test(self: Arc<Self>, order: &PendingCommand) -> Result<Outcome, CommandError> {
         let seat = self.awaited_test.clone().try_acquire_owned();
         let seat = seat.map_err(|_| Busy.because("another test is being waited for: let it end, or call stopTest"))?;
         if !self.track(|tracker| tracker.is_streaming()) {
@@ -53,7 +53,7 @@ impl Breathalyser {
         Ok(Outcome::Later(verdict.boxed()))
     }
 
-    async fn await_test(&self, reply: impl Future<Output = Result<Reply, Fault>>) -> Verdict {
+    async fn await_test(&self, reply: impl Future<Output = Result<Reply, Fault>>) -> CommandResult {
         let mut course = Course::new();
         let ending = tokio::select! {
             ending = self.read_test(reply, &mut course) => ending,
@@ -67,7 +67,7 @@ impl Breathalyser {
         &self,
         reply: impl Future<Output = Result<Reply, Fault>>,
         course: &mut Course,
-    ) -> Result<(), Failure> {
+    ) -> Result<(), RequestError> {
         let (mut reply, mut decoder) = (link::accepted(reply.await?).await?, Decoder::new());
         let mut take = |item: Item<'_>| {
             if course.take(&item) {
@@ -128,7 +128,7 @@ impl Course {
         (self.has_begun || is_at_work(state)) && !self.answer.is_refused()
     }
 
-    fn verdict(self, ending: Result<(), Failure>) -> Verdict {
+    fn verdict(self, ending: Result<(), RequestError>) -> CommandResult {
         let end = self.end.filter(|end| ending.is_ok() || (self.has_begun && end.outcome().is_some()));
         if end.is_none() && !self.answer.is_refused() {
             ending.map_err(after_sending)?;

@@ -12,25 +12,24 @@ use fieldbridge_codec::flowtec::Decoder;
 
 use self::station::Station;
 use super::{Driver, Fault, Kind, Setup, Timing, capture};
-use crate::config::{Mistake, Section};
+use crate::config::{ConfigError, Section};
 use crate::hub::{Device, Profile};
 
 pub const KIND: Kind = Kind {
     name: "flowtec",
-    profile: Profile { model: "FlowTec gas metering station", methods: &[], events: &[] },
+    profile: Profile { model: "FlowTec gas metering station", methods: &[], events: &[], secrets: &[] },
     keys: &["object"],
     configure,
     decode: |input, output| capture::decode(Decoder::new(), input, output),
-    demo: None,
 };
 
 struct Settings {
     object: String,
 }
 
-fn configure(section: &Section) -> Result<Arc<dyn Setup>, Mistake> {
+fn configure(section: &Section) -> Result<Arc<dyn Setup>, ConfigError> {
     let object = section.parsed("object", |text| Ok(text.to_owned()))?.filter(|object| !object.is_empty());
-    let missing = || section.mistake("object", "is missing: give the first line of the station's reports");
+    let missing = || section.error("object", "is missing: give the first line of the station's reports");
     Ok(Arc::new(Settings { object: object.ok_or_else(missing)? }))
 }
 

@@ -12,8 +12,8 @@ use parking_lot::Mutex;
 use super::ledger::Ledger;
 use super::upload::{self, Figures, Hour, Hours};
 use crate::drivers::{Driver, Fault};
-use crate::hub::{Device, Inbox, Records, Rejection};
-use crate::model::{Cadence, Place, Point, Reading, Record, ValueType};
+use crate::hub::{Device, Records, UploadError, UploadHandler};
+use crate::model::{Cadence, FolderPath, Point, Reading, Record, ValueType};
 
 const FIELDS: usize = 5;
 const MAX_NODES: usize = 1000;
@@ -47,7 +47,7 @@ impl Station {
         };
         show(&device, &newest);
         let station = Arc::new(Self { device, object, zone, newest: Mutex::new(newest) });
-        station.device.offer_inbox(&station);
+        station.device.offer_upload_handler(&station);
         station
     }
 
@@ -110,7 +110,7 @@ fn show(device: &Arc<Device>, newest: &Newest) {
 }
 
 fn points(node: &str) -> [Point; FIELDS] {
-    let place = node.split('/').fold(Place::default(), |place, name| place.join(name, name));
+    let place = node.split('/').fold(FolderPath::default(), |place, name| place.join(name, name));
     let fields = [
         ("value", "The hour's value", ValueType::Number),
         ("status", "The hour's status", ValueType::Text),
@@ -130,15 +130,15 @@ fn readings(figures: &Figures) -> [Reading; FIELDS] {
 }
 
 #[async_trait]
-impl Inbox for Station {
+impl UploadHandler for Station {
     fn file_name(&self) -> &'static str {
         "FlowTec.txt"
     }
 
-    async fn take(&self, body: &[u8]) -> Result<usize, Rejection> {
+    async fn take(&self, body: &[u8]) -> Result<usize, UploadError> {
         let hours = upload::read(body, &self.object, &self.zone)?;
         let values = FIELDS * hours.values().map(Vec::len).sum::<usize>();
-        self.enter(hours).map_err(Rejection::Malformed)?.await;
+        self.enter(hours).map_err(UploadError::Malformed)?.await;
         Ok(values)
     }
 }
@@ -150,5 +150,5 @@ impl Driver for Station {
         Ok(())
     }
 
-    fn forget(&self) {}
+    fn reset(&self) {}
 }

@@ -3,7 +3,7 @@ use std::time::Duration;
 use jiff::tz::TimeZone;
 
 use super::*;
-use crate::hub::{Feed, Hub, Inbox, Rejection, Rules, Update};
+use crate::hub::{Feed, Hub, Rules, Update, UploadError, UploadHandler};
 use crate::model::{Point, ValueType};
 
 struct Site {
@@ -21,14 +21,14 @@ impl Site {
     fn of(object: &'static str, cursors: Vec<(String, String)>) -> Self {
         let (hub, (exclude, writable)) = (Hub::default(), Default::default());
         let (device, _) =
-            hub.add("gas", KIND.profile, Rules { include: None, exclude, writable, patience: Duration::ZERO });
+            hub.add("gas", KIND.profile, Rules { include: None, exclude, writable, timeout: Duration::ZERO });
         device.resume(cursors);
         let station = Station::open(device.clone(), object, TimeZone::get("Europe/Berlin").unwrap());
         Self { object, device, station, feed: hub.subscribe() }
     }
 
     /// Each row is a date, an hour and a value.
-    async fn upload(&self, rows: &[(&str, u8, f64)]) -> Result<usize, Rejection> {
+    async fn upload(&self, rows: &[(&str, u8, f64)]) -> Result<usize, UploadError> {
         let rows: String = rows.iter().map(|(date, hour, value)| format!("{date} {hour} Ok {value} 1 2 3\n")).collect();
         self.station.take(format!("{}\n\nv001\n n1\n{rows}", self.object.to_uppercase()).as_bytes()).await
     }
@@ -104,7 +104,7 @@ async fn another_object_inherits_no_rows() {
 async fn no_value_stands_under_the_later_hour_of_a_remembered_point() {
     let site = Site::new(vec![]);
     let point = Point::new("v001/n1/value", "", ValueType::Number);
-    site.device.batch().remember(point, "2025-02-03T05:00Z".parse().unwrap());
+    site.device.batch().restore(point, "2025-02-03T05:00Z".parse().unwrap());
     site.upload(&[("03.02.25", 5, 1.0)]).await.unwrap();
     assert_eq!(site.device.table().entries()[0].sample.reading.value(), None);
     site.upload(&[("03.02.25", 6, 2.0)]).await.unwrap();
@@ -128,9 +128,9 @@ async fn a_faulty_or_foreign_report_changes_nothing() {
     let mut site = Site::new(vec![]);
     for (date, cause) in [("31.02.25", "a date"), ("01.01.2999", "future")] {
         let refusal = site.upload(&[("03.02.25", 5, 1.0), (date, 5, 1.0)]).await;
-        assert!(matches!(&refusal, Err(Rejection::Malformed(it)) if it.starts_with("line 6") && it.contains(cause)));
+        assert!(matches!(&refusal, Err(UploadError::Malformed(it)) if it.starts_with("line 6") && it.contains(cause)));
     }
     let foreign = site.station.take(b"Forge\nv1\nn1\n03.02.25 5 Ok 1 2 3 4").await;
-    assert_eq!(foreign, Err(Rejection::NotMine("Forge".into())));
+    assert_eq!(foreign, Err(UploadError::NotMine("Forge".into())));
     assert_eq!((site.history(), site.shown()), (vec![], None));
 }

@@ -9,7 +9,7 @@ use jiff::tz::{AmbiguousOffset, TimeZone};
 use jiff::{SignedDuration, Timestamp};
 use serde::{Deserialize, Serialize};
 
-use crate::hub::Rejection;
+use crate::hub::UploadError;
 use crate::model;
 
 /// Their values fit the journal's queue.
@@ -43,7 +43,7 @@ pub struct Hour {
 pub type Hours = BTreeMap<String, Vec<Hour>>;
 
 /// An upload goes to one device, so one that mixes objects would lose some of them.
-pub fn read(body: &[u8], object: &str, zone: &TimeZone) -> Result<Hours, Rejection> {
+pub fn read(body: &[u8], object: &str, zone: &TimeZone) -> Result<Hours, UploadError> {
     let (object, mut is_ours, mut has_ours, mut other) = (object.to_lowercase(), false, false, None::<String>);
     let (mut hours, mut count, mut refusal) = (Hours::new(), 0, None);
     let decoded = Decoder::new().decode_all(body, |item| match item {
@@ -63,11 +63,11 @@ pub fn read(body: &[u8], object: &str, zone: &TimeZone) -> Result<Hours, Rejecti
         _ => {}
     });
     match refusal.or(decoded.err().map(|error| (error.line().unwrap_or(1), error.kind().to_string()))) {
-        Some((line, cause)) => Err(Rejection::Malformed(format!("line {line}: {cause}"))),
+        Some((line, cause)) => Err(UploadError::Malformed(format!("line {line}: {cause}"))),
         None => match other {
             None => Ok(hours),
-            Some(other) if has_ours => Err(Rejection::Malformed(format!("line 1: upload {other:?} by itself"))),
-            Some(other) => Err(Rejection::NotMine(other)),
+            Some(other) if has_ours => Err(UploadError::Malformed(format!("line 1: upload {other:?} by itself"))),
+            Some(other) => Err(UploadError::NotMine(other)),
         },
     }
 }

@@ -9,9 +9,9 @@ use parking_lot::Mutex;
 use super::link::{self, Failure};
 use super::points;
 use crate::drivers::within;
-use crate::hub::Order;
-use crate::model::RefusalKind::{Denied, OutOfRange, Rejected};
-use crate::model::{self, Action, Argument, Guard, Limits, Method, Refusal, Value, ValueType};
+use crate::hub::PendingCommand;
+use crate::model::CommandErrorKind::{Denied, OutOfRange, Rejected};
+use crate::model::{self, Action, Argument, CommandError, Limits, Method, Value, ValueType, WritableName};
 use crate::net::{self, Address};
 
 pub const NO_KEY: &str = "the gate takes only signed commands: set `command_key` to the gate's /commandkey";
@@ -34,7 +34,7 @@ const fn on_signal(name: &'static str, label: &'static str) -> Method {
         label,
         arguments: &[SIGNAL],
         results: &[],
-        guard: Guard::Point { prefix: "ts/", argument: SIGNAL.name },
+        guard: WritableName::Point { prefix: "ts/", argument: SIGNAL.name },
     }
 }
 
@@ -50,25 +50,25 @@ impl Commander {
         Self { address, timeout, key, last_stamp: Mutex::new(Timestamp::UNIX_EPOCH) }
     }
 
-    pub async fn send(&self, order: &Order) -> Result<(), Refusal> {
+    pub async fn send(&self, order: &PendingCommand) -> Result<(), CommandError> {
         let action = order.action();
         let command = command(action).ok_or_else(|| Denied.because(format!("the gate cannot {action}")))?;
         let key = self.key.as_ref().ok_or_else(|| Denied.because(NO_KEY))?;
         let connected = within(self.timeout, async { Ok(net::connect(&self.address).await?) }).await;
-        let stream = connected.map_err(|fault| order.cut_short(fault))?;
+        let stream = connected.map_err(|fault| order.link_error(fault))?;
         let signed = command.sign(key, self.stamp(model::now()));
         let request = signed.map_err(|invalid| OutOfRange.because(invalid.to_string()))?.encode();
 
         order.commit()?;
         let reply = within(self.timeout, async { Ok(link::exchange(stream, &request, &mut [0; 512], |_| {}).await) });
-        match reply.await.map_err(|fault| order.cut_short(fault))? {
+        match reply.await.map_err(|fault| order.link_error(fault))? {
             Ok(_) => Ok(()),
             Err(Failure::Refused { refusal: wire::Refusal::AppliedWithoutEvent, .. }) => {
                 tracing::warn!("{action}: the server made the change, but left it out of its journal");
                 Ok(())
             }
             Err(refused @ Failure::Refused { .. }) => Err(Rejected.because(refused.to_string())),
-            Err(failure) => Err(order.cut_short(failure)),
+            Err(failure) => Err(order.link_error(failure)),
         }
     }
 

@@ -15,8 +15,8 @@ use super::link::{Failure, Link};
 use super::retro::{self, Grid};
 use super::{journal, points};
 use crate::drivers::Fault;
-use crate::drivers::clock::{self, Glance};
-use crate::hub::{Archive, Device, Page};
+use crate::drivers::clock::{self, ClockSample};
+use crate::hub::{Archive, ArchiveError, Device, Page};
 use crate::model::{self, Event, Point, Record};
 
 /// Bounds a page of many points.
@@ -61,7 +61,7 @@ impl Memory {
             return Ok(None);
         };
         *self.lead.lock() = shown.duration_since(answered);
-        Glance { shown, resolution: SECOND, asked, answered }.publish(&mut self.device.batch());
+        ClockSample { shown, resolution: SECOND, asked, answered }.publish(&mut self.device.batch());
         Ok(Some(shown))
     }
 
@@ -81,18 +81,24 @@ impl Memory {
     }
 
     /// The samples of any number of points, in the order of their times.
-    async fn samples(&self, sources: &[retro::Source], grid: &Grid) -> Result<Vec<Record>, String> {
+    async fn samples(&self, sources: &[retro::Source], grid: &Grid) -> Result<Vec<Record>, ArchiveError> {
         let mut records = Vec::new();
         for few in sources.chunks(wire::MAX_RETRO_POINTS) {
-            let read = grid.read(&self.link, few).await.map_err(|failure| failure.to_string())?;
-            records.extend(read.ok_or(retro::MISCOUNTED)?);
+            let read =
+                grid.read(&self.link, few).await.map_err(|failure| ArchiveError::Unavailable(failure.to_string()))?;
+            records.extend(read.ok_or_else(|| Fault::new(retro::MISCOUNTED))?);
         }
         records.sort_by_key(|record| record.sample.time);
         Ok(records)
     }
 
     /// How far into `span` the archive has no values, going by one sample a day.
-    async fn scout(&self, sources: &[retro::Source], span: Range<Timestamp>, step: u32) -> Result<Timestamp, String> {
+    async fn scout(
+        &self,
+        sources: &[retro::Source],
+        span: Range<Timestamp>,
+        step: u32,
+    ) -> Result<Timestamp, ArchiveError> {
         let grid = Grid::new(&self.zone, &span, DAY_SECONDS.next_multiple_of(step), RECORDS_PER_PAGE / sources.len());
         let records = self.samples(sources, &grid).await?;
         let first_value = records.iter().find(|record| retro::has_value(record)).map(|record| record.sample.time);
@@ -108,7 +114,7 @@ fn measurement(point: &Arc<Point>) -> Option<retro::Source> {
 
 #[async_trait]
 impl Archive for Memory {
-    async fn points(&self) -> Result<Vec<Arc<Point>>, String> {
+    async fn points(&self) -> Result<Vec<Arc<Point>>, ArchiveError> {
         Ok(self.measurements().into_iter().map(|source| source.point).collect())
     }
 
@@ -121,8 +127,10 @@ impl Archive for Memory {
         points: &[Arc<Point>],
         span: Range<Timestamp>,
         step: Option<Duration>,
-    ) -> Result<Page<Record>, String> {
-        let step = step.map_or(Ok(self.step), retro::step).map_err(|cure| format!("the step {cure}"))?;
+    ) -> Result<Page<Record>, ArchiveError> {
+        let step = step
+            .map_or(Ok(self.step), retro::step)
+            .map_err(|hint| ArchiveError::InvalidQuery(format!("the step {hint}")))?;
         let sources: Vec<_> = points.iter().filter_map(measurement).collect();
         let span = span.start.max(DAWN)..span.end.min(self.by_its_clock(model::now()));
         if span.is_empty() || sources.is_empty() {
@@ -142,9 +150,9 @@ impl Archive for Memory {
         true
     }
 
-    async fn events(&self, span: Range<Timestamp>) -> Result<Page<Event>, String> {
+    async fn events(&self, span: Range<Timestamp>) -> Result<Page<Event>, ArchiveError> {
         // A unit whose clock is wrong may stamp events ahead of the gate's.
         let end = shift(self.by_its_clock(model::now()), SignedDuration::from_hours(24));
-        journal::page(self, span.start.max(DAWN)..span.end.min(end)).await.map_err(|why| Fault::from(why).to_string())
+        journal::page(self, span.start.max(DAWN)..span.end.min(end)).await.map_err(|why| Fault::from(why).into())
     }
 }

@@ -28,25 +28,23 @@ use self::memory::Memory;
 use self::plan::{Plan, Query};
 use self::points::Slot;
 use self::tree::Object;
-use super::{Demo, Driver, Fault, Kind, Outcome, Setup, Timing, capture, within};
-use crate::config::{Mistake, Secret, Section, values};
-use crate::hub::{Device, Order, Profile};
-use crate::model::{self, Action, Fields, Refusal};
+use super::{Driver, Fault, Kind, Outcome, Setup, Timing, capture, within};
+use crate::config::{ConfigError, Secret, Section, values};
+use crate::hub::{Device, PendingCommand, Profile};
+use crate::model::{self, Action, CommandError, Fields};
 use crate::net::Address;
 
 pub const KIND: Kind = Kind {
     name: "ipgate",
-    profile: Profile { model: "ARIS-SCADA IP-gate", methods: command::METHODS, events: &[journal::JOURNAL] },
+    profile: Profile {
+        model: "ARIS-SCADA IP-gate",
+        methods: command::METHODS,
+        events: &[journal::JOURNAL],
+        secrets: &["hash", "pass", "key"],
+    },
     keys: &["address", "command_key", "retro_step"],
     configure,
     decode: |input, output| capture::decode(Decoder::new(), input, output),
-    demo: Some(Demo {
-        simulate: |listener| Box::pin(crate::sim::ipgate::Simulator::run_lively(listener)),
-        device: "substation",
-        settings: "command_key = \"demo-key\"\nwritable = [\"ti/0.2.*\", \"ts/20.1.*\"]",
-        point: "ti/20.1.1",
-        commands: &[("set/ti/0.2.6", "10.7"), ("set/ts/20.1.1", "off"), ("call/switch-ts", r#"{"ts":"20.1.1"}"#)],
-    }),
 };
 
 const LONGEST_TREE_AGE: Duration = Duration::from_hours(1);
@@ -59,15 +57,15 @@ struct Settings {
     retro_step: u32,
 }
 
-fn configure(section: &Section) -> Result<Arc<dyn Setup>, Mistake> {
+fn configure(section: &Section) -> Result<Arc<dyn Setup>, ConfigError> {
     let address = section.parsed("address", |text| match Address::parse(text, &[("tcp", wire::DEFAULT_PORT)])? {
         Address { path: Some(_), .. } => Err("an IP-gate has no paths: give a host or host:port".into()),
         address => Ok(address),
     })?;
-    let address = address.ok_or_else(|| section.mistake("address", "is missing: give the gate's host or host:port"))?;
+    let address = address.ok_or_else(|| section.error("address", "is missing: give the gate's host or host:port"))?;
     let command_key = section.secret("command_key")?.filter(|key| !key.reveal().is_empty());
     if command_key.is_none() && section.texts("writable")?.is_some_and(|globs| !globs.is_empty()) {
-        return Err(section.mistake("writable", command::NO_KEY));
+        return Err(section.error("writable", command::NO_KEY));
     }
     let retro_step = section.parsed("retro_step", |text| retro::step(values::duration(text)?))?;
     Ok(Arc::new(Settings { address, command_key, retro_step: retro_step.unwrap_or(DEFAULT_RETRO_STEP) }))
@@ -209,7 +207,7 @@ impl Driver for Gate {
         Ok(())
     }
 
-    async fn attend(&self) -> Fault {
+    async fn run_background(&self) -> Fault {
         let mut follower = self.follower.lock().await;
         tokio::select! {
             fault = self.follow_tree() => fault,
@@ -218,7 +216,7 @@ impl Driver for Gate {
         }
     }
 
-    async fn execute(self: Arc<Self>, order: &Order) -> Result<Outcome, Refusal> {
+    async fn execute(self: Arc<Self>, order: &PendingCommand) -> Result<Outcome, CommandError> {
         self.commander.send(order).await?;
         Ok(Outcome::Done(Fields::new()))
     }
@@ -244,7 +242,7 @@ impl Driver for Gate {
         .await
     }
 
-    fn forget(&self) {
+    fn reset(&self) {
         *self.plan.lock() = None;
         self.max_bytes.store(wire::MAX_REQUEST_BYTES, Relaxed);
     }

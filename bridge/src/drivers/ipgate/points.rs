@@ -61,7 +61,7 @@ impl Slot {
 
 /// `value`, with the quality and the flags that the gate gave it.
 pub fn reading(read: &wire::Reading, value: Option<Value>, letters: &mut String) -> Reading {
-    Reading::new(value, quality(read.value, read.flags)).with_flags(spell(read.flags, letters))
+    Reading::new(value, quality(read.value, read.flags)).with_flags(canonical_value(read.flags, letters))
 }
 
 fn quality(value: wire::Value, flags: wire::Flags) -> Quality {
@@ -71,7 +71,7 @@ fn quality(value: wire::Value, flags: wire::Flags) -> Quality {
     QUALITIES.into_iter().find(|&(flag, _)| flags.contains(flag)).map_or(Quality::Good, |(_, quality)| quality)
 }
 
-fn spell(flags: wire::Flags, letters: &mut String) -> Flags {
+fn canonical_value(flags: wire::Flags, letters: &mut String) -> Flags {
     if flags.is_empty() {
         return Flags::default();
     }
@@ -128,7 +128,7 @@ fn retire_all_but(slots: &[Slot], batch: &mut Batch) {
     }
     for (id, _) in (0..).map(PointId).zip(is_listed).filter(|(_, is_listed)| !is_listed) {
         if batch.table().get(id).is_some_and(|entry| source(&entry.point.name).is_some()) {
-            batch.retire(id);
+            batch.remove(id);
         }
     }
 }
@@ -156,11 +156,11 @@ mod tests {
 
     #[test]
     fn a_remembered_point_is_new_until_the_tree_lists_it() {
-        let (exclude, writable, patience) = Default::default();
-        let rules = Rules { include: None, exclude, writable, patience };
+        let (exclude, writable, timeout) = Default::default();
+        let rules = Rules { include: None, exclude, writable, timeout };
         let (device, _orders) = Hub::default().add("grid", super::super::KIND.profile, rules);
         let source = wire::Point { kind: Kind::Ti, address: wire::Address::new(0, 2, 6) };
-        device.batch().remember(describe(source, ""), crate::model::now());
+        device.batch().restore(describe(source, ""), crate::model::now());
         assert!(is_new(&device, source));
         define(&device, &[Object { source, label: String::new(), place: Default::default() }]);
         assert!(!is_new(&device, source));

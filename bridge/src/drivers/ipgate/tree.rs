@@ -7,7 +7,7 @@ use tokio::sync::Mutex;
 
 use super::link::{Failure, Link};
 use crate::drivers::Fault;
-use crate::model::Place;
+use crate::model::FolderPath;
 
 /// Ends the walk of a tree that has no end. Each node counts as its name and [`NODE_BYTES`].
 const MAX_TREE_BYTES: usize = 64 << 20;
@@ -22,7 +22,7 @@ pub struct Tree {
 pub struct Object {
     pub source: Point,
     pub label: String,
-    pub place: Place,
+    pub place: FolderPath,
 }
 
 /// Names by id.
@@ -32,7 +32,7 @@ type Nodes = BTreeMap<u32, String>;
 pub async fn read(link: &Mutex<Link>) -> Result<Tree, Fault> {
     let (mut walk, mut objects) = (Walk { link, bytes: 0, requests: 0 }, Vec::new());
     for (channel, title) in walk.page(Request::channels()).await?.nodes {
-        let place = Place::default().join(&channel.to_string(), &title);
+        let place = FolderPath::default().join(&channel.to_string(), &title);
         for (rtu, title) in walk.branch(Request::rtus(channel)).await?.nodes {
             let place = place.join(&rtu.to_string(), &title);
             for kind in Kind::ALL {

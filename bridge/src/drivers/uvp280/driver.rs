@@ -210,15 +210,15 @@ impl Driver for FlowComputer {
         Ok(())
     }
 
-    async fn attend(&self) -> Fault {
+    async fn run_background(&self) -> Fault {
         self.archives.keep_following().await
     }
 
-    async fn called(&self) {
+    async fn wait_for_dial_in(&self) {
         self.link.rung().await;
     }
 
-    fn forget(&self) {
+    fn reset(&self) {
         self.link.rest();
         self.has_been_offline.store(true, Ordering::SeqCst);
     }

@@ -109,7 +109,7 @@ impl Listing {
                 batch.set_at(id, Reading::good(""), time);
                 self.points.insert(id);
             } else {
-                batch.retire(id);
+                batch.remove(id);
             }
         }
     }
@@ -117,7 +117,7 @@ impl Listing {
 
 /// The point of that name, unless it is only remembered: then its type and unit may be another device's.
 fn own<'a>(name: &str, batch: &'a Batch) -> Option<(PointId, &'a Entry)> {
-    batch.table().find(&Point::escape(name)).filter(|(_, entry)| !entry.remembered)
+    batch.table().find(&Point::escape(name)).filter(|(_, entry)| !entry.restored)
 }
 
 fn define(row: &Row<&str>, plant: &Plant, batch: &mut Batch) -> Option<(PointId, ValueType)> {
@@ -151,8 +151,8 @@ mod tests {
     }
 
     /// The points after a reply for each of `replies`, which are lists of tags.
-    fn points_from(remembered: Vec<Point>, scope: Scope, replies: &[&str]) -> Vec<Entry> {
-        let device = remembering(remembered, Timestamp::UNIX_EPOCH);
+    fn points_from(restored: Vec<Point>, scope: Scope, replies: &[&str]) -> Vec<Entry> {
+        let device = remembering(restored, Timestamp::UNIX_EPOCH);
         let mut listing = Listing::new(scope);
         for tags in replies {
             let text = format!("<UVPinfo><GetCommonResponse><TagList>{tags}</TagList></GetCommonResponse></UVPinfo>");

@@ -16,20 +16,13 @@ mod tests;
 
 use fieldbridge_codec::xmlio::Decoder;
 
-use super::{Demo, Kind, capture};
+use super::{Kind, capture};
 use crate::hub::Profile;
 
 pub const KIND: Kind = Kind {
     name: "uvp280",
-    profile: Profile { model: "UVP-280.01 flow computer", methods: &[], events: &[archive::GAP] },
+    profile: Profile { model: "UVP-280.01 flow computer", methods: &[], events: &[archive::GAP], secrets: &[] },
     keys: settings::KEYS,
     configure: settings::configure,
     decode: |input, output| capture::decode(Decoder::new(), input, output),
-    demo: Some(Demo {
-        simulate: |listener| Box::pin(crate::sim::uvp280::Simulator::run_lively(listener)),
-        device: "boiler",
-        settings: "archive_period = \"1m\"\n",
-        point: "RP1_Pu",
-        commands: &[],
-    }),
 };

@@ -6,7 +6,7 @@ use fieldbridge_codec::xmlio::{Pipe, Value};
 
 use super::name::{Group, Name};
 use super::reply::Reply;
-use crate::model::{Medium, Place, Role, Unit};
+use crate::model::{FolderPath, Medium, Role, Unit};
 
 /// A reading in one of these is a running sum, whatever its name.
 const AMOUNTS: [&str; 11] = ["m³", "Nm³", "Sm³", "kg", "t", "MJ", "GJ", "Mcal", "Gcal", "kWh", "MWh"];
@@ -49,8 +49,8 @@ impl Plant {
         matches!(group, Group::Readings(pipe) | Group::Chart(pipe) if !self.pipes.contains(&pipe))
     }
 
-    pub fn place(&self, group: Group) -> Place {
-        let top = Place::default();
+    pub fn place(&self, group: Group) -> FolderPath {
+        let top = FolderPath::default();
         match group {
             _ if self.is_unused(group) => top.join("unused", "Unused pipes"),
             Group::Readings(pipe) => self.folder_of(pipe),
@@ -65,13 +65,13 @@ impl Plant {
         }
     }
 
-    pub fn archive_of(&self, pipe: Pipe) -> Place {
+    pub fn archive_of(&self, pipe: Pipe) -> FolderPath {
         self.folder_of(pipe).join("archive", "Archive")
     }
 
-    fn folder_of(&self, pipe: Pipe) -> Place {
+    fn folder_of(&self, pipe: Pipe) -> FolderPath {
         let caption = self.captions.get(&pipe).map(|caption| format!(": {caption}")).unwrap_or_default();
-        Place::default().join(&format!("pipe{pipe}"), &format!("Pipe {pipe}{caption}"))
+        FolderPath::default().join(&format!("pipe{pipe}"), &format!("Pipe {pipe}{caption}"))
     }
 }
 

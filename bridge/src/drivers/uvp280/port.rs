@@ -1,8 +1,7 @@
 //! Passive-server mode: a port that devices dial, shared by all that name it.
 
 use std::collections::btree_map::Entry;
-use std::collections::{BTreeMap, HashSet, VecDeque};
-use std::future::poll_fn;
+use std::collections::{BTreeMap, HashSet};
 use std::io;
 use std::net::SocketAddr;
 use std::panic::AssertUnwindSafe;
@@ -24,7 +23,7 @@ use super::link::Question;
 use super::seat::Seat;
 use crate::drivers::{Fault, http, within};
 use crate::model::excerpt;
-use crate::net::Stream;
+use crate::net::{OpenConnections, Stream, accept_loop};
 
 /// How many callers may have yet to say who they are, beyond one for each device. The oldest makes room.
 const SPARE_CALLERS: usize = 64;
@@ -95,21 +94,18 @@ impl Port {
     async fn answer_calls(self: Arc<Self>) {
         // The first seat is in once `PORTS` is free.
         drop(PORTS.lock());
-        let mut callers: VecDeque<AbortOnDropHandle<()>> = VecDeque::new();
-        loop {
-            let call =
-                poll_fn(|context| self.listener.lock().as_ref().map_or(Poll::Pending, |it| it.poll_accept(context)));
-            let Ok((stream, peer)) = call.await else {
-                // Such as too many open files, which another try at once would not cure.
-                sleep(Duration::from_millis(100)).await;
-                continue;
-            };
-            callers.retain(|caller| !caller.is_finished());
-            if callers.len() >= self.seats.lock().len() + SPARE_CALLERS {
-                callers.pop_front();
+        let admit = |open: &mut OpenConnections, _| {
+            if open.len() >= self.seats.lock().len() + SPARE_CALLERS {
+                open.pop_front();
             }
-            callers.push_back(AbortOnDropHandle::new(tokio::spawn(self.clone().greet(stream, peer))));
-        }
+            true
+        };
+        accept_loop(
+            |context| self.listener.lock().as_ref().map_or(Poll::Pending, |it| it.poll_accept(context)),
+            admit,
+            |stream, peer| self.clone().greet(stream, peer),
+        )
+        .await;
     }
 
     async fn greet(self: Arc<Self>, stream: TcpStream, peer: SocketAddr) {

@@ -8,7 +8,7 @@ use jiff::{SignedDuration, Timestamp, civil::DateTime, tz::TimeZone};
 
 use super::name::Name;
 use crate::drivers::Fault;
-use crate::drivers::clock::{self, Glance};
+use crate::drivers::clock::{self, ClockSample};
 use crate::model::{Quality, Reading, ValueType};
 
 const MAX_ROWS: usize = 20_000;
@@ -113,10 +113,10 @@ impl Reply {
         self.rows.len() > MAX_ROWS || self.texts.len() > MAX_TEXT_BYTES
     }
 
-    pub fn glance(&self) -> Option<Glance> {
+    pub fn glance(&self) -> Option<ClockSample> {
         let shown = self.rows.iter().filter_map(|row| row.time).max()?;
         let resolution = SignedDuration::from_millis(if shown.subsec_nanosecond() == 0 { 1000 } else { 1 });
-        Some(Glance { shown, resolution, asked: self.asked, answered: self.answered })
+        Some(ClockSample { shown, resolution, asked: self.asked, answered: self.answered })
     }
 
     pub fn rows(&self) -> impl ExactSizeIterator<Item = Row<&str>> {

@@ -8,7 +8,7 @@ use fieldbridge_codec::xmlio::{self, Options, Request};
 
 use super::archive::Grid;
 use super::{driver::FlowComputer, identity::Identity, link::Link, port::Booking, seat::Seat};
-use crate::config::{Mistake, Section};
+use crate::config::{ConfigError, Section};
 use crate::drivers::{DialIn, Driver, Fault, Setup, Timing};
 use crate::hub::Device;
 use crate::model::excerpt;
@@ -30,17 +30,17 @@ enum Contact {
     DialsIn(SocketAddr, Identity),
 }
 
-pub fn configure(section: &Section) -> Result<Arc<dyn Setup>, Mistake> {
+pub fn configure(section: &Section) -> Result<Arc<dyn Setup>, ConfigError> {
     let archive_period = section.duration("archive_period", Duration::from_mins(1)..=Duration::from_hours(24))?;
     let archive_period = archive_period.unwrap_or(Duration::from_hours(1));
-    Grid::check(archive_period).map_err(|cure| section.mistake("archive_period", cure))?;
+    Grid::check(archive_period).map_err(|cure| section.error("archive_period", cure))?;
     Ok(Arc::new(Settings { contact: contact(section)?, tags: tags(section)?, archive_period }))
 }
 
-fn contact(section: &Section) -> Result<Contact, Mistake> {
+fn contact(section: &Section) -> Result<Contact, ConfigError> {
     let address = section.parsed("address", |text| Address::parse(text, &[("http", xmlio::DEFAULT_PORT)]))?;
     let listen = section.parsed("listen", |text| net::listen_address(text, xmlio::DEFAULT_PORT))?;
-    let wrong = |key, cure| Err(section.mistake(key, cure));
+    let wrong = |key, cure| Err(section.error(key, cure));
     match (address, listen, identity(section)?) {
         (Some(address), None, None) => Ok(Contact::At(address)),
         (None, Some(listen), _) if listen.port() == 0 => wrong("listen", "needs the port that the device dials"),
@@ -57,7 +57,7 @@ fn contact(section: &Section) -> Result<Contact, Mistake> {
     }
 }
 
-fn identity(section: &Section) -> Result<Option<Identity>, Mistake> {
+fn identity(section: &Section) -> Result<Option<Identity>, ConfigError> {
     let read = |key, identity: fn(&str) -> Identity| {
         section.parsed(key, |text| match text {
             "" => Err("is empty: give it as the device shows it".into()),
@@ -65,21 +65,21 @@ fn identity(section: &Section) -> Result<Option<Identity>, Mistake> {
         })
     };
     match (read("serial", Identity::serial)?, read("object_id", Identity::object)?) {
-        (Some(_), Some(_)) => Err(section.mistake("object_id", "stands beside `serial`: keep one of the two")),
+        (Some(_), Some(_)) => Err(section.error("object_id", "stands beside `serial`: keep one of the two")),
         (serial, object) => Ok(serial.or(object)),
     }
 }
 
-fn tags(section: &Section) -> Result<Vec<String>, Mistake> {
+fn tags(section: &Section) -> Result<Vec<String>, ConfigError> {
     let mut tags = section.texts("tags")?.unwrap_or_default();
     tags.sort_unstable();
     tags.dedup();
     if tags.len() > MAX_TAGS {
-        return Err(section.mistake("tags", format!("has {} names: give at most {MAX_TAGS}", tags.len())));
+        return Err(section.error("tags", format!("has {} names: give at most {MAX_TAGS}", tags.len())));
     }
     for name in &tags {
         Request::tag_values([name], Options::NONE)
-            .map_err(|error| section.mistake("tags", format!("{}: {error}, as in \"O_Pbar\"", excerpt(name, 40))))?;
+            .map_err(|error| section.error("tags", format!("{}: {error}, as in \"O_Pbar\"", excerpt(name, 40))))?;
     }
     Ok(tags)
 }

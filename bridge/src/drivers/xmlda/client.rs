@@ -16,12 +16,12 @@ use super::link::Link;
 use super::polling::Polling;
 use super::survey::survey;
 use super::values;
-use crate::drivers::clock::Glance;
-use crate::drivers::fault::Failure;
+use crate::drivers::clock::ClockSample;
+use crate::drivers::fault::RequestError;
 use crate::drivers::{Driver, Fault, Outcome, Timing};
-use crate::hub::{Device, Order};
-use crate::model::RefusalKind::{OutOfRange, Unknown};
-use crate::model::{self, Action, Fields, Refusal};
+use crate::hub::{Device, PendingCommand};
+use crate::model::CommandErrorKind::{OutOfRange, Unknown};
+use crate::model::{self, Action, CommandError, Fields};
 
 /// The list of items is read again after this many polls, but within these bounds.
 const POLLS_A_SURVEY: u32 = 60;
@@ -51,13 +51,16 @@ impl Client {
     }
 
     /// Reads the server's clock off the reply.
-    pub async fn timed(&self, reply: impl Future<Output = Result<Vec<Item>, Failure>>) -> Result<Vec<Item>, Failure> {
+    pub async fn timed(
+        &self,
+        reply: impl Future<Output = Result<Vec<Item>, RequestError>>,
+    ) -> Result<Vec<Item>, RequestError> {
         let asked = model::now();
         let parts = reply.await?;
         let time =
             parts.iter().find_map(|part| if let Item::Server { time, .. } = part { time.as_ref() } else { None });
         if let Some(shown) = time.and_then(|time| values::moment(time, &self.timing.zone)) {
-            let glance = Glance { shown, resolution: SignedDuration::from_secs(1), asked, answered: model::now() };
+            let glance = ClockSample { shown, resolution: SignedDuration::from_secs(1), asked, answered: model::now() };
             glance.publish(&mut self.device.batch());
         }
         Ok(parts)
@@ -66,8 +69,8 @@ impl Client {
     async fn check_status(&self) -> Result<(), Fault> {
         match self.timed(self.link.ask(&Request::status())).await {
             // A server may serve its items and still lack this.
-            Ok(_) | Err(Failure::Refused(_)) => Ok(()),
-            Err(Failure::Broken(fault)) => Err(fault),
+            Ok(_) | Err(RequestError::Refused(_)) => Ok(()),
+            Err(RequestError::Broken(fault)) => Err(fault),
         }
     }
 
@@ -100,7 +103,7 @@ impl Driver for Client {
         self.polling.lock().await.poll(self).await
     }
 
-    async fn attend(&self) -> Fault {
+    async fn run_background(&self) -> Fault {
         let (least, most) = SURVEY_PAUSE;
         let mut took = Duration::ZERO;
         loop {
@@ -114,7 +117,7 @@ impl Driver for Client {
         }
     }
 
-    async fn execute(self: Arc<Self>, order: &Order) -> Result<Outcome, Refusal> {
+    async fn execute(self: Arc<Self>, order: &PendingCommand) -> Result<Outcome, CommandError> {
         let gone = || Unknown.because("the server no longer lists the item");
         let Action::Set { point, value, .. } = order.action() else { return Err(gone()) };
         let (handle, id, value_type) = self.items.lock().find(&point.name).ok_or_else(gone)?;
@@ -132,7 +135,7 @@ impl Driver for Client {
         polling.read_back(self, handle).await
     }
 
-    fn forget(&self) {
+    fn reset(&self) {
         self.is_surveyed.store(false, Relaxed);
         self.link.hang_up();
     }

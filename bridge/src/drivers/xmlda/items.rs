@@ -57,7 +57,7 @@ impl Items {
         if survey.gap.is_some() {
             self.items.extend(known.into_values());
         } else {
-            known.values().filter_map(|item| item.point).for_each(|(id, _)| batch.retire(id));
+            known.values().filter_map(|item| item.point).for_each(|(id, _)| batch.remove(id));
         }
         self.items.sort_by(|a, b| a.listed.id.cmp(&b.listed.id));
         self.handles = self.items.iter().zip(0..).map(|(item, handle)| (item.listed.name.clone(), handle)).collect();

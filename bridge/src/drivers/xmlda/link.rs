@@ -8,12 +8,12 @@ use hyper::StatusCode;
 use hyper::header::HeaderValue;
 
 use super::Settings;
-use crate::drivers::fault::Failure;
+use crate::drivers::fault::RequestError;
 use crate::drivers::http::{self, Reply};
 use crate::drivers::{Fault, within};
-use crate::hub::Order;
-use crate::model::RefusalKind::{Busy, Rejected};
-use crate::model::{Refusal, excerpt};
+use crate::hub::PendingCommand;
+use crate::model::CommandErrorKind::{Busy, Rejected};
+use crate::model::{CommandError, excerpt};
 
 /// A poll, a survey and a command.
 const MAX_CONNECTIONS: usize = 3;
@@ -23,7 +23,7 @@ const MAX_PARTS: usize = 250_000;
 /// What came back, before it is judged.
 struct Answer {
     status: StatusCode,
-    parts: Result<Vec<Item>, Failure>,
+    parts: Result<Vec<Item>, RequestError>,
 }
 
 pub struct Link {
@@ -40,35 +40,35 @@ impl Link {
     }
 
     /// Sends a request that does no harm if the server gets it twice.
-    pub async fn ask(&self, request: &Request) -> Result<Vec<Item>, Failure> {
+    pub async fn ask(&self, request: &Request) -> Result<Vec<Item>, RequestError> {
         let post = self.post(request)?;
         let exchange = async { Ok(Answer::read(self.client.fetch(&post).await?).await) };
         within(self.timeout, exchange).await?.to(request)
     }
 
     /// Sends a request that the server answers from what it has left unsaid, and so must not get twice unnoticed.
-    pub async fn ask_once(&self, request: &Request) -> Result<Vec<Item>, Failure> {
+    pub async fn ask_once(&self, request: &Request) -> Result<Vec<Item>, RequestError> {
         let post = self.post(request)?;
         let exchange = async { Ok(Answer::read(self.client.send_once(&post).await?).await) };
         within(self.timeout, exchange).await?.to(request)
     }
 
     /// Sends the `Write` of one item, once, on a new connection.
-    pub async fn write(&self, request: &Request, order: &Order) -> Result<(), Refusal> {
-        let cut_short = |fault| order.cut_short(fault);
-        let post = self.post(request).map_err(cut_short)?;
-        let connection = within(self.timeout, self.client.connect()).await.map_err(cut_short)?;
+    pub async fn write(&self, request: &Request, order: &PendingCommand) -> Result<(), CommandError> {
+        let link_error = |fault| order.link_error(fault);
+        let post = self.post(request).map_err(link_error)?;
+        let connection = within(self.timeout, self.client.connect()).await.map_err(link_error)?;
         order.commit()?;
         let exchange = async { Ok(Answer::read(connection.send(&post).await?).await) };
-        let answer = within(self.timeout, exchange).await.map_err(cut_short)?;
+        let answer = within(self.timeout, exchange).await.map_err(link_error)?;
         let refusal = answer.refusal().or_else(|| answer.item_error());
         match refusal.map(|(code, words)| (code.to_ascii_uppercase(), said(code, words))) {
-            Some((code, words)) if code == "E_TIMEDOUT" => Err(cut_short(words)),
+            Some((code, words)) if code == "E_TIMEDOUT" => Err(link_error(words)),
             Some((code, words)) => Err(if code == "E_BUSY" { Busy } else { Rejected }.because(words.to_string())),
             None if answer.status.is_client_error() => Err(Rejected.because(unwelcome(answer.status).to_string())),
             None => {
-                let parts = answer.to(request).map_err(|failure| cut_short(failure.into()))?;
-                let silent = || cut_short(Fault::new("the server's reply says nothing of the item"));
+                let parts = answer.to(request).map_err(|failure| link_error(failure.into()))?;
+                let silent = || link_error(Fault::new("the server's reply says nothing of the item"));
                 values(parts).next().map(drop).ok_or_else(silent)
             }
         }
@@ -100,11 +100,11 @@ impl Answer {
         };
         let parts = match reply.decode(&mut decoder, keep).await {
             Ok(()) if parts.len() <= MAX_PARTS => Ok(parts),
-            Ok(()) => Err(Failure::Refused(Fault::new(format_args!("the reply has more than {MAX_PARTS} items")))),
+            Ok(()) => Err(RequestError::Refused(Fault::new(format_args!("the reply has more than {MAX_PARTS} items")))),
             Err(fault) if decoder.finish(drop).is_err_and(|error| matches!(error.kind(), ErrorKind::Limit(_))) => {
-                Err(Failure::Refused(fault))
+                Err(RequestError::Refused(fault))
             }
-            Err(fault) => Err(Failure::Broken(fault)),
+            Err(fault) => Err(RequestError::Broken(fault)),
         };
         Self { status, parts }
     }
@@ -128,26 +128,28 @@ impl Answer {
     }
 
     /// The parts, if they answer `request` and come from a server that runs.
-    fn to(self, request: &Request) -> Result<Vec<Item>, Failure> {
+    fn to(self, request: &Request) -> Result<Vec<Item>, RequestError> {
         let is_any = |word: &str, words: &[&str]| words.iter().any(|it| it.eq_ignore_ascii_case(word));
         if let Some((code, words)) = self.refusal() {
             let is_general = is_any(code, &["E_BUSY", "E_SERVERSTATE", "E_TIMEDOUT"]);
-            return Err(if is_general { Failure::Broken } else { Failure::Refused }(said(code, words)));
+            return Err(if is_general { RequestError::Broken } else { RequestError::Refused }(said(code, words)));
         }
         match self.status.as_u16() {
             200 => {}
-            400 | 413 | 500 | 501 => return Err(Failure::Refused(unwelcome(self.status))),
-            _ => return Err(Failure::Broken(unwelcome(self.status))),
+            400 | 413 | 500 | 501 => return Err(RequestError::Refused(unwelcome(self.status))),
+            _ => return Err(RequestError::Broken(unwelcome(self.status))),
         }
         let state = self.find(|part| if let Item::Server { state, .. } = part { state.as_deref() } else { None });
         if let Some(state) = state.filter(|state| !is_any(state, &["running", "test"])) {
             let state = excerpt(state, 40);
-            return Err(Failure::Broken(Fault::new(format_args!("the server is not running: it is {state}"))));
+            return Err(RequestError::Broken(Fault::new(format_args!("the server is not running: it is {state}"))));
         }
         let parts = self.parts?;
         match parts.first() {
             Some(Item::Reply { operation, .. }) if *operation == request.operation() => Ok(parts),
-            _ => Err(Failure::Broken(Fault::new(format_args!("the reply is not one to {:?}", request.operation())))),
+            _ => {
+                Err(RequestError::Broken(Fault::new(format_args!("the reply is not one to {:?}", request.operation()))))
+            }
         }
     }
 }

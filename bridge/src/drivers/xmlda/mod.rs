@@ -16,24 +16,17 @@ use hyper::header::HeaderValue;
 use self::client::Client;
 use self::link::Link;
 use super::route::{Route, SCHEMES};
-use super::{Demo, Driver, Fault, Kind, Setup, Timing, capture};
-use crate::config::{Mistake, Section};
+use super::{Driver, Fault, Kind, Setup, Timing, capture};
+use crate::config::{ConfigError, Section};
 use crate::hub::{Device, Profile};
 use crate::net::Address;
 
 pub const KIND: Kind = Kind {
     name: "xmlda",
-    profile: Profile { model: "OPC XML-DA server", methods: &[], events: &[] },
+    profile: Profile { model: "OPC XML-DA server", methods: &[], events: &[], secrets: &[] },
     keys: &["address", "username", "password", "ca", "cert", "key", "tls_name"],
     configure,
     decode: |input, output| capture::decode(Decoder::new(), input, output),
-    demo: Some(Demo {
-        simulate: |listener| Box::pin(crate::sim::xmlda::Simulator::run_lively(listener)),
-        device: "pumps",
-        settings: "writable = [\"Station/Settings/*\"]\n",
-        point: "Station/Pump1/Flow",
-        commands: &[("set/Station/Settings/Pressure", "4.5")],
-    }),
 };
 
 struct Settings {
@@ -42,25 +35,25 @@ struct Settings {
     authorization: Option<HeaderValue>,
 }
 
-fn configure(section: &Section) -> Result<Arc<dyn Setup>, Mistake> {
+fn configure(section: &Section) -> Result<Arc<dyn Setup>, ConfigError> {
     let parse = |text: &str| {
         let address = Address::parse(text, SCHEMES)?;
         let usual = if text.ends_with('/') { "/" } else { DEFAULT_PATH };
         Ok((address.path.clone().unwrap_or_else(|| usual.into()), address))
     };
-    let missing = || section.mistake("address", "is missing: give the server's URL, or a UVP-280's host");
+    let missing = || section.error("address", "is missing: give the server's URL, or a UVP-280's host");
     let (path, address) = section.parsed("address", parse)?.ok_or_else(missing)?;
     Ok(Arc::new(Settings { route: Route::read(section, address)?, path, authorization: authorization(section)? }))
 }
 
-fn authorization(section: &Section) -> Result<Option<HeaderValue>, Mistake> {
+fn authorization(section: &Section) -> Result<Option<HeaderValue>, ConfigError> {
     let login = match (section.text("username")?, section.text("password")?) {
         (None, None) => return Ok(None),
-        (None, Some(_)) => return Err(section.mistake("password", "needs its user: add `username`")),
-        (Some(name), _) if name.contains(':') => return Err(section.mistake("username", "cannot hold a colon")),
+        (None, Some(_)) => return Err(section.error("password", "needs its user: add `username`")),
+        (Some(name), _) if name.contains(':') => return Err(section.error("username", "cannot hold a colon")),
         (Some(name), password) => BASE64_STANDARD.encode(format!("{name}:{}", password.unwrap_or_default())),
     };
-    let mut header = HeaderValue::try_from(format!("Basic {login}")).map_err(|it| section.mistake("username", it))?;
+    let mut header = HeaderValue::try_from(format!("Basic {login}")).map_err(|it| section.error("username", it))?;
     header.set_sensitive(true);
     Ok(Some(header))
 }

@@ -10,7 +10,7 @@ use tracing::debug;
 use super::client::Client;
 use super::link;
 use crate::drivers::Fault;
-use crate::drivers::fault::Failure;
+use crate::drivers::fault::RequestError;
 
 const GROUP: usize = 500;
 /// Enough halvings to reach a good item past a few that the server chokes on.
@@ -55,7 +55,7 @@ impl Polling {
 
     pub async fn poll(&mut self, client: &Client) -> Result<(), Fault> {
         while let Some(orphan) = self.orphans.pop() {
-            if let Err(Failure::Broken(_)) = client.link.ask(&Request::cancel(&orphan)).await {
+            if let Err(RequestError::Broken(_)) = client.link.ask(&Request::cancel(&orphan)).await {
                 self.orphans.clear();
             }
         }
@@ -73,8 +73,8 @@ impl Polling {
             };
             match read(client, &unread).await {
                 Ok(()) => (at, has_answered) = (at + 1, true),
-                Err(Failure::Broken(fault)) => return Err(fault),
-                Err(Failure::Refused(fault)) => {
+                Err(RequestError::Broken(fault)) => return Err(fault),
+                Err(RequestError::Refused(fault)) => {
                     refusals.push(fault);
                     if group.subscription.is_some() || group.handles.len() == 1 {
                         (at, has_answered) = (at + 1, has_answered || group.subscription.is_some());
@@ -118,7 +118,7 @@ impl Group {
         client: &Client,
         may_subscribe: bool,
         orphans: &mut Vec<String>,
-    ) -> Result<Vec<usize>, Failure> {
+    ) -> Result<Vec<usize>, RequestError> {
         let all: Vec<_> = self.handles.clone().collect();
         // It is given back only after a whole reply: a refresh that is lost takes its changes with it.
         let Some(mut subscription) = self.subscription.take() else {
@@ -131,7 +131,7 @@ impl Group {
         let parts = client.timed(client.link.ask_once(&Request::refresh(&subscription.handle))).await?;
         orphans.pop();
         if parts.iter().any(|part| matches!(part, Item::Forgotten { .. })) {
-            return Err(Failure::Refused(Fault::new("the server has forgotten it")));
+            return Err(RequestError::Refused(Fault::new("the server has forgotten it")));
         }
         let mut changes = by_handle(parts);
         changes.retain(|handle, _| self.handles.contains(handle) && !subscription.outside.contains(handle));
@@ -142,18 +142,18 @@ impl Group {
     }
 }
 
-async fn subscribe(client: &Client, handles: &[usize]) -> Result<Subscription, Failure> {
+async fn subscribe(client: &Client, handles: &[usize]) -> Result<Subscription, RequestError> {
     let lifetime = (3 * (client.timing.poll + client.timing.timeout)).max(Duration::from_secs(30));
     let request = about(client, handles, |items| Request::subscribe(items, client.timing.poll, lifetime));
     let parts = client.link.ask(&request).await?;
     let Some(Item::Reply { subscription: Some(handle), .. }) = parts.first().cloned() else {
-        return Err(Failure::Refused(Fault::new("the server gives no handle for it")));
+        return Err(RequestError::Refused(Fault::new("the server gives no handle for it")));
     };
     let outside = failed(&by_handle(parts)).filter(|handle| handles.binary_search(handle).is_ok()).collect();
     Ok(Subscription { handle, outside, is_proven: false })
 }
 
-async fn read(client: &Client, handles: &[usize]) -> Result<(), Failure> {
+async fn read(client: &Client, handles: &[usize]) -> Result<(), RequestError> {
     if !handles.is_empty() {
         let request = about(client, handles, |items| Request::read(items));
         let values = by_handle(client.timed(client.link.ask(&request)).await?);

@@ -7,9 +7,9 @@ use tracing::debug;
 
 use super::link::Link;
 use crate::drivers::Fault;
-use crate::drivers::fault::Failure;
+use crate::drivers::fault::RequestError;
 use crate::hub::Rules;
-use crate::model::{Place, Point, excerpt};
+use crate::model::{FolderPath, Point, excerpt};
 
 const PAGE: u16 = 1000;
 const PROPERTIES_AT_ONCE: usize = 100;
@@ -27,7 +27,7 @@ pub struct Listed {
     /// The point's, escaped.
     pub name: String,
     pub title: String,
-    pub place: Place,
+    pub place: FolderPath,
     /// Absent if the server would not tell.
     pub properties: Option<Properties>,
 }
@@ -41,14 +41,14 @@ pub struct Survey {
 pub async fn survey(link: &Link, rules: &Rules) -> Result<Survey, Fault> {
     let mut walk = Walk { link, folders: VecDeque::new(), seen: HashSet::new(), items: BTreeMap::new(), pages: 0 };
     walk.seen.insert(ItemId::default());
-    let mut gap = walk.list(&ItemId::default(), &Place::default()).await?;
+    let mut gap = walk.list(&ItemId::default(), &FolderPath::default()).await?;
     while let Some((folder, place)) = walk.folders.pop_front() {
         match walk.list(&folder, &place).await {
             Ok(cut) => gap = gap.or(cut),
-            Err(Failure::Refused(fault)) => {
+            Err(RequestError::Refused(fault)) => {
                 gap = Some(Fault::new(format_args!("in {}, {fault}", excerpt(&folder.name, 80))))
             }
-            Err(Failure::Broken(fault)) => return Err(fault),
+            Err(RequestError::Broken(fault)) => return Err(fault),
         }
     }
     let mut items = named(walk.items);
@@ -61,17 +61,17 @@ pub async fn survey(link: &Link, rules: &Rules) -> Result<Survey, Fault> {
 
 struct Walk<'a> {
     link: &'a Link,
-    folders: VecDeque<(ItemId, Place)>,
+    folders: VecDeque<(ItemId, FolderPath)>,
     /// The folders that have been queued.
     seen: HashSet<ItemId>,
     /// Each with its title.
-    items: BTreeMap<ItemId, (String, Place)>,
+    items: BTreeMap<ItemId, (String, FolderPath)>,
     pages: usize,
 }
 
 impl Walk<'_> {
     /// Reads every page of a folder, or tells why not.
-    async fn list(&mut self, folder: &ItemId, place: &Place) -> Result<Option<Fault>, Failure> {
+    async fn list(&mut self, folder: &ItemId, place: &FolderPath) -> Result<Option<Fault>, RequestError> {
         let (mut most, mut from, mut idle_pages, mut listed) = (PAGE, None, 0, HashSet::new());
         let cut = |why: &str| Ok(Some(Fault::new(format_args!("{} {why}", excerpt(&folder.name, 80)))));
         loop {
@@ -106,7 +106,7 @@ impl Walk<'_> {
         }
     }
 
-    fn note(&mut self, id: ItemId, title: String, is_item: bool, has_children: bool, place: &Place) {
+    fn note(&mut self, id: ItemId, title: String, is_item: bool, has_children: bool, place: &FolderPath) {
         if (has_children || !is_item) && self.seen.insert(id.clone()) {
             let key = if title.is_empty() { &id.name } else { &title };
             self.folders.push_back((id.clone(), place.join(key, &title)));
@@ -119,7 +119,7 @@ impl Walk<'_> {
 }
 
 /// Where two items spell the same name, the one with the shorter path keeps it, and the other's slash is encoded.
-fn named(items: BTreeMap<ItemId, (String, Place)>) -> Vec<Listed> {
+fn named(items: BTreeMap<ItemId, (String, FolderPath)>) -> Vec<Listed> {
     let mut taken = HashSet::from(["clock_offset".to_owned()]);
     let name = |(id, (title, place)): (ItemId, _)| {
         let (path, name) = (Point::escape(&id.path), Point::escape(&id.name));
@@ -133,11 +133,11 @@ fn named(items: BTreeMap<ItemId, (String, Place)>) -> Vec<Listed> {
 async fn describe(link: &Link, items: &mut [Listed]) -> Result<(), Fault> {
     let parts = match link.ask(&Request::properties(items.iter().map(|item| &item.id))).await {
         Ok(parts) => parts,
-        Err(Failure::Refused(fault)) => {
+        Err(RequestError::Refused(fault)) => {
             debug!("no properties: {fault}");
             return Ok(());
         }
-        Err(Failure::Broken(fault)) => return Err(fault),
+        Err(RequestError::Broken(fault)) => return Err(fault),
     };
     let lists: Vec<_> = parts
         .into_iter()

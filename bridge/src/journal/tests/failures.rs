@@ -74,7 +74,7 @@ async fn a_damaged_row_gives_no_wrong_value_and_blocks_no_other() {
     run_sql(&plant, "UPDATE events SET data = replace(data, '\"n\":1', '\"n\":9')").await;
     plant.device.record(Records::of_events(vec![alarm(2)])).await;
     assert_eq!(plant.events().await, [alarm(2)]);
-    assert_eq!(plant.owed(Lane::Events).await.iter().map(Parcel::count).collect::<Vec<_>>(), [0, 1]);
+    assert_eq!(plant.owed(Queue::Events).await.iter().map(OutboxEntry::count).collect::<Vec<_>>(), [0, 1]);
     assert_eq!(plant.journal.health().dropped.unconfirmed_events, 1);
 }
 
@@ -86,9 +86,9 @@ async fn a_full_disk_loses_nothing_once_it_has_room_again() {
     plant.fill(1).await;
     plant.device.record(Records::of_events(vec![alarm(2)]).with_cursor("log", &2)).await;
     assert!(plant.journal.health().problem.unwrap().contains("full"));
-    let owed = plant.owed(Lane::Events).await;
+    let owed = plant.owed(Queue::Events).await;
     assert_eq!((owed.len(), plant.values("t0").await.len()), (2, 2), "the disk's rows, then those in memory");
-    plant.journal.confirm(Outbox::Mqtt, Lane::Events, owed[0].id..owed[0].id + 1);
+    plant.journal.ack(Outbox::Mqtt, Queue::Events, owed[0].id..owed[0].id + 1);
 
     run_sql(&plant, "PRAGMA max_page_count = 1000000").await;
     eventually(async || plant.journal.health().problem.is_none()).await;
@@ -96,7 +96,7 @@ async fn a_full_disk_loses_nothing_once_it_has_room_again() {
     plant.journal.close().await;
     let plant = Plant::open(settings(folder.path())).await;
     assert_eq!((plant.events().await, plant.values("t0").await.len()), (vec![alarm(1), alarm(2)], 3));
-    assert_eq!((plant.owed(Lane::Events).await.len(), plant.device.cursor("log")), (1, Some(2)));
+    assert_eq!((plant.owed(Queue::Events).await.len(), plant.device.cursor("log")), (1, Some(2)));
 }
 
 #[tokio::test]
@@ -106,7 +106,7 @@ async fn a_folder_that_cannot_be_made_is_tried_until_it_can() {
     fs::write(&folder, "in the way").unwrap();
     let plant = Plant::open(settings(&folder)).await;
     plant.device.record(Records::of_events(vec![alarm(1)])).await;
-    assert!(plant.journal.health().problem.is_some() && plant.owed(Lane::Events).await.len() == 1);
+    assert!(plant.journal.health().problem.is_some() && plant.owed(Queue::Events).await.len() == 1);
     fs::remove_file(&folder).unwrap();
     eventually(async || plant.journal.health().problem.is_none()).await;
     plant.journal.close().await;

@@ -24,11 +24,11 @@ pub struct Memory {
 }
 
 impl Memory {
-    async fn page<T: Timed>(&self, mut items: Vec<T>, span: Span) -> Result<Page<T>, String> {
+    async fn page<T: Timed>(&self, mut items: Vec<T>, span: Span) -> Result<Page<T>, ArchiveError> {
         self.calls.fetch_add(1, Relaxed);
         drop(self.line.lock().await);
         if self.is_broken.load(Relaxed) {
-            return Err("broken".into());
+            return Err(ArchiveError::Unavailable("broken".into()));
         }
         items.retain(|item| span.contains(&item.time()));
         let resume = items.get(PAGE).map(T::time);
@@ -47,7 +47,12 @@ impl Archive for Memory {
         true
     }
 
-    async fn values(&self, points: &[Arc<Point>], span: Span, _: Option<Duration>) -> Result<Page<Record>, String> {
+    async fn values(
+        &self,
+        points: &[Arc<Point>],
+        span: Span,
+        _: Option<Duration>,
+    ) -> Result<Page<Record>, ArchiveError> {
         let records = self.samples.lock().iter().map(|(time, reading)| record(&points[0], *time, reading)).collect();
         self.page(records, span).await
     }
@@ -56,7 +61,7 @@ impl Archive for Memory {
         true
     }
 
-    async fn events(&self, span: Span) -> Result<Page<Event>, String> {
+    async fn events(&self, span: Span) -> Result<Page<Event>, ArchiveError> {
         let events = self.events.lock().clone();
         self.page(events, span).await
     }
@@ -76,9 +81,9 @@ fn minute(minute: i64) -> Timestamp {
 }
 
 fn add_device(hub: &Hub, name: &str) -> (Arc<Device>, Arc<Memory>) {
-    let (exclude, writable, patience) = Default::default();
-    let rules = Rules { include: None, exclude, writable, patience };
-    let (device, _) = hub.add(name, Profile { model: "", methods: &[], events: &[ALARM] }, rules);
+    let (exclude, writable, timeout) = Default::default();
+    let rules = Rules { include: None, exclude, writable, timeout };
+    let (device, _) = hub.add(name, Profile { model: "", methods: &[], events: &[ALARM], secrets: &[] }, rules);
     let memory = Arc::new(Memory::default());
     device.offer_archive(&memory);
     (device, memory)

@@ -8,11 +8,11 @@ use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
 use tracing::warn;
 
-use super::client::{Connection, Delivery, Error, Message};
+use crate::net::mqtt::{Connection, Delivery, Error, Message};
 
 use super::topics::{REFUSED, Topics};
 use crate::hub::Hub;
-use crate::model::Level;
+use crate::model::Permission;
 use crate::model::message::Object;
 use crate::model::payload::{self, Command};
 
@@ -47,8 +47,10 @@ impl Commands {
     }
 
     pub fn take(&mut self, message: &Message, hub: &Hub, topics: &Topics) {
-        let (topic, level) =
-            message.topic.strip_prefix(REFUSED).map_or((&*message.topic, Level::Write), |topic| (topic, Level::Read));
+        let (topic, level) = message
+            .topic
+            .strip_prefix(REFUSED)
+            .map_or((&*message.topic, Permission::Write), |topic| (topic, Permission::Read));
         let Some((device, verb, target)) = topics.command(topic) else { return };
         let Some(device) = hub.device(device) else { return };
         if self.is_left_over(message) {
@@ -65,7 +67,7 @@ impl Commands {
             message
                 .response_topic
                 .clone()
-                .filter(|topic| level == Level::Write && topics.is_fit_for_response(topic))
+                .filter(|topic| level == Permission::Write && topics.is_fit_for_response(topic))
                 .zip(Some(true)),
         );
         // A copy, since the original shares the connection's whole buffer.

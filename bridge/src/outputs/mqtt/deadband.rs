@@ -3,7 +3,8 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use crate::hub::{Change, Globs};
+use crate::hub::Change;
+use crate::model::Globs;
 use crate::model::{Cadence, Reading, Value};
 
 #[derive(Debug, Clone, Copy, PartialEq)]

@@ -1,29 +1,84 @@
 //! MQTT: values, descriptions and statuses out, commands in.
 
 #[cfg(feature = "broker")]
-pub mod broker;
-pub mod client;
+mod broker;
 mod commands;
-pub mod deadband;
-pub mod home_assistant;
+mod deadband;
+mod home_assistant;
 mod replay;
 mod session;
+mod settings;
 mod sweeper;
 mod topics;
 
+use std::net::SocketAddr;
+
+use async_trait::async_trait;
+use futures_util::FutureExt;
 use tokio::sync::oneshot;
 
-use super::Context;
-use crate::config::MqttConfig;
-use client::{Access, Delivery, Dialer, Will};
+pub use settings::{PORT, Settings};
+
+use super::{BrokerLink, Context, Kind, Output, Startup};
+use crate::journal::Outbox;
+use crate::net::Address;
+use crate::net::mqtt::{ConnectOptions, Delivery, Dialer, Will};
 use commands::Commands;
 use session::Session;
+use settings::Broker;
 use topics::Topics;
+
+pub const KIND: Kind = Kind { name: "mqtt", read: Settings::read };
+
+#[async_trait]
+impl Output for Settings {
+    fn listen_address(&self) -> Option<SocketAddr> {
+        if let Broker::Embedded(listener) = &self.broker { Some(listener.address) } else { None }
+    }
+
+    fn outbox(&self) -> Option<Outbox> {
+        Some(Outbox::Mqtt)
+    }
+
+    fn add_id_suffix(&mut self, suffix: &str) {
+        self.client_id.iter_mut().for_each(|id| *id += suffix);
+    }
+
+    async fn start(&self, startup: &mut Startup) -> Result<(), String> {
+        let (address, options) = self.start_broker(startup).await?;
+        let first_attempt = startup.first_attempt();
+        startup.endpoints.insert(KIND.name, address);
+        startup.tasks.spawn(serve(options.clone(), self.clone(), startup.context.clone(), first_attempt).map(Ok));
+        let client_id = self.client_id(&startup.context.name);
+        startup.broker = Some(BrokerLink { options, client_id, replay_rate: self.replay_rate });
+        Ok(())
+    }
+}
+
+impl Settings {
+    /// Starts the broker if it is the embedded one. Gives its address for clients, and how the bridge connects to it.
+    async fn start_broker(&self, startup: &mut Startup<'_>) -> Result<(Address, ConnectOptions), String> {
+        let name = &startup.context.name;
+        match &self.broker {
+            Broker::Remote(options) => Ok((options.address.clone(), options.clone())),
+            #[cfg(feature = "broker")]
+            Broker::Embedded(listener) => {
+                let policy = broker::Policy::new(name, self, startup.outputs.get());
+                let broker = broker::Broker::start(listener.clone(), startup.context.users.clone(), policy).await?;
+                tracing::info!("MQTT: the embedded broker is listening on {}", broker.address);
+                startup.services.spawn(broker.running);
+                Ok((broker.address, broker.access))
+            }
+            #[cfg(not(feature = "broker"))]
+            Broker::Embedded(_) => Err(format!("{name} has no embedded broker: set `url` in [mqtt]")),
+        }
+    }
+}
 
 /// Keeps a connection to the broker until `stop`, and fills the broker anew on each one.
 ///
 /// `tried` is dropped once the first attempt has come to something.
-pub async fn serve(access: Access, config: MqttConfig, context: Context, tried: oneshot::Sender<()>) {
+async fn serve(access: ConnectOptions, config: Settings, context: Context, tried: oneshot::Sender<()>) {
     let discovery = config.home_assistant.as_ref().map_or("homeassistant", |settings| &settings.prefix);
     let topics = Topics::new(&config.prefix, &context.name, discovery);
     let will =

@@ -6,11 +6,11 @@ use std::time::Duration;
 use jiff::{SignedDuration, Timestamp};
 use tokio::time::Instant;
 
-use super::client::{Connection, Delivery, Error};
 use super::topics::Topics;
-use crate::journal::{Content, Lane, Parcel};
+use crate::journal::{Content, OutboxEntry, Queue};
 use crate::model;
 use crate::model::message::Object;
+use crate::net::mqtt::{Connection, Delivery, Error};
 use crate::outputs::backlog::Backlog;
 
 const MAX_UNACKED: usize = 1024;
@@ -21,7 +21,7 @@ const LATE: SignedDuration = SignedDuration::from_secs(5);
 pub struct Replay {
     pub backlog: Backlog,
     /// By lane: a parcel, and how many of its messages are out.
-    begun: [Option<(Parcel, usize)>; 3],
+    begun: [Option<(OutboxEntry, usize)>; 3],
     unacked: VecDeque<Unacked>,
     /// By lane: the broker has refused a message of the parcel that it is answering.
     is_refused: [bool; 3],
@@ -35,7 +35,7 @@ struct Unacked {
     since: Instant,
     /// Once the broker has answered.
     is_taken: Option<bool>,
-    lane: Lane,
+    lane: Queue,
     /// The parcel that this message completes.
     completes: Option<i64>,
 }
@@ -67,11 +67,11 @@ impl Replay {
         if self.unacked.front().is_some_and(|oldest| oldest.since.elapsed() > ACK_TIMEOUT) {
             return Err(Error::Silent(ACK_TIMEOUT));
         }
-        for lane in [Lane::Events, Lane::Records, Lane::Changes] {
+        for lane in [Queue::Events, Queue::Records, Queue::Changes] {
             // History leaves half of the window to live values. An event may open a door, and does not wait for room.
             while self.unacked.len() < MAX_UNACKED
                 && (self.is_closing || self.backlog.may_spend())
-                && (lane == Lane::Events || connection.has_spare_room())
+                && (lane == Queue::Events || connection.has_spare_room())
                 && let Some((parcel, sent)) = self.next_of(lane)
             {
                 self.publish_one(lane, parcel, sent, connection, topics)?;
@@ -80,15 +80,15 @@ impl Replay {
         Ok(())
     }
 
-    fn next_of(&mut self, lane: Lane) -> Option<(Parcel, usize)> {
+    fn next_of(&mut self, lane: Queue) -> Option<(OutboxEntry, usize)> {
         let begun = self.begun[lane as usize].take();
         if self.is_closing { begun } else { begun.or_else(|| Some((self.backlog.take(lane)?, 0))) }
     }
 
     fn publish_one(
         &mut self,
-        lane: Lane,
-        mut parcel: Parcel,
+        lane: Queue,
+        mut parcel: OutboxEntry,
         sent: usize,
         connection: &mut Connection,
         topics: &Topics,

@@ -8,17 +8,17 @@ use tokio::time::{Instant, sleep_until, timeout};
 use tokio_util::sync::CancellationToken;
 use tracing::warn;
 
-use super::client::{Connection, Delivery, Error, Incoming};
 use super::commands::Commands;
 use super::deadband::Deadband;
 use super::home_assistant::Discovery;
 use super::replay::Replay;
+use super::settings::{Broker, Settings};
 use super::sweeper::Sweeper;
 use super::topics::{REFUSED, Topics};
-use crate::config::{Broker, MqttConfig};
 use crate::hub::{Change, Changes, Feed, Hub, Update};
 use crate::journal::Outbox;
 use crate::model::message::Object;
+use crate::net::mqtt::{Connection, Delivery, Error, Incoming};
 use crate::outputs::Context;
 use crate::outputs::backlog::Backlog;
 
@@ -34,7 +34,7 @@ const CLOSE_TIMEOUT: Duration = Duration::from_millis(700);
 pub struct Session<'a> {
     connection: Connection,
     hub: &'a Hub,
-    config: &'a MqttConfig,
+    config: &'a Settings,
     topics: &'a Topics,
     commands: &'a mut Commands,
     replay: Replay,
@@ -53,7 +53,7 @@ impl<'a> Session<'a> {
     pub fn new(
         connection: Connection,
         context: &'a Context,
-        config: &'a MqttConfig,
+        config: &'a Settings,
         topics: &'a Topics,
         commands: &'a mut Commands,
     ) -> Self {
@@ -174,11 +174,11 @@ impl<'a> Session<'a> {
                 self.discovery.iter_mut().for_each(|discovery| discovery.note(&changes));
                 self.unfinished = Some((changes, 0));
             }
-            Update::Sealed(seal) => self.replay.backlog.sealed(seal, &self.connection),
-            Update::Removed(departure) => {
-                self.discovery.iter_mut().for_each(|discovery| discovery.look_at(&departure.device, Duration::ZERO));
-                self.deadband.forget(&departure.device);
-                self.sweeper.add(departure);
+            Update::Checkpoint(seal) => self.replay.backlog.sealed(seal, &self.connection),
+            Update::Removed(tombstone) => {
+                self.discovery.iter_mut().for_each(|discovery| discovery.look_at(&tombstone.device, Duration::ZERO));
+                self.deadband.forget(&tombstone.device);
+                self.sweeper.add(tombstone);
             }
             // These come from the journal, in order behind what an outage has left there.
             Update::Recorded(..) => {}

@@ -3,9 +3,9 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use super::client::{Connection, Delivery, Error, Fence};
 use super::topics::Topics;
-use crate::hub::Departure;
+use crate::hub::Tombstone;
+use crate::net::mqtt::{Connection, Delivery, Error, Fence};
 use crate::outputs::Context;
 
 const CLEARING: Delivery = Delivery { acked: false, retained: true };
@@ -13,19 +13,19 @@ const CLEARING: Delivery = Delivery { acked: false, retained: true };
 pub struct Sweeper<'a> {
     context: &'a Context,
     /// Each with the number of its points that are done.
-    due: VecDeque<(Arc<Departure>, usize)>,
-    sent: VecDeque<(Arc<Departure>, Fence)>,
+    due: VecDeque<(Arc<Tombstone>, usize)>,
+    sent: VecDeque<(Arc<Tombstone>, Fence)>,
 }
 
 impl<'a> Sweeper<'a> {
     /// It begins with what no earlier connection has finished.
     pub fn new(context: &'a Context) -> Self {
-        let due = context.hub.departures().into_iter().map(|departure| (departure, 0)).collect();
+        let due = context.hub.tombstones().into_iter().map(|tombstone| (tombstone, 0)).collect();
         Self { context, due, sent: VecDeque::new() }
     }
 
-    pub fn add(&mut self, departure: Arc<Departure>) {
-        self.due.push_back((departure, 0));
+    pub fn add(&mut self, tombstone: Arc<Tombstone>) {
+        self.due.push_back((tombstone, 0));
     }
 
     /// While it is not, no later change may go out: it could be of a new device with the same name.
@@ -35,15 +35,15 @@ impl<'a> Sweeper<'a> {
 
     /// Clears one point, or the status after the last.
     pub fn step(&mut self, connection: &mut Connection, topics: &Topics) -> Result<(), Error> {
-        let Some((departure, done)) = self.due.pop_front() else { return Ok(()) };
-        let mut clear = |verb, rest| connection.publish(&topics.of(&departure.device, verb, rest), b"", CLEARING);
-        if let Some(point) = departure.points.get(done) {
+        let Some((tombstone, done)) = self.due.pop_front() else { return Ok(()) };
+        let mut clear = |verb, rest| connection.publish(&topics.of(&tombstone.device, verb, rest), b"", CLEARING);
+        if let Some(point) = tombstone.points.get(done) {
             clear("value/", point)?;
             clear("meta/", point)?;
-            self.due.push_front((departure, done + 1));
+            self.due.push_front((tombstone, done + 1));
         } else {
             clear("status", "")?;
-            self.sent.push_back((departure, connection.fence()));
+            self.sent.push_back((tombstone, connection.fence()));
         }
         Ok(())
     }
@@ -51,14 +51,14 @@ impl<'a> Sweeper<'a> {
     /// Strikes off what the broker has received. Gives whether that is all.
     pub fn settle(&mut self, connection: &Connection) -> bool {
         let Context { hub, journal, .. } = self.context;
-        while let Some((departure, _)) = self.sent.pop_front_if(|(_, fence)| connection.has_passed(*fence)) {
-            hub.settle(&departure);
+        while let Some((tombstone, _)) = self.sent.pop_front_if(|(_, fence)| connection.has_passed(*fence)) {
+            hub.drop_tombstone(&tombstone);
             // Held throughout, so that the journal hears of a point that a successor has just listed only after this.
-            let successor = hub.device(&departure.device);
+            let successor = hub.device(&tombstone.device);
             let table = successor.as_ref().map(|device| device.table());
             let is_unused = |point: &&Arc<str>| table.as_ref().is_none_or(|table| table.find(point).is_none());
             journal
-                .note_cleared(departure.device.clone(), departure.points.iter().filter(is_unused).cloned().collect());
+                .note_cleared(tombstone.device.clone(), tombstone.points.iter().filter(is_unused).cloned().collect());
         }
         self.sent.is_empty()
     }

@@ -11,12 +11,12 @@ use super::convert;
 use super::history::capabilities::NOTIFIER;
 use super::node::{Kind, Node, Nodes};
 use crate::hub::Status;
-use crate::model::{Level, ValueType};
+use crate::model::{Permission, ValueType};
 
 const SCALAR: i32 = -1;
 const ONE_DIMENSION: i32 = 1;
 
-pub fn read(nodes: &Nodes, wanted: &ParsedReadValueId, timestamps: TimestampsToReturn, level: Level) -> DataValue {
+pub fn read(nodes: &Nodes, wanted: &ParsedReadValueId, timestamps: TimestampsToReturn, level: Permission) -> DataValue {
     let mut result = read_part(nodes, wanted, level).unwrap_or_else(convert::status_only);
     if !matches!(timestamps, TimestampsToReturn::Source | TimestampsToReturn::Both) {
         result.source_timestamp = None;
@@ -27,7 +27,7 @@ pub fn read(nodes: &Nodes, wanted: &ParsedReadValueId, timestamps: TimestampsToR
     result
 }
 
-fn read_part(nodes: &Nodes, wanted: &ParsedReadValueId, level: Level) -> Result<DataValue, StatusCode> {
+fn read_part(nodes: &Nodes, wanted: &ParsedReadValueId, level: Permission) -> Result<DataValue, StatusCode> {
     let mut result = attribute(&nodes.find(&wanted.node_id)?, wanted.attribute_id, level)?;
     if !matches!(wanted.data_encoding, DataEncoding::Binary) {
         return Err(StatusCode::BadDataEncodingUnsupported);
@@ -56,7 +56,7 @@ pub fn slice(value: Variant, range: &NumericRange) -> Result<Variant, StatusCode
 }
 
 /// A whole attribute, with every timestamp that it has, as a user of this level sees it.
-pub fn attribute(node: &Node, id: AttributeId, level: Level) -> Result<DataValue, StatusCode> {
+pub fn attribute(node: &Node, id: AttributeId, level: Permission) -> Result<DataValue, StatusCode> {
     let is_list = match &node.kind {
         Kind::Point(entry) => matches!(entry.point.value_type, ValueType::Array(_)),
         kind => matches!(kind, Kind::Inputs(_) | Kind::Outputs(_)),
@@ -70,7 +70,7 @@ pub fn attribute(node: &Node, id: AttributeId, level: Level) -> Result<DataValue
         (AttributeId::WriteMask | AttributeId::UserWriteMask, _) => 0u32.into(),
         (AttributeId::EventNotifier, _) if node.is_notifier() => NOTIFIER.bits().into(),
         (AttributeId::EventNotifier, Kind::Device | Kind::Folder { .. }) => 0u8.into(),
-        (AttributeId::UserExecutable, Kind::Method(_)) if level != Level::Write => false.into(),
+        (AttributeId::UserExecutable, Kind::Method(_)) if level != Permission::Write => false.into(),
         (AttributeId::Executable | AttributeId::UserExecutable, Kind::Method(method)) => {
             node.device.may_call(method).into()
         }
@@ -80,13 +80,13 @@ pub fn attribute(node: &Node, id: AttributeId, level: Level) -> Result<DataValue
         (AttributeId::ValueRank, _) => if is_list { ONE_DIMENSION } else { SCALAR }.into(),
         (AttributeId::ArrayDimensions, _) if is_list => vec![0u32].into(),
         (AttributeId::ArrayDimensions, _) => Variant::Empty,
-        (AttributeId::UserAccessLevel, _) if level != Level::Write => {
+        (AttributeId::UserAccessLevel, _) if level != Permission::Write => {
             access_level(node).difference(AccessLevel::CURRENT_WRITE).bits().into()
         }
         (AttributeId::AccessLevel | AttributeId::UserAccessLevel, _) => access_level(node).bits().into(),
         (AttributeId::AccessLevelEx, _) => u32::from(access_level(node).bits()).into(),
         (AttributeId::MinimumSamplingInterval, _) => 0f64.into(),
-        (AttributeId::Historizing, kind) => matches!(kind, Kind::Point(entry) if !entry.gone).into(),
+        (AttributeId::Historizing, kind) => matches!(kind, Kind::Point(entry) if !entry.removed).into(),
         _ => return Err(StatusCode::BadAttributeIdInvalid),
     };
     Ok(good(value))
@@ -140,7 +140,7 @@ fn data_type(node: &Node) -> DataTypeId {
 
 fn access_level(node: &Node) -> AccessLevel {
     match &node.kind {
-        Kind::Point(entry) if entry.point.write.is_some() && !entry.gone => {
+        Kind::Point(entry) if entry.point.write.is_some() && !entry.removed => {
             AccessLevel::CURRENT_READ | AccessLevel::CURRENT_WRITE | AccessLevel::HISTORY_READ
         }
         Kind::Point(_) => AccessLevel::CURRENT_READ | AccessLevel::HISTORY_READ,

@@ -7,14 +7,14 @@ use futures_util::stream::FuturesUnordered;
 use parking_lot::Mutex;
 use tokio::sync::mpsc;
 
-use crate::access::Pass;
+use crate::access::Grant;
 
 /// By the id of the secure channel. `None` is a login that was revoked before its session began.
 #[derive(Default)]
-pub struct Channels(Mutex<HashMap<u32, mpsc::UnboundedSender<Option<Pass>>>>);
+pub struct Channels(Mutex<HashMap<u32, mpsc::UnboundedSender<Option<Grant>>>>);
 
 impl Channels {
-    pub fn note_login(&self, channel: u32, pass: Option<Pass>) {
+    pub fn note_login(&self, channel: u32, pass: Option<Grant>) {
         if let Some(logins) = self.0.lock().get(&channel) {
             let _ = logins.send(pass);
         }

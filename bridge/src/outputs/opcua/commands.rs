@@ -10,7 +10,7 @@ use super::address::{Address, Part};
 use super::node::{Kind, Nodes};
 use super::{attributes, convert};
 use crate::hub::Device;
-use crate::model::{Fields, Input, Level, Method, Origin, Refusal, Request, Verdict};
+use crate::model::{CommandError, CommandResult, Fields, Input, Method, Origin, Permission, Request};
 
 /// How many commands of one request are under way at once, so that a long request does not overrun a device's queue.
 const WINDOW: usize = 32;
@@ -57,7 +57,7 @@ pub async fn call(nodes: &Nodes, origin: Origin, calls: &mut [&mut MethodCall]) 
 }
 
 /// Dropping this, as the library does when the client's timeout hint has passed, withdraws all that is unsent.
-async fn submit_in_order<T>(origin: Origin, commands: Vec<(T, Command)>, conclude: impl Fn(T, Verdict)) {
+async fn submit_in_order<T>(origin: Origin, commands: Vec<(T, Command)>, conclude: impl Fn(T, CommandResult)) {
     let mut commands = commands.into_iter();
     let mut under_way = VecDeque::new();
     loop {
@@ -69,7 +69,7 @@ async fn submit_in_order<T>(origin: Origin, commands: Vec<(T, Command)>, conclud
     }
 }
 
-fn diagnostics(refusal: Refusal) -> DiagnosticInfo {
+fn diagnostics(refusal: CommandError) -> DiagnosticInfo {
     DiagnosticInfo { additional_info: Some(refusal.message.into()), ..DiagnosticInfo::default() }
 }
 
@@ -78,7 +78,7 @@ fn set_command(nodes: &Nodes, write: &ParsedWriteValue) -> Result<Command, Statu
         (Address::parse(&write.node_id), write.attribute_id)
     else {
         let node = nodes.find(&write.node_id).map_err(|_| StatusCode::BadNodeIdUnknown)?;
-        attributes::attribute(&node, write.attribute_id, Level::Read)?;
+        attributes::attribute(&node, write.attribute_id, Permission::Read)?;
         return Err(StatusCode::BadNotWritable);
     };
     let device = nodes.hub.device(device).ok_or(StatusCode::BadNodeIdUnknown)?;

@@ -3,7 +3,7 @@
 use jiff::Timestamp;
 use opcua::types::{Array, DataTypeId, DataValue, DateTime, StatusCode, Variant, VariantScalarTypeId};
 
-use crate::model::{Quality, RefusalKind, Sample, Value, ValueType};
+use crate::model::{CommandErrorKind, Quality, Sample, Value, ValueType};
 
 /// The start of 1601, from which OPC UA counts its ticks.
 pub const DAWN: Timestamp = Timestamp::constant(-11_644_473_600, 0);
@@ -106,16 +106,16 @@ fn status(quality: Quality) -> StatusCode {
     }
 }
 
-pub fn refusal(kind: RefusalKind) -> StatusCode {
+pub fn refusal(kind: CommandErrorKind) -> StatusCode {
     match kind {
-        RefusalKind::Forbidden => StatusCode::BadUserAccessDenied,
-        RefusalKind::Denied => StatusCode::BadNotWritable,
-        RefusalKind::Unknown => StatusCode::BadNodeIdUnknown,
-        RefusalKind::WrongType => StatusCode::BadTypeMismatch,
-        RefusalKind::OutOfRange => StatusCode::BadOutOfRange,
-        RefusalKind::Offline => StatusCode::BadNoCommunication,
-        RefusalKind::Busy => StatusCode::BadResourceUnavailable,
-        RefusalKind::Rejected => StatusCode::BadDeviceFailure,
-        RefusalKind::Unconfirmed => StatusCode::BadTimeout,
+        CommandErrorKind::Forbidden => StatusCode::BadUserAccessDenied,
+        CommandErrorKind::Denied => StatusCode::BadNotWritable,
+        CommandErrorKind::Unknown => StatusCode::BadNodeIdUnknown,
+        CommandErrorKind::WrongType => StatusCode::BadTypeMismatch,
+        CommandErrorKind::OutOfRange => StatusCode::BadOutOfRange,
+        CommandErrorKind::Offline => StatusCode::BadNoCommunication,
+        CommandErrorKind::Busy => StatusCode::BadResourceUnavailable,
+        CommandErrorKind::Rejected => StatusCode::BadDeviceFailure,
+        CommandErrorKind::Unconfirmed => StatusCode::BadTimeout,
     }
 }

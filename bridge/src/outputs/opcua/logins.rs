@@ -8,8 +8,8 @@ use opcua::server::ServerEndpoint;
 use opcua::server::authenticator::{AuthManager, Password, UserToken, user_pass_security_policy_id};
 use opcua::types::{Error, StatusCode, UserTokenPolicy, UserTokenType};
 
-use crate::access::{Pass, Users};
-use crate::model::Level;
+use crate::access::{Grant, Users};
+use crate::model::Permission;
 
 /// Keeps a user's token apart from the library's anonymous one, whatever the user's name.
 /// The issue of the pass follows, and then the name.
@@ -24,16 +24,16 @@ pub struct Logins {
 
 impl Logins {
     /// `None` if the user's settings have changed since the login.
-    pub fn pass(&self, token: &UserToken) -> Option<Pass> {
+    pub fn pass(&self, token: &UserToken) -> Option<Grant> {
         let pass = match token.0.strip_prefix(USER).and_then(|rest| rest.split_once(':')) {
-            Some((issue, name)) => Some(self.users.pass_of(name)).filter(|pass| issue.parse() == Ok(pass.issue()))?,
+            Some((issue, name)) => Some(self.users.grant_of(name)).filter(|pass| issue.parse() == Ok(pass.issue()))?,
             None => self.users.anonymous(self.listener),
         };
-        (pass.level() != Level::None).then_some(pass)
+        (pass.level() != Permission::None).then_some(pass)
     }
 
     fn admits_anonymous(&self) -> bool {
-        self.users.anonymous(self.listener).level() != Level::None
+        self.users.anonymous(self.listener).level() != Permission::None
     }
 }
 

@@ -21,7 +21,7 @@ use super::logins::Logins;
 use super::node::Nodes;
 use super::subscriptions::Subscriptions;
 use super::{attributes, browse, commands};
-use crate::access::Pass;
+use crate::access::Grant;
 use crate::model::{Identity, Origin};
 
 pub struct Manager {
@@ -34,7 +34,7 @@ pub struct Manager {
 
 impl Manager {
     fn identity(&self, context: &RequestContext) -> Identity {
-        self.logins.pass(&context.token).unwrap_or_else(Pass::nobody).identity()
+        self.logins.pass(&context.token).unwrap_or_else(Grant::nobody).identity()
     }
 
     fn origin(&self, context: &RequestContext) -> Origin {

@@ -16,6 +16,7 @@ mod manager;
 mod node;
 mod outline;
 mod relay;
+mod settings;
 mod subscriptions;
 #[cfg(test)]
 mod tests;
@@ -23,11 +24,12 @@ mod units;
 mod watcher;
 
 use std::future::pending;
-use std::net::Ipv4Addr;
+use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
+use async_trait::async_trait;
 use opcua::server::node_manager::ServerContext;
 use opcua::server::{Limits, OperationalLimits, ServerBuilder, SubscriptionLimits};
 use opcua::types::BuildInfo;
@@ -35,7 +37,7 @@ use tokio::net::TcpListener;
 use tokio::runtime::Handle;
 use tokio::sync::oneshot;
 use tokio_util::sync::CancellationToken;
-use tracing::warn;
+use tracing::{info, warn};
 
 use self::certificates::Installed;
 use self::endpoints::Endpoints;
@@ -45,10 +47,12 @@ use self::logins::Logins;
 use self::manager::Manager;
 use self::node::Nodes;
 use self::relay::Relay;
+pub use self::settings::{PORT, Settings};
 use self::subscriptions::Subscriptions;
-use super::Context;
-use crate::config::OpcuaConfig;
-use crate::net;
+use super::{Context, Kind, Output, Startup};
+use crate::net::{self, Address};
+
+pub const KIND: Kind = Kind { name: "opcua", read: Settings::read };
 
 const PRODUCT: &str = "fieldbridge";
 const PRODUCT_URI: &str = "urn:fieldbridge";
@@ -59,8 +63,23 @@ const FAREWELL: Duration = Duration::from_millis(500);
 /// The longest that a session outlives its client's last request.
 const SESSION_TIMEOUT: Duration = Duration::from_secs(60);
 
+#[async_trait]
+impl Output for Settings {
+    fn listen_address(&self) -> Option<SocketAddr> {
+        Some(self.listen)
+    }
+
+    async fn start(&self, startup: &mut Startup) -> Result<(), String> {
+        let (socket, address) = net::listen(self.listen, KIND.name).await?;
+        info!("OPC UA: listening on {address}");
+        startup.endpoints.insert(KIND.name, Address::of("opc.tcp", address));
+        startup.tasks.spawn(serve(socket, self.clone(), startup.context.clone()));
+        Ok(())
+    }
+}
+
 /// Serves the hub's devices until the context's `stop`.
-pub async fn serve(listener: TcpListener, config: OpcuaConfig, context: Context) -> Result<(), String> {
+async fn serve(listener: TcpListener, config: Settings, context: Context) -> Result<(), String> {
     // The thread also ends if this future is dropped.
     let stop = context.stop.child_token();
     let _stop_on_drop = stop.clone().drop_guard();
@@ -82,7 +101,7 @@ pub async fn serve(listener: TcpListener, config: OpcuaConfig, context: Context)
 
 async fn start(
     listener: std::net::TcpListener,
-    config: OpcuaConfig,
+    config: Settings,
     context: &Context,
     drivers: Handle,
 ) -> Result<(), String> {

@@ -252,6 +252,6 @@ impl Node {
 
     /// A point that the device no longer has can still be read, but is not in the tree.
     pub fn is_gone(&self) -> bool {
-        matches!(&self.kind, Kind::Point(entry) if entry.gone)
+        matches!(&self.kind, Kind::Point(entry) if entry.removed)
     }
 }

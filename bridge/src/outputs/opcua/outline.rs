@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use crate::hub::Table;
-use crate::model::{Place, PointId};
+use crate::model::{FolderPath, PointId};
 
 /// The folders by path. The device itself has the empty path.
 pub struct Outline {
@@ -23,8 +23,8 @@ pub struct Branch {
 impl Outline {
     pub fn of(table: &Table) -> Self {
         let mut branches = HashMap::from([(String::new(), Branch::default())]);
-        let (mut place, mut path) = (&Place::default(), String::new());
-        for (id, entry) in (0..).map(PointId).zip(table.entries()).filter(|(_, entry)| !entry.gone) {
+        let (mut place, mut path) = (&FolderPath::default(), String::new());
+        for (id, entry) in (0..).map(PointId).zip(table.entries()).filter(|(_, entry)| !entry.removed) {
             if entry.point.place != *place {
                 place = &entry.point.place;
                 path = add_folders(&mut branches, place);
@@ -42,7 +42,7 @@ impl Outline {
 }
 
 /// Adds the missing folders on the way to `place`, and gives its path.
-fn add_folders(branches: &mut HashMap<String, Branch>, place: &Place) -> String {
+fn add_folders(branches: &mut HashMap<String, Branch>, place: &FolderPath) -> String {
     place.folders().iter().fold(String::new(), |parent, folder| {
         let path = join(&parent, &folder.key);
         if !branches.contains_key(&path) {
@@ -53,7 +53,7 @@ fn add_folders(branches: &mut HashMap<String, Branch>, place: &Place) -> String 
     })
 }
 
-pub fn path_of(place: &Place) -> String {
+pub fn path_of(place: &FolderPath) -> String {
     place.folders().iter().fold(String::new(), |parent, folder| join(&parent, &folder.key))
 }
 

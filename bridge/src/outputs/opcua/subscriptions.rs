@@ -17,7 +17,7 @@ use super::node::{Absence, Nodes};
 use super::watcher::Watcher;
 use super::{attributes, convert, events};
 use crate::hub::{Changes, Feed, Update};
-use crate::model::Level;
+use crate::model::Permission;
 
 /// The library does not say when a subscription expires. Tests sweep all the time, to show that no live item suffers.
 const SWEEP_PERIOD: Duration = Duration::from_millis(if cfg!(test) { 20 } else { 30_000 });
@@ -70,7 +70,7 @@ impl Subscriptions {
     }
 
     /// The library takes the items in before the server's one thread does anything else, so no change is missed.
-    pub fn create(&self, items: &mut [&mut CreateMonitoredItem], level: Level) {
+    pub fn create(&self, items: &mut [&mut CreateMonitoredItem], level: Permission) {
         let mut state = self.state.lock();
         for item in items {
             if item.item_to_monitor().attribute_id == AttributeId::EventNotifier {
@@ -92,7 +92,7 @@ impl Subscriptions {
         }
     }
 
-    fn initial_value(&self, item: &CreateMonitoredItem, level: Level) -> Result<DataValue, StatusCode> {
+    fn initial_value(&self, item: &CreateMonitoredItem, level: Permission) -> Result<DataValue, StatusCode> {
         let wanted = item.item_to_monitor();
         let initial = match self.nodes.find(&wanted.node_id) {
             Ok(node) => attributes::attribute(&node, wanted.attribute_id, level)?,
@@ -151,8 +151,8 @@ impl Subscriptions {
                     Update::Added(device) => device.profile().events.iter().for_each(|each| types.declare(each)),
                     Update::Changed(changes) => self.forward(cache, &changes),
                     Update::Recorded(device, records) => events::announce(cache, &device, &records.events),
-                    Update::Removed(departure) => self.refresh_device(cache, &departure.device),
-                    Update::Sealed(_) => {}
+                    Update::Removed(tombstone) => self.refresh_device(cache, &tombstone.device),
+                    Update::Checkpoint(_) => {}
                 }
                 // The feed may never run dry, and the server shares this task.
                 tokio::task::coop::consume_budget().await;

@@ -15,13 +15,16 @@ use opcua::types::*;
 use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
 
+use super::Settings;
 use super::certificates::KeyPair;
 use super::endpoints::Endpoints;
-use crate::config::OpcuaConfig;
-use crate::hub::{Device, Globs, Hub, Orders, Profile, Rules, Status};
+use crate::hub::{CommandQueue, Device, Hub, Profile, Rules, Status};
 use crate::journal::Journal;
 use crate::journal::timeline::tests::journal_in_memory;
-use crate::model::{self, EventType, Guard, Limits, Method, Place, Point, Reading, Unit, ValueType, WriteRule};
+use crate::model::Globs;
+use crate::model::{
+    self, EventType, FolderPath, Limits, Method, Point, Reading, Unit, ValueType, WritableName, WriteRule,
+};
 use crate::outputs::Context;
 
 const PERCENT: WriteRule = WriteRule::within(Limits::Range { min: 0.0, max: 100.0 });
@@ -36,9 +39,9 @@ const METHODS: &[Method] = &[
         label: "Rings the bell",
         arguments: &[argument("count", ValueType::Integer, true), argument("loud", ValueType::Boolean, false)],
         results: &[("outcome", ValueType::Text), ("level", ValueType::Number)],
-        guard: Guard::OwnName,
+        guard: WritableName::OwnName,
     },
-    Method { name: "reset", label: "", arguments: &[], results: &[], guard: Guard::OwnName },
+    Method { name: "reset", label: "", arguments: &[], results: &[], guard: WritableName::OwnName },
 ];
 
 const EVENTS: &[EventType] = &[
@@ -59,7 +62,7 @@ struct Site {
     hub: Arc<Hub>,
     journal: Journal,
     plant: Arc<Device>,
-    orders: Orders,
+    orders: CommandQueue,
     session: Arc<Session>,
     stop: CancellationToken,
     server: JoinHandle<Result<(), String>>,
@@ -75,11 +78,11 @@ impl Site {
         let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
         let listen = listener.local_addr().unwrap();
         let url = format!("opc.tcp://{listen}/");
-        let config = OpcuaConfig { listen, advertise: None, allow_unencrypted: true, given: Some(KEY_PAIR.clone()) };
+        let config = Settings { listen, advertise: None, allow_unencrypted: true, given: Some(KEY_PAIR.clone()) };
         let (folder, stop) = (tempfile::tempdir().unwrap(), CancellationToken::new());
         let data_dir = folder.path().join("data");
         let context = Context {
-            standing: Default::default(),
+            reload_status: Default::default(),
             name: "цех 1".into(),
             data_dir,
             hub: hub.clone(),
@@ -106,7 +109,7 @@ impl Site {
     }
 
     fn discover(&self) {
-        let pipe = Place::default().join("pipes", "Pipes").join("2", "Steam");
+        let pipe = FolderPath::default().join("pipes", "Pipes").join("2", "Steam");
         let pressure = Point::new("P", "Давление", ValueType::Number).with_unit(Unit::new("kPa")).placed(&pipe);
         let points = [
             (pressure, Reading::good(1.5)),
@@ -141,14 +144,14 @@ impl Site {
     }
 }
 
-fn add_device(hub: &Hub, name: &str) -> (Arc<Device>, Orders) {
+fn add_device(hub: &Hub, name: &str) -> (Arc<Device>, CommandQueue) {
     let rules = Rules {
         include: None,
         exclude: Globs::new(["spare/*"]).unwrap(),
         writable: Globs::new(["set/*", "ring"]).unwrap(),
-        patience: Duration::from_secs(600),
+        timeout: Duration::from_secs(600),
     };
-    hub.add(name, Profile { model: "Test plant", methods: METHODS, events: EVENTS }, rules)
+    hub.add(name, Profile { model: "Test plant", methods: METHODS, events: EVENTS, secrets: &[] }, rules)
 }
 
 fn id(name: &str) -> NodeId {

@@ -15,7 +15,7 @@ use opcua::types::{AttributeId, DataValue, DateTime, MonitoringMode, NodeId, Sta
 
 use super::address::{Address, Part};
 use super::convert;
-use crate::model::Level;
+use crate::model::Permission;
 
 /// In milliseconds. The library accepts no revision to zero, but rounds this down to it.
 const NO_SAMPLING: f64 = 0.0001;
@@ -27,7 +27,7 @@ pub struct Watcher {
     pub node: NodeId,
     pub attribute: AttributeId,
     /// That of the user who made the item.
-    pub level: Level,
+    pub level: Permission,
     mode: MonitoringMode,
     /// In milliseconds. Negative stands for the publishing interval.
     sampling_interval: f64,
@@ -43,7 +43,7 @@ pub struct Watcher {
 
 impl Watcher {
     /// Accepts the item.
-    pub fn new(item: &mut CreateMonitoredItem, initial: DataValue, level: Level) -> Self {
+    pub fn new(item: &mut CreateMonitoredItem, initial: DataValue, level: Permission) -> Self {
         // The hub reports each change as it happens, so there is nothing to sample.
         item.revise_sampling_interval(NO_SAMPLING);
         item.revise_queue_size(LONGEST_QUEUE);

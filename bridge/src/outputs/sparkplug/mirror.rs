@@ -105,7 +105,7 @@ impl Image {
     }
 
     fn slot(&self, id: PointId) -> Option<&Slot> {
-        self.points.get(id.index())?.as_ref().filter(|slot| !slot.change.gone)
+        self.points.get(id.index())?.as_ref().filter(|slot| !slot.change.removed)
     }
 
     fn slot_named(&self, point: &str) -> Option<&Slot> {
@@ -116,7 +116,7 @@ impl Image {
     pub fn give_birth(&mut self) -> Vec<Metric> {
         (self.is_born, self.is_outdated) = (true, false);
         self.points.iter_mut().flatten().for_each(|slot| slot.is_unsent = false);
-        let present = self.slots().filter(|slot| !slot.change.gone);
+        let present = self.slots().filter(|slot| !slot.change.removed);
         present.map(|Slot { change, alias, .. }| Metric::birth(&change.point, *alias, &change.sample)).collect()
     }
 

@@ -8,15 +8,20 @@ mod wire;
 
 use std::time::Duration;
 
+use async_trait::async_trait;
+use futures_util::FutureExt;
 use tokio::sync::oneshot;
 use tokio::time::timeout;
 
-use super::Context;
-use super::mqtt::client::{Access, Dialer, Error, Incoming};
-use crate::config::MqttConfig;
+use super::{Common, Context, Kind, Output, Startup};
+use crate::config::{ConfigError, Section, values};
+use crate::journal::Outbox;
+use crate::net::mqtt::{Dialer, Error, Incoming};
 use host::Host;
 use session::{Running, Session};
 use wire::Wire;
+
+pub const KIND: Kind = Kind { name: "sparkplug", read: Settings::read };
 
 const CLOSE_TIMEOUT: Duration = Duration::from_millis(700);
 
@@ -27,9 +32,48 @@ pub struct Settings {
     pub primary_host: Option<String>,
 }
 
-/// Serves until `stop`. `tried` is dropped once the first attempt has come to something.
-pub async fn serve(access: Access, settings: Settings, mqtt: MqttConfig, context: Context, tried: oneshot::Sender<()>) {
-    let mut dialer = Dialer::new("Sparkplug", access, format!("{}-sparkplug", mqtt.client_id(&context.name)));
+impl Settings {
+    /// Sparkplug is off unless its section is present.
+    fn read(section: &Section, common: &Common) -> Result<Option<Box<dyn Output>>, ConfigError> {
+        section.allow(&["enabled", "group", "node", "primary_host"])?;
+        if !common.top.has(KIND.name) || !section.is_enabled()? {
+            return Ok(None);
+        }
+        if !common.top.section("mqtt")?.is_enabled()? {
+            return Err(common.top.error(KIND.name, "uses the broker of [mqtt]: remove `enabled = false` there"));
+        }
+        let group = section.parsed("group", values::name)?;
+        Ok(Some(Box::new(Self {
+            group: group.ok_or_else(|| section.error("group", "is missing: give the group id"))?,
+            node: section.parsed("node", values::name)?.unwrap_or_else(|| common.name.into()),
+            primary_host: section.parsed("primary_host", values::name)?,
+        })))
+    }
+}
+
+#[async_trait]
+impl Output for Settings {
+    fn outbox(&self) -> Option<Outbox> {
+        Some(Outbox::Sparkplug)
+    }
+
+    fn add_id_suffix(&mut self, suffix: &str) {
+        self.node += suffix;
+    }
+
+    async fn start(&self, startup: &mut Startup) -> Result<(), String> {
+        let first_attempt = startup.first_attempt();
+        let broker = startup.broker.as_ref().ok_or("Sparkplug needs the broker of [mqtt]")?;
+        let dialer = Dialer::new("Sparkplug", broker.options.clone(), format!("{}-sparkplug", broker.client_id));
+        startup
+            .tasks
+            .spawn(serve(dialer, self.clone(), broker.replay_rate, startup.context.clone(), first_attempt).map(Ok));
+        Ok(())
+    }
+}
+
+/// Serves until `stop`. `tried` is dropped once the first attempt to connect has ended.
+async fn serve(mut dialer: Dialer, settings: Settings, replay_rate: u32, context: Context, tried: oneshot::Sender<()>) {
     // Commands outlive a connection: one that is dropped would be withdrawn.
     let (mut running, mut tried) = (Running::default(), Some(tried));
     while let Some(connection) = context.stop.run_until_cancelled(dialer.dial(|number| settings.death(number))).await {
@@ -41,7 +85,7 @@ pub async fn serve(access: Access, settings: Settings, mqtt: MqttConfig, context
         let served = async {
             let waiting = wait_for_host(&mut wire, &mut tried);
             let Some(host) = context.stop.run_until_cancelled(waiting).await.transpose()? else { return Ok(()) };
-            let session = Session::new(&mut wire, host, &context, mqtt.replay_rate, &mut running);
+            let session = Session::new(&mut wire, host, &context, replay_rate, &mut running);
             tried.take();
             session.run(&context.stop).await
         };

@@ -16,13 +16,13 @@ use super::host::Host;
 use super::mirror::Mirror;
 use super::payload::{Metric, Payload};
 use super::wire::{REBIRTH, Wire};
-use crate::hub::{Feed, Seal, Update};
-use crate::journal::{Content, Lane, Outbox};
-use crate::model::RefusalKind::{Unknown, WrongType};
-use crate::model::{Level, Origin, Request};
+use crate::hub::{Checkpoint, Feed, Update};
+use crate::journal::{Content, Outbox, Queue};
+use crate::model::CommandErrorKind::{Unknown, WrongType};
+use crate::model::{Origin, Permission, Request};
+use crate::net::mqtt::{Error, Fence, Incoming, Message};
 use crate::outputs::Context;
 use crate::outputs::backlog::Backlog;
-use crate::outputs::mqtt::client::{Error, Fence, Incoming, Message};
 
 pub const SUBSCRIPTIONS: &str = "a subscription: let this user read NCMD, DCMD and STATE under spBv1.0/";
 const MAX_COMMAND_BYTES: usize = 64 << 10;
@@ -41,8 +41,8 @@ pub struct Session<'a, 'b> {
     mirror: Mirror,
     backlog: Backlog,
     /// Seals whose changes are partly in births that are yet to come.
-    held_seals: Vec<Seal>,
-    replayed: VecDeque<(Lane, i64, Fence)>,
+    held_seals: Vec<Checkpoint>,
+    replayed: VecDeque<(Queue, i64, Fence)>,
     /// A parcel was passed over, since its device was not alive.
     has_passed_over: bool,
     wants_node_birth: bool,
@@ -126,9 +126,9 @@ impl<'a, 'b> Session<'a, 'b> {
             // What still waits belongs to a device that is offline, and may never be sent.
             let holds_values = self.mirror.holds_values();
             let is_whole = !std::mem::replace(&mut self.mirror.has_skipped, holds_values) && !holds_values;
-            self.held_seals
-                .drain(..)
-                .for_each(|seal| self.backlog.sealed(Seal { whole: seal.whole && is_whole, ..seal }, connection));
+            self.held_seals.drain(..).for_each(|seal| {
+                self.backlog.sealed(Checkpoint { is_complete: seal.is_complete && is_whole, ..seal }, connection)
+            });
         }
         self.backlog.settle_seals(connection);
         while let Some((lane, id, _)) = self.replayed.pop_front_if(|(.., fence)| connection.has_passed(*fence)) {
@@ -154,12 +154,12 @@ impl<'a, 'b> Session<'a, 'b> {
                     _ => {}
                 }
             }
-            Update::Removed(departure) => {
-                if self.mirror.remove(&departure.device).is_some_and(|image| image.is_born) {
-                    self.wire.of_device("DDEATH", &departure.device, Vec::new())?;
+            Update::Removed(tombstone) => {
+                if self.mirror.remove(&tombstone.device).is_some_and(|image| image.is_born) {
+                    self.wire.of_device("DDEATH", &tombstone.device, Vec::new())?;
                 }
             }
-            Update::Sealed(seal) => self.held_seals.push(seal),
+            Update::Checkpoint(seal) => self.held_seals.push(seal),
             Update::Recorded(..) => {}
         }
         Ok(())
@@ -183,7 +183,7 @@ impl<'a, 'b> Session<'a, 'b> {
     }
 
     fn replay(&mut self) -> Result<(), Error> {
-        for lane in [Lane::Records, Lane::Changes] {
+        for lane in [Queue::Records, Queue::Changes] {
             while self.backlog.may_spend()
                 && self.wire.connection.has_spare_room()
                 && let Some(parcel) = self.backlog.take(lane)
@@ -221,7 +221,9 @@ impl<'a, 'b> Session<'a, 'b> {
         if let Some(device) =
             message.topic.strip_prefix(&settings.topic("DCMD")).and_then(|rest| rest.strip_prefix('/'))
         {
-            metrics.iter().for_each(|metric| self.command(device, metric, message.origin("sparkplug", Level::Write)));
+            metrics
+                .iter()
+                .for_each(|metric| self.command(device, metric, message.origin("sparkplug", Permission::Write)));
         } else if metrics
             .iter()
             .any(|metric| metric.name.as_deref() == Some(REBIRTH) && metric.commanded() == Some(true.into()))

@@ -6,7 +6,7 @@ use tracing::warn;
 use super::Settings;
 use super::payload::{Metric, Payload, milliseconds};
 use crate::model::{self, Value};
-use crate::outputs::mqtt::client::{Connection, Delivery, Error, Will};
+use crate::net::mqtt::{Connection, Delivery, Error, Will};
 
 pub const REBIRTH: &str = "Node Control/Rebirth";
 const MAX_METRICS: usize = 1000;

@@ -12,10 +12,10 @@ use tracing::{info, warn};
 use super::guard::{Caller, Reader, Writer};
 use super::reply::{self, Problem, Reply};
 use super::{State, Web, points};
-use crate::hub::Rejection;
-use crate::model::RefusalKind::Unconfirmed;
+use crate::hub::UploadError;
+use crate::model::CommandErrorKind::Unconfirmed;
 use crate::model::payload::{self, Command, Verb};
-use crate::model::{Level, excerpt};
+use crate::model::{Permission, excerpt};
 
 const MAX_UPLOAD_BYTES: usize = 4 << 20;
 const MAX_KEYS: usize = 4096;
@@ -85,12 +85,12 @@ fn only_part(body: &[u8]) -> Option<&[u8]> {
 pub async fn upload(web: State, Writer(caller): Writer, Path(file): Path<String>, body: Body) -> Reply {
     // A body takes its time, and a reload meanwhile may replace the user or the driver.
     let body = reply::read(body, MAX_UPLOAD_BYTES).await?;
-    if caller.pass.level() < Level::Write {
+    if caller.pass.level() < Permission::Write {
         return Err(Problem::unauthorised("the users have changed: log in again", true));
     }
     let (origin, mut stranger) = (caller.origin(), None);
     for device in web.context.hub.devices() {
-        let inbox = device.inbox().await.map_err(Problem::unavailable)?;
+        let inbox = device.upload_handler().await.map_err(Problem::unavailable)?;
         let Some(inbox) = inbox.filter(|inbox| inbox.file_name().eq_ignore_ascii_case(&file)) else { continue };
         let device = device.name();
         match inbox.take(&body).await {
@@ -100,8 +100,8 @@ pub async fn upload(web: State, Writer(caller): Writer, Path(file): Path<String>
                     _ = object.field("ok", &true).field("device", &**device).field("values", &values)
                 }));
             }
-            Err(Rejection::NotMine(name)) => stranger = Some(name),
-            Err(Rejection::Malformed(cause)) => {
+            Err(UploadError::NotMine(name)) => stranger = Some(name),
+            Err(UploadError::Malformed(cause)) => {
                 warn!(%origin, ?cause, "an uploaded report is refused");
                 return Err(Problem::invalid(cause));
             }

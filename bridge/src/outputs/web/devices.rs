@@ -6,7 +6,7 @@ use axum::response::Response;
 use super::guard::Reader;
 use super::{State, reply};
 use crate::hub::{Device, Status};
-use crate::model::Level;
+use crate::model::Permission;
 use crate::model::message::{self, Object};
 
 pub async fn list(web: State, Reader(caller): Reader) -> Response {
@@ -26,14 +26,14 @@ pub fn status(object: &mut Object, status: &Status) {
     object.field("status", word).field("reason", &reason);
 }
 
-fn describe(object: &mut Object, device: &Device, level: Level) {
-    let (profile, points) = (device.profile(), device.table().entries().iter().filter(|entry| !entry.gone).count());
+fn describe(object: &mut Object, device: &Device, level: Permission) {
+    let (profile, points) = (device.profile(), device.table().entries().iter().filter(|entry| !entry.removed).count());
     status(object.field("name", &**device.name()).field("model", profile.model), &device.status());
     object.field("points", &points).array("methods", profile.methods, |object, method| {
         object
             .field("name", method.name)
             .field("label", method.label)
-            .field("allowed", &(level == Level::Write && device.may_call(method)));
+            .field("allowed", &(level == Permission::Write && device.may_call(method)));
         object.array("arguments", method.arguments, |object, argument| {
             object
                 .field("name", argument.name)

@@ -11,12 +11,12 @@ use base64::Engine;
 
 use super::Web;
 use super::reply::{Problem, Reply};
-use crate::access::{LoginError, Pass};
-use crate::model::{Level, Origin};
+use crate::access::{Grant, LoginError};
+use crate::model::{Origin, Permission};
 
 /// Whoever sent the request, who may have no access at all.
 pub struct Caller {
-    pub pass: Pass,
+    pub pass: Grant,
     pub peer: Option<SocketAddr>,
     /// The token of the session, if that is how the caller is known.
     pub session: Option<String>,
@@ -89,13 +89,14 @@ impl FromRequestParts<Arc<Web>> for Caller {
         }
         let by_address =
             web.config.auto_login.iter().find(|(network, _)| peer.is_some_and(|peer| network.contains(&peer.ip())));
-        let pass = by_address.map_or_else(|| users.anonymous(web.config.door.address), |(_, user)| users.pass_of(user));
+        let pass =
+            by_address.map_or_else(|| users.anonymous(web.config.listener.address), |(_, user)| users.grant_of(user));
         match pass.level() {
             _ if web.is_own_host(&parts.headers) => Ok(Self { pass, peer, session: None }),
-            Level::Read | Level::Write if users.is_empty() => Err(Problem::denied(
+            Permission::Read | Permission::Write if users.is_empty() => Err(Problem::denied(
                 "the bridge does not know itself by this host name: use its IP address, or add the name to `hosts` in [web]",
             )),
-            _ => Ok(Self { pass: Pass::nobody(), peer, session: None }),
+            _ => Ok(Self { pass: Grant::nobody(), peer, session: None }),
         }
     }
 }
@@ -108,7 +109,7 @@ impl FromRequestParts<Arc<Web>> for Reader {
         // The console has a login page of its own.
         let refusal =
             || Problem::unauthorised("log in, with HTTP Basic or at /", !parts.headers.contains_key(header::REFERER));
-        (caller.pass.level() >= Level::Read).then_some(Self(caller)).ok_or_else(refusal)
+        (caller.pass.level() >= Permission::Read).then_some(Self(caller)).ok_or_else(refusal)
     }
 }
 
@@ -117,7 +118,7 @@ impl FromRequestParts<Arc<Web>> for Writer {
 
     async fn from_request_parts(parts: &mut Parts, web: &Arc<Web>) -> Result<Self, Problem> {
         let Reader(caller) = Reader::from_request_parts(parts, web).await?;
-        (caller.pass.level() == Level::Write)
+        (caller.pass.level() == Permission::Write)
             .then_some(Self(caller))
             .ok_or_else(|| Problem::denied("this needs a user with write access"))
     }

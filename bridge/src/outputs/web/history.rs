@@ -14,8 +14,8 @@ use super::reply::{self, Parameters, Problem, Reply};
 use super::{State, points};
 use crate::config::moment;
 use crate::journal::{Direction, Query, Slice, timeline};
+use crate::model::csv::CsvWriter;
 use crate::model::message::{self, time_text};
-use crate::model::sheet::Sheet;
 use crate::model::{self, Event};
 
 const MAX_LIMIT: usize = 100_000;
@@ -98,9 +98,10 @@ fn link_to(rest: Option<Range<Timestamp>>, uri: &Uri, mut response: Response) ->
     response
 }
 
-fn csv(name: &str, asked: &Asked, fill: impl FnOnce(&mut Sheet<&mut Vec<u8>>) -> std::io::Result<()>) -> Reply {
+fn csv(name: &str, asked: &Asked, fill: impl FnOnce(&mut CsvWriter<&mut Vec<u8>>) -> std::io::Result<()>) -> Reply {
     let mut body = Vec::new();
-    fill(&mut Sheet::new(&mut body, asked.decimal_comma)).map_err(|error| Problem::unavailable(error.to_string()))?;
+    fill(&mut CsvWriter::new(&mut body, asked.decimal_comma))
+        .map_err(|error| Problem::unavailable(error.to_string()))?;
     Ok(reply::download(name, "csv", "text/csv; charset=utf-8", body))
 }
 
@@ -130,7 +131,7 @@ pub async fn values(
     };
     records.extend(slice.items);
     let response = if asked.format == Format::Csv {
-        csv(&format!("{device} {name}"), &asked, |sheet| sheet.start_values().and_then(|()| sheet.values(&records)))?
+        csv(&format!("{device} {name}"), &asked, |writer| writer.start_values().and_then(|()| writer.values(&records)))?
     } else {
         let mut body = Vec::new();
         message::array(&mut body, &records, |object, record| _ = object.record(record));
@@ -167,9 +168,9 @@ pub async fn events(
         (slice.items.into_iter().map(|(_, event)| event).collect(), slice.rest)
     };
     let response = if asked.format == Format::Csv {
-        csv(&format!("{device} events"), &asked, |sheet| {
+        csv(&format!("{device} events"), &asked, |writer| {
             let types = served.map_or(&[][..], |device| device.profile().events);
-            sheet.start_events(types, &events).and_then(|fields| sheet.events(&events, &fields))
+            writer.start_events(types, &events).and_then(|fields| writer.events(&events, &fields))
         })?
     } else {
         let mut body = Vec::new();

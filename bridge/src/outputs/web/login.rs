@@ -13,8 +13,8 @@ use tokio::time::Instant;
 use super::guard::{self, Caller};
 use super::reply::{self, Problem, Reply};
 use super::{State, Web};
-use crate::access::{self, Pass};
-use crate::model::Level;
+use crate::access::{self, Grant};
+use crate::model::Permission;
 
 /// A user's further login ends their oldest session.
 const MAX_SESSIONS_A_USER: usize = 64;
@@ -22,13 +22,13 @@ const MAX_SESSIONS_A_USER: usize = 64;
 struct Session {
     /// Of the token, so that the time of a lookup tells nothing of it.
     digest: [u8; 32],
-    pass: Pass,
+    pass: Grant,
     ends: Instant,
 }
 
 impl Session {
     fn is_open(&self) -> bool {
-        Instant::now() < self.ends && self.pass.level() != Level::None
+        Instant::now() < self.ends && self.pass.level() != Permission::None
     }
 }
 
@@ -36,7 +36,7 @@ impl Session {
 pub struct Sessions(Mutex<VecDeque<Session>>);
 
 impl Sessions {
-    pub fn pass_of(&self, token: &str) -> Option<Pass> {
+    pub fn grant_of(&self, token: &str) -> Option<Grant> {
         let (digest, sessions): ([u8; 32], _) = (Sha256::digest(token).into(), self.0.lock());
         sessions
             .iter()
@@ -44,7 +44,7 @@ impl Sessions {
             .map(|session| session.pass.clone())
     }
 
-    fn begin(&self, token: &str, pass: Pass, ends: Instant) {
+    fn begin(&self, token: &str, pass: Grant, ends: Instant) {
         let (mut sessions, user) = (self.0.lock(), pass.identity().user);
         sessions.retain(Session::is_open);
         let theirs: Vec<_> =
@@ -63,11 +63,11 @@ impl Sessions {
 impl Web {
     /// A browser does not keep the cookies of two ports apart, so the name does.
     fn cookie_name(&self) -> String {
-        format!("fieldbridge-{}", self.config.door.address.port())
+        format!("fieldbridge-{}", self.config.listener.address.port())
     }
 
     fn cookie(&self, token: &str, seconds: u64) -> [(header::HeaderName, String); 1] {
-        let secure = if self.config.door.tls.is_some() { "; Secure" } else { "" };
+        let secure = if self.config.listener.tls.is_some() { "; Secure" } else { "" };
         [(
             header::SET_COOKIE,
             format!("{}={token}; Max-Age={seconds}; Path=/; HttpOnly; SameSite=Strict{secure}", self.cookie_name()),
@@ -75,11 +75,11 @@ impl Web {
     }
 
     /// The token and the pass of a session that has not ended.
-    pub(super) fn session_in(&self, headers: &HeaderMap) -> Option<(String, Pass)> {
+    pub(super) fn session_in(&self, headers: &HeaderMap) -> Option<(String, Grant)> {
         let (name, cookies) = (self.cookie_name(), String::from_utf8_lossy(headers.get(header::COOKIE)?.as_bytes()));
         let (_, token) =
             cookies.split(';').filter_map(|cookie| cookie.trim().split_once('=')).find(|(its, _)| *its == name)?;
-        Some((token.to_owned(), self.sessions.pass_of(token)?))
+        Some((token.to_owned(), self.sessions.grant_of(token)?))
     }
 }
 

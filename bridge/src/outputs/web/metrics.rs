@@ -43,7 +43,7 @@ pub async fn prometheus(web: State, _: Reader) -> Response {
     };
     of_devices("device_online", "Whether the device answers.", |device, _| device.status().is_online().into());
     of_devices("device_points", "Its points.", |device, _| {
-        device.table().entries().iter().filter(|entry| !entry.gone).count() as f64
+        device.table().entries().iter().filter(|entry| !entry.removed).count() as f64
     });
     of_devices("polls_total", "Its polls.", |_, stats| stats.polls as f64);
     of_devices("poll_errors_total", "Its polls that failed.", |_, stats| stats.failed_polls as f64);
@@ -53,7 +53,7 @@ pub async fn prometheus(web: State, _: Reader) -> Response {
     });
     page.family("commands_total", "Its commands, by their verdict.", commands);
 
-    let is_current = !web.context.standing.read().is_outdated;
+    let is_current = !web.context.reload_status.read().is_outdated;
     let help = "Whether all of the configuration is in force, as it was last read.";
     page.family("config_current", help, [(String::new(), u8::from(is_current))]);
 

@@ -9,6 +9,7 @@ mod login;
 mod metrics;
 mod points;
 mod reply;
+mod settings;
 mod stream;
 mod trace;
 
@@ -16,21 +17,27 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use async_trait::async_trait;
 use axum::extract::ConnectInfo;
 use axum::http::{HeaderValue, StatusCode, header};
 use axum::response::Response;
 use axum::routing::{MethodRouter, get, post};
 use axum::{Extension, Router, middleware};
+use futures_util::FutureExt;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
 use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 
-use super::Context;
-use crate::config::WebConfig;
+pub use settings::PORT;
+
+use super::{Context, Kind, Output, Startup, mqtt};
 use crate::hub::Device;
-use crate::net::Stream;
+use crate::net::{self, Address, Stream};
 use reply::Problem;
+use settings::Settings;
+
+pub const KIND: Kind = Kind { name: "web", read: Settings::read };
 
 /// For the head of a request, and so also for an idle connection.
 const HEAD_TIMEOUT: Duration = Duration::from_secs(15);
@@ -42,7 +49,7 @@ const POLICY: &str =
 
 struct Web {
     context: Context,
-    config: WebConfig,
+    config: Settings,
     /// That of the MQTT topics, for the console to show.
     prefix: Option<String>,
     sessions: login::Sessions,
@@ -61,8 +68,26 @@ impl Web {
     }
 }
 
-pub async fn serve(listener: TcpListener, config: WebConfig, prefix: Option<String>, context: Context) {
-    let (door, stop) = (config.door.clone(), context.stop.clone());
+#[async_trait]
+impl Output for Settings {
+    fn listen_address(&self) -> Option<SocketAddr> {
+        Some(self.listener.address)
+    }
+
+    async fn start(&self, startup: &mut Startup) -> Result<(), String> {
+        let (socket, address) = net::listen(self.listener.address, KIND.name).await?;
+        tracing::info!("web: listening on {address}");
+        startup.endpoints.insert(KIND.name, Address::of("http", address));
+        let mut config = self.clone();
+        config.listener.address = address;
+        let prefix = startup.outputs.get::<mqtt::Settings>().map(|mqtt| mqtt.prefix.clone());
+        startup.tasks.spawn(serve(socket, config, prefix, startup.context.clone()).map(Ok));
+        Ok(())
+    }
+}
+
+async fn serve(socket: TcpListener, config: Settings, prefix: Option<String>, context: Context) {
+    let (listener, stop) = (config.listener.clone(), context.stop.clone());
     let web = Arc::new(Web {
         context,
         config,
@@ -78,7 +103,7 @@ pub async fn serve(listener: TcpListener, config: WebConfig, prefix: Option<Stri
         .layer(middleware::from_fn(guard::refuse_other_origins))
         .layer(middleware::map_response(harden))
         .with_state(web);
-    stop.run_until_cancelled(door.admit(listener, "web", move |stream, peer| converse(stream, peer, router.clone())))
+    stop.run_until_cancelled(listener.serve(socket, "web", move |stream, peer| converse(stream, peer, router.clone())))
         .await;
 }
 

@@ -38,7 +38,7 @@ pub fn entry(device: &Device, name: &str) -> Result<Entry, Problem> {
 async fn visit(device: &Device, mut visit: impl FnMut(&Entry)) {
     for start in (0..).step_by(STEP) {
         match device.table().entries().get(start..) {
-            Some(rest @ [_, ..]) => rest.iter().take(STEP).filter(|entry| !entry.gone).for_each(&mut visit),
+            Some(rest @ [_, ..]) => rest.iter().take(STEP).filter(|entry| !entry.removed).for_each(&mut visit),
             _ => return,
         }
         tokio::task::yield_now().await;

@@ -9,7 +9,7 @@ use axum::http::{HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use serde::de::DeserializeOwned;
 
-use crate::model::RefusalKind;
+use crate::model::CommandErrorKind;
 use crate::model::message::Object;
 
 const BODY_TIMEOUT: Duration = Duration::from_secs(15);
@@ -63,15 +63,15 @@ impl IntoResponse for Problem {
     }
 }
 
-pub fn status_of(refusal: RefusalKind) -> StatusCode {
+pub fn status_of(refusal: CommandErrorKind) -> StatusCode {
     match refusal {
-        RefusalKind::Denied | RefusalKind::Forbidden => StatusCode::FORBIDDEN,
-        RefusalKind::Unknown => StatusCode::NOT_FOUND,
-        RefusalKind::WrongType | RefusalKind::OutOfRange => StatusCode::BAD_REQUEST,
-        RefusalKind::Offline => StatusCode::SERVICE_UNAVAILABLE,
-        RefusalKind::Busy => StatusCode::CONFLICT,
-        RefusalKind::Rejected => StatusCode::BAD_GATEWAY,
-        RefusalKind::Unconfirmed => StatusCode::GATEWAY_TIMEOUT,
+        CommandErrorKind::Denied | CommandErrorKind::Forbidden => StatusCode::FORBIDDEN,
+        CommandErrorKind::Unknown => StatusCode::NOT_FOUND,
+        CommandErrorKind::WrongType | CommandErrorKind::OutOfRange => StatusCode::BAD_REQUEST,
+        CommandErrorKind::Offline => StatusCode::SERVICE_UNAVAILABLE,
+        CommandErrorKind::Busy => StatusCode::CONFLICT,
+        CommandErrorKind::Rejected => StatusCode::BAD_GATEWAY,
+        CommandErrorKind::Unconfirmed => StatusCode::GATEWAY_TIMEOUT,
     }
 }
 

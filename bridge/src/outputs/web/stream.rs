@@ -13,7 +13,8 @@ use serde::Deserialize;
 use super::guard::Reader;
 use super::reply::{Parameters, Problem, Reply};
 use super::{State, Web, devices};
-use crate::hub::{Feed, Globs, Update};
+use crate::hub::{Feed, Update};
+use crate::model::Globs;
 use crate::model::message::Object;
 
 /// A comment this often keeps proxies patient, and shows when the client has gone.
@@ -55,7 +56,7 @@ pub async fn follow(
         Follower { web: web.0.clone(), session: caller.session, feed: web.context.hub.subscribe(), device, points };
     let pieces = futures_util::stream::unfold(follower, async |mut follower| {
         let piece = tokio::time::timeout(QUIET, follower.next()).await.unwrap_or_else(|_| b":\n\n".into());
-        let is_welcome = follower.session.as_ref().is_none_or(|token| follower.web.sessions.pass_of(token).is_some());
+        let is_welcome = follower.session.as_ref().is_none_or(|token| follower.web.sessions.grant_of(token).is_some());
         is_welcome.then_some((Ok::<_, Infallible>(piece), follower))
     });
     Ok(([(header::CONTENT_TYPE, "text/event-stream")], Body::from_stream(pieces.take_until(caller.pass.revoked())))

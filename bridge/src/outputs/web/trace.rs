@@ -21,7 +21,7 @@ pub async fn clear(web: State, _: Writer, Path(device): Path<String>) -> Reply {
 
 pub async fn download(web: State, _: Writer, Path(name): Path<String>) -> Reply {
     let device = web.device(&name)?;
-    let ((is_recording, exchanges), mut body) = (device.trace().read(), Vec::new());
+    let ((is_recording, exchanges), mut body) = (device.trace().read(device.profile().secrets), Vec::new());
     Object::new(&mut body)
         .field("fieldbridge_trace", &1)
         .field("device", &name)

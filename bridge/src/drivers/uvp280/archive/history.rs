@@ -13,7 +13,7 @@ use super::Reader;
 use super::grid::{Grid, MINUTE, ORIGIN};
 use super::points::pipe_of;
 use crate::drivers::Fault;
-use crate::hub::{Archive, Page};
+use crate::hub::{Archive, ArchiveError, Page};
 use crate::model::{Point, Record};
 
 impl Reader {
@@ -62,10 +62,10 @@ impl Reader {
 
 #[async_trait]
 impl Archive for Reader {
-    async fn points(&self) -> Result<Vec<Arc<Point>>, String> {
+    async fn points(&self) -> Result<Vec<Arc<Point>>, ArchiveError> {
         let (pipes, mut points) = (self.present.borrow().plant.pipes.clone(), Vec::new());
         for pipe in pipes {
-            let records = self.any_records(pipe).await.map_err(|fault| fault.to_string())?;
+            let records = self.any_records(pipe).await?;
             points.extend(records.into_iter().map(|record| record.point));
         }
         Ok(points)
@@ -80,8 +80,8 @@ impl Archive for Reader {
         points: &[Arc<Point>],
         span: Range<Timestamp>,
         step: Option<Duration>,
-    ) -> Result<Page<Record>, String> {
-        let grid = step.map_or_else(|| Ok(self.grid.clone()), |step| Grid::new(self.grid.zone().clone(), step))?;
-        self.page(points, span, grid).await.map_err(|fault| fault.to_string())
+    ) -> Result<Page<Record>, ArchiveError> {
+        let grid = step.map_or_else(|| Ok(self.grid.clone()), |step| Grid::new(self.grid.zone().clone(), step));
+        Ok(self.page(points, span, grid.map_err(|hint| ArchiveError::InvalidQuery(hint.into()))?).await?)
     }
 }

@@ -22,7 +22,7 @@ fn of_pipes<'a>(batch: &'a Batch, is_meant: impl Fn(Pipe) -> bool) -> impl Itera
 
 pub fn retire_all_but(pipes: &BTreeSet<Pipe>, batch: &mut Batch) {
     let unused: Vec<_> = of_pipes(batch, |pipe| !pipes.contains(&pipe)).map(|(id, _)| id).collect();
-    unused.into_iter().for_each(|id| batch.retire(id));
+    unused.into_iter().for_each(|id| batch.remove(id));
 }
 
 /// A pipe's points always tell of one and the same period, also those that its record does not list.
@@ -70,7 +70,7 @@ mod tests {
             let table = device.table();
             table.entries().iter().map(|entry| entry.sample.reading.value().is_some()).collect::<Vec<_>>()
         };
-        device.batch().retire(PointId(0));
+        device.batch().remove(PointId(0));
         assert_eq!([shown(9), shown(11)], [[false, false], [true, false]]);
     }
 }

@@ -137,7 +137,7 @@ impl Reader {
             if !self.device.rules().wants(&point.name) || !seen.insert(row.name) {
                 continue;
             }
-            if let Some((_, known)) = self.device.table().find(&point.name).filter(|(_, known)| !known.remembered) {
+            if let Some((_, known)) = self.device.table().find(&point.name).filter(|(_, known)| !known.restored) {
                 point.value_type = known.point.value_type;
             }
             let is_blank_text = point.value_type == ValueType::Text && row.text.is_empty();

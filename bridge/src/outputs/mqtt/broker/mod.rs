@@ -23,10 +23,10 @@ use tokio::runtime::Runtime;
 
 pub use policy::Policy;
 
-use super::client::{Access, Version};
 use crate::access::{self, Users};
 use crate::config::Secret;
-use crate::net::{self, Address, Door, Stream};
+use crate::net::mqtt::{ConnectOptions, Version};
+use crate::net::{self, Address, Listener, Stream};
 use warden::Warden;
 
 /// Room for a late subscriber to get the value and the description of 100,000 points at once.
@@ -42,14 +42,14 @@ pub struct Started<F> {
     /// Where clients reach it.
     pub address: Address,
     /// How the bridge does.
-    pub access: Access,
+    pub access: ConnectOptions,
     /// Holds the broker, and ends only if that fails.
     pub running: F,
 }
 
 impl Broker {
     pub async fn start(
-        door: Door,
+        door: Listener,
         users: Arc<Users>,
         policy: Policy,
     ) -> Result<Started<impl Future<Output = Result<(), String>>>, String> {
@@ -83,13 +83,13 @@ impl Broker {
                 async move { _ = relay(client, peer, inner, &warden).await }
             };
             tokio::select! {
-                never = door.admit(tokio::net::TcpListener::from_std(listener).map_err(failed)?, "MQTT", serve) => match never {},
+                never = door.serve(tokio::net::TcpListener::from_std(listener).map_err(failed)?, "MQTT", serve) => match never {},
                 ended = server.run() => ended.map_err(failed),
             }
         });
         let (username, password) = (Some(warden::OWN_USER.into()), Some(Secret::new(own_password)));
         // Version 5 carries response topics, and the names of those who send commands.
-        let access = Access {
+        let access = ConnectOptions {
             address: Address::of("mqtt", inner),
             tls: None,
             version: Version::V5,

@@ -1,8 +1,8 @@
 //! Which topics are the bridge's own, which are commands, and which are anybody's.
 
-use crate::config::Config;
-use crate::model::Level;
+use crate::model::Permission;
 use crate::outputs::mqtt::topics::Topics;
+use crate::outputs::{mqtt, sparkplug};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Ruling {
@@ -24,26 +24,26 @@ pub struct Policy {
 }
 
 impl Policy {
-    pub fn new(config: &Config, mqtt: &crate::config::MqttConfig) -> Self {
-        let id = mqtt.client_id(&config.name);
+    pub fn new(name: &str, mqtt: &mqtt::Settings, sparkplug: Option<&sparkplug::Settings>) -> Self {
+        let id = mqtt.client_id(name);
         Self {
-            topics: Topics::new(&mqtt.prefix, &config.name, ""),
+            topics: Topics::new(&mqtt.prefix, name, ""),
             own_client_ids: [format!("{id}-sparkplug"), id],
             discovery: mqtt
                 .home_assistant
                 .as_ref()
-                .map(|it| (format!("{}/", it.prefix), crate::outputs::mqtt::home_assistant::slug(&mqtt.prefix))),
-            edge: config.sparkplug.as_ref().map(|edge| (edge.group.clone(), edge.node.clone())),
+                .map(|it| (format!("{}/", it.prefix), mqtt::home_assistant::slug(&mqtt.prefix))),
+            edge: sparkplug.map(|edge| (edge.group.clone(), edge.node.clone())),
         }
     }
 
-    pub fn rule(&self, topic: &str, is_empty: bool, level: Level) -> Ruling {
-        let if_writer = |ruling| if level == Level::Write { ruling } else { Ruling::Drop };
+    pub fn rule(&self, topic: &str, is_empty: bool, level: Permission) -> Ruling {
+        let if_writer = |ruling| if level == Permission::Write { ruling } else { Ruling::Drop };
         if topic.starts_with('$') || self.topics.is_own(topic) {
             return Ruling::Drop;
         }
         if self.topics.command(topic).is_some() {
-            return if level == Level::Write { Ruling::Command } else { Ruling::RefuseCommand };
+            return if level == Permission::Write { Ruling::Command } else { Ruling::RefuseCommand };
         }
         if let Some((prefix, ours)) = &self.discovery
             && let Some(rest) = topic.strip_prefix(prefix)
@@ -76,13 +76,17 @@ impl Policy {
 mod tests {
     use super::Ruling::*;
     use super::*;
-    use crate::config::Source;
+    use crate::config::{Section, Source};
+    use crate::outputs::{Common, Outputs};
 
     #[test]
     fn nobody_passes_for_the_bridge_and_a_reader_commands_nothing() {
         let text = b"mqtt = { prefix = 'a/b', home_assistant = true }\nsparkplug.group = 'G'";
-        let config = Config::parse(&Source::new(text, "".as_ref())).unwrap();
-        let policy = Policy::new(&config, config.mqtt.as_ref().unwrap());
+        let source = Source::new(text, "".as_ref());
+        let table = source.parse().unwrap();
+        let common = Common { top: &Section::top(&source, &table), name: "bridge", access: &Default::default() };
+        let outputs = Outputs::read(&common).unwrap();
+        let policy = Policy::new("bridge", outputs.get().unwrap(), outputs.get());
         let cases = [
             ("a/b/grid/value/ti/1", Drop, Drop),
             ("a/b/bridge/status", Drop, Drop),
@@ -99,7 +103,7 @@ mod tests {
         ];
         for (topic, reader, writer) in cases {
             assert_eq!(
-                [Level::Read, Level::Write].map(|level| policy.rule(topic, false, level)),
+                [Permission::Read, Permission::Write].map(|level| policy.rule(topic, false, level)),
                 [reader, writer],
                 "{topic}"
             );

@@ -12,8 +12,8 @@ use tracing::warn;
 use super::guests::Guests;
 use super::policy::{Policy, Ruling};
 use crate::access::Users;
-use crate::model::{Identity, Level};
-use crate::outputs::mqtt::client::{SENDER, USER};
+use crate::model::{Identity, Permission};
+use crate::net::mqtt::{SENDER, USER};
 use crate::outputs::mqtt::topics::REFUSED;
 
 /// No user can have this name.
@@ -50,7 +50,7 @@ impl Warden {
             },
             None => self.users.anonymous(self.listener),
         };
-        if pass.level() == Level::None {
+        if pass.level() == Permission::None {
             return AuthResult::NotAuthorized;
         }
         self.guests.admit(client, pass);
@@ -62,7 +62,7 @@ impl Warden {
         if client.username.as_deref() == Some(OWN_USER) {
             return None;
         }
-        let Identity { user, level } = self.guests.pass_of(client).identity();
+        let Identity { user, level } = self.guests.grant_of(client).identity();
         let ruling = self.policy.rule(&message.topic, message.payload.is_empty(), level);
         let sender = || self.guests.peer(client).map(|peer| peer.to_string()).unwrap_or_default();
         let mut changed = (ruling != Ruling::Pass).then(|| message.clone())?;

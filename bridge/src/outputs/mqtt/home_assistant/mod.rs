@@ -13,10 +13,11 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep_until};
 use tracing::warn;
 
-use super::client::{Connection, Delivery, Error, Message};
 use super::topics::Topics;
-use crate::hub::{Changes, Device, Globs};
+use crate::hub::{Changes, Device};
+use crate::model::Globs;
 use crate::model::{Point, Role};
+use crate::net::mqtt::{Connection, Delivery, Error, Message};
 use crate::outputs::Context;
 #[cfg(feature = "broker")]
 pub use entity::slug;
@@ -129,7 +130,7 @@ impl<'a> Discovery<'a> {
 
     fn reconcile(&mut self, name: &Arc<str>) {
         // The shard that has taken it over announces it on the same topics.
-        if self.context.standing.read().elsewhere.contains(&**name) {
+        if self.context.reload_status.read().other_shards.contains(&**name) {
             return;
         }
         let mut announced = self.devices.remove(name).unwrap_or_default();
@@ -157,9 +158,9 @@ impl<'a> Discovery<'a> {
         let is_left_over = |topic: &String, (subject, _): &mut (Subject, _)| match subject {
             _ if topics.contains(topic) => false,
             // A device that is away keeps its entities, with their history and their places on dashboards.
-            Subject::Point(point) => {
-                table.find(point).map_or(settling == Some(Duration::ZERO), |(_, entry)| entry.gone || !entry.remembered)
-            }
+            Subject::Point(point) => table
+                .find(point)
+                .map_or(settling == Some(Duration::ZERO), |(_, entry)| entry.removed || !entry.restored),
             Subject::Other => true,
         };
         // Withdrawals first: a sensor that has become a switch must make room for it.

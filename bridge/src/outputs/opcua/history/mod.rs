@@ -151,7 +151,7 @@ impl History {
         };
         let read = |query| {
             let (journal, devices) = (self.journal.clone(), devices.clone());
-            self.elsewhere(async move { timeline::events(&journal, &devices, query).await })
+            self.other_shards(async move { timeline::events(&journal, &devices, query).await })
         };
         let mut walk = resume(node, start)?;
         let events = walk.take(allowance, read, choose).await.map_err(|cause| unavailable(node, &cause))?;
@@ -160,7 +160,7 @@ impl History {
         Ok(status)
     }
 
-    async fn elsewhere<T: Send + 'static>(
+    async fn other_shards<T: Send + 'static>(
         &self,
         work: impl Future<Output = Result<T, String>> + Send + 'static,
     ) -> Result<T, String> {

@@ -63,7 +63,7 @@ impl Series<'_> {
 
     async fn read(&self, query: Query) -> Result<Slice<Record>, String> {
         let (journal, device, point) = (self.history.journal.clone(), self.device.clone(), self.point.clone());
-        self.history.elsewhere(async move { timeline::values(&journal, &device, &point, query).await }).await
+        self.history.other_shards(async move { timeline::values(&journal, &device, &point, query).await }).await
     }
 
     /// `None` if a value is right at the start, and so its own bound.

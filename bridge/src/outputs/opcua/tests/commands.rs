@@ -2,7 +2,7 @@ use opcua::client::UARequest;
 use opcua::client::services::Write;
 
 use super::*;
-use crate::model::{Action, RefusalKind, Value, Verdict};
+use crate::model::{Action, CommandErrorKind, CommandResult, Value};
 
 fn writing(name: &str, value: impl Into<Variant>) -> WriteValue {
     WriteValue::value_attr(id(name), value.into())
@@ -13,7 +13,7 @@ fn calling(object: &str, method: &str, arguments: Vec<Variant>) -> CallMethodReq
 }
 
 /// Plays the device for one command.
-async fn obey(orders: &mut Orders, verdict: Verdict) -> Action {
+async fn obey(orders: &mut CommandQueue, verdict: CommandResult) -> Action {
     let order = orders.recv().await.unwrap();
     order.commit().unwrap();
     let action = order.action().clone();
@@ -56,9 +56,9 @@ async fn a_write_returns_the_verdict_of_the_device() {
     let mut site = Site::online().await;
     let writes = [writing("plant/set/note", "")];
     for (kind, status) in [
-        (RefusalKind::Rejected, StatusCode::BadDeviceFailure),
-        (RefusalKind::Unconfirmed, StatusCode::BadTimeout),
-        (RefusalKind::Busy, StatusCode::BadResourceUnavailable),
+        (CommandErrorKind::Rejected, StatusCode::BadDeviceFailure),
+        (CommandErrorKind::Unconfirmed, StatusCode::BadTimeout),
+        (CommandErrorKind::Busy, StatusCode::BadResourceUnavailable),
     ] {
         let (results, _) = tokio::join!(site.session.write(&writes), obey(&mut site.orders, Err(kind.because("no"))));
         assert_eq!(results.unwrap(), [status]);
@@ -103,7 +103,7 @@ async fn a_write_is_withdrawn_once_the_timeout_hint_has_passed() {
     let (result, order) = tokio::join!(write.send(site.session.channel()), site.orders.recv());
     let order = order.unwrap();
     assert!(result.is_err());
-    eventually(|| order.still_wanted().is_err(), || "the order is still wanted".into()).await;
+    eventually(|| order.check_sendable().is_err(), || "the order is still wanted".into()).await;
 }
 
 #[tokio::test]

@@ -66,7 +66,7 @@ async fn the_tree_follows_the_places_of_the_points() {
     assert_eq!(site.attribute("plant#/pipes/2", AttributeId::DisplayName).await, LocalizedText::from("Steam").into());
     assert_eq!(site.browse(hierarchy(id("plant/Q")), 0).await, Err(StatusCode::BadNodeIdUnknown));
 
-    site.plant.batch().retire(model::PointId(0));
+    site.plant.batch().remove(model::PointId(0));
     assert!(!site.children("plant").await.contains(&"plant#/pipes".into()));
     assert_eq!(site.read("plant/P", AttributeId::Value).await.status(), StatusCode::BadConfigurationError);
 }
@@ -88,7 +88,7 @@ async fn browsing_honours_direction_type_and_class() {
 async fn a_large_folder_comes_whole_in_pages() {
     let site = Site::online().await;
     site.children("plant").await;
-    let place = Place::default().join("many", "");
+    let place = FolderPath::default().join("many", "");
     for n in 0..2500 {
         site.plant.batch().define(Point::new(&format!("n{n}"), "", ValueType::Number).placed(&place));
     }

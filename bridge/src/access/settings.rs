@@ -1,37 +1,38 @@
 //! `[users]` and `anonymous`.
 
-use super::{Mistake, Section, values};
-use crate::access::{Password, Settings, User};
-use crate::model::Level;
+use super::{Password, Settings, User};
+use crate::config::{ConfigError, Section, values};
+use crate::model::Permission;
 
-pub(super) fn read(top: &Section) -> Result<Settings, Mistake> {
+pub fn read_settings(top: &Section) -> Result<Settings, ConfigError> {
     let all = top.section("users")?;
     let user = |name: &str| {
         if values::name(name).is_err() || name.contains(':') {
-            return Err(all.mistake(name, "a user's name has 1 to 128 bytes and no : / + or #"));
+            return Err(all.error(name, "a user's name has 1 to 128 bytes and no : / + or #"));
         }
         Ok((name.into(), user(&all.section(name)?)?))
     };
     Ok(Settings {
         users: all.keys().into_iter().map(user).collect::<Result<_, _>>()?,
-        anonymous: top.parsed("anonymous", |text| level(text, &[Level::None, Level::Read, Level::Write]))?,
+        anonymous: top
+            .parsed("anonymous", |text| level(text, &[Permission::None, Permission::Read, Permission::Write]))?,
     })
 }
 
-fn user(section: &Section) -> Result<User, Mistake> {
+fn user(section: &Section) -> Result<User, ConfigError> {
     section.allow(&["password", "password_hash", "access"])?;
     let password = match (section.secret("password")?, section.parsed("password_hash", Password::parse_hash)?) {
-        (Some(_), Some(_)) => return Err(section.mistake("password", "keep either this or `password_hash`")),
+        (Some(_), Some(_)) => return Err(section.error("password", "keep either this or `password_hash`")),
         (Some(secret), None) if secret.reveal().is_empty() => {
-            return Err(section.mistake("password", "is empty: give one"));
+            return Err(section.error("password", "is empty: give one"));
         }
         (secret, hash) => secret.map(Password::Plain).or(hash),
     };
-    let level = section.parsed("access", |text| level(text, &[Level::Read, Level::Write]))?;
-    Ok(User { password, level: level.unwrap_or(Level::Read) })
+    let level = section.parsed("access", |text| level(text, &[Permission::Read, Permission::Write]))?;
+    Ok(User { password, level: level.unwrap_or(Permission::Read) })
 }
 
-fn level(text: &str, allowed: &[Level]) -> Result<Level, String> {
+fn level(text: &str, allowed: &[Permission]) -> Result<Permission, String> {
     let names = || allowed.iter().map(|level| format!("{:?}", level.name())).collect::<Vec<_>>().join(" or ");
     allowed
         .iter()

@@ -5,7 +5,7 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep};
 use tracing::{debug, info, warn};
 
-use super::{Access, Connection, Delivery, Error, Will};
+use super::{ConnectOptions, Connection, Delivery, Error, Will};
 use crate::net::Backoff;
 
 const LONGEST_PAUSE: Duration = Duration::from_secs(10);
@@ -13,7 +13,7 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(10);
 pub struct Dialer {
     /// What the log calls this connection.
     title: &'static str,
-    access: Access,
+    access: ConnectOptions,
     client_id: String,
     backoff: Backoff,
     pause: Duration,
@@ -25,7 +25,7 @@ pub struct Dialer {
 }
 
 impl Dialer {
-    pub fn new(title: &'static str, access: Access, client_id: String) -> Self {
+    pub fn new(title: &'static str, access: ConnectOptions, client_id: String) -> Self {
         let (backoff, will_at_most) = (Backoff::up_to(LONGEST_PAUSE), Delivery::RETAINED_ACKED);
         Self {
             title,
@@ -48,7 +48,7 @@ impl Dialer {
             will.delivery = will.delivery.at_most(self.will_at_most);
             match Connection::open(&self.access, &self.client_id, &will, &mut self.connects).await {
                 Ok(connection) => {
-                    let Access { address, is_embedded, .. } = &self.access;
+                    let ConnectOptions { address, is_embedded, .. } = &self.access;
                     info!(
                         "{}: connected to {}",
                         self.title,

@@ -5,12 +5,12 @@ use std::io::{self, Write};
 use crate::model::message::{time_text, value_text};
 use crate::model::{Event, EventType, Record, Value, ValueType};
 
-pub struct Sheet<W: Write> {
+pub struct CsvWriter<W: Write> {
     csv: csv::Writer<W>,
     decimal_comma: bool,
 }
 
-impl<W: Write> Sheet<W> {
+impl<W: Write> CsvWriter<W> {
     pub fn new(out: W, decimal_comma: bool) -> Self {
         let mut builder = csv::WriterBuilder::new();
         builder.delimiter(if decimal_comma { b';' } else { b',' }).terminator(csv::Terminator::CRLF);
@@ -101,27 +101,27 @@ mod tests {
     use super::*;
     use crate::model::{Point, Quality, Reading, Unit};
 
-    fn sheet(readings: &[Reading], decimal_comma: bool) -> String {
+    fn writer(readings: &[Reading], decimal_comma: bool) -> String {
         let point = Arc::new(Point::new("p", "", ValueType::Number).with_unit(Unit::new("t")));
         let record = |reading: &Reading| Record {
             point: point.clone(),
             sample: reading.clone().at(Default::default()),
             period: None,
         };
-        let mut sheet = Sheet::new(Vec::new(), decimal_comma);
-        sheet.start_values().and_then(|()| sheet.values(&readings.iter().map(record).collect::<Vec<_>>())).unwrap();
-        String::from_utf8(sheet.csv.into_inner().unwrap()).unwrap().replace("1970-01-01T00:00:00.000Z", "T")
+        let mut writer = CsvWriter::new(Vec::new(), decimal_comma);
+        writer.start_values().and_then(|()| writer.values(&readings.iter().map(record).collect::<Vec<_>>())).unwrap();
+        String::from_utf8(writer.csv.into_inner().unwrap()).unwrap().replace("1970-01-01T00:00:00.000Z", "T")
     }
 
     #[test]
     fn numbers_follow_the_locale_and_a_bad_value_is_empty() {
         let readings = [Reading::good(-1.5), Reading::bad(Quality::NoValue)];
         assert_eq!(
-            sheet(&readings, false),
+            writer(&readings, false),
             "\u{feff}time,point,value,unit,quality\r\nT,p,-1.5,t,good\r\nT,p,,t,bad\r\n"
         );
         assert_eq!(
-            sheet(&readings, true),
+            writer(&readings, true),
             "\u{feff}time;point;value;unit;quality\r\nT;p;-1,5;t;good\r\nT;p;;t;bad\r\n"
         );
     }
@@ -130,7 +130,7 @@ mod tests {
     fn a_time_and_an_array_keep_their_points() {
         let array = Value::array(ValueType::Number, vec![1.5.into(), (-2.0).into()]).unwrap();
         let text =
-            sheet(&[Reading::good(Value::Time("2025-02-03T04:05:06Z".parse().unwrap())), Reading::good(array)], true);
+            writer(&[Reading::good(Value::Time("2025-02-03T04:05:06Z".parse().unwrap())), Reading::good(array)], true);
         assert!(text.contains(";2025-02-03T04:05:06.000Z;") && text.contains(";[1.5,-2];"), "{text}");
     }
 
@@ -140,6 +140,6 @@ mod tests {
         for (text, cell) in cases {
             assert_eq!(inert(text), cell);
         }
-        assert!(sheet(&[Reading::good("=1")], false).contains(",'=1,"));
+        assert!(writer(&[Reading::good("=1")], false).contains(",'=1,"));
     }
 }

@@ -2,13 +2,16 @@
 
 use std::net::{IpAddr, SocketAddr};
 
-use super::{Mistake, OPCUA_PORT, Section, outputs};
-use crate::access::Settings;
+use crate::config::{ConfigError, Section};
 use crate::net::{Address, tls};
+use crate::outputs::listen::listen;
 use crate::outputs::opcua::certificates::{Certificate, KeyPair};
+use crate::outputs::{Common, Output};
+
+pub const PORT: u16 = 4840;
 
 #[derive(Clone)]
-pub struct OpcuaConfig {
+pub struct Settings {
     pub listen: SocketAddr,
     /// Where clients are told to connect. Port 0 stands for the listener's.
     pub advertise: Option<Address>,
@@ -17,19 +20,20 @@ pub struct OpcuaConfig {
     pub given: Option<KeyPair>,
 }
 
-impl OpcuaConfig {
-    pub(super) fn read(section: &Section, access: &Settings) -> Result<Option<Self>, Mistake> {
+impl Settings {
+    pub fn read(section: &Section, common: &Common) -> Result<Option<Box<dyn Output>>, ConfigError> {
+        let access = common.access;
         section.allow(&["enabled", "listen", "advertise", "allow_unencrypted", "cert", "key"])?;
-        if !outputs::is_enabled(section)? {
+        if !section.is_enabled()? {
             return Ok(None);
         }
-        let listen = outputs::listen(section, OPCUA_PORT, access, false)?;
-        Ok(Some(Self {
+        let listen = listen(section, PORT, access, false)?;
+        Ok(Some(Box::new(Self {
             listen,
             advertise: section.parsed("advertise", advertised)?,
             allow_unencrypted: section.flag("allow_unencrypted")?.unwrap_or(listen.ip().is_loopback()),
             given: key_pair(section)?,
-        }))
+        })))
     }
 }
 
@@ -41,16 +45,15 @@ fn advertised(text: &str) -> Result<Address, String> {
     Ok(address)
 }
 
-fn key_pair(section: &Section) -> Result<Option<KeyPair>, Mistake> {
-    let (chain, key) = match (tls::load(section, "cert", tls::own_chain)?, tls::load(section, "key", tls::private_key)?)
-    {
+fn key_pair(section: &Section) -> Result<Option<KeyPair>, ConfigError> {
+    let (chain, key) = match (section.file("cert", tls::own_chain)?, section.file("key", tls::private_key)?) {
         (None, None) => return Ok(None),
-        (Some(_), None) => return Err(section.mistake("cert", "needs its private key: add `key`")),
-        (None, Some(_)) => return Err(section.mistake("key", "needs its certificate: add `cert`")),
+        (Some(_), None) => return Err(section.error("cert", "needs its private key: add `key`")),
+        (None, Some(_)) => return Err(section.error("key", "needs its certificate: add `cert`")),
         (Some(chain), Some(key)) => (chain, key),
     };
     let certificate = chain.first().and_then(|der| Certificate::from_der(der)).filter(|it| it.uri().is_some());
-    let cure = "OPC UA needs an application URI among its alternative names, such as URI:urn:plant:bridge";
-    let certificate = certificate.ok_or_else(|| section.mistake("cert", cure))?;
-    KeyPair::new(certificate, &key).map(Some).map_err(|cure| section.mistake("key", cure))
+    let hint = "OPC UA needs an application URI among its alternative names, such as URI:urn:plant:bridge";
+    let certificate = certificate.ok_or_else(|| section.error("cert", hint))?;
+    KeyPair::new(certificate, &key).map(Some).map_err(|hint| section.error("key", hint))
 }

@@ -2,19 +2,19 @@
 
 use std::time::Duration;
 
-use super::outputs::{is_enabled, listen};
-use super::{Mistake, Section, values};
-use crate::access::Settings;
-use crate::hub::Globs;
-use crate::net::{Address, Door, tls};
-use crate::outputs::mqtt::client::{Access, Version};
-use crate::outputs::mqtt::deadband::{self, Width};
-use crate::outputs::mqtt::home_assistant;
-use crate::outputs::sparkplug;
+use super::deadband::{self, Width};
+use super::home_assistant;
+use crate::access;
+use crate::config::{ConfigError, Section, values};
+use crate::model::Globs;
+use crate::net::mqtt::{ConnectOptions, Version};
+use crate::net::{Address, Listener, tls};
+use crate::outputs::listen::listen;
+use crate::outputs::{Common, Output};
 
-pub const MQTT_PORT: u16 = 1883;
+pub const PORT: u16 = 1883;
 const MQTTS_PORT: u16 = 8883;
-const SCHEMES: [(&str, u16); 3] = [("mqtt", MQTT_PORT), ("mqtts", MQTTS_PORT), ("tcp", MQTT_PORT)];
+const SCHEMES: [(&str, u16); 3] = [("mqtt", PORT), ("mqtts", MQTTS_PORT), ("tcp", PORT)];
 const KEYS: &[&str] = &[
     "enabled",
     "url",
@@ -39,7 +39,7 @@ const KEYS: &[&str] = &[
 ];
 
 #[derive(Clone)]
-pub struct MqttConfig {
+pub struct Settings {
     pub broker: Broker,
     pub(super) client_id: Option<String>,
     pub prefix: String,
@@ -54,17 +54,18 @@ pub struct MqttConfig {
 
 #[derive(Clone)]
 pub enum Broker {
-    Embedded(Door),
-    Remote(Access),
+    Embedded(Listener),
+    Remote(ConnectOptions),
 }
 
-impl MqttConfig {
-    pub(super) fn read(section: &Section, access: &Settings) -> Result<Option<Self>, Mistake> {
+impl Settings {
+    pub fn read(section: &Section, common: &Common) -> Result<Option<Box<dyn Output>>, ConfigError> {
+        let access = common.access;
         section.allow(KEYS)?;
-        if !is_enabled(section)? {
+        if !section.is_enabled()? {
             return Ok(None);
         }
-        Ok(Some(Self {
+        Ok(Some(Box::new(Self {
             broker: broker(section, access)?,
             client_id: section.parsed("client_id", values::name)?,
             prefix: section.parsed("prefix", prefix)?.unwrap_or_else(|| "fieldbridge".into()),
@@ -73,7 +74,7 @@ impl MqttConfig {
             heartbeat: section.duration("heartbeat", Duration::from_secs(1)..=Duration::from_hours(24 * 30))?,
             replay_rate: section.number("replay_rate", 1..=1_000_000)?.unwrap_or(5000),
             home_assistant: home_assistant(section)?,
-        }))
+        })))
     }
 
     pub fn client_id(&self, instance: &str) -> String {
@@ -81,31 +82,31 @@ impl MqttConfig {
     }
 }
 
-fn broker(section: &Section, access: &Settings) -> Result<Broker, Mistake> {
-    let version = match section.figure("version")?.as_deref() {
+fn broker(section: &Section, access: &access::Settings) -> Result<Broker, ConfigError> {
+    let version = match section.number_text("version")?.as_deref() {
         None | Some("3.1.1") => Version::V311,
         Some("5" | "5.0") => Version::V5,
-        Some(_) => return Err(section.mistake("version", "must be \"3.1.1\" or \"5\"")),
+        Some(_) => return Err(section.error("version", "must be \"3.1.1\" or \"5\"")),
     };
     let Some(address) = section.parsed("url", |url| Address::parse(url, &SCHEMES))? else {
         if let Some(key) = ["username", "password", "ca", "tls_name"].into_iter().find(|key| section.has(key)) {
-            return Err(section.mistake(key, "is for your own broker: add its `url`"));
+            return Err(section.error(key, "is for your own broker: add its `url`"));
         }
         if !cfg!(feature = "broker") {
-            return Err(section.mistake("url", "is missing, and this build has no embedded broker"));
+            return Err(section.error("url", "is missing, and this build has no embedded broker"));
         }
         let tls = tls::acceptor(section)?;
-        let port = if tls.is_some() { MQTTS_PORT } else { MQTT_PORT };
-        return Ok(Broker::Embedded(Door { address: listen(section, port, access, false)?, tls }));
+        let port = if tls.is_some() { MQTTS_PORT } else { PORT };
+        return Ok(Broker::Embedded(Listener { address: listen(section, port, access, false)?, tls }));
     };
     if section.has("listen") {
-        return Err(section.mistake("listen", "keep either `url` (your broker) or `listen` (the embedded one)"));
+        return Err(section.error("listen", "keep either `url` (your broker) or `listen` (the embedded one)"));
     }
     let (username, password) = (section.text("username")?, section.secret("password")?);
     if password.is_some() && username.is_none() {
-        return Err(section.mistake("password", "needs a `username` beside it"));
+        return Err(section.error("password", "needs a `username` beside it"));
     }
-    Ok(Broker::Remote(Access {
+    Ok(Broker::Remote(ConnectOptions {
         tls: tls::Connector::read(section, &address, "mqtts")?,
         address,
         version,
@@ -115,7 +116,7 @@ fn broker(section: &Section, access: &Settings) -> Result<Broker, Mistake> {
     }))
 }
 
-fn home_assistant(section: &Section) -> Result<Option<home_assistant::Settings>, Mistake> {
+fn home_assistant(section: &Section) -> Result<Option<home_assistant::Settings>, ConfigError> {
     let settings = home_assistant::Settings {
         prefix: section.parsed("home_assistant_prefix", prefix)?.unwrap_or_else(|| "homeassistant".into()),
         points: section.globs("home_assistant_points")?,
@@ -124,35 +125,13 @@ fn home_assistant(section: &Section) -> Result<Option<home_assistant::Settings>,
     Ok(section.flag("home_assistant")?.unwrap_or(false).then_some(settings))
 }
 
-/// The `[sparkplug]` section, which is off unless it is present.
-pub(super) fn sparkplug(
-    top: &Section,
-    instance: &str,
-    mqtt: Option<&MqttConfig>,
-) -> Result<Option<sparkplug::Settings>, Mistake> {
-    let section = top.section("sparkplug")?;
-    section.allow(&["enabled", "group", "node", "primary_host"])?;
-    if !top.has("sparkplug") || !is_enabled(&section)? {
-        return Ok(None);
-    }
-    if mqtt.is_none() {
-        return Err(top.mistake("sparkplug", "uses the broker of [mqtt]: remove `enabled = false` there"));
-    }
-    Ok(Some(sparkplug::Settings {
-        group: section
-            .parsed("group", values::name)?
-            .ok_or_else(|| section.mistake("group", "is missing: give the group id"))?,
-        node: section.parsed("node", values::name)?.unwrap_or_else(|| instance.into()),
-        primary_host: section.parsed("primary_host", values::name)?,
-    }))
-}
-
-fn deadband(section: &Section) -> Result<deadband::Rules, Mistake> {
-    let cure = "give a width for each glob over device/point, as in deadband = { \"boiler/RP*_Pu\" = 0.5 }";
-    let table = section.section("deadband").map_err(|_| section.mistake("deadband", cure))?;
+fn deadband(section: &Section) -> Result<deadband::Rules, ConfigError> {
+    let hint = "give a width for each glob over device/point, as in deadband = { \"boiler/RP*_Pu\" = 0.5 }";
+    let table = section.section("deadband").map_err(|_| section.error("deadband", hint))?;
     let rule = |glob| {
-        let width = Width::parse(&table.figure(glob)?.unwrap_or_default()).map_err(|cure| table.mistake(glob, cure))?;
-        Ok((Globs::new([glob]).map_err(|error| table.mistake(glob, error))?, width))
+        let width =
+            Width::parse(&table.number_text(glob)?.unwrap_or_default()).map_err(|hint| table.error(glob, hint))?;
+        Ok((Globs::new([glob]).map_err(|error| table.error(glob, error))?, width))
     };
     table.keys().into_iter().map(rule).collect()
 }

@@ -5,7 +5,7 @@ use super::*;
 
 const BOILER: &str = "[devices.boiler]\nkind = \"uvp280\"\naddress = \"192.0.2.3\"\n";
 
-fn parse(bytes: impl AsRef<[u8]>) -> Result<Config, Mistake> {
+fn parse(bytes: impl AsRef<[u8]>) -> Result<Config, ConfigError> {
     let source = Source::new(bytes.as_ref(), Path::new("etc"));
     let source = source.with_environment(|name| (name == "SITE").then(|| "north".into()));
     Config::parse(&source)
@@ -14,8 +14,11 @@ fn parse(bytes: impl AsRef<[u8]>) -> Result<Config, Mistake> {
 #[test]
 fn three_lines_are_enough() {
     let config = parse(BOILER).unwrap();
-    assert_eq!((config.name.as_str(), config.data_dir), ("bridge", Path::new("etc").join("fieldbridge-data")));
-    assert_eq!(config.opcua.map(|opcua| opcua.listen), Some("127.0.0.1:4840".parse().unwrap()));
+    assert_eq!((config.name.as_str(), &config.data_dir), ("bridge", &Path::new("etc").join("fieldbridge-data")));
+    assert_eq!(
+        config.outputs.get::<outputs::opcua::Settings>().map(|opcua| opcua.listen),
+        Some("127.0.0.1:4840".parse().unwrap())
+    );
     assert_eq!(config.devices[0].timing.poll, Duration::from_secs(1));
     assert!(!config.devices[0].rules.writable.matches("anything"));
 }
@@ -40,7 +43,7 @@ fn every_editors_encoding_gives_the_same_result() {
 }
 
 #[test]
-fn a_mistake_gets_its_line_and_its_cure() {
+fn an_error_gets_its_line_and_a_hint() {
     let cases = [
         ("timezon = \"UTC\"", "`timezone`"),
         ("Poll = \"1s\"", "`poll`"),
@@ -59,9 +62,9 @@ fn a_mistake_gets_its_line_and_its_cure() {
         ("[devices.other]", "`kind`: is missing"),
         ("[mqt]", "`mqtt`"),
     ];
-    for (line, cure) in cases {
-        let mistake = parse(format!("{BOILER}{line}\n")).err().unwrap();
-        assert!(mistake.line == Some(4) && mistake.message.contains(cure), "{line}: {mistake}");
+    for (line, hint) in cases {
+        let error = parse(format!("{BOILER}{line}\n")).err().unwrap();
+        assert!(error.line == Some(4) && error.message.contains(hint), "{line}: {error}");
     }
 }
 
@@ -79,15 +82,15 @@ fn outputs_are_checked() {
         ("\ndata_dir = \"C:\\new\"", "single quotes"),
         ("\ndata_dir = \"C:\\data\"", "single quotes"),
     ];
-    for (text, cure) in cases {
-        let mistake = parse(text).err().unwrap();
-        assert!(mistake.line == Some(2) && mistake.message.contains(cure), "{text}: {mistake}");
+    for (text, hint) in cases {
+        let error = parse(text).err().unwrap();
+        assert!(error.line == Some(2) && error.message.contains(hint), "{text}: {error}");
     }
-    assert!(parse("[mqtt]\nenabled = false").unwrap().mqtt.is_none());
+    assert!(parse("[mqtt]\nenabled = false").unwrap().outputs.get::<outputs::mqtt::Settings>().is_none());
 }
 
 #[test]
-fn no_mistake_quotes_a_secret() {
+fn no_error_quotes_a_secret() {
     for line in
         ["password = hunter2", "password = \"hunter2", "password = \"${hunter2\"", "url = \"mqtt://me:hunter2@broker\""]
     {
@@ -96,10 +99,10 @@ fn no_mistake_quotes_a_secret() {
 }
 
 #[test]
-fn a_mistake_is_one_line_whatever_it_quotes() {
+fn an_error_is_one_line_whatever_it_quotes() {
     for line in [r#"include = "[\na""#, r#"exclude = "[z-\u001b]""#, r#""a\rb" = 1"#] {
-        let mistake = parse(format!("{BOILER}{line}")).err().unwrap();
-        assert!(mistake.line == Some(4) && !mistake.message.contains(char::is_control), "{mistake:?}");
+        let error = parse(format!("{BOILER}{line}")).err().unwrap();
+        assert!(error.line == Some(4) && !error.message.contains(char::is_control), "{error:?}");
     }
 }
 

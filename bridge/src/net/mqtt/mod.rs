@@ -19,7 +19,7 @@ pub use dialer::Dialer;
 pub use window::Fence;
 
 use crate::config::Secret;
-use crate::model::{Identity, Level, Origin};
+use crate::model::{Identity, Origin, Permission};
 use crate::net::{Address, tls};
 
 /// The user properties in which the embedded broker names the sender of a command.
@@ -28,7 +28,7 @@ pub const SENDER: &str = "fieldbridge-sender";
 
 /// How to reach a broker and log in.
 #[derive(Clone)]
-pub struct Access {
+pub struct ConnectOptions {
     pub address: Address,
     pub tls: Option<tls::Connector>,
     pub version: Version,
@@ -74,7 +74,7 @@ pub struct Message {
 }
 
 impl Message {
-    pub fn origin(&self, channel: &'static str, level: Level) -> Origin {
+    pub fn origin(&self, channel: &'static str, level: Permission) -> Origin {
         let property = |key| self.vouched.iter().find(|(its, _)| its == key).map(|(_, value)| value.as_str());
         Origin {
             channel,

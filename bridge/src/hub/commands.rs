@@ -8,45 +8,45 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::time::Instant;
 
 use super::Device;
-use crate::model::RefusalKind::{Busy, Denied, Forbidden, Offline, OutOfRange, Unconfirmed, Unknown, WrongType};
+use crate::model::CommandErrorKind::{Busy, Denied, Forbidden, Offline, OutOfRange, Unconfirmed, Unknown, WrongType};
 use crate::model::{
-    Action, Arguments, Guard, Input, Level, Limits, Method, Origin, Point, PointId, Refusal, Request, Value, ValueType,
-    Verdict, excerpt,
+    Action, Arguments, CommandError, CommandResult, Input, Limits, Method, Origin, Permission, Point, PointId, Request,
+    Value, ValueType, WritableName, excerpt,
 };
 
 /// How many commands may wait for one device.
 pub(super) const QUEUE_LENGTH: usize = 64;
 
 /// A device's commands, oldest first.
-pub type Orders = mpsc::Receiver<Order>;
+pub type CommandQueue = mpsc::Receiver<PendingCommand>;
 
 impl Device {
     /// Checks a command and queues it, before this returns, so that commands keep the order of the calls.
     ///
     /// Dropping the future withdraws the command, unless it has already been sent.
-    pub fn submit(self: &Arc<Self>, request: Request, origin: Origin) -> impl Future<Output = Verdict> + use<> {
-        let (reply, verdict) = oneshot::channel();
+    pub fn submit(self: &Arc<Self>, request: Request, origin: Origin) -> impl Future<Output = CommandResult> + use<> {
+        let (reply, result) = oneshot::channel();
         // The queue before the rules: what old rules admit must not reach a new driver.
-        let (queue, target) = (self.orders.lock().clone(), request.target().to_owned());
+        let (queue, target) = (self.commands.lock().clone(), request.target().to_owned());
         let admitted = match origin.identity.level {
-            Level::Write => self.admit(request),
-            Level::Read | Level::None => Err(Forbidden.because("this needs a user with write access")),
+            Permission::Write => self.admit(request),
+            Permission::Read | Permission::None => Err(Forbidden.because("this needs a user with write access")),
         };
         match admitted {
             Ok(action) => self.enqueue(&queue, action, origin, reply),
-            Err(refusal) => _ = reply.send(Err(self.refuse(&target, &origin, refusal))),
+            Err(error) => _ = reply.send(Err(self.refuse(&target, &origin, error))),
         }
         // An order answers when it is dropped, so the sender is never lost without a verdict.
-        async { verdict.await.unwrap_or_else(|_| Err(Unconfirmed.because("the verdict was lost"))) }
+        async { result.await.unwrap_or_else(|_| Err(Unconfirmed.because("the verdict was lost"))) }
     }
 
     /// Logs a command that goes no further.
-    pub fn refuse(&self, target: &str, origin: &Origin, refusal: Refusal) -> Refusal {
+    pub fn refuse(&self, target: &str, origin: &Origin, error: CommandError) -> CommandError {
         // The message stays out: it may quote a text that was meant for a display.
         let target: String = target.chars().take(100).collect();
-        tracing::warn!(parent: None, device = %self.name(), %origin, ?target, "command refused: {}", refusal.kind.name());
-        self.count_command(refusal.kind.name());
-        refusal
+        tracing::warn!(parent: None, device = %self.name(), %origin, ?target, "command refused: {}", error.kind.name());
+        self.count_command(error.kind.name());
+        error
     }
 
     fn count_command(&self, result: &'static str) {
@@ -56,8 +56,8 @@ impl Device {
     /// Whether `writable` lets anyone call the method, with some arguments or other.
     pub fn may_call(&self, method: &Method) -> bool {
         match method.guard {
-            Guard::OwnName => self.rules().writable.matches(method.name),
-            Guard::Point { prefix, .. } => self
+            WritableName::OwnName => self.rules().writable.matches(method.name),
+            WritableName::Point { prefix, .. } => self
                 .table()
                 .entries()
                 .iter()
@@ -67,23 +67,24 @@ impl Device {
 
     fn enqueue(
         self: &Arc<Self>,
-        queue: &mpsc::Sender<Order>,
+        queue: &mpsc::Sender<PendingCommand>,
         action: Action,
         origin: Origin,
-        reply: oneshot::Sender<Verdict>,
+        reply: oneshot::Sender<CommandResult>,
     ) {
-        let deadline = Instant::now() + self.rules().patience;
+        let deadline = Instant::now() + self.rules().timeout;
         let sent = AtomicBool::new(false);
-        let order = Order { device: self.clone(), action, origin, deadline, sent, reply: Some(reply) };
-        if let Err(refusal) = order.still_wanted() {
-            return order.answer(Err(refusal));
+        let command = PendingCommand { device: self.clone(), action, origin, deadline, sent, reply: Some(reply) };
+        if let Err(error) = command.check_sendable() {
+            return command.answer(Err(error));
         }
-        if let Err(TrySendError::Full(order)) = queue.try_send(order) {
-            order.answer(Err(Busy.because(format!("{QUEUE_LENGTH} commands are waiting already: send fewer at once"))));
+        if let Err(TrySendError::Full(command)) = queue.try_send(command) {
+            command
+                .answer(Err(Busy.because(format!("{QUEUE_LENGTH} commands are waiting already: send fewer at once"))));
         }
     }
 
-    fn admit(&self, request: Request) -> Result<Action, Refusal> {
+    fn admit(&self, request: Request) -> Result<Action, CommandError> {
         match request {
             Request::Set { point, value } => {
                 let (id, point, limits) = self.writable_point(&point)?;
@@ -92,11 +93,11 @@ impl Device {
             }
             Request::Call { method, arguments } => {
                 let method = self.method(&method)?;
-                if matches!(method.guard, Guard::OwnName) && !self.may_call(method) {
+                if matches!(method.guard, WritableName::OwnName) && !self.may_call(method) {
                     return Err(not_listed(method.name));
                 }
                 let arguments = checked_arguments(method, arguments)?;
-                if let Guard::Point { prefix, argument } = method.guard {
+                if let WritableName::Point { prefix, argument } = method.guard {
                     let rest = arguments.get(argument).and_then(Value::as_text).unwrap_or_default();
                     self.writable_point(&format!("{prefix}{rest}"))?;
                 }
@@ -105,7 +106,7 @@ impl Device {
         }
     }
 
-    fn method(&self, name: &str) -> Result<&'static Method, Refusal> {
+    fn method(&self, name: &str) -> Result<&'static Method, CommandError> {
         let methods = self.profile().methods;
         methods.iter().find(|method| method.name.eq_ignore_ascii_case(name)).ok_or_else(|| {
             Unknown
@@ -113,7 +114,7 @@ impl Device {
         })
     }
 
-    fn writable_point(&self, name: &str) -> Result<(PointId, Arc<Point>, Limits), Refusal> {
+    fn writable_point(&self, name: &str) -> Result<(PointId, Arc<Point>, Limits), CommandError> {
         let table = self.table();
         let is_listed = self.rules().writable.matches(name);
         match table.find(name).filter(|(_, entry)| entry.is_listed()) {
@@ -130,11 +131,11 @@ impl Device {
     }
 }
 
-fn not_listed(name: &str) -> Refusal {
+fn not_listed(name: &str) -> CommandError {
     Denied.because(format!("{name} is not in the device's `writable` list: add it there to allow this"))
 }
 
-fn offline() -> Refusal {
+fn offline() -> CommandError {
     Offline.because("the device does not answer, so the command was not sent")
 }
 
@@ -143,14 +144,14 @@ fn listed(names: impl Iterator<Item = &'static str>) -> String {
     if names.is_empty() { "none".to_owned() } else { names.join(", ") }
 }
 
-fn checked(input: Input, value_type: ValueType, limits: Limits) -> Result<Value, Refusal> {
-    let misfit = if input.is_whole_for(value_type) { OutOfRange } else { WrongType };
-    let value = input.into_type(value_type).map_err(|cure| misfit.because(cure))?;
-    limits.check(&value).map_err(|cure| OutOfRange.because(cure))?;
+fn checked(input: Input, value_type: ValueType, limits: Limits) -> Result<Value, CommandError> {
+    let kind = if input.is_whole_for(value_type) { OutOfRange } else { WrongType };
+    let value = input.into_type(value_type).map_err(|hint| kind.because(hint))?;
+    limits.check(&value).map_err(|hint| OutOfRange.because(hint))?;
     Ok(value)
 }
 
-fn checked_arguments(method: &Method, given: Vec<(String, Input)>) -> Result<Arguments, Refusal> {
+fn checked_arguments(method: &Method, given: Vec<(String, Input)>) -> Result<Arguments, CommandError> {
     let mut arguments = Arguments::default();
     for (name, input) in given {
         let Some(argument) = method.arguments.iter().find(|known| known.name.eq_ignore_ascii_case(&name)) else {
@@ -162,7 +163,7 @@ fn checked_arguments(method: &Method, given: Vec<(String, Input)>) -> Result<Arg
             return Err(WrongType.because(format!("`{}` is given twice", argument.name)));
         }
         let value = checked(input, argument.value_type, argument.limits)
-            .map_err(|refusal| refusal.kind.because(format!("`{}`: {}", argument.name, refusal.message)))?;
+            .map_err(|error| error.kind.because(format!("`{}`: {}", argument.name, error.message)))?;
         arguments.0.push((argument.name, value));
     }
     match method.arguments.iter().find(|argument| argument.required && arguments.get(argument.name).is_none()) {
@@ -172,16 +173,16 @@ fn checked_arguments(method: &Method, given: Vec<(String, Input)>) -> Result<Arg
 }
 
 /// An admitted command on its way to the device. However it ends, its sender gets one verdict and the log one line.
-pub struct Order {
+pub struct PendingCommand {
     device: Arc<Device>,
     action: Action,
     origin: Origin,
     deadline: Instant,
     sent: AtomicBool,
-    reply: Option<oneshot::Sender<Verdict>>,
+    reply: Option<oneshot::Sender<CommandResult>>,
 }
 
-impl Order {
+impl PendingCommand {
     pub fn action(&self) -> &Action {
         &self.action
     }
@@ -189,15 +190,15 @@ impl Order {
     /// To be called just before the first byte is written, on a connection that is already open.
     ///
     /// It succeeds only once, and only while the command is still wanted. From then on it may have happened.
-    pub fn commit(&self) -> Result<(), Refusal> {
-        self.still_wanted()?;
+    pub fn commit(&self) -> Result<(), CommandError> {
+        self.check_sendable()?;
         if self.sent.swap(true, Ordering::Relaxed) {
             return Err(Unconfirmed.because("the command was sent once, and is never repeated"));
         }
         Ok(())
     }
 
-    pub fn still_wanted(&self) -> Result<(), Refusal> {
+    pub fn check_sendable(&self) -> Result<(), CommandError> {
         if !self.device.status().is_online() {
             Err(offline())
         } else if self.reply.as_ref().is_none_or(oneshot::Sender::is_closed) {
@@ -214,7 +215,7 @@ impl Order {
     }
 
     /// The verdict when the link failed: what it means depends on whether the command had left.
-    pub fn cut_short(&self, cause: impl std::fmt::Display) -> Refusal {
+    pub fn link_error(&self, cause: impl std::fmt::Display) -> CommandError {
         if self.was_sent() {
             Unconfirmed.because(format!("{cause}; the command was sent and may have happened"))
         } else {
@@ -222,28 +223,28 @@ impl Order {
         }
     }
 
-    pub fn answer(mut self, verdict: Verdict) {
-        self.conclude(verdict);
+    pub fn answer(mut self, result: CommandResult) {
+        self.conclude(result);
     }
 
-    fn conclude(&mut self, verdict: Verdict) {
+    fn conclude(&mut self, result: CommandResult) {
         let Some(reply) = self.reply.take() else { return };
         let (device, origin, action) = (self.device.name(), &self.origin, &self.action);
-        match &verdict {
+        match &result {
             Ok(_) => tracing::info!(parent: None, %device, %origin, "{action}: done"),
-            Err(Refusal { kind, message }) => {
+            Err(CommandError { kind, message }) => {
                 tracing::warn!(parent: None, %device, %origin, reason = ?message, "{action}: {}", kind.name());
             }
         }
-        self.device.count_command(verdict.as_ref().map_or_else(|refusal| refusal.kind.name(), |_| "ok"));
-        let _ = reply.send(verdict);
+        self.device.count_command(result.as_ref().map_or_else(|error| error.kind.name(), |_| "ok"));
+        let _ = reply.send(result);
     }
 }
 
-impl Drop for Order {
+impl Drop for PendingCommand {
     fn drop(&mut self) {
         if self.reply.is_some() {
-            self.conclude(Err(self.cut_short("the bridge stopped serving the device")));
+            self.conclude(Err(self.link_error("the bridge stopped serving the device")));
         }
     }
 }

@@ -6,7 +6,9 @@ use std::str::FromStr;
 
 use sha2::{Digest, Sha256};
 
-use super::{Config, DeviceConfig, Mistake};
+use super::Config;
+use crate::config::ConfigError;
+use crate::drivers::DeviceConfig;
 
 const MAX_SHARDS: u16 = 1024;
 
@@ -53,22 +55,22 @@ fn key_of(device: &DeviceConfig) -> String {
 
 impl Config {
     /// What one shard runs: its own devices, under ids of its own.
-    pub(crate) fn for_shard(mut self, Shard { number, count }: Shard) -> Result<Self, Mistake> {
+    pub(crate) fn for_shard(mut self, Shard { number, count }: Shard) -> Result<Self, ConfigError> {
         let is_a_shards_name = |name: &str| {
             let suffix = name.strip_prefix(&self.name).and_then(|rest| rest.strip_prefix('-'));
             suffix.is_some_and(|suffix| suffix.parse().is_ok_and(|k: u16| k < count && k.to_string() == suffix))
         };
         if let Some(DeviceConfig { name, .. }) = self.devices.iter().find(|device| is_a_shards_name(&device.name)) {
             let message = format!("[devices.{name}] has the name of a shard: rename it, or set `name` at the top");
-            return Err(Mistake { line: None, message });
+            return Err(ConfigError { line: None, message });
         }
         let others = self.devices.extract_if(.., |device| owner(&key_of(device), count) != number);
-        self.elsewhere = others.map(|device| device.name).collect();
+        self.other_shards = others.map(|device| device.name).collect();
 
-        let client_id = self.mqtt.as_mut().and_then(|mqtt| mqtt.client_id.as_mut());
-        let node = self.sparkplug.as_mut().map(|edge| &mut edge.node);
-        [Some(&mut self.name), client_id, node].into_iter().flatten().for_each(|id| *id += &format!("-{number}"));
-        // The first goes on with the journal of a bridge that was not sharded.
+        let suffix = format!("-{number}");
+        self.name += &suffix;
+        self.outputs.0.iter_mut().for_each(|(_, output)| output.add_id_suffix(&suffix));
+        // Shard 0 keeps the journal of a bridge that was not sharded.
         if number > 0 {
             self.data_dir.push(format!("shard-{number}"));
             self.journal.folder = self.journal.folder.map(|_| self.data_dir.clone());
@@ -81,8 +83,9 @@ impl Config {
 mod tests {
     use super::*;
     use crate::config::Source;
+    use crate::outputs::{mqtt, sparkplug};
 
-    fn shard(text: &str, shard: &str) -> Result<Config, Mistake> {
+    fn shard(text: &str, shard: &str) -> Result<Config, ConfigError> {
         Config::parse(&Source::new(text.as_bytes(), "".as_ref())).unwrap().for_shard(shard.parse().unwrap())
     }
 
@@ -118,7 +121,8 @@ mod tests {
     fn a_shard_has_ids_and_a_folder_of_its_own() {
         let config =
             shard("data_dir = 'd'\nmqtt.client_id = 'c'\nsparkplug = { group = 'G', node = 'n' }", "2/3").unwrap();
-        let ids = [config.mqtt.unwrap().client_id(&config.name), config.sparkplug.unwrap().node, config.name];
+        let client_id = config.outputs.get::<mqtt::Settings>().unwrap().client_id(&config.name);
+        let ids = [&client_id, &config.outputs.get::<sparkplug::Settings>().unwrap().node, &config.name];
         assert_eq!(ids, ["c-2", "n-2", "bridge-2"]);
         assert_eq!(config.journal.folder.unwrap(), std::path::Path::new("d/shard-2"));
         let clash = "devices.bridge-1 = { kind = 'ipgate', address = 'a' }";

@@ -1,9 +1,8 @@
-//! A listener that a crowd of slow clients cannot wear out.
+//! A listener with TLS, a limit on connections, and timeouts for slow clients.
 
-use std::collections::HashMap;
 use std::convert::Infallible;
 use std::io;
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
@@ -11,12 +10,11 @@ use std::time::Duration;
 
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::{TcpListener, TcpStream};
-use tokio::task::JoinSet;
 use tokio::time::{Sleep, sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 use tracing::{debug, warn};
 
-use super::Stream;
+use super::{OpenConnections, Stream, accept_loop};
 
 /// Well below the usual limit of open files, which the devices' connections share.
 const MAX_CONNECTIONS: usize = 256;
@@ -26,69 +24,61 @@ const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 const WRITE_TIMEOUT: Duration = Duration::from_secs(30);
 
 #[derive(Clone)]
-pub struct Door {
+pub struct Listener {
     pub address: SocketAddr,
     pub tls: Option<TlsAcceptor>,
 }
 
-impl Door {
-    /// Runs `serve` for each client of `listener`, until this is dropped. `title` is for the log.
-    pub async fn admit<F>(
+impl Listener {
+    /// Runs `serve` for each client of `socket`, until this is dropped. `title` is for the log.
+    pub async fn serve<F>(
         &self,
-        listener: TcpListener,
+        socket: TcpListener,
         title: &'static str,
         serve: impl Fn(Box<dyn Stream>, SocketAddr) -> F + Send + Sync + 'static,
     ) -> Infallible
     where
         F: Future<Output = ()> + Send + 'static,
     {
-        let (serve, mut tasks, mut has_warned) = (Arc::new(serve), JoinSet::new(), false);
-        let mut peers: HashMap<tokio::task::Id, IpAddr> = HashMap::new();
-        loop {
-            let Ok((stream, peer)) = listener.accept().await else {
-                // Out of files, most likely, and spinning would not give one back.
-                sleep(Duration::from_millis(100)).await;
-                continue;
-            };
-            while let Some(ended) = tasks.try_join_next_with_id() {
-                peers.remove(&ended.map_or_else(|error| error.id(), |(id, ())| id));
+        let mut has_warned = false;
+        let admit = |open: &mut OpenConnections, peer: SocketAddr| {
+            let from_peer = open.iter().filter(|(other, _)| other.ip() == peer.ip()).count();
+            let is_allowed = open.len() < MAX_CONNECTIONS && (peer.ip().is_loopback() || from_peer < MAX_FROM_ONE);
+            if is_allowed {
+                has_warned &= open.len() >= MAX_FROM_ONE / 2;
+            } else if !std::mem::replace(&mut has_warned, true) {
+                warn!(
+                    "{title}: {peer} is turned away: the limit is {MAX_CONNECTIONS} connections, and {MAX_FROM_ONE} from one address"
+                );
             }
-            let peer = SocketAddr::new(peer.ip().to_canonical(), peer.port());
-            let is_greedy =
-                !peer.ip().is_loopback() && peers.values().filter(|&&ip| ip == peer.ip()).count() >= MAX_FROM_ONE;
-            if is_greedy || peers.len() >= MAX_CONNECTIONS {
-                if !std::mem::replace(&mut has_warned, true) {
-                    warn!(
-                        "{title}: {peer} is turned away: the limit is {MAX_CONNECTIONS} connections, and {MAX_FROM_ONE} from one address"
-                    );
-                }
-                continue;
-            }
-            has_warned &= peers.len() >= MAX_FROM_ONE / 2;
+            is_allowed
+        };
+        let serve = Arc::new(serve);
+        let serve = |stream, peer| {
             let (tls, serve) = (self.tls.clone(), serve.clone());
-            let task = tasks.spawn(async move {
-                match secure(Impatient { stream, stalled: None }, tls).await {
+            async move {
+                match secure(WriteTimeout { stream, stalled: None }, tls).await {
                     Ok(stream) => serve(stream, peer).await,
                     Err(error) => debug!("{title}: no TLS handshake with {peer}: {error}"),
                 }
-            });
-            peers.insert(task.id(), peer.ip());
-        }
+            }
+        };
+        accept_loop(|context| socket.poll_accept(context), admit, serve).await
     }
 }
 
-async fn secure(stream: Impatient, tls: Option<TlsAcceptor>) -> io::Result<Box<dyn Stream>> {
+async fn secure(stream: WriteTimeout, tls: Option<TlsAcceptor>) -> io::Result<Box<dyn Stream>> {
     let Some(tls) = tls else { return Ok(Box::new(stream)) };
     Ok(Box::new(timeout(HANDSHAKE_TIMEOUT, tls.accept(stream)).await??))
 }
 
-/// Fails when the peer has taken nothing of what we write for too long.
-struct Impatient {
+/// A stream whose write fails when the peer has read nothing for too long.
+struct WriteTimeout {
     stream: TcpStream,
     stalled: Option<Pin<Box<Sleep>>>,
 }
 
-impl AsyncRead for Impatient {
+impl AsyncRead for WriteTimeout {
     fn poll_read(
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
@@ -98,7 +88,7 @@ impl AsyncRead for Impatient {
     }
 }
 
-impl AsyncWrite for Impatient {
+impl AsyncWrite for WriteTimeout {
     fn poll_write(mut self: Pin<&mut Self>, context: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
         let written = Pin::new(&mut self.stream).poll_write(context, bytes);
         if written.is_ready() {
@@ -138,15 +128,15 @@ mod tests {
             }
             clients.len()
         };
-        let door = Door { address, tls: None };
-        tokio::select! { never = door.admit(listener, "", greet) => match never {}, count = crowd => assert_eq!(count, MAX_CONNECTIONS) }
+        let limited = Listener { address, tls: None };
+        tokio::select! { never = limited.serve(listener, "", greet) => match never {}, count = crowd => assert_eq!(count, MAX_CONNECTIONS) }
     }
 
     #[tokio::test(start_paused = true)]
     async fn a_client_that_stops_reading_is_given_up() {
         let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
         let mut stream =
-            Impatient { stream: TcpStream::connect(listener.local_addr().unwrap()).await.unwrap(), stalled: None };
+            WriteTimeout { stream: TcpStream::connect(listener.local_addr().unwrap()).await.unwrap(), stalled: None };
         let error = tokio::io::copy(&mut tokio::io::repeat(0), &mut stream).await.unwrap_err();
         assert_eq!(error.kind(), io::ErrorKind::TimedOut);
     }

@@ -10,9 +10,8 @@ use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
 
-use crate::config::DeviceConfig;
-use crate::drivers::{self, Driver};
-use crate::hub::{Device, Hub, Orders, Status};
+use crate::drivers::{self, DeviceConfig, Driver};
+use crate::hub::{CommandQueue, Device, Hub, Status};
 use crate::journal::Journal;
 
 /// How long a dismissed driver's last tasks may take to let go of it, and so of its connections and its port.
@@ -20,7 +19,7 @@ const RELEASE_TIMEOUT: Duration = Duration::from_secs(2);
 const RELEASE_LOOK: Duration = Duration::from_millis(5);
 const RETRY: Duration = Duration::from_secs(5);
 
-pub struct Fleet {
+pub struct DeviceManager {
     hub: Arc<Hub>,
     journal: Journal,
     served: BTreeMap<String, (DeviceConfig, CancellationToken)>,
@@ -29,29 +28,29 @@ pub struct Fleet {
 }
 
 /// A device that is in the hub, and is not spoken to yet.
-pub struct Recruit {
+pub struct PendingDevice {
     config: DeviceConfig,
     device: Arc<Device>,
-    orders: Orders,
+    commands: CommandQueue,
     driver: Option<Arc<dyn Driver>>,
-    has_past: bool,
+    has_history: bool,
 }
 
-impl Recruit {
+impl PendingDevice {
     /// The points that the journal has under its name are another device's.
-    pub fn without_past(self) -> Self {
-        Self { has_past: false, ..self }
+    pub fn without_history(self) -> Self {
+        Self { has_history: false, ..self }
     }
 
     /// Makes the driver now, so that a port which is taken stops a start. Else it is made later, and patiently.
-    pub fn equipped(self) -> Result<Self, String> {
+    pub fn with_driver(self) -> Result<Self, String> {
         let DeviceConfig { name, setup, timing, .. } = &self.config;
         let driver = setup.driver(self.device.clone(), timing.clone());
         Ok(Self { driver: Some(driver.map_err(|fault| format!("device {name}: {fault}"))?), ..self })
     }
 }
 
-impl Fleet {
+impl DeviceManager {
     pub fn new(hub: Arc<Hub>, journal: Journal) -> Self {
         Self { hub, journal, served: BTreeMap::new(), tasks: JoinSet::new() }
     }
@@ -65,29 +64,29 @@ impl Fleet {
     }
 
     /// A device that is still in the hub keeps its points, its nodes and its cursors.
-    pub async fn recruit(&self, config: DeviceConfig) -> Result<Recruit, String> {
-        let (device, orders) = match self.hub.device(&config.name) {
+    pub async fn prepare(&self, config: DeviceConfig) -> Result<PendingDevice, String> {
+        let (device, commands) = match self.hub.device(&config.name) {
             Some(device) => (device.clone(), device.renew(config.rules.clone())),
             None => {
-                let (device, orders) = self.hub.add(&config.name, config.kind.profile, config.rules.clone());
+                let (device, commands) = self.hub.add(&config.name, config.kind.profile, config.rules.clone());
                 self.journal.resume(&device).await?;
-                (device, orders)
+                (device, commands)
             }
         };
-        Ok(Recruit { config, device, orders, driver: None, has_past: true })
+        Ok(PendingDevice { config, device, commands, driver: None, has_history: true })
     }
 
-    pub fn serve(&mut self, recruit: Recruit) {
-        let dismissal = CancellationToken::new();
-        self.served.insert(recruit.config.name.clone(), (recruit.config.clone(), dismissal.clone()));
-        self.tasks.spawn(serve(recruit, self.journal.clone(), dismissal));
+    pub fn serve(&mut self, pending: PendingDevice) {
+        let cancel = CancellationToken::new();
+        self.served.insert(pending.config.name.clone(), (pending.config.clone(), cancel.clone()));
+        self.tasks.spawn(serve(pending, self.journal.clone(), cancel));
     }
 
     /// Stops these devices' drivers, which settles their commands, and leaves the devices offline in the hub.
-    pub async fn dismiss(&mut self, names: &[String]) -> Result<(), JoinError> {
-        let dismissed: Vec<_> = names.iter().filter_map(|name| self.served.remove(name)).collect();
-        dismissed.iter().for_each(|(_, dismissal)| dismissal.cancel());
-        for _ in dismissed {
+    pub async fn stop(&mut self, names: &[String]) -> Result<(), JoinError> {
+        let stopped: Vec<_> = names.iter().filter_map(|name| self.served.remove(name)).collect();
+        stopped.iter().for_each(|(_, cancel)| cancel.cancel());
+        for _ in stopped {
             self.tasks.join_next().await.transpose()?;
         }
         for device in names.iter().filter_map(|name| self.hub.device(name)) {
@@ -128,17 +127,17 @@ impl Fleet {
     }
 }
 
-async fn serve(recruit: Recruit, journal: Journal, dismissal: CancellationToken) {
-    let Recruit { config, device, orders, driver: mut held, has_past } = recruit;
-    let recall = OptionFuture::from(has_past.then(|| journal.recall_points(&device)));
+async fn serve(pending: PendingDevice, journal: Journal, cancel: CancellationToken) {
+    let PendingDevice { config, device, commands, driver: mut held, has_history } = pending;
+    let recall = OptionFuture::from(has_history.then(|| journal.recall_points(&device)));
     let drive = async {
         let driver = match held.clone() {
             Some(driver) => driver,
             None => held.insert(make_driver(&config, &device).await).clone(),
         };
-        drivers::supervise(device.clone(), driver, orders, config.timing.poll).await;
+        drivers::supervise(device.clone(), driver, commands, config.timing.poll).await;
     };
-    dismissal.run_until_cancelled(async { tokio::join!(recall, drive) }).await;
+    cancel.run_until_cancelled(async { tokio::join!(recall, drive) }).await;
     let deadline = Instant::now() + RELEASE_TIMEOUT;
     while held.as_ref().is_some_and(|driver| Arc::strong_count(driver) > 1) && Instant::now() < deadline {
         sleep(RELEASE_LOOK).await;

@@ -6,7 +6,7 @@ use bytes::{Bytes, BytesMut};
 use rumqttc::mqttbytes::{self as m4, v4};
 use rumqttc::v5::mqttbytes::{self as m5, v5};
 
-use super::{Access, Delivery, Error, Message, Will};
+use super::{ConnectOptions, Delivery, Error, Message, Will};
 use crate::config::Secret;
 
 const KEEP_ALIVE_SECONDS: u16 = 30;
@@ -80,12 +80,18 @@ fn qos5(acked: bool) -> m5::QoS {
 }
 
 impl Dialect {
-    pub fn new(&Access { version, is_embedded, .. }: &Access) -> Self {
+    pub fn new(&ConnectOptions { version, is_embedded, .. }: &ConnectOptions) -> Self {
         Self { version, is_embedded, topic: String::new(), bytes: BytesMut::new() }
     }
 
     /// Always a clean session: a command that waited in an old one must never arrive.
-    pub fn connect(&self, access: &Access, client_id: &str, will: &Will, out: &mut BytesMut) -> Result<usize, Error> {
+    pub fn connect(
+        &self,
+        access: &ConnectOptions,
+        client_id: &str,
+        will: &Will,
+        out: &mut BytesMut,
+    ) -> Result<usize, Error> {
         let login = access.username.as_deref().map(|user| (user, access.password.as_ref().map_or("", Secret::reveal)));
         let (topic, payload, Delivery { acked, retained }) = (will.topic.as_str(), will.payload.clone(), will.delivery);
         if self.version == Version::V5 {

@@ -12,7 +12,7 @@ use tracing::warn;
 use super::dialect::{self, Dialect, Heard, Limits, Publish};
 use super::outgoing::Outgoing;
 use super::window::{Due, Fence, PATIENCE, Window};
-use super::{Access, Delivery, Error, Incoming, Will};
+use super::{ConnectOptions, Delivery, Error, Incoming, Will};
 use crate::net::{self, Stream};
 
 /// Of a longer message only this much is read, which is enough for any topic. The rest is skipped.
@@ -42,7 +42,12 @@ pub struct Connection {
 }
 
 impl Connection {
-    pub(super) async fn open(access: &Access, client_id: &str, will: &Will, connects: &mut u64) -> Result<Self, Error> {
+    pub(super) async fn open(
+        access: &ConnectOptions,
+        client_id: &str,
+        will: &Will,
+        connects: &mut u64,
+    ) -> Result<Self, Error> {
         let opening = async {
             let tcp = net::connect(&access.address).await?;
             let stream: Box<dyn Stream> = match &access.tls {

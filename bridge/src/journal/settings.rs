@@ -1,0 +1,31 @@
+//! The `[journal]` section.
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use crate::config::{ConfigError, Section, values};
+
+const DAY: Duration = Duration::from_hours(24);
+const SMALLEST: u64 = 1_000_000;
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Settings {
+    /// With none, a small journal lives in memory.
+    pub folder: Option<PathBuf>,
+    pub max_age: Duration,
+    pub max_bytes: u64,
+}
+
+impl Settings {
+    pub fn read(section: &Section, data_dir: &Path) -> Result<Self, ConfigError> {
+        section.allow(&["enabled", "max_age", "max_size"])?;
+        let size = |text: &str| {
+            Some(values::size(text)?).filter(|&size| size >= SMALLEST).ok_or_else(|| "must be at least 1MB".into())
+        };
+        Ok(Self {
+            folder: section.is_enabled()?.then(|| data_dir.to_owned()),
+            max_age: section.duration("max_age", Duration::from_secs(1)..=36_600 * DAY)?.unwrap_or(30 * DAY),
+            max_bytes: section.parsed("max_size", size)?.unwrap_or(1_000_000_000),
+        })
+    }
+}
