@@ -11,6 +11,7 @@ mod flowtec;
 mod http;
 mod ipgate;
 mod kind;
+mod periodic;
 mod route;
 mod settings;
 mod supervisor;

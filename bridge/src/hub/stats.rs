@@ -1,6 +1,8 @@
-//! How a device's polls and commands have gone.
+//! Counters of a device's polls and commands, and the state of its periodic tasks.
 
 use std::collections::BTreeMap;
+use std::sync::Weak;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 #[derive(Debug, Clone, Default)]
@@ -11,4 +13,13 @@ pub struct Stats {
     pub poll_time: Duration,
     /// By `ok`, or the name of the error.
     pub commands: BTreeMap<&'static str, u64>,
+    /// Whether each task is failing, by name. The task owns its flag.
+    pub tasks: BTreeMap<String, Weak<AtomicBool>>,
+}
+
+impl Stats {
+    /// The name of each existing task, and whether it is failing.
+    pub fn task_states(&self) -> impl Iterator<Item = (&str, bool)> {
+        self.tasks.iter().filter_map(|(name, flag)| Some((name.as_str(), flag.upgrade()?.load(Relaxed))))
+    }
 }

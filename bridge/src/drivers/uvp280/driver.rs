@@ -10,7 +10,6 @@ use fieldbridge_codec::xmlio::{Options, Pipe, Request};
 use jiff::tz::TimeZone;
 use tokio::sync::Mutex;
 use tokio::time::Instant;
-use tracing::{debug, info, warn};
 
 use super::archive::{Archives, Present};
 use super::identity::SERIAL_TAG;
@@ -20,6 +19,7 @@ use super::name::{Group, Name};
 use super::plant::Plant;
 use super::port::Booking;
 use super::reply::Reply;
+use crate::drivers::periodic::{LogLines, Periodic};
 use crate::drivers::{Driver, Fault, Timing};
 use crate::hub::Device;
 use crate::model;
@@ -61,9 +61,7 @@ struct Extra {
     /// Tells its reply from another of the same kind, and from one that has lost its tags.
     is_answered_by: fn(&Reply) -> bool,
     pace: Duration,
-    /// `None` is at once.
-    due: Option<Instant>,
-    failures: u32,
+    task: Periodic,
     listing: Listing,
 }
 
@@ -79,22 +77,26 @@ impl FlowComputer {
         let link = Arc::new(link);
         let archives = Archives::new(&device, link.clone(), archive_period, timing)?;
         let listing = || Listing::new(Scope::Except(tags.clone()));
-        let slow = |request, is_answered_by| Extra {
-            question: link.prepare(&request),
-            is_answered_by,
-            pace: SLOW_PACE,
-            due: None,
-            failures: 0,
-            listing: listing(),
+        let slow = |name, request, is_answered_by| {
+            let question = link.prepare(&request);
+            let log = LogLines {
+                failed: format!("{} failed", question.command),
+                failed_again: format!("{} failed again", question.command),
+                recovered: format!("{} is answered again", question.command),
+            };
+            let task = Periodic::new(&device, name, SLOW_PACE, log);
+            Extra { question, is_answered_by, pace: SLOW_PACE, task, listing: listing() }
         };
         let labelled = Options::COMMENT | Options::MEASURE;
-        let charts = slow(Request::pipe_chart(Pipe::all(), labelled), is_charts as fn(&Reply) -> bool);
-        let mut others =
-            vec![slow(Request::description(labelled), has_tags), slow(Request::common(labelled), has_tags)];
+        let charts = slow("charts", Request::pipe_chart(Pipe::all(), labelled), is_charts as fn(&Reply) -> bool);
+        let mut others = vec![
+            slow("description", Request::description(labelled), has_tags),
+            slow("common", Request::common(labelled), has_tags),
+        ];
         if !tags.is_empty() {
             let request = Request::tag_values(&tags, Options::FULL).map_err(Fault::new)?;
             let listing = Listing::new(Scope::Only(tags.clone()));
-            others.insert(0, Extra { pace: Duration::ZERO, listing, ..slow(request, |_| true) });
+            others.insert(0, Extra { pace: Duration::ZERO, listing, ..slow("tags", request, |_| true) });
         }
         let asked = Pipe::all().collect();
         let live = Live { question: current_values(&link, &asked), asked, listing: listing() };
@@ -132,28 +134,22 @@ impl FlowComputer {
 
     /// The reply, if one is due and the device gives it.
     async fn read_extra(&self, extra: &mut Extra) -> Option<Reply> {
-        if !extra.is_due() {
+        if !extra.task.is_due(Instant::now()) {
             return None;
         }
-        let command = extra.question.command;
         let checked = |reply| {
             if (extra.is_answered_by)(&reply) { Ok(reply) } else { Err(self.link.out_of_step(&extra.question)) }
         };
         match self.link.ask(&extra.question).await.and_then(checked) {
             Ok(reply) => {
-                if std::mem::take(&mut extra.failures) > 0 {
-                    info!("{command} is answered again");
-                }
-                extra.due = Some(Instant::now() + extra.pace);
+                extra.task.succeed(Instant::now(), extra.pace);
                 return Some(reply);
             }
-            Err(fault) if extra.failures == 0 => warn!("{command} failed: {fault}"),
-            Err(fault) => debug!("{command} failed again: {fault}"),
+            Err(fault) => extra.task.record_failure(fault),
         }
-        extra.failures = extra.failures.saturating_add(1);
-        if extra.failures >= FAILURES_TO_GIVE_UP {
+        if extra.task.failures() >= FAILURES_TO_GIVE_UP {
             extra.listing.give_up(&mut self.device.batch());
-            extra.due = Some(Instant::now() + SLOW_PACE);
+            extra.task.schedule(Instant::now() + SLOW_PACE);
         }
         None
     }
@@ -169,14 +165,15 @@ impl Driver for FlowComputer {
         let State { is_discovered, plant, serial, live, charts, others } = &mut *state;
 
         // A pipe that the user has left out may gain a point that is wanted, so now and then all are asked for.
-        let is_survey = charts.is_due();
+        let is_survey = charts.task.is_due(Instant::now());
         if is_survey {
             live.ask_for(Pipe::all().collect(), &self.link);
         }
         let values = self.read_live(live, plant).await?;
         let pipes = &(&plant.pipes - &live.asked) | &values.used_pipes;
         if pipes != plant.pipes {
-            (plant.pipes, charts.due) = (pipes, None);
+            plant.pipes = pipes;
+            charts.task.demand();
         }
         if is_survey {
             let wanted = &live.asked - &self.unwanted_pipes(&values);
@@ -202,7 +199,7 @@ impl Driver for FlowComputer {
         }
 
         let clock = values.clock.unwrap_or_else(|| self.zone.to_datetime(model::now()));
-        let is_known = others.iter().all(|extra| extra.due.is_some());
+        let is_known = others.iter().all(|extra| !extra.task.is_pending());
         self.archives.tell(Present { clock, plant: plant.clone(), serial: serial.clone(), is_known });
         if !std::mem::replace(is_discovered, true) {
             self.archives.start_following().await;
@@ -229,7 +226,7 @@ impl State {
         (self.is_discovered, self.plant, self.serial) = (false, Plant::default(), None);
         self.live.listing.forget();
         for extra in self.others.iter_mut().chain([&mut self.charts]) {
-            extra.due = None;
+            extra.task.demand();
             extra.listing.forget();
         }
     }
@@ -241,12 +238,6 @@ impl Live {
         if pipes != self.asked && !pipes.is_empty() {
             (self.question, self.asked) = (current_values(link, &pipes), pipes);
         }
-    }
-}
-
-impl Extra {
-    fn is_due(&self) -> bool {
-        self.due.is_none_or(|due| due <= Instant::now())
     }
 }
 

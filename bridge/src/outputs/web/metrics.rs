@@ -52,6 +52,10 @@ pub async fn prometheus(web: State, _: Reader) -> Response {
         stats.commands.iter().map(|(result, count)| (format!("{},result=\"{result}\"", label(device)), count))
     });
     page.family("commands_total", "Its commands, by their verdict.", commands);
+    let tasks = devices.iter().flat_map(|(stats, device)| {
+        stats.task_states().map(|(task, fails)| (format!("{},task=\"{task}\"", label(device)), u8::from(fails)))
+    });
+    page.family("device_task_failing", "Whether the last run of a periodic task failed.", tasks);
 
     let is_current = !web.context.reload_status.read().is_outdated;
     let help = "Whether all of the configuration is in force, as it was last read.";

@@ -9,16 +9,16 @@ use jiff::SignedDuration;
 use jiff::civil::DateTime;
 use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep};
-use tracing::{debug, info, warn};
+use tracing::warn;
 
 use super::cursor::Cursor;
 use super::grid::{MINUTE, Span};
 use super::{GAP, Present, Reader, points};
 use crate::drivers::Fault;
+use crate::drivers::periodic::{LogLines, Periodic};
 use crate::hub::Records;
 use crate::model::message::time_text;
 use crate::model::{Event, Record};
-use crate::net::Backoff;
 
 /// Between two rounds of a recovery, which leaves the device time for its other clients.
 const BREATH: Duration = Duration::from_millis(20);
@@ -37,7 +37,7 @@ pub async fn follow(reader: Arc<Reader>, reach: SignedDuration, caught_up: onesh
         }
         let mut is_behind = false;
         for pipe in pipes {
-            let is_known_to_fail = tracks.values().any(|track| track.is_failing);
+            let is_known_to_fail = tracks.values().any(|track| track.task.failures() > 0);
             let track = tracks.entry(pipe).or_insert_with(|| Track::new(reader.clone(), pipe, reach));
             is_behind |= track.take_turn(is_known_to_fail).await;
         }
@@ -78,16 +78,20 @@ struct Track {
     missed_until: Option<DateTime>,
     /// The user has left out all its points.
     is_unwanted: bool,
-    is_failing: bool,
     is_waiting_for_clock: bool,
-    backoff: Backoff,
-    rests_until: Instant,
+    task: Periodic,
 }
 
 impl Track {
     fn new(reader: Arc<Reader>, pipe: Pipe, reach: SignedDuration) -> Self {
         let key = format!("archive/{pipe}");
         let missed_until = reader.device.cursor::<Cursor>(&key).map(|_| reader.present.borrow().settled());
+        let log = LogLines {
+            failed: format!("GetArchives failed for pipe {pipe}, and will be tried again"),
+            failed_again: format!("GetArchives failed for pipe {pipe}"),
+            recovered: format!("the archive of pipe {pipe} is answered again"),
+        };
+        let task = Periodic::new(&reader.device, &key, LONGEST_REST, log);
         Self {
             reader,
             pipe,
@@ -96,42 +100,32 @@ impl Track {
             unshown: Unshown::Last,
             missed_until,
             is_unwanted: false,
-            is_failing: false,
             is_waiting_for_clock: false,
-            backoff: Backoff::up_to(LONGEST_REST),
-            rests_until: Instant::now(),
+            task,
         }
     }
 
     /// Whether more is due at once.
     async fn take_turn(&mut self, is_known_to_fail: bool) -> bool {
-        let (pipe, began) = (self.pipe, Instant::now());
+        let began = Instant::now();
         let present = self.reader.present.borrow().clone();
-        if self.is_unwanted || began < self.rests_until || !present.is_known {
+        if self.is_unwanted || !self.task.is_due(began) || !present.is_known {
             return false;
         }
-        let progress = self.advance(&present).await;
-        if std::mem::replace(&mut self.is_failing, progress.is_err()) && progress.is_ok() {
-            info!("the archive of pipe {pipe} is answered again");
-        }
-        match progress {
+        match self.advance(&present).await {
             Ok(progress @ (Progress::Behind | Progress::UpToDate)) => {
-                self.backoff = Backoff::up_to(LONGEST_REST);
+                self.task.succeed(Instant::now(), Duration::ZERO);
                 return matches!(progress, Progress::Behind);
             }
-            Ok(Progress::Unwritten) => {}
+            Ok(Progress::Unwritten) => self.task.record_success(),
             Err(fault) => {
-                if is_known_to_fail {
-                    debug!("GetArchives failed for pipe {pipe}: {fault}");
-                } else {
-                    warn!("GetArchives failed for pipe {pipe}, and will be tried again: {fault}");
-                }
+                self.task.record_failure_with(fault, !is_known_to_fail);
                 self.missed_until = Some(present.settled());
                 // The live values had to wait meanwhile, and now get the connection for longer.
                 sleep(3 * began.elapsed()).await;
             }
         }
-        self.rests_until = Instant::now() + self.backoff.after(Duration::ZERO);
+        self.task.back_off(Instant::now());
         false
     }
 
