@@ -1,4 +1,4 @@
-//! What a login gives, for as long as the configuration stands behind it.
+//! The rights that a login gives, until a reload changes the user.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -8,7 +8,7 @@ use tokio_util::sync::CancellationToken;
 use super::Settings;
 use crate::model::{Identity, Permission};
 
-/// Whoever holds one keeps its access until it is revoked. It never turns into another user's, or a higher level.
+/// Valid until it is revoked. Its user never changes, and its permission never rises.
 #[derive(Debug, Clone)]
 pub struct Grant {
     identity: Identity,
@@ -28,7 +28,7 @@ impl Grant {
         if self.generation.end.is_cancelled() { Permission::None } else { self.identity.level }
     }
 
-    /// Tells this pass from the same user's earlier and later ones.
+    /// Tells this grant from the same user's earlier and later ones.
     pub fn issue(&self) -> u64 {
         self.generation.issue
     }
@@ -38,14 +38,14 @@ impl Grant {
     }
 }
 
-/// The time during which one user's settings stay the same.
+/// One version of a user's settings.
 #[derive(Debug, Clone, Default)]
 struct Generation {
     issue: u64,
     end: CancellationToken,
 }
 
-/// The users as they stand.
+/// The users of the configuration in force.
 #[derive(Default)]
 pub(super) struct UserTable {
     pub settings: Settings,
@@ -55,7 +55,7 @@ pub(super) struct UserTable {
 }
 
 impl UserTable {
-    /// Revokes the passes of those whose settings differ.
+    /// Revokes the grants of the users whose settings have changed.
     pub fn replace(&mut self, settings: Settings) {
         let old = std::mem::replace(&mut self.settings, settings);
         let (new, issue) = (&self.settings, self.issue + 1);

@@ -29,7 +29,7 @@ const FAILURE_TIME: Duration = Duration::from_millis(500);
 #[derive(Clone, Default)]
 pub struct Settings {
     pub users: HashMap<Arc<str>, User>,
-    /// `None` leaves it to the listener's address.
+    /// With `None`, it depends on the listener's address.
     pub anonymous: Option<Permission>,
 }
 
@@ -97,9 +97,9 @@ impl Users {
         self.table.read().grant_of(name).unwrap_or_else(Grant::nobody)
     }
 
-    /// After a few failures, attempts for that user from that address take turns, even those with the right password.
+    /// After a few failures, attempts for that user from that address are slowed, even those with the right password.
     pub async fn log_in(&self, name: &str, password: &str, from: Option<IpAddr>) -> Result<Grant, LoginError> {
-        // Taken together, so that a password which is replaced meanwhile gives a revoked pass.
+        // Taken together, so that a password which is replaced meanwhile gives a revoked grant.
         let (found, wanted) = {
             let table = self.table.read();
             (table.grant_of(name), table.settings.users.get(name).and_then(|user| user.password.clone()))
@@ -163,7 +163,7 @@ mod tests {
     }
 
     #[test]
-    fn new_settings_revoke_the_passes_of_those_whom_they_change_and_for_good() {
+    fn new_settings_revoke_the_grants_of_changed_users_for_good() {
         let password = |text: &str| Password::Plain(Secret::new(text.into()));
         let (users, local) = (users(password("old")), ([127, 0, 0, 1], 1).into());
         let (first, grants) = (users.table.read().settings.clone(), ["anna", "panel"].map(|name| users.grant_of(name)));

@@ -13,7 +13,7 @@ use tokio::sync::Semaphore;
 use super::LoginError;
 use crate::config::Secret;
 
-/// One hash is worked out at a time, so logins take at most one core and one hash's memory. So many may wait for it.
+/// How many logins may wait. One hash is computed at a time, so that logins take at most one core.
 const MAX_WAITING: usize = 16;
 const MAX_HASH_KIB: u32 = 1 << 20;
 
@@ -85,7 +85,7 @@ impl Checker {
         let _place = self.waiting.try_acquire().map_err(|_| LoginError::TooMany)?;
         let (turn, hash, given) = (self.working.clone().acquire_owned().await, hash.clone(), given.to_owned());
         let work = tokio::task::spawn_blocking(move || {
-            // The work goes on if the client hangs up, so it holds the turn itself.
+            // Hashing goes on if the client hangs up, so the task itself holds the permit.
             let _turn = turn;
             PasswordHash::new(&hash)
                 .is_ok_and(|hash| Argon2::default().verify_password(given.as_bytes(), &hash).is_ok())

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-/// So many failures cost nothing. After them attempts come a pause apart, until there has been no failure for a while.
+/// How many failures cause no delay. Later attempts are spaced by a pause, until none has failed for a while.
 const FREE_FAILURES: u32 = 5;
 const PAUSE: Duration = Duration::from_secs(1);
 const MEMORY: Duration = Duration::from_secs(60);
@@ -35,7 +35,7 @@ struct Failures {
 }
 
 impl Throttle {
-    /// Once the table is full, all newcomers count as one for each user.
+    /// Once the table is full, all new addresses count as one for each user.
     fn place_of(&self, key: &Key) -> Key {
         if self.0.len() < MAX_KEYS || self.0.contains_key(key) { key.clone() } else { (None, key.1.clone()) }
     }

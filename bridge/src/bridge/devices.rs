@@ -14,20 +14,20 @@ use crate::drivers::{self, DeviceConfig, Driver};
 use crate::hub::{CommandQueue, Device, Hub, Status};
 use crate::journal::Journal;
 
-/// How long a dismissed driver's last tasks may take to let go of it, and so of its connections and its port.
+/// How long a stopped driver's tasks may take to drop it, which closes its connections and its port.
 const RELEASE_TIMEOUT: Duration = Duration::from_secs(2);
-const RELEASE_LOOK: Duration = Duration::from_millis(5);
+const RELEASE_CHECK: Duration = Duration::from_millis(5);
 const RETRY: Duration = Duration::from_secs(5);
 
 pub struct DeviceManager {
     hub: Arc<Hub>,
     journal: Journal,
     served: BTreeMap<String, (DeviceConfig, CancellationToken)>,
-    /// One ends only when it is dismissed, or by a panic.
+    /// A task ends only when it is cancelled, or by a panic.
     tasks: JoinSet<()>,
 }
 
-/// A device that is in the hub, and is not spoken to yet.
+/// A device that is in the hub, and is not polled yet.
 pub struct PendingDevice {
     config: DeviceConfig,
     device: Arc<Device>,
@@ -37,12 +37,12 @@ pub struct PendingDevice {
 }
 
 impl PendingDevice {
-    /// The points that the journal has under its name are another device's.
+    /// Skips the points that the journal has under this name: they belong to another device.
     pub fn without_history(self) -> Self {
         Self { has_history: false, ..self }
     }
 
-    /// Makes the driver now, so that a port which is taken stops a start. Else it is made later, and patiently.
+    /// Creates the driver now, so that a port in use stops the start. Otherwise it is created later, with retries.
     pub fn with_driver(self) -> Result<Self, String> {
         let DeviceConfig { name, setup, timing, .. } = &self.config;
         let driver = setup.driver(self.device.clone(), timing.clone());
@@ -82,7 +82,7 @@ impl DeviceManager {
         self.tasks.spawn(serve(pending, self.journal.clone(), cancel));
     }
 
-    /// Stops these devices' drivers, which settles their commands, and leaves the devices offline in the hub.
+    /// Stops these devices' drivers, which answers their commands, and leaves the devices offline in the hub.
     pub async fn stop(&mut self, names: &[String]) -> Result<(), JoinError> {
         let stopped: Vec<_> = names.iter().filter_map(|name| self.served.remove(name)).collect();
         stopped.iter().for_each(|(_, cancel)| cancel.cancel());
@@ -128,19 +128,19 @@ impl DeviceManager {
 }
 
 async fn serve(pending: PendingDevice, journal: Journal, cancel: CancellationToken) {
-    let PendingDevice { config, device, commands, driver: mut held, has_history } = pending;
+    let PendingDevice { config, device, commands, driver: mut kept_driver, has_history } = pending;
     let recall = OptionFuture::from(has_history.then(|| journal.recall_points(&device)));
     let drive = async {
-        let driver = match held.clone() {
+        let driver = match kept_driver.clone() {
             Some(driver) => driver,
-            None => held.insert(make_driver(&config, &device).await).clone(),
+            None => kept_driver.insert(make_driver(&config, &device).await).clone(),
         };
         drivers::supervise(device.clone(), driver, commands, config.timing.poll).await;
     };
     cancel.run_until_cancelled(async { tokio::join!(recall, drive) }).await;
     let deadline = Instant::now() + RELEASE_TIMEOUT;
-    while held.as_ref().is_some_and(|driver| Arc::strong_count(driver) > 1) && Instant::now() < deadline {
-        sleep(RELEASE_LOOK).await;
+    while kept_driver.as_ref().is_some_and(|driver| Arc::strong_count(driver) > 1) && Instant::now() < deadline {
+        sleep(RELEASE_CHECK).await;
     }
 }
 

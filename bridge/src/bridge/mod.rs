@@ -1,4 +1,4 @@
-//! Starts the parts, watches over them, and stops them in order.
+//! Starts the parts, supervises them, and stops them in order.
 
 mod config;
 mod devices;
@@ -32,7 +32,7 @@ use devices::DeviceManager;
 use reload::Reloader;
 
 const BROKER_WAIT: Duration = Duration::from_secs(1);
-/// The first two stay within the five seconds that a stop may take. The third is part of the first.
+/// A stop may take five seconds: `STOP_TIMEOUT`, which includes `FLUSH_TIMEOUT`, and then `CLOSE_TIMEOUT`.
 const STOP_TIMEOUT: Duration = Duration::from_secs(3);
 const CLOSE_TIMEOUT: Duration = Duration::from_millis(1500);
 const FLUSH_TIMEOUT: Duration = Duration::from_millis(700);
@@ -43,12 +43,12 @@ pub struct Bridge {
     restart_settings: Fingerprint,
     devices: DeviceManager,
     outputs: Tasks,
-    /// What the outputs need until their last word, and is then simply dropped.
+    /// What the outputs need until they have stopped. These tasks are then aborted.
     services: Tasks,
 }
 
 impl Bridge {
-    /// Everything that can fail does so here, before any device is spoken to.
+    /// Everything that can fail does so here, before any device is polled.
     pub async fn start(config: Config) -> Result<Self, String> {
         if config.devices.is_empty() && config.other_shards.is_empty() {
             warn!("the configuration has no devices: add a [devices.NAME] section");
@@ -108,7 +108,7 @@ impl Bridge {
             Reloader { context: &self.context, devices: &mut self.devices, restart_settings: &self.restart_settings };
         let result = tokio::select! {
             () = stop => Ok(()),
-            cause = reloader.follow(reloads) => Err(cause),
+            cause = reloader.run(reloads) => Err(cause),
             never = service::keep_alive(self.context.hub.clone()) => match never {},
             Some(end) = self.outputs.join_next() => Err(cause(end)),
             Some(end) = self.services.join_next() => Err(cause(end)),
@@ -117,7 +117,7 @@ impl Bridge {
         info!("stopping");
         service::report(service::State::Stopping);
         let in_order = async {
-            // Drivers first: that settles every command, and the outputs can still give the verdicts.
+            // Drivers first: that answers every command, while the outputs can still publish the results.
             self.devices.shut_down().await;
             let _ = timeout(FLUSH_TIMEOUT, self.context.journal.flush()).await;
             self.context.stop.cancel();

@@ -1,4 +1,4 @@
-//! Puts a new reading of the configuration in force, touching only what has changed.
+//! Applies a new configuration, restarting only the devices that have changed.
 
 use std::collections::HashSet;
 use std::pin::pin;
@@ -17,22 +17,22 @@ use crate::{log, net};
 pub struct Reloader<'a> {
     pub context: &'a Context,
     pub devices: &'a mut DeviceManager,
-    /// Of the settings that the bridge was started with.
+    /// As they were when the bridge started.
     pub restart_settings: &'a Fingerprint,
 }
 
 impl Reloader<'_> {
     /// Ends only when a device cannot be served any more, with the cause.
-    pub async fn follow(mut self, readings: impl Stream<Item = Result<Config, String>>) -> String {
-        let mut readings = pin!(readings.fuse());
+    pub async fn run(mut self, configs: impl Stream<Item = Result<Config, String>>) -> String {
+        let mut configs = pin!(configs.fuse());
         service::report(State::Ready("running"));
         loop {
-            let reading = tokio::select! {
-                Some(reading) = readings.next() => reading,
+            let loaded = tokio::select! {
+                Some(loaded) = configs.next() => loaded,
                 error = self.devices.failure() => return super::died(&error),
             };
             service::report(State::Reloading);
-            let status = match reading.and_then(|config| self.validate(config)) {
+            let status = match loaded.and_then(|config| self.validate(config)) {
                 Ok(config) => match self.apply(config).await {
                     Ok(status) => status,
                     Err(cause) => return cause,
@@ -49,7 +49,7 @@ impl Reloader<'_> {
         }
     }
 
-    /// Finds what is wrong only in view of the running bridge.
+    /// Finds the conflicts between a valid configuration and the running bridge.
     fn validate(&self, config: Config) -> Result<Config, String> {
         if config.devices.iter().any(|device| device.name == self.context.name) {
             return Err(format!(

@@ -8,9 +8,9 @@ use crate::drivers::{Driver, Fault, Setup, Timing};
 use crate::hub::Device;
 
 /// A driver with a bug.
-struct Doomed;
+struct Panicking;
 
-impl Setup for Doomed {
+impl Setup for Panicking {
     fn address(&self) -> String {
         String::new()
     }
@@ -21,7 +21,7 @@ impl Setup for Doomed {
 }
 
 #[async_trait::async_trait]
-impl Driver for Doomed {
+impl Driver for Panicking {
     async fn poll(&self) -> Result<(), Fault> {
         panic!("a bug")
     }
@@ -34,15 +34,15 @@ fn config(devices: &str) -> Config {
     Config::parse(&Source::new((off + devices).as_bytes(), "".as_ref())).unwrap()
 }
 
-fn doomed() -> Config {
+fn panicking() -> Config {
     let mut config = config("devices.meter = { kind = 'ipgate', address = '127.0.0.1' }");
-    config.devices[0].setup = Arc::new(Doomed);
+    config.devices[0].setup = Arc::new(Panicking);
     config
 }
 
 #[tokio::test]
 async fn a_driver_that_dies_ends_the_bridge_also_after_a_reload() {
-    for (first, reloaded) in [(doomed(), None), (config(""), Some(Ok(doomed())))] {
+    for (first, reloaded) in [(panicking(), None), (config(""), Some(Ok(panicking())))] {
         let bridge = Bridge::start(first).await.unwrap();
         assert!(bridge.run_until(pending(), stream::iter(reloaded)).await.unwrap_err().contains("a bug"));
     }

@@ -1,10 +1,10 @@
-//! `certificates`: the OPC UA clients that are trusted, and those that have been turned away.
+//! `certificates`: the OPC UA clients that are trusted, and those that were rejected.
 
 use std::io::{self, Write};
 
 use clap::{Args, Subcommand};
 
-use super::{CliError, Share};
+use super::{CliError, ShardedFile};
 use crate::outputs::opcua::certificates::{Certificate, Clients};
 
 /// Fewer digits could name a certificate that was made to look like the right one.
@@ -15,7 +15,7 @@ pub struct Options {
     #[command(subcommand)]
     action: Action,
     #[command(flatten)]
-    share: Share,
+    input: ShardedFile,
 }
 
 #[derive(Subcommand)]
@@ -31,7 +31,7 @@ enum Action {
 }
 
 pub fn certificates(options: &Options) -> Result<(), CliError> {
-    let clients = Clients::in_data_dir(&options.share.load()?.data_dir);
+    let clients = Clients::in_data_dir(&options.input.load()?.data_dir);
     let mut out = io::stdout().lock();
     match &options.action {
         Action::List => {

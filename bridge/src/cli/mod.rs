@@ -46,7 +46,7 @@ enum Command {
     /// Run the bridge. SIGHUP reloads the devices and the users
     Run(run::Options),
     /// Check the configuration, without using the network
-    Check(Share),
+    Check(ShardedFile),
     /// Read every point of a device once, with no configuration file
     Probe(probe::Options),
     /// Print a captured reply as JSON lines
@@ -81,16 +81,16 @@ struct ConfigFile {
 }
 
 impl ConfigFile {
-    fn blame(&self, error: ConfigError) -> String {
+    fn located(&self, error: ConfigError) -> String {
         format!("{}: {error}", self.config.display())
     }
 
     fn read(&self) -> Result<Source, String> {
-        Source::read(&self.config).map_err(|error| self.blame(error))
+        Source::read(&self.config).map_err(|error| self.located(error))
     }
 
     fn parse(&self, source: &Source) -> Result<Config, String> {
-        Config::parse(source).map_err(|error| self.blame(error))
+        Config::parse(source).map_err(|error| self.located(error))
     }
 
     fn device(&self, name: &str) -> Result<DeviceConfig, CliError> {
@@ -105,7 +105,7 @@ impl ConfigFile {
 
 /// The configuration, or one shard's share of it.
 #[derive(Args, Clone)]
-struct Share {
+struct ShardedFile {
     #[command(flatten)]
     file: ConfigFile,
     /// Be shard K, counted from 0, of N bridges that share the file's devices
@@ -113,14 +113,14 @@ struct Share {
     shard: Option<Shard>,
 }
 
-impl Share {
+impl ShardedFile {
     fn load(&self) -> Result<Config, CliError> {
         self.file.read().and_then(|source| self.parse(&source)).map_err(CliError::Usage)
     }
 
     fn parse(&self, source: &Source) -> Result<Config, String> {
         let whole = self.file.parse(source)?;
-        self.shard.into_iter().try_fold(whole, Config::for_shard).map_err(|error| self.file.blame(error))
+        self.shard.into_iter().try_fold(whole, Config::for_shard).map_err(|error| self.file.located(error))
     }
 }
 
@@ -133,7 +133,7 @@ enum CliError {
     /// Bad arguments or configuration.
     Usage(String),
     Failed(String),
-    /// Whoever read our output has had enough, as `head` does.
+    /// The reader of our output has closed it, as `head` does.
     OutputClosed,
 }
 
@@ -170,7 +170,7 @@ fn execute(command: Command) -> Result<(), CliError> {
     match command {
         Command::Demo(options) => block_on(demo::demo(options)),
         Command::Run(options) => block_on(run::run(options)),
-        Command::Check(share) => run::check(&share),
+        Command::Check(input) => run::check(&input),
         Command::Probe(options) => block_on(probe::probe(options)),
         Command::Decode(options) => decode::decode(&options),
         Command::Export(options) => block_on(export::export(options)),

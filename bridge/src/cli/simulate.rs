@@ -33,22 +33,21 @@ pub struct Options {
 
 pub const SERIAL: u32 = 7352;
 
+/// A simulated device, and the section of the configuration for it.
+type Running = (BoxFuture<'static, ()>, String);
+
 pub async fn simulate(options: Options) -> Result<(), CliError> {
     let stop = signals::stop_requested()?;
-    let (device, section) = match &options.dial {
-        None if options.points.is_some() => busy(&options).await.map(|(device, section)| (device.boxed(), section))?,
-        None => {
-            let name = options.kind.name;
-            let absent = || CliError::Usage(format!("a {name} has no address, so there is nothing to simulate"));
-            start(Simulator::of(options.kind).ok_or_else(absent)?, options.listen).await?
-        }
-        Some(_) if options.kind.name != "uvp280" => {
-            return Err(CliError::Usage("only a uvp280 dials in: leave out --dial".into()));
-        }
-        Some(bridge) => {
-            let (device, section) = dial(bridge, options.serial);
-            (device.boxed(), section)
-        }
+    let usage = |message: &str| Err(CliError::Usage(message.into()));
+    let (device, section) = match (&options.dial, options.points, options.kind.name) {
+        (Some(bridge), _, "uvp280") => dial(bridge, options.serial),
+        (Some(_), ..) => return usage("only a uvp280 dials in: leave out --dial"),
+        (None, Some(points), "ipgate") => busy(points, options.listen).await?,
+        (None, Some(_), _) => return usage("only an ipgate has so many points: leave out --points"),
+        (None, None, name) => match Simulator::of(options.kind) {
+            Some(simulator) => start(simulator, options.listen).await?,
+            None => return usage(&format!("a {name} has no address, so there is nothing to simulate")),
+        },
     };
     writeln!(
         io::stdout(),
@@ -61,29 +60,25 @@ pub async fn simulate(options: Options) -> Result<(), CliError> {
     }
 }
 
-async fn busy(options: &Options) -> Result<(impl Future<Output = ()> + use<>, String), CliError> {
-    if options.kind.name != "ipgate" {
-        return Err(CliError::Usage("only an ipgate has so many points: leave out --points".into()));
-    }
-    let (listener, address) = bind(options.listen).await?;
+async fn busy(points: u32, listen: SocketAddr) -> Result<Running, CliError> {
+    let (listener, address) = bind(listen).await?;
     let section = format!(
         "[devices.busy]\nkind = \"ipgate\"\naddress = \"{address}\"\ntimezone = \"UTC\"\ncommand_key = \"{}\"\n",
         sim::ipgate::COMMAND_KEY
     );
-    Ok((sim::ipgate::Simulator::busy(options.points.unwrap_or_default() as usize).serve(listener), section))
+    Ok((sim::ipgate::Simulator::busy(points as usize).serve(listener).boxed(), section))
 }
 
-/// A simulated flow computer that dials `bridge`, and the section of the configuration for it.
-pub fn dial(bridge: &Address, serial: u32) -> (impl Future<Output = ()> + use<>, String) {
+/// A simulated flow computer that dials `bridge`.
+pub fn dial(bridge: &Address, serial: u32) -> Running {
     let serial = format!("{serial:06}");
     let host = if bridge.host.parse::<IpAddr>().is_ok() { &bridge.host } else { "0.0.0.0" };
     let listen = Address { host: host.into(), ..bridge.clone() };
     let section = format!("[devices.remote]\nkind = \"uvp280\"\nlisten = \"{listen}\"\nserial = \"{serial}\"\n");
-    (sim::uvp280::dial_lively((bridge.host.clone(), bridge.port), serial), section)
+    (sim::uvp280::dial_lively((bridge.host.clone(), bridge.port), serial).boxed(), section)
 }
 
-/// A simulated device, and the section of the configuration for it.
-pub async fn start(simulator: &Simulator, listen: SocketAddr) -> Result<(BoxFuture<'static, ()>, String), CliError> {
+pub async fn start(simulator: &Simulator, listen: SocketAddr) -> Result<Running, CliError> {
     let Simulator { kind, run, device, settings, .. } = simulator;
     let (listener, address) = bind(listen).await?;
     Ok((run(listener), format!("[devices.{device}]\nkind = \"{kind}\"\naddress = \"{address}\"\n{settings}")))

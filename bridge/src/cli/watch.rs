@@ -11,7 +11,7 @@ use crate::config::Source;
 
 const LOOK_EVERY: Duration = Duration::from_secs(1);
 
-/// Yields when the file differs from the last version, and is the same at two looks: an editor may be halfway at one.
+/// Yields when the file differs from the last version, and is the same at two checks: at one, an editor may still be writing.
 pub fn edits(file: ConfigFile, loaded: Source) -> impl Stream<Item = ()> {
     stream::unfold((file, Some(loaded.text().to_owned())), async |(file, known)| {
         let mut last_seen = known.clone();

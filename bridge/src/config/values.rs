@@ -1,4 +1,4 @@
-//! The small languages inside the configuration's strings.
+//! Variables, durations, sizes, zones and names in the configuration's strings.
 
 use std::time::Duration;
 

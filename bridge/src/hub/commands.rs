@@ -1,4 +1,4 @@
-//! The one way to a device for a command: checked, queued in order, sent at most once, and always answered.
+//! Every command is checked, queued in order, sent at most once, and always answered.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -23,24 +23,24 @@ pub type CommandQueue = mpsc::Receiver<PendingCommand>;
 impl Device {
     /// Checks a command and queues it, before this returns, so that commands keep the order of the calls.
     ///
-    /// Dropping the future withdraws the command, unless it has already been sent.
+    /// Dropping the future cancels the command, unless it has already been sent.
     pub fn submit(self: &Arc<Self>, request: Request, origin: Origin) -> impl Future<Output = CommandResult> + use<> {
         let (reply, result) = oneshot::channel();
-        // The queue before the rules: what old rules admit must not reach a new driver.
+        // Take the queue before the rules, so that a command which the old rules allow cannot reach a new driver.
         let (queue, target) = (self.commands.lock().clone(), request.target().to_owned());
-        let admitted = match origin.identity.level {
-            Permission::Write => self.admit(request),
+        let validated = match origin.identity.level {
+            Permission::Write => self.validate(request),
             Permission::Read | Permission::None => Err(Forbidden.because("this needs a user with write access")),
         };
-        match admitted {
+        match validated {
             Ok(action) => self.enqueue(&queue, action, origin, reply),
             Err(error) => _ = reply.send(Err(self.refuse(&target, &origin, error))),
         }
-        // An order answers when it is dropped, so the sender is never lost without a verdict.
+        // A pending command answers when it is dropped, so this fallback is never expected.
         async { result.await.unwrap_or_else(|_| Err(Unconfirmed.because("the verdict was lost"))) }
     }
 
-    /// Logs a command that goes no further.
+    /// Logs and counts a command that is refused before the queue.
     pub fn refuse(&self, target: &str, origin: &Origin, error: CommandError) -> CommandError {
         // The message stays out: it may quote a text that was meant for a display.
         let target: String = target.chars().take(100).collect();
@@ -84,7 +84,7 @@ impl Device {
         }
     }
 
-    fn admit(&self, request: Request) -> Result<Action, CommandError> {
+    fn validate(&self, request: Request) -> Result<Action, CommandError> {
         match request {
             Request::Set { point, value } => {
                 let (id, point, limits) = self.writable_point(&point)?;
@@ -109,8 +109,10 @@ impl Device {
     fn method(&self, name: &str) -> Result<&'static Method, CommandError> {
         let methods = self.profile().methods;
         methods.iter().find(|method| method.name.eq_ignore_ascii_case(name)).ok_or_else(|| {
-            Unknown
-                .because(format!("there is no such method; the device has {}", listed(methods.iter().map(|m| m.name))))
+            Unknown.because(format!(
+                "there is no such method; the device has {}",
+                name_list(methods.iter().map(|m| m.name))
+            ))
         })
     }
 
@@ -139,7 +141,7 @@ fn offline() -> CommandError {
     Offline.because("the device does not answer, so the command was not sent")
 }
 
-fn listed(names: impl Iterator<Item = &'static str>) -> String {
+fn name_list(names: impl Iterator<Item = &'static str>) -> String {
     let names: Vec<_> = names.collect();
     if names.is_empty() { "none".to_owned() } else { names.join(", ") }
 }
@@ -155,7 +157,7 @@ fn checked_arguments(method: &Method, given: Vec<(String, Input)>) -> Result<Arg
     let mut arguments = Arguments::default();
     for (name, input) in given {
         let Some(argument) = method.arguments.iter().find(|known| known.name.eq_ignore_ascii_case(&name)) else {
-            let known = listed(method.arguments.iter().map(|known| known.name));
+            let known = name_list(method.arguments.iter().map(|known| known.name));
             let name = excerpt(&name, 40);
             return Err(WrongType.because(format!("{} has no argument {name}; it takes {known}", method.name)));
         };
@@ -172,7 +174,7 @@ fn checked_arguments(method: &Method, given: Vec<(String, Input)>) -> Result<Arg
     }
 }
 
-/// An admitted command on its way to the device. However it ends, its sender gets one verdict and the log one line.
+/// A checked command on its way to the device. However it ends, its sender gets one result and the log one line.
 pub struct PendingCommand {
     device: Arc<Device>,
     action: Action,
@@ -189,7 +191,7 @@ impl PendingCommand {
 
     /// To be called just before the first byte is written, on a connection that is already open.
     ///
-    /// It succeeds only once, and only while the command is still wanted. From then on it may have happened.
+    /// It succeeds only once, and only while the command may still be sent. From then on it may have had its effect.
     pub fn commit(&self) -> Result<(), CommandError> {
         self.check_sendable()?;
         if self.sent.swap(true, Ordering::Relaxed) {
@@ -214,7 +216,7 @@ impl PendingCommand {
         self.sent.load(Ordering::Relaxed)
     }
 
-    /// The verdict when the link failed: what it means depends on whether the command had left.
+    /// The result when the link has failed: `unconfirmed` if the command was sent, and `offline` if not.
     pub fn link_error(&self, cause: impl std::fmt::Display) -> CommandError {
         if self.was_sent() {
             Unconfirmed.because(format!("{cause}; the command was sent and may have happened"))
@@ -224,10 +226,10 @@ impl PendingCommand {
     }
 
     pub fn answer(mut self, result: CommandResult) {
-        self.conclude(result);
+        self.finish(result);
     }
 
-    fn conclude(&mut self, result: CommandResult) {
+    fn finish(&mut self, result: CommandResult) {
         let Some(reply) = self.reply.take() else { return };
         let (device, origin, action) = (self.device.name(), &self.origin, &self.action);
         match &result {
@@ -244,7 +246,7 @@ impl PendingCommand {
 impl Drop for PendingCommand {
     fn drop(&mut self) {
         if self.reply.is_some() {
-            self.conclude(Err(self.link_error("the bridge stopped serving the device")));
+            self.finish(Err(self.link_error("the bridge stopped serving the device")));
         }
     }
 }

@@ -43,7 +43,7 @@ pub struct Device {
     profile: Profile,
     rules: Mutex<Arc<Rules>>,
     table: Mutex<Table>,
-    /// Weak, since the driver behind it holds the device.
+    /// Weak, since its driver holds the device.
     archive: Mutex<Option<Weak<dyn Archive>>>,
     pub(super) upload_handler: watch::Sender<Option<Weak<dyn UploadHandler>>>,
     stats: Mutex<Stats>,
@@ -56,26 +56,23 @@ pub struct Device {
 impl Device {
     pub(super) fn new(name: &str, profile: Profile, rules: Rules, fanout: Arc<Fanout>) -> (Arc<Self>, CommandQueue) {
         let (commands, queue) = mpsc::channel(commands::QUEUE_LENGTH);
-        let (table, archive, upload_handler, stats, trace, cursors) = Default::default();
-        (
-            Arc::new(Self {
-                name: name.into(),
-                profile,
-                rules: Mutex::new(Arc::new(rules)),
-                table,
-                archive,
-                upload_handler,
-                stats,
-                trace,
-                cursors,
-                fanout,
-                commands: Mutex::new(commands),
-            }),
-            queue,
-        )
+        let device = Self {
+            name: name.into(),
+            profile,
+            rules: Mutex::new(Arc::new(rules)),
+            table: Mutex::default(),
+            archive: Mutex::default(),
+            upload_handler: watch::Sender::default(),
+            stats: Mutex::default(),
+            trace: Arc::default(),
+            cursors: Mutex::default(),
+            fanout,
+            commands: Mutex::new(commands),
+        };
+        (Arc::new(device), queue)
     }
 
-    /// Prepares for a new driver, once the last one has gone. The points stay, as bad, until it lists them again.
+    /// Prepares for a new driver, after the old one has stopped. The points stay, as bad, until it lists them again.
     pub fn renew(self: &Arc<Self>, rules: Rules) -> CommandQueue {
         let (commands, queue) = mpsc::channel(commands::QUEUE_LENGTH);
         *self.rules.lock() = Arc::new(rules);
@@ -101,7 +98,7 @@ impl Device {
         self.table().status().clone()
     }
 
-    /// A driver that can read the device's own memory says so when it is made.
+    /// A driver that can read the device's archive calls this when it is created.
     pub fn offer_archive(&self, archive: &Arc<impl Archive + 'static>) {
         *self.archive.lock() = Some(Arc::downgrade(archive) as _);
     }

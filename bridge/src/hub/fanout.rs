@@ -1,4 +1,4 @@
-//! Hands each update to every feed, and to the keeper that writes it down.
+//! Passes each update to every feed and to the journal.
 
 use std::ops::Range;
 use std::sync::{Arc, Weak};
@@ -6,17 +6,17 @@ use std::sync::{Arc, Weak};
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
-use super::feed::{Buffer, Subscriber};
-use super::{Changes, Device, Feed, Records, Tombstone};
+use super::feed::{Buffer, SharedBuffer};
+use super::{Changes, Device, Feed, Records};
 
-/// Unlike a feed, it is given every change. It is called under locks, and must not wait.
+/// The journal's input. Unlike a feed, it gets every change. It is called under locks, so it must not block.
 pub trait JournalSink: Send {
     fn store_changes(&self, changes: &Arc<Changes>);
 
-    /// The changes since the last seal are to be known by these numbers.
+    /// The changes since the last checkpoint get these row ids.
     fn checkpoint(&self, ids: Range<i64>);
 
-    /// Once the records are safe, it calls [`Device::announce`] and drops `stored`.
+    /// Once the records are stored, it calls [`Device::publish_records`] and drops `stored`.
     fn store_records(&self, device: &Arc<Device>, records: Records, stored: oneshot::Sender<()>);
 }
 
@@ -25,40 +25,37 @@ pub(super) struct Fanout(Mutex<State>);
 
 #[derive(Default)]
 struct State {
-    subscribers: Vec<Weak<Subscriber>>,
+    feeds: Vec<Weak<SharedBuffer>>,
     journal: Option<Box<dyn JournalSink>>,
-    /// Where the numbers of the last seal end.
+    /// The end of the ids of the last checkpoint.
     checkpointed: i64,
     has_new_changes: bool,
 }
 
 impl State {
     fn deliver(&mut self, put: impl Fn(&mut Buffer)) {
-        self.subscribers.retain(|subscriber| subscriber.upgrade().map(|subscriber| subscriber.put(&put)).is_some());
+        self.feeds.retain(|shared| shared.upgrade().map(|shared| shared.put(&put)).is_some());
     }
 }
 
 impl Fanout {
     pub(super) fn attach_journal(&self, journal: Box<dyn JournalSink>, checkpointed: i64) {
         let mut state = self.0.lock();
-        (state.journal, state.checkpointed) = (Some(journal), checkpointed);
+        state.journal = Some(journal);
+        state.checkpointed = checkpointed;
     }
 
     pub(super) fn subscribe<'a>(&self, devices: impl Iterator<Item = &'a Arc<Device>>) -> Feed {
         let mut state = self.0.lock();
         let mut buffer = Buffer::after(state.checkpointed, state.has_new_changes);
         devices.for_each(|device| buffer.add_device(device));
-        let (feed, subscriber) = Feed::new(buffer);
-        state.subscribers.push(subscriber);
+        let (feed, shared) = Feed::new(buffer);
+        state.feeds.push(shared);
         feed
     }
 
-    pub(super) fn add_device(&self, device: &Arc<Device>) {
-        self.0.lock().deliver(|buffer| buffer.add_device(device));
-    }
-
-    pub(super) fn remove_device(&self, tombstone: &Arc<Tombstone>) {
-        self.0.lock().deliver(|buffer| buffer.remove_device(tombstone));
+    pub(super) fn deliver(&self, put: impl Fn(&mut Buffer)) {
+        self.0.lock().deliver(put);
     }
 
     pub(super) fn publish(&self, changes: Changes) {
@@ -84,13 +81,6 @@ impl Fanout {
                 drop(state);
                 device.publish_records(records);
             }
-        }
-    }
-
-    pub(super) fn publish_records(&self, device: &Arc<Device>, records: Records) {
-        if !records.is_empty() {
-            let records = Arc::new(records);
-            self.0.lock().deliver(|buffer| buffer.accept_records(device, &records));
         }
     }
 }

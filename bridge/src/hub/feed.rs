@@ -1,7 +1,7 @@
 //! The changes that wait for one output.
 //!
 //! An output that keeps up sees every change. One that falls behind costs a driver nothing and holds no more memory:
-//! its feed only marks the points that changed, and later gives their newest values.
+//! its feed only marks the changed points as dirty, and later gives their newest values.
 
 use std::collections::{HashMap, VecDeque};
 use std::ops::Range;
@@ -30,18 +30,20 @@ pub enum Update {
     Removed(Arc<Tombstone>),
 }
 
-/// A device that is served no more, and every point that was ever published of it.
+/// A removed device, and every point that was ever published of it.
 #[derive(Debug)]
 pub struct Tombstone {
     pub device: Arc<str>,
     pub points: Vec<Arc<str>>,
 }
 
-/// Accounts for the changes that the journal knows by these numbers. Each seal starts where the one before ended.
+/// Marks the changes since the last checkpoint, which the journal stores under these row ids.
+///
+/// An output acknowledges them in its outbox once its receiver has all that the feed gave before the checkpoint.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Checkpoint {
     pub ids: Range<i64>,
-    /// This feed has given every one of them.
+    /// The feed has skipped none of these changes.
     pub is_complete: bool,
 }
 
@@ -80,12 +82,12 @@ impl Change {
     }
 }
 
-pub(super) struct Subscriber {
+pub(super) struct SharedBuffer {
     buffer: Mutex<Buffer>,
     arrived: Notify,
 }
 
-impl Subscriber {
+impl SharedBuffer {
     pub(super) fn put(&self, put: impl Fn(&mut Buffer)) {
         put(&mut self.buffer.lock());
         self.arrived.notify_one();
@@ -94,7 +96,7 @@ impl Subscriber {
 
 enum Item {
     Ready(Update),
-    /// The device's turn to give the newest values of some marked points.
+    /// Stands for the newest values of some dirty points of the device.
     CatchUp(Arc<Device>),
 }
 
@@ -104,14 +106,14 @@ pub(super) struct Buffer {
     weight: usize,
     /// The devices that this feed is behind on. Each has one [`Item::CatchUp`] queued.
     behind: HashMap<Arc<str>, DirtySet>,
-    /// Sealed, but some of their changes may still wait as marks.
+    /// A checkpoint that waits until no point is dirty.
     held_checkpoint: Option<Range<i64>>,
-    /// A change that no seal has accounted for will never be given.
+    /// A change since the last checkpoint was overwritten before the output read it.
     skipped: bool,
 }
 
 impl Buffer {
-    /// For a feed that has missed all numbers before `checkpointed`, and perhaps some changes since.
+    /// For a feed that has missed all ids before `checkpointed`, and perhaps some changes since.
     pub(super) fn after(checkpointed: i64, skipped: bool) -> Self {
         let missed = Item::Ready(Update::Checkpoint(Checkpoint { ids: 0..checkpointed, is_complete: false }));
         Self { items: [missed].into(), skipped, ..Self::default() }
@@ -181,44 +183,44 @@ struct Dirty {
 /// What a feed has missed of one device.
 #[derive(Default)]
 struct DirtySet {
-    /// Stands for a mark on every point that the table has when it is first looked at.
+    /// All points are dirty. They are listed when the feed first reads the table.
     everything: bool,
     status: bool,
-    dirty: Vec<Option<Dirty>>,
-    /// The marked points, longest waiting first, so that busy ones starve no other.
+    flags: Vec<Option<Dirty>>,
+    /// The dirty points, oldest first, so that busy ones cannot starve the others.
     waiting: VecDeque<PointId>,
 }
 
 impl DirtySet {
-    /// Gives the mark that the point had.
+    /// Gives the flags that the point had before.
     fn mark(&mut self, id: PointId, flags: Dirty) -> Dirty {
-        if self.dirty.len() <= id.index() {
-            self.dirty.resize(id.index() + 1, None);
+        if self.flags.len() <= id.index() {
+            self.flags.resize(id.index() + 1, None);
         }
-        let old = self.dirty[id.index()].unwrap_or_else(|| {
+        let old = self.flags[id.index()].unwrap_or_else(|| {
             self.waiting.push_back(id);
             Dirty::default()
         });
-        self.dirty[id.index()] =
+        self.flags[id.index()] =
             Some(Dirty { changed: old.changed || flags.changed, described: old.described || flags.described });
         old
     }
 
     fn take(&mut self) -> Option<(PointId, Dirty)> {
         let id = self.waiting.pop_front()?;
-        Some((id, self.dirty.get_mut(id.index())?.take()?))
+        Some((id, self.flags.get_mut(id.index())?.take()?))
     }
 }
 
 /// One output's view of the hub. Dropping it ends the subscription.
 pub struct Feed {
-    subscriber: Arc<Subscriber>,
+    shared: Arc<SharedBuffer>,
 }
 
 impl Feed {
-    pub(super) fn new(buffer: Buffer) -> (Self, Weak<Subscriber>) {
-        let subscriber = Arc::new(Subscriber { buffer: Mutex::new(buffer), arrived: Notify::new() });
-        (Self { subscriber: subscriber.clone() }, Arc::downgrade(&subscriber))
+    pub(super) fn new(buffer: Buffer) -> (Self, Weak<SharedBuffer>) {
+        let shared = Arc::new(SharedBuffer { buffer: Mutex::new(buffer), arrived: Notify::new() });
+        (Self { shared: shared.clone() }, Arc::downgrade(&shared))
     }
 
     /// Waits for the next update. Nothing is lost if the wait is cancelled.
@@ -226,13 +228,13 @@ impl Feed {
         loop {
             match self.try_next() {
                 Some(update) => return update,
-                None => self.subscriber.arrived.notified().await,
+                None => self.shared.arrived.notified().await,
             }
         }
     }
 
     pub fn try_next(&mut self) -> Option<Update> {
-        let mut buffer = self.subscriber.buffer.lock();
+        let mut buffer = self.shared.buffer.lock();
         match buffer.items.pop_front()? {
             Item::Ready(update) => {
                 buffer.weight -= update.weight();
@@ -245,9 +247,9 @@ impl Feed {
         }
     }
 
-    /// Has the feed give the device's status and every value once more.
+    /// Makes the feed give the device's status and every value once more.
     pub fn repeat(&mut self, device: &Arc<Device>) {
-        let (table, mut buffer) = (device.table(), self.subscriber.buffer.lock());
+        let (table, mut buffer) = (device.table(), self.shared.buffer.lock());
         if table.is_removed {
             return;
         }
@@ -260,12 +262,12 @@ impl Feed {
     }
 
     fn catch_up(&self, device: &Arc<Device>) -> Changes {
-        // The table first, as a batch takes them: no change can slip in between reading a value and unmarking it.
+        // Lock the table first, as a batch does, so that no change comes between reading a value and clearing its flag.
         let table = device.table();
         if table.is_removed {
             return Changes { device: device.clone(), status: None, points: Vec::new() };
         }
-        let mut buffer = self.subscriber.buffer.lock();
+        let mut buffer = self.shared.buffer.lock();
         let mut dirty = buffer.behind.remove(device.name()).unwrap_or_default();
         if std::mem::take(&mut dirty.everything) {
             for id in (0..).map(PointId).take(table.entries().len()) {

@@ -1,4 +1,4 @@
-//! The one copy of every value, the fan-out of changes, and the gate that every command passes.
+//! The one copy of every value, the fan-out of changes, and the checks that every command must pass.
 //!
 //! Drivers write through a [`Batch`], outputs read through a [`Feed`], and neither knows the other.
 
@@ -36,18 +36,18 @@ pub use upload::{UploadError, UploadHandler};
 #[derive(Default)]
 pub struct Hub {
     devices: RwLock<BTreeMap<Arc<str>, Arc<Device>>>,
-    /// For an output that has no feed at the time. Each waits until what it left behind has been cleared.
+    /// Removed devices, for an output that had no feed when they were removed.
     tombstones: Mutex<BTreeMap<Arc<str>, Arc<Tombstone>>>,
     fanout: Arc<fanout::Fanout>,
 }
 
 impl Hub {
-    /// Adds a device with no points yet. Its driver takes the commands from the queue that comes with it.
+    /// Adds a device with no points yet. The queue is for its driver.
     pub fn add(&self, name: &str, profile: Profile, rules: Rules) -> (Arc<Device>, CommandQueue) {
         let (device, commands) = Device::new(name, profile, rules, self.fanout.clone());
         let mut devices = self.devices.write();
         devices.insert(device.name().clone(), device.clone());
-        self.fanout.add_device(&device);
+        self.fanout.deliver(|buffer| buffer.add_device(&device));
         (device, commands)
     }
 
@@ -61,24 +61,25 @@ impl Hub {
         }
         let tombstone = Arc::new(Tombstone { device: name.into(), points: earlier.into_iter().collect() });
         self.tombstones.lock().insert(tombstone.device.clone(), tombstone.clone());
-        self.fanout.remove_device(&tombstone);
+        self.fanout.deliver(|buffer| buffer.remove_device(&tombstone));
     }
 
-    /// Those that are not [settled](Self::settle). Ask after subscribing, so that none falls between the two.
+    /// Call this after [`Self::subscribe`], so that no removal is missed between the two.
     pub fn tombstones(&self) -> Vec<Arc<Tombstone>> {
         self.tombstones.lock().values().cloned().collect()
     }
 
+    /// The outputs have cleared all that they showed of the device.
     pub fn drop_tombstone(&self, tombstone: &Arc<Tombstone>) {
         self.tombstones.lock().retain(|_, waiting| !Arc::ptr_eq(waiting, tombstone));
     }
 
-    /// From now on `journal` is given everything. It has used the numbers before `checkpointed` already.
+    /// From now on `journal` gets every change and record. Its row ids before `checkpointed` are already in use.
     pub fn attach_journal(&self, journal: impl JournalSink + 'static, checkpointed: i64) {
         self.fanout.attach_journal(Box::new(journal), checkpointed);
     }
 
-    /// Draws a line under the changes so far, at the same place for the keeper and for every feed.
+    /// Puts a [`Checkpoint`] after the changes so far, at the same place for the journal and for every feed.
     pub fn checkpoint(&self, end: i64) {
         self.fanout.checkpoint(end);
     }
@@ -94,7 +95,7 @@ impl Hub {
 
     /// A feed that begins with every device, status and point as they are now, and goes on with their changes.
     pub fn subscribe(&self) -> Feed {
-        // Held throughout, so that a device added meanwhile is announced exactly once.
+        // Held throughout, so that a device added meanwhile reaches the feed exactly once.
         let devices = self.devices.read();
         self.fanout.subscribe(devices.values())
     }

@@ -1,4 +1,4 @@
-//! Events and past values on their way from a driver to the outputs, and the driver's place in the device's memory.
+//! Events and past values on their way from a driver to the outputs, with the driver's cursor.
 
 use std::sync::Arc;
 
@@ -9,12 +9,12 @@ use tokio::sync::oneshot;
 use super::Device;
 use crate::model::{Event, Record};
 
-/// What a driver has read from a device's memory, oldest first, and how far that takes it. Kept whole or not at all.
+/// What a driver has read from a device's archive or event log, oldest first. Stored in one transaction.
 #[derive(Debug, Default)]
 pub struct Records {
     pub events: Vec<Event>,
     pub values: Vec<Record>,
-    /// A key of the driver's choice, and JSON.
+    /// How far the driver has read: a key of its choice, and JSON.
     pub cursor: Option<(String, String)>,
 }
 
@@ -41,7 +41,7 @@ impl Records {
 impl Device {
     /// Takes the records and moves the cursor before this returns, so a driver that is cancelled loses and repeats nothing.
     ///
-    /// The future ends when they are safely kept. Await it before reading more of a backlog; for a live event, drop it.
+    /// The future ends when they are stored. Await it before reading more of a backlog; for a live event, drop it.
     pub fn record(self: &Arc<Self>, records: Records) -> impl Future<Output = ()> + use<> {
         self.cursors.lock().extend(records.cursor.clone());
         let (stored, is_stored) = oneshot::channel();
@@ -49,9 +49,12 @@ impl Device {
         async { _ = is_stored.await }
     }
 
-    /// Shows the outputs records that are safely kept.
+    /// Passes stored records to the outputs.
     pub fn publish_records(self: &Arc<Self>, records: Records) {
-        self.fanout.publish_records(self, records);
+        if !records.is_empty() {
+            let records = Arc::new(records);
+            self.fanout.deliver(|buffer| buffer.accept_records(self, &records));
+        }
     }
 
     /// Takes the cursors of an earlier run, before the driver starts.
@@ -59,8 +62,17 @@ impl Device {
         self.cursors.lock().extend(cursors);
     }
 
-    /// The cursor that was last recorded under `key`. `None` on a first start.
+    /// The cursor that was last recorded under `key`. `None` on a first start, or if it is unreadable.
     pub fn cursor<T: DeserializeOwned>(&self, key: &str) -> Option<T> {
-        serde_json::from_str(self.cursors.lock().get(key)?).ok()
+        let mut cursors = self.cursors.lock();
+        let cursor = serde_json::from_str(cursors.get(key)?).ok();
+        if cursor.is_none() {
+            // Removed, so that it is logged once. Its text stays out of the log: it may hold a card number.
+            cursors.remove(key);
+            let effect =
+                "reading goes on as on a first start, so records since then may be missed: `export` reads them";
+            tracing::warn!(device = %self.name(), cursor = ?key, "a stored cursor cannot be read; {effect}");
+        }
+        cursor
     }
 }

@@ -10,7 +10,7 @@ pub struct Rules {
     pub include: Option<Globs>,
     pub exclude: Globs,
     pub writable: Globs,
-    /// A command that could not be sent within this time is refused: whoever sent it has moved on.
+    /// A command that could not be sent within this time is refused: its sender no longer expects it.
     pub timeout: Duration,
 }
 

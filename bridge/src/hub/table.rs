@@ -13,7 +13,7 @@ use crate::model::{self, Cadence, Point, PointId, Quality, Reading, Sample};
 const MAX_POINTS: usize = 500_000;
 const MAX_NAME_BYTES: usize = 1024;
 
-/// No choice of time zone puts a clock this far ahead. Believing such a stamp would pin the point's time there.
+/// No time zone puts a clock this far ahead. Such a stamp would hold the point's time in the future.
 const MAX_CLOCK_LEAD: SignedDuration = SignedDuration::from_hours(27);
 
 #[derive(Debug, Clone)]
@@ -22,14 +22,14 @@ pub struct Entry {
     pub sample: Sample,
     /// The device no longer has the point.
     pub removed: bool,
-    /// It is known from an earlier run or driver only, and the device has not listed it since.
+    /// Known only from an earlier run or driver: the device has not listed it since.
     pub restored: bool,
     /// The device's newest stamp for the point, whether or not the value changed with it.
     stamp: Option<Timestamp>,
 }
 
 impl Entry {
-    /// Whether the device itself has the point now. One that is only remembered may be another device's.
+    /// Whether the device itself has the point now. A restored one may belong to a device that was replaced.
     pub fn is_listed(&self) -> bool {
         !self.removed && !self.restored
     }
@@ -51,7 +51,7 @@ impl Table {
         &self.status
     }
 
-    /// Changes whenever a point is added, described anew or retired.
+    /// Changes whenever a point is added, described anew or removed.
     pub fn revision(&self) -> u64 {
         self.revision
     }
@@ -78,7 +78,7 @@ pub struct Batch<'a> {
     now: Timestamp,
     status: Option<Status>,
     changes: Vec<Change>,
-    /// Points whose description is new, and has not gone out with a value yet.
+    /// Points whose description is new, and is not published with a value yet.
     described: std::collections::BTreeSet<PointId>,
     /// Points from here on were added by this batch, so nobody has seen their `waiting` sample.
     first_added: usize,
@@ -97,7 +97,7 @@ impl<'a> Batch<'a> {
         &self.table
     }
 
-    /// Adds a point, or brings the description of the one with that name up to date. Its type stays as it was.
+    /// Adds a point, or updates the description of the one with that name. Its type stays as it was.
     ///
     /// `None` if the user has left it out. A new point that gets no value in the same batch goes out as `waiting`.
     pub fn define(&mut self, mut point: Point) -> Option<PointId> {
@@ -127,8 +127,8 @@ impl<'a> Batch<'a> {
         Some(id)
     }
 
-    /// Adds a point of an earlier run that the device has not listed in this one, so that the value which a broker has
-    /// retained of it turns bad. Nothing newer than `time` was published of it.
+    /// Adds a point of an earlier run that the device has not listed in this one, so that the outputs
+    /// replace its last value with a bad one. No value of it newer than `time` was published.
     pub fn restore(&mut self, point: Point, time: Timestamp) {
         let is_wanted = self.device.rules().wants(&point.name);
         let quality = if self.table.status.is_online() { Quality::Waiting } else { Quality::Offline };
@@ -139,7 +139,7 @@ impl<'a> Batch<'a> {
         }
     }
 
-    /// Makes every point a remembered one, under the device's present rules.
+    /// Marks every point as restored, and applies the device's present rules.
     pub(super) fn mark_all_restored(&mut self) {
         let rules = self.device.rules();
         for id in (0..).map(PointId).take(self.table.entries.len()) {
@@ -155,7 +155,7 @@ impl<'a> Batch<'a> {
         }
     }
 
-    /// Gives up the remembered points that the device still has not listed.
+    /// Removes the restored points that the device still has not listed.
     pub fn remove_restored(&mut self, is_due: impl Fn(&Point) -> bool) {
         let ids = (0..)
             .map(PointId)
@@ -191,7 +191,7 @@ impl<'a> Batch<'a> {
         self.set_at(id, reading, None);
     }
 
-    /// Takes a reading, with the device's stamp if it gave one. Nothing goes out unless it is news.
+    /// Takes a reading, with the device's stamp if it gave one. Only a change is published.
     pub fn set_at(&mut self, id: PointId, reading: Reading, stamp: Option<Timestamp>) {
         let Some(entry) = self.table.entries.get_mut(id.index()) else { return };
         let stamp = stamp.filter(|stamp| stamp.duration_since(self.now) < MAX_CLOCK_LEAD);

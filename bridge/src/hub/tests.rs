@@ -113,7 +113,7 @@ fn time_never_goes_back_and_a_slow_device_clock_keeps_its_stamps() {
 }
 
 #[test]
-fn the_same_result_with_a_new_stamp_is_news() {
+fn the_same_result_with_a_new_stamp_is_a_change() {
     let (hub, device, _) = site(&[]);
     let id = device.batch().define(number("result").with_cadence(Cadence::Occasional)).unwrap();
     let mut feed = hub.subscribe();
@@ -137,7 +137,7 @@ fn a_value_never_appears_with_another_type_or_under_another_unit() {
 }
 
 #[test]
-fn a_point_that_is_gone_stays_undefined_until_it_is_back() {
+fn a_point_that_is_removed_stays_undefined_until_it_is_back() {
     let (_, device, _) = site(&["*"]);
     let id = device.batch().define(number("valve/1").writable(&PERCENT)).unwrap();
     device.batch().remove(id);
@@ -231,7 +231,7 @@ async fn a_command_is_committed_once_and_only_while_it_is_wanted() {
 }
 
 #[test]
-fn a_seal_is_whole_unless_the_feed_skipped_a_value_and_comes_after_all_that_it_covers() {
+fn a_checkpoint_is_complete_unless_the_feed_skipped_a_value_and_comes_after_all_that_it_covers() {
     let (hub, device, _) = site(&[]);
     let ids: Vec<_> = (0..feed::BACKLOG).filter_map(|n| device.batch().define(number(&n.to_string()))).collect();
     let mut feed = hub.subscribe();
@@ -242,7 +242,7 @@ fn a_seal_is_whole_unless_the_feed_skipped_a_value_and_comes_after_all_that_it_c
         }
         hub.checkpoint(end);
         match std::iter::from_fn(|| feed.try_next()).last() {
-            Some(Update::Checkpoint(seal)) => (seal.ids, seal.is_complete),
+            Some(Update::Checkpoint(checkpoint)) => (checkpoint.ids, checkpoint.is_complete),
             other => panic!("{other:?}"),
         }
     };
@@ -250,4 +250,17 @@ fn a_seal_is_whole_unless_the_feed_skipped_a_value_and_comes_after_all_that_it_c
     after(&[], 20);
     assert_eq!(after(&[1.0, 2.0], 30), (20..30, true), "it fell behind, but gave every value");
     assert_eq!(after(&[3.0, 4.0, 5.0], 40), (30..40, false));
+}
+
+#[test]
+fn an_unreadable_cursor_is_logged_once_and_without_its_text() {
+    let (_hub, device, _commands) = site(&[]);
+    device.resume([("log".into(), r#""card 7712""#.into()), ("hours".into(), "3".into())]);
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let logger = tracing_subscriber::fmt().without_time().with_writer(file.reopen().unwrap()).finish();
+    let read =
+        tracing::subscriber::with_default(logger, || ["log", "log", "hours", "absent"].map(|key| device.cursor(key)));
+    assert_eq!(read, [None, None, Some(3), None]);
+    let log = std::fs::read_to_string(file).unwrap();
+    assert!(log.lines().count() == 1 && log.contains("\"log\"") && !log.contains("7712"), "{log}");
 }

@@ -15,7 +15,7 @@ const MAX_BYTES: usize = 2 << 20;
 const MAX_REPLY_BYTES: usize = 256 << 10;
 
 tokio::task_local! {
-    /// So that the code which moves the bytes need not know whose they are.
+    /// The trace of the device that this task serves, so that the transport code needs no device.
     static CURRENT: Arc<Trace>;
 }
 
@@ -75,7 +75,7 @@ impl Trace {
         CURRENT.scope(self, work)
     }
 
-    /// Carries the trace of this task over to one that it spawns.
+    /// Passes the trace of this task to a task that it spawns.
     pub fn inherited<F: Future>(work: F) -> impl Future<Output = F::Output> {
         CURRENT.try_get().unwrap_or_default().over(work)
     }

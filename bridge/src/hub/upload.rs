@@ -1,4 +1,4 @@
-//! A device that is not asked, but sends reports by itself.
+//! Reports that a device uploads, instead of being polled.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -7,12 +7,12 @@ use async_trait::async_trait;
 
 use super::Device;
 
-/// How long a report waits for the driver that a reload is making.
+/// How long a report waits for the new driver during a reload.
 const RELOAD_WAIT: Duration = Duration::from_secs(5);
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum UploadError {
-    /// It is a sound report of something else, which this names. Another device may take it.
+    /// A valid report of another object, with its name. Another device may take it.
     NotMine(String),
     /// With the line and the cause.
     Malformed(String),
@@ -20,15 +20,15 @@ pub enum UploadError {
 
 #[async_trait]
 pub trait UploadHandler: Send + Sync {
-    /// What follows `/WebUser/` in the path of its uploads.
+    /// The file name under which its reports are uploaded.
     fn file_name(&self) -> &'static str;
 
-    /// Takes the whole body of an upload, or changes nothing. Gives the number of values, once they are safely kept.
+    /// Takes the whole body of an upload, or changes nothing. Gives the number of values, once they are stored.
     async fn take(&self, body: &[u8]) -> Result<usize, UploadError>;
 }
 
 impl Device {
-    /// A driver that takes uploads says so when it is made.
+    /// A driver that takes uploads calls this when it is created.
     pub fn offer_upload_handler(&self, upload_handler: &Arc<impl UploadHandler + 'static>) {
         self.upload_handler.send_replace(Some(Arc::downgrade(upload_handler) as _));
     }

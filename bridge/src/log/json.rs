@@ -10,8 +10,6 @@ use tracing_subscriber::fmt::{FmtContext, FormatEvent, FormatFields};
 use tracing_subscriber::registry::LookupSpan;
 
 use super::levels::device_of;
-use crate::model;
-use crate::model::message::time_text;
 
 pub struct Lines;
 
@@ -21,11 +19,11 @@ where
     N: for<'a> FormatFields<'a> + 'static,
 {
     fn format_event(&self, context: &FmtContext<S, N>, mut out: Writer, event: &Event) -> fmt::Result {
-        let (time, level) = (time_text(model::now()), event.metadata().level().as_str().to_lowercase());
+        let (time, level) = (jiff::Timestamp::now(), event.metadata().level().as_str().to_lowercase());
         let mut fields = Fields(Vec::new());
         fields.0.extend(device_of(event, context.event_scope()).map(|device| ("device", device.into())));
         event.record(&mut fields);
-        write!(out, r#"{{"time":"{time}","level":"{level}""#)?;
+        write!(out, r#"{{"time":"{time:.3}","level":"{level}""#)?;
         fields.0.iter().try_for_each(|(name, value)| write!(out, ",{}:{value}", Json::from(*name)))?;
         writeln!(out, "}}")
     }

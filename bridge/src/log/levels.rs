@@ -93,7 +93,7 @@ impl<S: Subscriber + for<'a> LookupSpan<'a>> Layer<S> for Filter {
 
 impl Filter {
     fn may_want(&self, line: &Metadata) -> bool {
-        // Libraries report their clients' every slip as an error, and at lower levels they print whole messages.
+        // Libraries log each error of a client as their own, and at lower levels they print whole messages.
         line.target().starts_with("fieldbridge") || (self.0 == Level::Debug && Level::Warn.admits(line))
     }
 }

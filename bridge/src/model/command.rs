@@ -1,4 +1,4 @@
-//! Writes and method calls, and their verdicts.
+//! Writes and method calls, and their results.
 
 use std::fmt;
 use std::sync::Arc;
@@ -17,7 +17,7 @@ pub struct Method {
     pub name: &'static str,
     pub label: &'static str,
     pub arguments: &'static [Argument],
-    /// The fields that a successful verdict may have.
+    /// The fields that a successful result may have.
     pub results: &'static [(&'static str, ValueType)],
     pub guard: WritableName,
 }
@@ -56,7 +56,7 @@ impl Request {
     }
 }
 
-/// A command that has passed the gate: allowed, and of the right types and ranges.
+/// A command that the hub has checked: allowed, and of the right types and ranges.
 #[derive(Debug, Clone)]
 pub enum Action {
     Set { id: PointId, point: Arc<Point>, value: Value },

@@ -1,4 +1,4 @@
-//! CSV that a spreadsheet opens as it was meant.
+//! CSV that a spreadsheet opens correctly.
 
 use std::io::{self, Write};
 

@@ -1,4 +1,4 @@
-//! Other people's words in our messages.
+//! Quotes foreign text in our messages.
 
 use std::fmt::{self, Display};
 

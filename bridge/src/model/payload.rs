@@ -86,7 +86,7 @@ fn input(key: &str, written: &RawValue) -> Result<Input, String> {
         .ok_or_else(|| format!("{} must be a number, a text, true, false, or a list of those", excerpt(key, 40)))
 }
 
-/// An object's members with their repeats, since a repeated key makes a command doubtful.
+/// An object's members with their repeats, since a repeated key makes a command ambiguous.
 fn members(text: &str) -> Result<Vec<Member<'_>>, String> {
     struct Members<'a>(Vec<Member<'a>>);
 

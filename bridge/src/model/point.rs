@@ -26,7 +26,7 @@ pub struct Point {
     pub place: FolderPath,
     pub cadence: Cadence,
     pub role: Role,
-    /// Present if the point can be written. The hub takes it away unless the user's `writable` allows it.
+    /// Present if the point can be written. The hub clears it unless the user's `writable` allows it.
     pub write: Option<&'static WriteRule>,
 }
 
@@ -64,7 +64,7 @@ impl Point {
         Self { write: Some(rule), ..self }
     }
 
-    /// Not what means something in a topic, nor what brokers refuse in one.
+    /// False for MQTT wildcards, and for characters that brokers refuse.
     pub fn is_fit_for_topics(c: char) -> bool {
         let is_noncharacter = matches!(c, '\u{fdd0}'..='\u{fdef}') || u32::from(c) & 0xfffe == 0xfffe;
         !(matches!(c, '+' | '#') || c.is_control() || is_noncharacter)
@@ -111,11 +111,11 @@ pub enum Medium {
 /// When a point's reading counts as new.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Cadence {
-    /// It has a value at every moment, and only a different one is news.
+    /// It has a value at every moment, and only a different value is a change.
     Continuous,
-    /// The result of something that happens now and then. A new stamp is news, even with the same value.
+    /// The result of something that happens now and then. A new stamp is a change, even with the same value.
     Occasional,
-    /// The newest record of an archive. A new stamp is news, and its history is the archive's records.
+    /// The newest record of an archive. A new stamp is a change, and its history is the archive's records.
     Periodic,
 }
 
@@ -132,7 +132,7 @@ pub struct Folder {
 pub struct FolderPath(Arc<[Folder]>);
 
 impl FolderPath {
-    /// The place one folder further in.
+    /// The path of a subfolder.
     pub fn join(&self, key: &str, title: &str) -> Self {
         let title = if title.trim().is_empty() { key } else { title.trim() };
         let folder = Folder { key: Point::escape(key).replace('/', "%2F").into(), title: title.into() };
@@ -148,7 +148,7 @@ impl FolderPath {
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct WriteRule {
     pub limits: Limits,
-    /// A mistake here can cut the device off, so no wildcard in `writable` reaches it.
+    /// A wrong value here can cut the device off, so no wildcard in `writable` reaches it.
     pub only_if_named: bool,
 }
 

@@ -1,4 +1,4 @@
-//! What happened, as opposed to what is: events, and values from the past.
+//! Events, and values from the past.
 
 use std::borrow::Cow;
 use std::fmt::{Display, Write as _};
@@ -15,7 +15,7 @@ pub struct EventType {
     pub label: &'static str,
     /// The further fields that its events may have.
     pub fields: &'static [(&'static str, ValueType)],
-    /// If it has the field `outcome`: all that this can say.
+    /// If it has the field `outcome`: every value that this field can have.
     pub outcomes: &'static [&'static str],
 }
 
@@ -35,7 +35,7 @@ pub struct Event {
 }
 
 impl Event {
-    /// `identity` tells this event from all others of its type, device and time, and comes out the same if it is read again.
+    /// `identity` tells this event from all others of its type, device and time, and is the same when the event is read again.
     pub fn new(device: &str, kind: &'static EventType, time: Timestamp, identity: impl Display) -> Self {
         let digest = Sha256::digest(format!("{device}/{}/{}/{identity}", kind.name, time.as_millisecond()));
         let id = digest.iter().take(16).fold(String::new(), |mut id, byte| {

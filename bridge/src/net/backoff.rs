@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 const FIRST_PAUSE: Duration = Duration::from_millis(250);
-/// A link that held for less than this is flapping, and earns no fresh start.
+/// A link that was up for less than this is flapping, so the pause is not reset.
 const STEADY: Duration = Duration::from_secs(5);
 
 pub struct Backoff {
@@ -16,11 +16,11 @@ impl Backoff {
         Self { next: FIRST_PAUSE, longest }
     }
 
-    /// The pause after a link that `held` for so long: zero if it never came up.
-    pub fn after(&mut self, held: Duration) -> Duration {
-        let pause = if held >= STEADY { FIRST_PAUSE } else { self.next };
+    /// The pause after a link that was up for `uptime`: zero if it never came up.
+    pub fn after(&mut self, uptime: Duration) -> Duration {
+        let pause = if uptime >= STEADY { FIRST_PAUSE } else { self.next };
         self.next = (pause * 2).min(self.longest);
-        // Devices that one fault took away should not all be tried at the same moment.
+        // Jitter, so that devices which failed together are not all retried together.
         pause.mul_f64(1.0 - fastrand::f64() / 5.0)
     }
 }

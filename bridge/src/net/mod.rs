@@ -32,7 +32,7 @@ pub async fn connect(address: &Address) -> io::Result<TcpStream> {
     Ok(stream)
 }
 
-/// Listens, and gives the address that the system chose. The error names `section` as the place to mend it.
+/// Listens, and gives the address that the system chose. The error names `section` as the place to correct it.
 pub async fn listen(address: SocketAddr, section: &str) -> Result<(TcpListener, SocketAddr), String> {
     let bound = bind(address).and_then(|listener| listener.local_addr().map(|at| (listener, at)));
     bound.map_err(|error| cannot_listen(address, section, error))

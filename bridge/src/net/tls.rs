@@ -17,7 +17,7 @@ use crate::config::{ConfigError, Section};
 
 const KEYS: [&str; 4] = ["ca", "cert", "key", "tls_name"];
 
-/// The way to one server.
+/// The TLS settings for one server.
 #[derive(Clone)]
 pub struct Connector {
     pub config: Arc<ClientConfig>,
@@ -47,7 +47,7 @@ impl Connector {
         if let ServerName::DnsName(name) = &self.name { Some(name.as_ref()) } else { None }
     }
 
-    /// A server that does not speak TLS may just stay silent, which `timeout` brings to light.
+    /// A server that does not speak TLS may stay silent, hence the `timeout`.
     pub async fn secure(&self, stream: TcpStream, timeout: Duration) -> io::Result<TlsStream<TcpStream>> {
         let handshake = TlsConnector::from(self.config.clone()).connect(self.name.clone(), stream);
         let cause = match tokio::time::timeout(timeout, handshake).await {

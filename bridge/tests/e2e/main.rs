@@ -9,6 +9,7 @@ mod faults;
 mod flowtec;
 mod history;
 mod ipgate;
+mod layers;
 mod logins;
 mod logs;
 mod mqtt;
