@@ -241,6 +241,20 @@ mod tests {
     use super::*;
 
     #[test]
+    fn a_cursor_of_version_1_loads_and_is_stored_the_same() {
+        let stored: serde_json::Value = serde_json::from_str(include_str!("cursors-v1.json")).unwrap();
+        let cursor = Cursor::deserialize(&stored[CURSOR]).unwrap();
+        let at = |second: &str| format!("2026-12-24T19:08:{second}Z").parse::<Timestamp>().unwrap();
+        assert_eq!((cursor.polled, cursor.reached), (Some(at("21.668")), Some(at("19.034"))));
+        let fields = |gap: &Gap| (gap.from, gap.to, gap.page.map(|page| (page.end, page.after)));
+        assert_eq!(
+            cursor.gaps.iter().map(fields).collect::<Vec<_>>(),
+            [(at("06"), at("10.03"), Some((at("10.03"), [1, 1, 205]))), (at("11"), at("19.034"), None)]
+        );
+        assert_eq!(serde_json::to_value(&cursor).unwrap(), stored[CURSOR]);
+    }
+
+    #[test]
     fn a_gap_repeats_no_sample_of_the_one_before_unless_the_clock_was_set_back() {
         let (mut cursor, at) = (Cursor::default(), |millisecond| Timestamp::from_millisecond(millisecond).unwrap());
         for (from, to) in [(10_000, 20_010), (19_300, 30_000), (5_000, 8_000)] {

@@ -146,6 +146,18 @@ mod tests {
     }
 
     #[test]
+    fn a_cursor_of_version_1_loads_and_is_stored_the_same() {
+        let stored: serde_json::Value = serde_json::from_str(include_str!("../cursors-v1.json")).unwrap();
+        let stored = &stored[super::super::CURSOR];
+        let ledger = Ledger::deserialize(stored).unwrap();
+        let at = |second: &str| format!("2026-12-24T20:08:{second}Z").parse::<Timestamp>().unwrap();
+        assert_eq!((ledger.read, ledger.lead), (at("20"), 3599));
+        assert_eq!((ledger.floor, ledger.skip, ledger.reached), (at("00"), 0, None));
+        assert_eq!(ledger.seen, [(at("04.974"), 171_252_508_341_365), (at("19.992"), 39_233_015_794_651)].into());
+        assert_eq!(&serde_json::to_value(ledger.cursor()).unwrap(), stored);
+    }
+
+    #[test]
     fn a_twin_and_an_entry_with_an_older_stamp_are_new() {
         let mut ledger = Ledger::starting_at(time("08:00"));
         let mut journal = vec![("07:59", "before"), ("08:02", "on")];
