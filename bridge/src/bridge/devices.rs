@@ -69,7 +69,7 @@ impl DeviceManager {
             Some(device) => (device.clone(), device.renew(config.rules.clone())),
             None => {
                 let (device, commands) = self.hub.add(&config.name, config.kind.profile, config.rules.clone());
-                self.journal.resume(&device).await?;
+                self.journal.resume(&device).await.map_err(|error| error.to_string())?;
                 (device, commands)
             }
         };

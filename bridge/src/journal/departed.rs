@@ -5,18 +5,18 @@ use std::sync::Arc;
 
 use rusqlite::{Connection, Params, Result};
 
-use super::Journal;
 use super::writer::Message;
+use super::{Journal, ReadError};
 use crate::model::Point;
 
 impl Journal {
     /// The devices of which a broker may still retain good values.
-    pub async fn published_devices(&self) -> Result<BTreeSet<Arc<str>>, String> {
+    pub async fn published_devices(&self) -> Result<BTreeSet<Arc<str>>, ReadError> {
         self.read(|dbs| names(dbs, "SELECT DISTINCT device FROM series WHERE NOT gone", [])).await
     }
 
     /// Every point that the device has ever had.
-    pub async fn point_names(&self, device: &str) -> Result<BTreeSet<Arc<str>>, String> {
+    pub async fn point_names(&self, device: &str) -> Result<BTreeSet<Arc<str>>, ReadError> {
         let device = device.to_owned();
         self.read(move |dbs| names(dbs, "SELECT name FROM series WHERE device = ?", [&device])).await
     }

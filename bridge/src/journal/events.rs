@@ -5,40 +5,35 @@ use std::sync::Arc;
 use rusqlite::{Connection, Result, Row, params};
 use serde_json::{Map, Value as Json};
 
-use super::slice::{Gathering, Query, Slice};
-use super::{Direction, Journal};
+use super::slice::{Query, Slice, SliceBuilder};
+use super::{Direction, Journal, ReadError};
 use crate::model::{Event, Value};
 
 impl Journal {
-    /// The events of these devices, each with its device.
     pub fn events(
         &self,
-        devices: Vec<Arc<str>>,
+        device: Arc<str>,
         query: Query,
-    ) -> impl Future<Output = Result<Slice<(Arc<str>, Event)>, String>> + use<> {
+    ) -> impl Future<Output = Result<Slice<Event>, ReadError>> + use<> {
         self.read(move |dbs| {
-            let mut gathering = Gathering::new(&query);
-            for db in dbs {
-                devices.iter().try_for_each(|device| gather(db, device, &mut gathering))?;
-            }
-            Ok(gathering.finish())
+            let mut builder = SliceBuilder::new(&query);
+            dbs.iter().try_for_each(|db| scan(db, &device, &mut builder))?;
+            Ok(builder.finish())
         })
     }
 }
 
-fn gather(db: &Connection, device: &Arc<str>, gathering: &mut Gathering<(Arc<str>, Event)>) -> Result<()> {
-    let order = if gathering.direction == Direction::Forward { "ASC" } else { "DESC" };
-    let sql = format!(
+fn scan(db: &Connection, device: &str, builder: &mut SliceBuilder<Event>) -> Result<()> {
+    let order = if builder.query.direction == Direction::Forward { "ASC" } else { "DESC" };
+    let mut select = db.prepare_cached(&format!(
         "SELECT id, time, crc, data FROM events WHERE device = ? AND time >= ? AND time < ? ORDER BY time {order}"
-    );
-    let (mut select, span) = (db.prepare_cached(&sql)?, gathering.span());
-    let mut rows = select.query(params![device, span.start, span.end])?;
+    ))?;
+    let mut rows = select.query(params![device, builder.span.start, builder.span.end])?;
     while let Some(row) = rows.next()?
-        && let time = row.get("time")?
-        && gathering.span().contains(&time)
+        && builder.span.contains(&row.get("time")?)
     {
         if let Some(event) = event_of(row)? {
-            gathering.add(time, row.get("id")?, (device.clone(), event));
+            builder.add(row.get("id")?, event);
         }
     }
     Ok(())

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use rusqlite::{Connection, Result, params};
 
 use super::catalog::{POINT_COLUMNS, Series, point_of};
-use super::slice::{Gathering, Query, Slice};
-use super::{Direction, Journal, chunk};
+use super::slice::{Query, Slice, SliceBuilder};
+use super::{Direction, Journal, ReadError, chunk};
 use crate::model::{Point, Record};
 
 /// One page reads about this many chunks of a series, since events wait meanwhile.
@@ -19,13 +19,13 @@ impl Journal {
         device: Arc<str>,
         point: Arc<str>,
         query: Query,
-    ) -> impl Future<Output = Result<Slice<Record>, String>> + use<> {
+    ) -> impl Future<Output = Result<Slice<Record>, ReadError>> + use<> {
         self.read(move |dbs| read_values(dbs, &device, &point, &query))
     }
 }
 
 pub fn read_values(dbs: &[&Connection], device: &str, point: &str, query: &Query) -> Result<Slice<Record>> {
-    let mut gathering = Gathering::new(query);
+    let mut builder = SliceBuilder::new(query);
     for db in dbs {
         let sql = format!(
             "SELECT series.id, span, {POINT_COLUMNS} FROM series JOIN blocks ON blocks.id = series.id >> 8
@@ -34,27 +34,27 @@ pub fn read_values(dbs: &[&Connection], device: &str, point: &str, query: &Query
         let mut select = db.prepare_cached(&sql)?;
         let mut rows = select.query([device, point])?;
         while let Some(row) = rows.next()? {
-            gather(db, Series(row.get("id")?), row.get("span")?, &Arc::new(point_of(row)?), &mut gathering)?;
+            scan(db, Series(row.get("id")?), row.get("span")?, &Arc::new(point_of(row)?), &mut builder)?;
         }
     }
-    Ok(gathering.finish())
+    Ok(builder.finish())
 }
 
 /// Walks the index by each chunk's first time. No chunk's last time is more than `widest` after that.
-fn gather(
+fn scan(
     db: &Connection,
     series: Series,
     widest: i64,
     point: &Arc<Point>,
-    gathering: &mut Gathering<Record>,
+    builder: &mut SliceBuilder<Record>,
 ) -> Result<()> {
-    let is_forward = gathering.direction == Direction::Forward;
+    let is_forward = builder.query.direction == Direction::Forward;
     let sql = format!(
         "SELECT id, first, last FROM chunks WHERE block = ? AND first >= ? AND first < ? AND last >= ? AND slots & ? ORDER BY first {}",
         if is_forward { "ASC" } else { "DESC" }
     );
     let (mut select, mut load) = (db.prepare_cached(&sql)?, db.prepare_cached("SELECT data FROM chunks WHERE id = ?")?);
-    let (span, mut loaded) = (gathering.span(), 0);
+    let (span, mut loaded) = (builder.span.clone(), 0);
     let mut rows = select.query(params![
         series.block(),
         span.start.saturating_sub(widest),
@@ -65,9 +65,9 @@ fn gather(
     while let Some(row) = rows.next()? {
         let (id, first, last): (i64, i64, i64) = (row.get(0)?, row.get(1)?, row.get(2)?);
         if loaded == MAX_CHUNKS {
-            gathering.stop_after(first);
+            builder.stop_after(first);
         }
-        let span = gathering.span();
+        let span = builder.span.clone();
         if first >= span.end || first.saturating_add(widest) < span.start {
             break;
         }
@@ -76,7 +76,7 @@ fn gather(
             let samples =
                 load.query_row([id], |row| Ok(chunk::read(row.get_ref(0)?.as_blob()?, |slot| slot == series.slot())))?;
             for chunk::Stored { sample, period, .. } in samples.into_iter().flatten() {
-                gathering.add(sample.time.as_millisecond(), id, Record { point: point.clone(), sample, period });
+                builder.add(id, Record { point: point.clone(), sample, period });
             }
         }
     }

@@ -5,12 +5,14 @@
 mod catalog;
 mod chunk;
 mod departed;
+mod error;
 mod events;
 mod file;
 mod health;
 mod history;
 mod ids;
 mod outbox;
+mod pager;
 mod recall;
 mod retention;
 mod settings;
@@ -27,10 +29,12 @@ use std::sync::{Arc, mpsc};
 use rusqlite::Connection;
 use tokio::sync::{oneshot, watch};
 
+pub use error::ReadError;
 pub use health::{Dropped, Health};
 pub use outbox::{Content, Outbox, OutboxEntry, Queue};
+pub use pager::{PageLimit, Pager};
 pub use settings::Settings;
-pub use slice::{Direction, Query, Slice};
+pub use slice::{Direction, Query, Slice, just_after};
 
 use crate::hub::Hub;
 use health::Monitor;
@@ -93,7 +97,7 @@ impl Journal {
     }
 
     /// Queues the query before this returns. Each caller waits for its answer, and that bounds the queue.
-    fn read<T, Q>(&self, query: Q) -> impl Future<Output = Result<T, String>> + use<T, Q>
+    fn read<T, Q>(&self, query: Q) -> impl Future<Output = Result<T, ReadError>> + use<T, Q>
     where
         T: Send + 'static,
         Q: Fn(&[&Connection]) -> rusqlite::Result<T> + Send + 'static,
@@ -104,6 +108,6 @@ impl Journal {
                 let _ = answer.send(storage.read(query));
             }
         })));
-        async { answered.await.unwrap_or_else(|_| Err("the journal is closed".into())) }
+        async { answered.await.unwrap_or(Err(ReadError::Closed)) }
     }
 }

@@ -11,7 +11,7 @@ use super::catalog::{POINT_COLUMNS, Series, point_of};
 use super::health::{Cause, Monitor};
 use super::store::Confirmed;
 use super::writer::Message;
-use super::{Dropped, Journal, chunk, events};
+use super::{Dropped, Journal, ReadError, chunk, events};
 use crate::model::{Event, Point, Record};
 
 /// One read gives about this many events or samples.
@@ -70,7 +70,7 @@ impl Journal {
         outbox: Outbox,
         lane: Queue,
         ids: Range<i64>,
-    ) -> impl Future<Output = Result<Vec<OutboxEntry>, String>> + use<> {
+    ) -> impl Future<Output = Result<Vec<OutboxEntry>, ReadError>> + use<> {
         let monitor = self.monitor.clone();
         self.read(move |dbs| {
             let mut found = dbs.iter().map(|db| read_owed(db, outbox, lane, &ids, &monitor));
@@ -79,7 +79,7 @@ impl Journal {
     }
 
     /// How many parcels each lane of each outbox owes.
-    pub fn depths(&self) -> impl Future<Output = Result<Vec<(Outbox, Queue, i64)>, String>> + use<> {
+    pub fn depths(&self) -> impl Future<Output = Result<Vec<(Outbox, Queue, i64)>, ReadError>> + use<> {
         self.read(|dbs| {
             let lanes = [Outbox::Mqtt, Outbox::Sparkplug]
                 .into_iter()

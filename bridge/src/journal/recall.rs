@@ -9,7 +9,7 @@ use tokio::time::{Instant, sleep};
 
 use super::catalog::{POINT_COLUMNS, point_of};
 use super::history::read_values;
-use super::{Direction, Journal, Query};
+use super::{Direction, Journal, Query, ReadError};
 use crate::hub::{Device, Status};
 use crate::model::{self, Cadence, Point};
 
@@ -19,7 +19,7 @@ const SETTLED: [(Duration, bool); 2] = [(Duration::from_secs(15), false), (Durat
 
 impl Journal {
     /// To be awaited before the device's driver is made.
-    pub async fn resume(&self, device: &Device) -> Result<(), String> {
+    pub async fn resume(&self, device: &Device) -> Result<(), ReadError> {
         let name = device.name().clone();
         let read = self.read(move |dbs| {
             let mut cursors = Vec::new();

@@ -11,7 +11,7 @@ use super::health::{Cause, Monitor};
 use super::ids::Ids;
 use super::retention::Retention;
 use super::store::{Confirmed, Job, Store};
-use super::{Dropped, Outbox, Settings};
+use super::{Dropped, Outbox, ReadError, Settings};
 use crate::net::Backoff;
 
 /// What the journal may hold in memory, when it is turned off or the disk has failed.
@@ -171,7 +171,7 @@ impl Storage {
     }
 
     /// Runs a query over the databases, the one with the older rows first.
-    pub fn read<T>(&mut self, query: impl Fn(&[&Connection]) -> rusqlite::Result<T>) -> Result<T, String> {
+    pub fn read<T>(&mut self, query: impl Fn(&[&Connection]) -> rusqlite::Result<T>) -> Result<T, ReadError> {
         let run = |storage: &Self| {
             query(&storage.disk.iter().chain(&storage.memory).map(|store| &store.db).collect::<Vec<_>>())
         };
@@ -184,7 +184,7 @@ impl Storage {
             self.disk = None;
             run(self)
         });
-        outcome.map_err(|error| format!("the journal cannot be read: {error}"))
+        outcome.map_err(|error| ReadError::Unavailable(format!("the journal cannot be read: {error}")))
     }
 }
 

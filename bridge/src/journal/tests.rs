@@ -83,14 +83,7 @@ impl Plant {
 
     async fn events(&self) -> Vec<Event> {
         let query = Query { span: Timestamp::MIN..Timestamp::MAX, direction: Direction::Forward, limit: usize::MAX };
-        self.journal
-            .events(vec!["plant".into()], query)
-            .await
-            .unwrap()
-            .items
-            .into_iter()
-            .map(|(_, event)| event)
-            .collect()
+        self.journal.events("plant".into(), query).await.unwrap().items
     }
 
     async fn owed(&self, lane: Queue) -> Vec<OutboxEntry> {

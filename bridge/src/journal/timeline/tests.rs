@@ -107,7 +107,7 @@ impl Plant {
         Self { journal, device, memory, point }
     }
 
-    async fn slice(&self, span: Span, direction: Direction, limit: usize) -> Result<Slice<Record>, String> {
+    async fn slice(&self, span: Span, direction: Direction, limit: usize) -> Result<Slice<Record>> {
         values(&self.journal, &self.device, &self.point, Query { span, direction, limit }).await
     }
 
@@ -162,7 +162,7 @@ async fn a_failing_archive_fails_its_own_part_only() {
     let newest = plant.slice(minute(-10)..minute(10), Direction::Backward, 100).await.unwrap();
     assert_eq!((newest.items.len(), newest.rest), (5, Some(minute(-10)..minute(0))));
     for direction in [Direction::Forward, Direction::Backward] {
-        assert_eq!(plant.slice(minute(-10)..minute(0), direction, 100).await.unwrap_err(), "broken");
+        assert_eq!(plant.slice(minute(-10)..minute(0), direction, 100).await.unwrap_err().to_string(), "broken");
         assert_eq!(plant.slice(minute(0)..minute(10), direction, 100).await.unwrap().items.len(), 5);
     }
 }

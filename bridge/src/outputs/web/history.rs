@@ -13,10 +13,10 @@ use super::guard::Reader;
 use super::reply::{self, Parameters, Problem, Reply};
 use super::{State, points};
 use crate::config::moment;
-use crate::journal::{Direction, Query, Slice, timeline};
+use crate::journal::{Direction, Pager, Query, Slice, timeline};
+use crate::model;
 use crate::model::csv::CsvWriter;
 use crate::model::message::{self, time_text};
-use crate::model::{self, Event};
 
 const MAX_LIMIT: usize = 100_000;
 /// A reply ends after so many reads, and links to the rest.
@@ -67,21 +67,6 @@ impl Asked {
     }
 }
 
-async fn collect<T, F>(mut query: Query, read: impl Fn(Query) -> F) -> Result<Slice<T>, Problem>
-where
-    F: Future<Output = Result<Slice<T>, String>>,
-{
-    let mut all = Slice { items: Vec::new(), rest: Some(query.span.clone()) };
-    for _ in 0..MAX_READS {
-        let Some(span) = all.rest.clone().filter(|_| query.limit > 0) else { break };
-        let slice = read(Query { span, ..query }).await.map_err(Problem::unavailable)?;
-        query.limit = query.limit.saturating_sub(slice.items.len());
-        all.items.extend(slice.items);
-        all.rest = slice.rest;
-    }
-    Ok(all)
-}
-
 fn link_to(rest: Option<Range<Timestamp>>, uri: &Uri, mut response: Response) -> Response {
     let kept = uri
         .query()
@@ -122,12 +107,14 @@ pub async fn values(
     let (mut records, from_journal) = (Vec::new(), |query| journal.values(device.as_str().into(), name.clone(), query));
     if asked.before {
         let query = Query { span: Timestamp::MIN..span.start, direction: Direction::Backward, limit: 1 };
-        records.extend(collect(query, from_journal).await?.items.into_iter().next());
+        records.extend(Pager::collect(query, MAX_READS, from_journal).await?.items.into_iter().next());
     }
     let query = Query { span, direction: Direction::Forward, limit: asked.limit(10_000) };
     let slice = match served.filter(|_| asked.archive != Some(false)) {
-        Some((point, device)) => collect(query, |query| timeline::values(journal, &device, &point, query)).await?,
-        None => collect(query, from_journal).await?,
+        Some((point, device)) => {
+            Pager::collect(query, MAX_READS, |query| timeline::values(journal, &device, &point, query)).await?
+        }
+        None => Pager::collect(query, MAX_READS, from_journal).await?,
     };
     records.extend(slice.items);
     let response = if asked.format == Format::Csv {
@@ -153,19 +140,18 @@ pub async fn events(
         served => Some(served?),
     };
     let span = asked.span(|_| Timestamp::MIN)?;
-    let from_journal = |query| journal.events(vec![device.as_str().into()], query);
+    let from_journal = |query| journal.events(device.as_str().into(), query);
     let forward = Query { span: span.clone(), direction: Direction::Forward, limit: asked.limit(10_000) };
-    let (events, rest): (Vec<Event>, _) = if asked.from.is_empty() {
-        // The newest come from the journal alone, so that a list which is often refreshed never troubles the device.
-        let newest =
-            collect(Query { span, direction: Direction::Backward, limit: asked.limit(100) }, from_journal).await?;
-        (newest.items.into_iter().rev().map(|(_, event)| event).collect(), None)
+    let Slice { items: events, rest } = if asked.from.is_empty() {
+        // The newest events come from the journal alone, so that refreshing a list puts no load on the device.
+        let newest = Query { span, direction: Direction::Backward, limit: asked.limit(100) };
+        let newest = Pager::collect(newest, MAX_READS, from_journal).await?;
+        Slice { items: newest.items.into_iter().rev().collect(), rest: None }
     } else if asked.archive == Some(false) || served.is_none() {
-        let slice = collect(forward, from_journal).await?;
-        (slice.items.into_iter().map(|(_, event)| event).collect(), slice.rest)
+        Pager::collect(forward, MAX_READS, from_journal).await?
     } else {
-        let slice = collect(forward, |query| timeline::events(journal, served.as_slice(), query)).await?;
-        (slice.items.into_iter().map(|(_, event)| event).collect(), slice.rest)
+        let merged = |query| timeline::events(journal, served.as_slice(), query);
+        Pager::collect(forward, MAX_READS, merged).await?.without_keys()
     };
     let response = if asked.format == Format::Csv {
         csv(&format!("{device} events"), &asked, |writer| {

@@ -9,6 +9,7 @@ use axum::http::{HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use serde::de::DeserializeOwned;
 
+use crate::journal::ReadError;
 use crate::model::CommandErrorKind;
 use crate::model::message::Object;
 
@@ -47,6 +48,12 @@ impl Problem {
 
     pub fn unauthorised(message: impl Into<String>, challenges: bool) -> Self {
         Self { challenges, ..Self::new(StatusCode::UNAUTHORIZED, "denied", message) }
+    }
+}
+
+impl From<ReadError> for Problem {
+    fn from(error: ReadError) -> Self {
+        Self::unavailable(error.to_string())
     }
 }
 

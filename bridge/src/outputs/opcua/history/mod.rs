@@ -2,8 +2,8 @@
 
 pub mod capabilities;
 mod filter;
+mod period;
 mod values;
-mod walk;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -22,13 +22,13 @@ use tokio_util::task::AbortOnDropHandle;
 use tracing::warn;
 
 use self::filter::Filter;
+use self::period::Period;
 use self::values::Series;
-use self::walk::{Period, Walk};
 use super::convert;
 use super::events::Occurrence;
 use super::node::{Kind, Node, Nodes};
 use crate::hub::Device;
-use crate::journal::{Journal, timeline};
+use crate::journal::{Journal, PageLimit, Pager, ReadError, timeline};
 use crate::model::Event;
 
 /// The most values or events in a page of one node, and in the pages of one response.
@@ -52,18 +52,11 @@ struct Bookmark<T> {
     progress: T,
 }
 
-/// How much one node of a request may take.
-#[derive(Clone, Copy)]
-struct Allowance {
-    items: usize,
-    until: Instant,
-}
-
-impl Allowance {
-    fn new(asked: u32, nodes: usize) -> Self {
-        let most = (MAX_RESPONSE / nodes.max(1)).clamp(1, MAX_PAGE);
-        Self { items: if asked == 0 { most } else { most.min(asked as usize) }, until: Instant::now() + PATIENCE }
-    }
+/// How much one of a request's `nodes` may take.
+fn page_limit(requested: u32, nodes: usize) -> PageLimit {
+    let most = (MAX_RESPONSE / nodes.max(1)).clamp(1, MAX_PAGE);
+    let items = if requested == 0 { most } else { most.min(requested as usize) };
+    PageLimit { items, deadline: Instant::now() + PATIENCE }
 }
 
 impl History {
@@ -85,10 +78,10 @@ impl History {
             self.journal.flush().await;
         }
         let asked = if details.num_values_per_node == 0 { USUAL_VALUES } else { details.num_values_per_node };
-        let allowance = Allowance::new(asked, nodes.len());
+        let limit = page_limit(asked, nodes.len());
         let start = values::Progress::new(&period, details.return_bounds);
         join_all(nodes.iter_mut().map(|node| async {
-            let outcome = self.values_of(node, &start, allowance).await;
+            let outcome = self.values_of(node, &start, limit).await;
             node.set_status(outcome.unwrap_or_else(|status| status));
         }))
         .await;
@@ -99,7 +92,7 @@ impl History {
         &self,
         node: &mut HistoryNode,
         start: &values::Progress,
-        allowance: Allowance,
+        limit: PageLimit,
     ) -> Result<StatusCode, StatusCode> {
         let Node { device, kind: Kind::Point(entry) } = self.nodes.find(node.node_id())? else {
             return Err(StatusCode::BadHistoryOperationUnsupported);
@@ -109,8 +102,8 @@ impl History {
         }
         let mut progress = resume(node, start)?;
         let series = Series { history: self, device, point: entry.point, range: node.index_range() };
-        let values = series.page(&mut progress, allowance).await.map_err(|cause| unavailable(node, &cause))?;
-        let status = pause(node, (!progress.is_over()).then_some(progress), values.len());
+        let values = series.page(&mut progress, limit).await.map_err(|error| unavailable(node, &error))?;
+        let status = pause(node, (!progress.is_finished()).then_some(progress), values.len());
         node.set_result(HistoryData { data_values: Some(values) });
         Ok(status)
     }
@@ -126,10 +119,10 @@ impl History {
             let occurrence = Occurrence::new(device, event, convert::date_time(event.time));
             filter.apply(&occurrence, context.get_type_tree_for_user().get())
         };
-        let allowance = Allowance::new(details.num_values_per_node, nodes.len());
-        let start = Walk::new(&Period::new(details.start_time, details.end_time));
+        let limit = page_limit(details.num_values_per_node, nodes.len());
+        let start = Period::new(details.start_time, details.end_time).pager();
         join_all(nodes.iter_mut().map(|node| async {
-            let outcome = self.events_of(node, &start, allowance, &choose).await;
+            let outcome = self.events_of(node, &start, limit, &choose).await;
             node.set_status(outcome.unwrap_or_else(|status| status));
         }))
         .await;
@@ -139,8 +132,8 @@ impl History {
     async fn events_of(
         &self,
         node: &mut HistoryNode,
-        start: &Walk,
-        allowance: Allowance,
+        start: &Pager,
+        limit: PageLimit,
         choose: impl Fn(&(Arc<Device>, Event)) -> Option<HistoryEventFieldList>,
     ) -> Result<StatusCode, StatusCode> {
         let devices = if *node.node_id() == ObjectId::Server {
@@ -153,18 +146,20 @@ impl History {
             let (journal, devices) = (self.journal.clone(), devices.clone());
             self.other_shards(async move { timeline::events(&journal, &devices, query).await })
         };
-        let mut walk = resume(node, start)?;
-        let events = walk.take(allowance, read, choose).await.map_err(|cause| unavailable(node, &cause))?;
-        let status = pause(node, (!walk.is_over()).then_some(walk), events.len());
+        let mut pager = resume(node, start)?;
+        let events = pager.next_page(limit, read, choose).await.map_err(|error| unavailable(node, &error))?;
+        let status = pause(node, (!pager.is_finished()).then_some(pager), events.len());
         node.set_result(HistoryEvent { events: Some(events) });
         Ok(status)
     }
 
     async fn other_shards<T: Send + 'static>(
         &self,
-        work: impl Future<Output = Result<T, String>> + Send + 'static,
-    ) -> Result<T, String> {
-        AbortOnDropHandle::new(self.drivers.spawn(work)).await.map_err(|error| error.to_string())?
+        work: impl Future<Output = Result<T, ReadError>> + Send + 'static,
+    ) -> Result<T, ReadError> {
+        AbortOnDropHandle::new(self.drivers.spawn(work))
+            .await
+            .map_err(|error| ReadError::Unavailable(error.to_string()))?
     }
 }
 
@@ -183,7 +178,7 @@ fn pause<T: Send + Sync + 'static>(node: &mut HistoryNode, more: Option<T>, coun
     status
 }
 
-fn unavailable(node: &HistoryNode, cause: &str) -> StatusCode {
-    warn!("OPC UA: cannot read the history of {:?}: {cause:?}", node.node_id().to_string());
+fn unavailable(node: &HistoryNode, error: &ReadError) -> StatusCode {
+    warn!("OPC UA: cannot read the history of {:?}: {:?}", node.node_id().to_string(), error.to_string());
     StatusCode::BadDataUnavailable
 }

@@ -6,11 +6,10 @@ use std::sync::Arc;
 use jiff::{SignedDuration, Timestamp};
 use opcua::types::{DataValue, NumericRange, StatusCode};
 
-use super::walk::{Period, Walk};
-use super::{Allowance, History};
+use super::History;
+use super::period::Period;
 use crate::hub::Device;
-use crate::journal::timeline::{self, just_after};
-use crate::journal::{Direction, Query, Slice};
+use crate::journal::{Direction, PageLimit, Pager, Query, ReadError, Slice, just_after, timeline};
 use crate::model::{Point, Record};
 use crate::outputs::opcua::{attributes, convert};
 
@@ -20,7 +19,7 @@ const BOUND_SEARCH: usize = 8;
 #[derive(Clone)]
 pub struct Progress {
     period: Period,
-    walk: Walk,
+    pager: Pager,
     owes_first_bound: bool,
     owes_last_bound: bool,
     /// The time of the last value so far.
@@ -29,12 +28,17 @@ pub struct Progress {
 
 impl Progress {
     pub fn new(period: &Period, with_bounds: bool) -> Self {
-        let (walk, period) = (Walk::new(period), period.clone());
-        Self { period, walk, owes_first_bound: with_bounds, owes_last_bound: with_bounds, reached: None }
+        Self {
+            period: period.clone(),
+            pager: period.pager(),
+            owes_first_bound: with_bounds,
+            owes_last_bound: with_bounds,
+            reached: None,
+        }
     }
 
-    pub fn is_over(&self) -> bool {
-        self.walk.is_over() && !self.owes_last_bound
+    pub fn is_finished(&self) -> bool {
+        self.pager.is_finished() && !self.owes_last_bound
     }
 }
 
@@ -47,21 +51,22 @@ pub struct Series<'a> {
 }
 
 impl Series<'_> {
-    pub async fn page(&self, progress: &mut Progress, allowance: Allowance) -> Result<Vec<DataValue>, String> {
+    pub async fn page(&self, progress: &mut Progress, limit: PageLimit) -> Result<Vec<DataValue>, ReadError> {
         let mut page = Vec::new();
         if std::mem::take(&mut progress.owes_first_bound) {
             page.extend(self.first_bound(&progress.period).await);
         }
-        let room = Allowance { items: allowance.items - page.len(), ..allowance };
-        page.extend(progress.walk.take(room, |query| self.read(query), |record| Some(self.data_value(record))).await?);
+        let room = PageLimit { items: limit.items - page.len(), ..limit };
+        let convert = |record: &Record| Some(self.data_value(record));
+        page.extend(progress.pager.next_page(room, |query| self.read(query), convert).await?);
         progress.reached = page.last().and_then(|last| convert::timestamp(last.source_timestamp?)).or(progress.reached);
-        if progress.walk.is_over() && page.len() < allowance.items && std::mem::take(&mut progress.owes_last_bound) {
+        if progress.pager.is_finished() && page.len() < limit.items && std::mem::take(&mut progress.owes_last_bound) {
             page.extend(self.last_bound(progress).await);
         }
         Ok(page)
     }
 
-    async fn read(&self, query: Query) -> Result<Slice<Record>, String> {
+    async fn read(&self, query: Query) -> Result<Slice<Record>, ReadError> {
         let (journal, device, point) = (self.history.journal.clone(), self.device.clone(), self.point.clone());
         self.history.other_shards(async move { timeline::values(&journal, &device, &point, query).await }).await
     }
@@ -93,16 +98,9 @@ impl Series<'_> {
         Some(found.map_or_else(|status| null(status, to), |record| self.data_value(&record)))
     }
 
-    async fn nearest(&self, mut span: Range<Timestamp>, direction: Direction) -> Result<Record, StatusCode> {
-        for _ in 0..BOUND_SEARCH {
-            let slice = self.read(Query { span, direction, limit: 1 }).await;
-            let Slice { items, rest } = slice.map_err(|_| StatusCode::BadDataUnavailable)?;
-            if let Some(record) = items.into_iter().next() {
-                return Ok(record);
-            }
-            span = rest.ok_or(StatusCode::BadBoundNotFound)?;
-        }
-        Err(StatusCode::BadBoundNotFound)
+    async fn nearest(&self, span: Range<Timestamp>, direction: Direction) -> Result<Record, StatusCode> {
+        let slice = Pager::collect(Query { span, direction, limit: 1 }, BOUND_SEARCH, |query| self.read(query)).await;
+        slice.map_err(|_| StatusCode::BadDataUnavailable)?.items.into_iter().next().ok_or(StatusCode::BadBoundNotFound)
     }
 
     fn data_value(&self, Record { point, sample, .. }: &Record) -> DataValue {
