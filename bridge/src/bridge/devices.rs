@@ -129,7 +129,7 @@ impl DeviceManager {
 
 async fn serve(pending: PendingDevice, journal: Journal, cancel: CancellationToken) {
     let PendingDevice { config, device, commands, driver: mut kept_driver, has_history } = pending;
-    let recall = OptionFuture::from(has_history.then(|| journal.recall_points(&device)));
+    let recall = OptionFuture::from(has_history.then(|| journal.restore_points(&device)));
     let drive = async {
         let driver = match kept_driver.clone() {
             Some(driver) => driver,

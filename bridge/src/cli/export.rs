@@ -90,11 +90,9 @@ pub async fn export(options: Options) -> Result<(), CliError> {
 impl Options {
     fn open(&self) -> Result<Box<dyn Write>, CliError> {
         let Some(path) = &self.output else { return Ok(Box::new(io::stdout())) };
-        // Never over an old file: it may hold the first half of this very export.
-        let file = File::create_new(path);
-        Ok(Box::new(
-            file.map_err(|error| CliError::Usage(format!("{}: {error}. Give --output a new file", path.display())))?,
-        ))
+        // An existing file is never overwritten: it may hold the first part of this export.
+        let usage = |error| CliError::Usage(format!("{}: {error}. Give --output a new file", path.display()));
+        Ok(Box::new(File::create_new(path).map_err(usage)?))
     }
 }
 
@@ -120,7 +118,7 @@ async fn choose(archive: &dyn Archive, patterns: &[String]) -> Result<Vec<Arc<Po
     Ok(points)
 }
 
-/// Writes whole pages only, so that whatever stops it, the rest starts at a known moment.
+/// Writes whole pages only, so that an interrupted export can be resumed from a known time.
 async fn copy<T>(
     span: Range<Timestamp>,
     read: impl AsyncFn(Range<Timestamp>) -> Result<Page<T>, ArchiveError>,
@@ -128,7 +126,10 @@ async fn copy<T>(
 ) -> Result<(), CliError> {
     let mut stop = std::pin::pin!(signals::stop_requested()?);
     let seconds_to = |moment: Timestamp| moment.duration_since(span.start).as_secs().unsigned_abs();
-    let (bar, mut from, mut rows, mut failures) = (progress_bar(seconds_to(span.end)), span.start, 0, 0);
+    let bar = progress_bar(seconds_to(span.end));
+    let mut from = span.start;
+    let mut rows = 0;
+    let mut failures = 0;
     let stopped = |cause: &str, from| {
         bar.abandon();
         CliError::Failed(format!(
@@ -144,7 +145,9 @@ async fn copy<T>(
         match page {
             Ok(page) => {
                 bar.suspend(|| write(&page.items))?;
-                (from, rows, failures) = (page.resume.unwrap_or(span.end), rows + page.items.len(), 0);
+                from = page.resume.unwrap_or(span.end);
+                rows += page.items.len();
+                failures = 0;
                 bar.set_position(seconds_to(from));
                 bar.set_message(format!("{rows} rows"));
             }
@@ -159,7 +162,7 @@ async fn copy<T>(
     Ok(())
 }
 
-/// It shows only if the standard error is a terminal.
+/// The bar is shown only if the standard error is a terminal.
 fn progress_bar(length: u64) -> ProgressBar {
     let style = ProgressStyle::with_template("{wide_bar} {percent}%  {msg}, {eta} left");
     ProgressBar::new(length).with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()))

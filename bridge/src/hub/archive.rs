@@ -1,4 +1,4 @@
-//! A device's own memory, as `export` and history reads see it.
+//! A device's archive and event log, as `export` and history reads see it.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -9,7 +9,7 @@ use jiff::Timestamp;
 
 use crate::model::{Event, Point, Record};
 
-/// The start of a span: all that lies before `resume`, oldest first. It may be empty though more follows.
+/// The items of a span that are before `resume`, oldest first. It may be empty although more follow.
 #[derive(Debug)]
 pub struct Page<T> {
     pub items: Vec<T>,
@@ -31,9 +31,9 @@ pub enum ArchiveError {
     Unavailable(String),
 }
 
-/// Each call does a bounded amount of work, beside the live polling. An error names its cause and cure.
+/// Each call does a bounded amount of work, while live polling goes on. An error names its cause and remedy.
 ///
-/// A span, however wide, only costs what the device has in it, as far as the protocol can tell that.
+/// The cost of a span depends on the records in it and not on its width, as far as the protocol allows.
 #[async_trait]
 pub trait Archive: Send + Sync {
     /// The points that have a history in the device. Call it after a poll.
@@ -46,7 +46,7 @@ pub trait Archive: Send + Sync {
         false
     }
 
-    /// The records whose time is in `span`, one a `step`. The default step is the one that the device is configured with.
+    /// The records whose time is in `span`, one per `step`. The default is the device's configured step.
     async fn values(
         &self,
         _points: &[Arc<Point>],

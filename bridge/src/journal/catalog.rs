@@ -88,25 +88,15 @@ impl DeviceCatalog {
         }
         let series = self.free_slot(db, ids)?;
         let is_periodic = point.cadence == Cadence::Periodic;
-        db.prepare_cached("INSERT INTO series VALUES (?, ?, ?, ?, ?, ?, ?, 0)")?.execute(params![
-            series.0,
-            self.device,
-            point.name,
-            type_name,
-            unit,
-            point.label,
-            is_periodic
-        ])?;
+        let row = params![series.0, self.device, point.name, type_name, unit, point.label, is_periodic];
+        db.prepare_cached("INSERT INTO series VALUES (?, ?, ?, ?, ?, ?, ?, 0)")?.execute(row)?;
         Ok(series)
     }
 
     fn free_slot(&mut self, db: &Connection, ids: &mut Ids) -> Result<Series> {
+        const SELECT: &str = "SELECT max(id) FROM series WHERE device = ?";
         let newest = match self.newest {
-            None => db
-                .query_row("SELECT max(id) FROM series WHERE device = ?", [&self.device], |row| {
-                    row.get::<_, Option<_>>(0)
-                })?
-                .map(Series),
+            None => db.query_row(SELECT, [&self.device], |row| row.get::<_, Option<_>>(0))?.map(Series),
             known => known,
         };
         let series = match newest.filter(|newest| newest.slot() < u8::MAX) {

@@ -39,18 +39,18 @@ fn scan(db: &Connection, device: &str, builder: &mut SliceBuilder<Event>) -> Res
     Ok(())
 }
 
-/// `None` if it is damaged. JSON does not tell a whole number from an integer: the event's type does.
+/// `None` if it is damaged. JSON does not distinguish a whole `Number` from an `Integer`; the event's type does.
 pub fn event_of(row: &Row) -> Result<Option<Event>> {
     let data = row.get_ref("data")?.as_bytes()?;
-    let is_whole = i64::from(crc32fast::hash(data)) == row.get::<_, i64>("crc")?;
-    Ok(serde_json::from_slice(data).ok().filter(|_| is_whole).and_then(parse))
+    let is_intact = i64::from(crc32fast::hash(data)) == row.get::<_, i64>("crc")?;
+    Ok(serde_json::from_slice(data).ok().filter(|_| is_intact).and_then(parse))
 }
 
-fn parse(mut message: Map<String, Json>) -> Option<Event> {
-    let mut text = |key| if let Some(Json::String(text)) = message.remove(key) { Some(text) } else { None };
-    let (id, time, kind, words) = (text("id")?, text("time")?.parse().ok()?, text("type")?.into(), text("message")?);
-    let severity = message.remove("severity")?.as_u64()?.try_into().ok()?;
-    let late = message.remove("late").is_some();
+fn parse(mut json: Map<String, Json>) -> Option<Event> {
+    let mut text = |key| if let Some(Json::String(text)) = json.remove(key) { Some(text) } else { None };
+    let (id, time, kind, message) = (text("id")?, text("time")?.parse().ok()?, text("type")?.into(), text("message")?);
+    let severity = json.remove("severity")?.as_u64()?.try_into().ok()?;
+    let late = json.remove("late").is_some();
     let field = |(name, value): (String, Json)| {
         let value = match value {
             Json::Bool(boolean) => boolean.into(),
@@ -59,13 +59,5 @@ fn parse(mut message: Map<String, Json>) -> Option<Event> {
         };
         Some((name.into(), value))
     };
-    Some(Event {
-        id,
-        time,
-        kind,
-        severity,
-        message: words,
-        fields: message.into_iter().filter_map(field).collect(),
-        late,
-    })
+    Some(Event { id, time, kind, severity, message, fields: json.into_iter().filter_map(field).collect(), late })
 }

@@ -1,4 +1,4 @@
-//! The journal's file: who may have it, which versions can be opened, and what happens to a damaged one.
+//! The journal's file: its lock, its version, and recovery from damage.
 
 use std::fs::{self, File, TryLockError};
 use std::io::{self, Read};
@@ -17,7 +17,7 @@ const MAX_CHECKED_BYTES: u64 = 64 << 20;
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error("another bridge is using this folder: stop it, or give each its own `data_dir`")]
-    Taken,
+    Locked,
     #[error(
         "it has version {0}, and this release reads up to {VERSION}: run a newer release, or set another `data_dir`"
     )]
@@ -65,7 +65,7 @@ impl Folder {
         match db.pragma_query_value(None, "user_version", |row| row.get(0))? {
             0 => {
                 db.execute_batch("PRAGMA auto_vacuum = INCREMENTAL; PRAGMA journal_mode = WAL")?;
-                create(&db).map_err(foreign)?;
+                create(&db).map_err(schema_error)?;
             }
             VERSION => check(&db, size)?,
             newer => return Err(Error::TooNew(newer)),
@@ -90,13 +90,13 @@ impl Folder {
             let lock =
                 File::open(&path).or_else(|_| File::options().create(true).truncate(false).write(true).open(&path))?;
             lock.try_lock()
-                .map_err(|error| if let TryLockError::Error(error) = error { error.into() } else { Error::Taken })?;
+                .map_err(|error| if let TryLockError::Error(error) = error { error.into() } else { Error::Locked })?;
             self.lock = Some(lock);
         }
         Ok(())
     }
 
-    /// Gives the file's size. SQLite, asked first, would throw away the log of a file that it cannot read.
+    /// Returns the file's size. This runs before SQLite, which would delete the log of a file that it cannot read.
     fn check_header(&self) -> Result<u64, Error> {
         let mut file = match File::open(self.file()) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(0),
@@ -114,7 +114,7 @@ impl Folder {
         }
     }
 
-    /// Moves the journal, which must be closed, into a new folder beside it, and gives that folder.
+    /// Moves the journal, which must be closed, into a new folder beside it, and returns that folder.
     pub fn set_aside(&self) -> io::Result<PathBuf> {
         let aside = self.path.join(jiff::Timestamp::now().strftime("damaged-%Y%m%dT%H%M%S%.3fZ").to_string());
         fs::create_dir(&aside)?;
@@ -143,7 +143,7 @@ fn create(db: &Connection) -> rusqlite::Result<()> {
 }
 
 /// An error in our own SQL means that the file's tables are not ours.
-fn foreign(error: rusqlite::Error) -> Error {
+fn schema_error(error: rusqlite::Error) -> Error {
     match error.sqlite_error_code() {
         None | Some(ErrorCode::Unknown) => Error::Damaged(error.to_string()),
         _ => error.into(),
@@ -152,10 +152,10 @@ fn foreign(error: rusqlite::Error) -> Error {
 
 fn check(db: &Connection, size: u64) -> Result<(), Error> {
     let probe = "SELECT b.span, s.gone, c.data, e.data, o.lane, k.value FROM blocks b, series s, chunks c, events e, owed o, cursors k";
-    db.prepare(probe).map_err(foreign)?;
+    db.prepare(probe).map_err(schema_error)?;
     if size > MAX_CHECKED_BYTES {
         return Ok(());
     }
-    let verdict: String = db.query_row("PRAGMA quick_check(1)", [], |row| row.get(0)).map_err(foreign)?;
-    if verdict == "ok" { Ok(()) } else { Err(Error::Damaged(verdict.replace('\n', " "))) }
+    let report: String = db.query_row("PRAGMA quick_check(1)", [], |row| row.get(0)).map_err(schema_error)?;
+    if report == "ok" { Ok(()) } else { Err(Error::Damaged(report.replace('\n', " "))) }
 }

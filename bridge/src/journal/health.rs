@@ -1,5 +1,7 @@
 //! What is wrong with the journal, and what it has dropped.
 
+use std::collections::BTreeMap;
+use std::sync::atomic::AtomicUsize;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -9,7 +11,7 @@ use tracing::{info, warn};
 /// A full journal drops something with nearly every write, so the log sums the drops up.
 const REPORT_EVERY: Duration = Duration::from_secs(60);
 
-/// Counts of samples and events. The unconfirmed ones never reached the broker, as far as it has told us.
+/// Counts of samples and events. The unconfirmed ones were dropped before the broker acknowledged them.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize)]
 pub struct Dropped {
     pub values: u64,
@@ -19,6 +21,10 @@ pub struct Dropped {
 }
 
 impl Dropped {
+    pub(super) fn unacked(values: usize, events: usize) -> Self {
+        Self { unconfirmed_values: values as u64, unconfirmed_events: events as u64, ..Self::default() }
+    }
+
     fn add(&mut self, more: Self) {
         self.values += more.values;
         self.events += more.events;
@@ -37,16 +43,15 @@ pub struct Health {
 }
 
 #[derive(Default)]
-pub struct Monitor(Mutex<State>);
-
-#[derive(Default)]
-struct State {
-    health: Health,
-    /// By cause: the drops that the log does not have yet, and when it last had some.
-    unreported: Vec<(Cause, Dropped, Option<Instant>)>,
+pub struct Monitor {
+    health: Mutex<Health>,
+    /// By cause: the drops that are not logged yet, and when some were last logged.
+    unreported: Mutex<BTreeMap<Cause, (Dropped, Option<Instant>)>>,
+    /// The samples and events that wait for the journal's thread.
+    pub queued: AtomicUsize,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Cause {
     Limits,
     TooSlow,
@@ -55,27 +60,22 @@ pub enum Cause {
 
 impl Monitor {
     pub fn health(&self) -> Health {
-        self.0.lock().health.clone()
+        self.health.lock().clone()
     }
 
-    /// Whether that is news.
+    /// Returns whether the problem has changed.
     pub fn set_problem(&self, problem: Option<String>) -> bool {
-        let old = std::mem::replace(&mut self.0.lock().health.problem, problem.clone());
-        old != problem
+        std::mem::replace(&mut self.health.lock().problem, problem.clone()) != problem
     }
 
     pub fn count(&self, cause: Cause, dropped: Dropped) {
-        let mut state = self.0.lock();
-        state.health.dropped.add(dropped);
-        match state.unreported.iter_mut().find(|(known, ..)| *known == cause) {
-            Some((_, sum, _)) => sum.add(dropped),
-            None => state.unreported.push((cause, dropped, None)),
-        }
+        self.health.lock().dropped.add(dropped);
+        self.unreported.lock().entry(cause).or_default().0.add(dropped);
     }
 
     /// Logs the drops that are due, or all of them.
     pub fn report(&self, all: bool) {
-        for (cause, sum, reported) in &mut self.0.lock().unreported {
+        for (cause, (sum, reported)) in self.unreported.lock().iter_mut() {
             if *sum == Dropped::default() || (!all && reported.is_some_and(|at| at.elapsed() < REPORT_EVERY)) {
                 continue;
             }

@@ -1,15 +1,16 @@
 //! Reading one point's values back.
 
+use std::ops::Range;
 use std::sync::Arc;
 
-use rusqlite::{Connection, Result, params};
+use rusqlite::{Connection, Result};
 
 use super::catalog::{POINT_COLUMNS, Series, point_of};
 use super::slice::{Query, Slice, SliceBuilder};
 use super::{Direction, Journal, ReadError, chunk};
 use crate::model::{Point, Record};
 
-/// One page reads about this many chunks of a series, since events wait meanwhile.
+/// One slice reads about this many chunks of a series, since a read delays the writing of events.
 const MAX_CHUNKS: usize = 4096;
 
 impl Journal {
@@ -54,24 +55,19 @@ fn scan(
         if is_forward { "ASC" } else { "DESC" }
     );
     let (mut select, mut load) = (db.prepare_cached(&sql)?, db.prepare_cached("SELECT data FROM chunks WHERE id = ?")?);
-    let (span, mut loaded) = (builder.span.clone(), 0);
-    let mut rows = select.query(params![
-        series.block(),
-        span.start.saturating_sub(widest),
-        span.end,
-        span.start,
-        chunk::slot_bit(series.slot())
-    ])?;
+    let Range { start, end } = builder.span;
+    let slots = chunk::slot_bit(series.slot());
+    let mut loaded = 0;
+    let mut rows = select.query([series.block(), start.saturating_sub(widest), end, start, slots])?;
     while let Some(row) = rows.next()? {
         let (id, first, last): (i64, i64, i64) = (row.get(0)?, row.get(1)?, row.get(2)?);
         if loaded == MAX_CHUNKS {
             builder.stop_after(first);
         }
-        let span = builder.span.clone();
-        if first >= span.end || first.saturating_add(widest) < span.start {
+        if first >= builder.span.end || first.saturating_add(widest) < builder.span.start {
             break;
         }
-        if last >= span.start {
+        if last >= builder.span.start {
             loaded += 1;
             let samples =
                 load.query_row([id], |row| Ok(chunk::read(row.get_ref(0)?.as_blob()?, |slot| slot == series.slot())))?;

@@ -6,7 +6,7 @@ use std::ops::Range;
 
 use rusqlite::{Connection, Result};
 
-/// One tick numbers the rows of one write, of which there are far fewer than this power of two.
+/// The low bits of an id count the rows of one write. The high bits are its tick.
 const ROW_BITS: u32 = 20;
 /// The year 2109. A clock that says more is wrong, and would use the ids up.
 const LAST_CLOCK_TICK: i64 = 1 << 42;
@@ -17,8 +17,8 @@ pub struct Ids {
 }
 
 impl Ids {
-    /// Goes on after every id that `db` has.
-    pub fn pass(&mut self, db: &Connection) -> Result<()> {
+    /// Continues after the highest id that `db` has.
+    pub fn skip_used(&mut self, db: &Connection) -> Result<()> {
         let highest =
             |table| db.query_row(&format!("SELECT coalesce(max(id), 0) FROM {table}"), [], |row| row.get::<_, i64>(0));
         let tick = (highest("chunks")?.max(highest("events")?) >> ROW_BITS).max(highest("blocks")?);

@@ -1,10 +1,9 @@
-//! What must outlive the process: history, events, what the broker has not confirmed, and the drivers' cursors.
+//! Persistent storage: history, events, the outboxes, and the drivers' cursors.
 //!
-//! One thread owns the database. The hub hands it every change and record, and a [`Journal`] asks it for them back.
+//! One thread owns the database. The hub sends it every change and record, and a [`Journal`] sends it queries.
 
 mod catalog;
 mod chunk;
-mod departed;
 mod error;
 mod events;
 mod file;
@@ -13,7 +12,8 @@ mod history;
 mod ids;
 mod outbox;
 mod pager;
-mod recall;
+mod removed;
+mod restore;
 mod retention;
 mod settings;
 mod slice;
@@ -39,7 +39,7 @@ pub use slice::{Direction, Query, Slice, just_after};
 use crate::hub::Hub;
 use health::Monitor;
 use storage::Storage;
-use writer::{Intake, Message, Writer};
+use writer::{Message, Sink, Writer};
 
 #[derive(Clone)]
 pub struct Journal {
@@ -49,16 +49,15 @@ pub struct Journal {
 }
 
 impl Journal {
-    /// Starts keeping all that happens in `hub`, and owing it to `outboxes`. It runs until [`Self::close`].
+    /// Starts storing all that happens in `hub`, and adding it to `outboxes`. It runs until [`Self::close`].
     pub fn open(settings: Settings, hub: &Arc<Hub>, outboxes: Vec<Outbox>) -> Result<Self, String> {
         let monitor = Arc::new(Monitor::default());
         let mut storage = Storage::open(settings, outboxes, monitor.clone())?;
-        let ((messages, queue), (announce, recorded)) = (mpsc::channel(), watch::channel(0));
-        let intake = Intake { messages: messages.clone(), waiting: Arc::default(), monitor: monitor.clone() };
-        let sealed = storage.ids.next_rows().end;
-        let writer = Writer::new(hub.clone(), storage, &intake, announce);
-        hub.attach_journal(intake, sealed);
-        let thread = std::thread::Builder::new().name("journal".into()).spawn(move || writer.run(&queue));
+        let (messages, receiver) = mpsc::channel();
+        let (announce, recorded) = watch::channel(0);
+        hub.attach_journal(Sink { messages: messages.clone(), monitor: monitor.clone() }, storage.ids.next_rows().end);
+        let writer = Writer::new(hub.clone(), storage, announce);
+        let thread = std::thread::Builder::new().name("journal".into()).spawn(move || writer.run(&receiver));
         thread.map_err(|error| format!("cannot start the journal: {error}"))?;
         Ok(Self { messages, monitor, recorded })
     }
@@ -69,19 +68,19 @@ impl Journal {
 
     /// Changes whenever events or records have been written, and closes when the journal does.
     ///
-    /// The number rises when the file is back after a failure.
+    /// The number rises when the file is writable again after a failure.
     pub fn recorded(&self) -> watch::Receiver<u64> {
         self.recorded.clone()
     }
 
-    /// Seals and writes all changes so far.
+    /// Takes a checkpoint, and writes all changes so far.
     pub async fn flush(&self) {
-        self.tell(Message::Flush).await;
+        self.send_and_wait(Message::Flush).await;
     }
 
-    /// Writes everything, and lets go of the folder.
+    /// Writes everything, and unlocks the folder.
     pub async fn close(&self) {
-        self.tell(Message::Close).await;
+        self.send_and_wait(Message::Close).await;
     }
 
     /// Ends when the journal's thread does.
@@ -90,7 +89,7 @@ impl Journal {
         while recorded.changed().await.is_ok() {}
     }
 
-    async fn tell(&self, message: fn(oneshot::Sender<()>) -> Message) {
+    async fn send_and_wait(&self, message: fn(oneshot::Sender<()>) -> Message) {
         let (done, is_done) = oneshot::channel();
         let _ = self.messages.send(message(done));
         let _ = is_done.await;

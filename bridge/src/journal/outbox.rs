@@ -1,4 +1,4 @@
-//! What a receiver has not confirmed yet.
+//! The outboxes: the rows that each receiver has not acknowledged yet.
 
 use std::collections::HashMap;
 use std::ops::Range;
@@ -9,7 +9,7 @@ use rusqlite::{Connection, OptionalExtension, Result};
 
 use super::catalog::{POINT_COLUMNS, Series, point_of};
 use super::health::{Cause, Monitor};
-use super::store::Confirmed;
+use super::store::Ack;
 use super::writer::Message;
 use super::{Dropped, Journal, ReadError, chunk, events};
 use crate::model::{Event, Point, Record};
@@ -25,22 +25,22 @@ pub enum Outbox {
 }
 
 impl Outbox {
-    pub(super) fn takes(self, lane: Queue) -> bool {
-        (self, lane) != (Self::Sparkplug, Queue::Events)
+    pub(super) fn takes(self, queue: Queue) -> bool {
+        (self, queue) != (Self::Sparkplug, Queue::Events)
     }
 }
 
-/// Each lane is delivered in its own order, so that an event never waits behind a day of values. The numbers are stored.
+/// Queues are delivered independently, so that an event never waits behind old values. The numbers are stored.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Queue {
     Events = 0,
-    /// Values from a device's own memory.
+    /// Values from a device's archive.
     Records = 1,
-    /// Live changes. A receiver that got them from its feed confirms them by their [`crate::hub::Checkpoint`].
+    /// Live changes. A receiver that got them from its feed acknowledges them by their [`crate::hub::Checkpoint`].
     Changes = 2,
 }
 
-/// What is confirmed as a whole.
+/// One event or one chunk of values, acknowledged as a whole.
 #[derive(Debug)]
 pub struct OutboxEntry {
     pub id: i64,
@@ -64,80 +64,81 @@ impl OutboxEntry {
 }
 
 impl Journal {
-    /// The oldest parcels among `ids` that are owed. Empty if there are none.
+    /// The oldest unacknowledged entries among `ids`. Empty if there are none.
     pub fn unacked(
         &self,
         outbox: Outbox,
-        lane: Queue,
+        queue: Queue,
         ids: Range<i64>,
     ) -> impl Future<Output = Result<Vec<OutboxEntry>, ReadError>> + use<> {
         let monitor = self.monitor.clone();
         self.read(move |dbs| {
-            let mut found = dbs.iter().map(|db| read_owed(db, outbox, lane, &ids, &monitor));
-            found.find(|parcels| !parcels.as_ref().is_ok_and(Vec::is_empty)).unwrap_or(Ok(Vec::new()))
+            let mut found = dbs.iter().map(|db| read_unacked(db, outbox, queue, &ids, &monitor));
+            found.find(|entries| !entries.as_ref().is_ok_and(Vec::is_empty)).unwrap_or(Ok(Vec::new()))
         })
     }
 
-    /// How many parcels each lane of each outbox owes.
+    /// The number of entries in each queue of each outbox.
     pub fn depths(&self) -> impl Future<Output = Result<Vec<(Outbox, Queue, i64)>, ReadError>> + use<> {
         self.read(|dbs| {
-            let lanes = [Outbox::Mqtt, Outbox::Sparkplug]
+            let queues = [Outbox::Mqtt, Outbox::Sparkplug]
                 .into_iter()
-                .flat_map(|outbox| [Queue::Events, Queue::Records, Queue::Changes].map(|lane| (outbox, lane)));
-            let depth = |(outbox, lane): (Outbox, Queue)| {
+                .flat_map(|outbox| [Queue::Events, Queue::Records, Queue::Changes].map(|queue| (outbox, queue)));
+            let depth = |(outbox, queue): (Outbox, Queue)| {
                 let count = |db: &&Connection| {
                     db.prepare_cached("SELECT count(*) FROM owed WHERE outbox = ? AND lane = ?")?
-                        .query_row([outbox as i64, lane as i64], |row| row.get::<_, i64>(0))
+                        .query_row([outbox as i64, queue as i64], |row| row.get::<_, i64>(0))
                 };
-                Ok((outbox, lane, dbs.iter().map(count).sum::<Result<_>>()?))
+                Ok((outbox, queue, dbs.iter().map(count).sum::<Result<_>>()?))
             };
-            lanes.filter(|(outbox, lane)| outbox.takes(*lane)).map(depth).collect()
+            queues.filter(|(outbox, queue)| outbox.takes(*queue)).map(depth).collect()
         })
     }
 
     /// Only an acknowledgement from the receiver is a reason to call this.
-    pub fn ack(&self, outbox: Outbox, lane: Queue, ids: Range<i64>) {
-        let _ = self.messages.send(Message::Confirm(Confirmed { outbox, lane, ids }));
+    pub fn ack(&self, outbox: Outbox, queue: Queue, ids: Range<i64>) {
+        let _ = self.messages.send(Message::Ack(Ack { outbox, queue, ids }));
     }
 }
 
-fn read_owed(
+fn read_unacked(
     db: &Connection,
     outbox: Outbox,
-    lane: Queue,
+    queue: Queue,
     ids: &Range<i64>,
     monitor: &Monitor,
 ) -> Result<Vec<OutboxEntry>> {
     let mut select =
         db.prepare_cached("SELECT id FROM owed WHERE outbox = ? AND lane = ? AND id >= ? AND id < ? ORDER BY id")?;
-    let mut rows = select.query([outbox as i64, lane as i64, ids.start, ids.end])?;
-    let (mut parcels, mut size, mut points) = (Vec::new(), 0, HashMap::new());
+    let mut rows = select.query([outbox as i64, queue as i64, ids.start, ids.end])?;
+    let mut entries = Vec::new();
+    let mut size = 0;
+    let mut points = HashMap::new();
     while size < READ_SIZE
         && let Some(row) = rows.next()?
     {
         let id = row.get(0)?;
-        let parcel =
-            if lane == Queue::Events { event(db, id) } else { values(db, id, &mut points) }.optional()?.flatten();
-        let parcel = parcel.unwrap_or_else(|| {
-            let (unconfirmed_events, unconfirmed_values) =
-                (u64::from(lane == Queue::Events), u64::from(lane != Queue::Events));
-            monitor.count(Cause::Damage, Dropped { unconfirmed_events, unconfirmed_values, ..Dropped::default() });
+        let entry =
+            if queue == Queue::Events { event(db, id) } else { values(db, id, &mut points) }.optional()?.flatten();
+        let entry = entry.unwrap_or_else(|| {
+            let lost = if queue == Queue::Events { Dropped::unacked(0, 1) } else { Dropped::unacked(1, 0) };
+            monitor.count(Cause::Damage, lost);
             OutboxEntry { id, device: "".into(), written: Timestamp::UNIX_EPOCH, content: Content::Values(Vec::new()) }
         });
-        size += parcel.count().max(1);
-        parcels.push(parcel);
+        size += entry.count().max(1);
+        entries.push(entry);
     }
-    Ok(parcels)
+    Ok(entries)
 }
 
-fn parcel(id: i64, row: &rusqlite::Row, content: Option<Content>) -> Result<Option<OutboxEntry>> {
+fn entry(id: i64, row: &rusqlite::Row, content: Option<Content>) -> Result<Option<OutboxEntry>> {
     let (device, written) = (row.get("device")?, Timestamp::from_millisecond(row.get("written")?).unwrap_or_default());
     Ok(content.map(|content| OutboxEntry { id, device, written, content }))
 }
 
 fn event(db: &Connection, id: i64) -> Result<Option<OutboxEntry>> {
     let mut select = db.prepare_cached("SELECT device, written, crc, data FROM events WHERE id = ?")?;
-    select.query_row([id], |row| parcel(id, row, events::event_of(row)?.map(Content::Event)))
+    select.query_row([id], |row| entry(id, row, events::event_of(row)?.map(Content::Event)))
 }
 
 fn values(db: &Connection, id: i64, points: &mut HashMap<i64, Arc<Point>>) -> Result<Option<OutboxEntry>> {
@@ -157,6 +158,6 @@ fn values(db: &Connection, id: i64, points: &mut HashMap<i64, Arc<Point>>) -> Re
             points.insert(series, point.clone());
             records.push(Record { point, sample, period });
         }
-        parcel(id, row, Some(Content::Values(records)))
+        entry(id, row, Some(Content::Values(records)))
     })
 }

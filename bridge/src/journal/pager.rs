@@ -68,7 +68,7 @@ impl Pager {
                 let is_skipped = skip.is_some_and(|(time, count)| time == item.time() && rank < count);
                 match if is_skipped { None } else { filter(item) } {
                     Some(_) if page.len() == limit.items => return true,
-                    kept => page.extend(kept),
+                    stored => page.extend(stored),
                 }
                 false
             });

@@ -1,6 +1,6 @@
 -- Version 1. Times are milliseconds since 1970, UTC. The ids of blocks, chunks and events rise in the order of writing.
 
--- Up to 256 series of one device. No chunk of it spans more than `span` from first to last.
+-- Up to 256 series of one device. `span` is the largest `last - first` of its chunks.
 CREATE TABLE blocks (
     id INTEGER PRIMARY KEY,
     device TEXT NOT NULL,
@@ -8,8 +8,8 @@ CREATE TABLE blocks (
 ) STRICT;
 CREATE INDEX blocks_by_device ON blocks (device);
 
--- A point under one type and unit. Its id is 256 times its block's, plus its slot there.
--- It is `periodic` if its values are the records of an archive.
+-- A point under one type and unit. Its id is 256 * block id + slot.
+-- It is `periodic` if its values are the records of an archive, and `gone` if the point has been removed.
 CREATE TABLE series (
     id INTEGER PRIMARY KEY,
     device TEXT NOT NULL,
@@ -22,7 +22,7 @@ CREATE TABLE series (
 ) STRICT;
 CREATE INDEX series_by_name ON series (device, name);
 
--- Samples of one block, in the encoding of chunk.rs. Bit n of `slots` is set if one is in a slot from 4n to 4n + 3.
+-- Samples of one block, in the encoding of chunk.rs. Bit n of `slots` is set if any is in slots 4n to 4n + 3.
 CREATE TABLE chunks (
     id INTEGER PRIMARY KEY,
     written INTEGER NOT NULL,
@@ -46,7 +46,8 @@ CREATE TABLE events (
 ) STRICT;
 CREATE INDEX events_by_time ON events (device, time);
 
--- The chunks and events that a receiver has not confirmed. The numbers of outboxes and lanes are in outbox.rs.
+-- The outboxes: the chunks and events that a receiver has not acknowledged.
+-- `outbox` and `lane` are the numbers of `Outbox` and `Queue` in outbox.rs.
 CREATE TABLE owed (
     outbox INTEGER NOT NULL,
     lane INTEGER NOT NULL,
@@ -55,7 +56,7 @@ CREATE TABLE owed (
 ) STRICT, WITHOUT ROWID;
 CREATE INDEX owed_by_id ON owed (id);
 
--- How far each driver has read its device's memory, as JSON of the driver's own.
+-- How far each driver has read its device's archive or event log. The driver defines the JSON in `value`.
 CREATE TABLE cursors (
     device TEXT NOT NULL,
     key TEXT NOT NULL,

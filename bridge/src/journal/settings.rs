@@ -6,11 +6,11 @@ use std::time::Duration;
 use crate::config::{ConfigError, Section, values};
 
 const DAY: Duration = Duration::from_hours(24);
-const SMALLEST: u64 = 1_000_000;
+const MIN_BYTES: u64 = 1_000_000;
 
 #[derive(Debug, Clone, PartialEq)]
 pub struct Settings {
-    /// With none, a small journal lives in memory.
+    /// With `None`, a small journal lives in memory.
     pub folder: Option<PathBuf>,
     pub max_age: Duration,
     pub max_bytes: u64,
@@ -20,7 +20,7 @@ impl Settings {
     pub fn read(section: &Section, data_dir: &Path) -> Result<Self, ConfigError> {
         section.allow(&["enabled", "max_age", "max_size"])?;
         let size = |text: &str| {
-            Some(values::size(text)?).filter(|&size| size >= SMALLEST).ok_or_else(|| "must be at least 1MB".into())
+            Some(values::size(text)?).filter(|&size| size >= MIN_BYTES).ok_or_else(|| "must be at least 1MB".into())
         };
         Ok(Self {
             folder: section.is_enabled()?.then(|| data_dir.to_owned()),

@@ -1,5 +1,6 @@
 //! Where writes go: to the file, or to memory while the file cannot take them.
 
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use rusqlite::Connection;
@@ -10,16 +11,16 @@ use super::file::{self, Error, Folder};
 use super::health::{Cause, Monitor};
 use super::ids::Ids;
 use super::retention::Retention;
-use super::store::{Confirmed, Job, Store};
+use super::store::{Ack, Job, Store};
 use super::{Dropped, Outbox, ReadError, Settings};
 use crate::net::Backoff;
 
 /// What the journal may hold in memory, when it is turned off or the disk has failed.
 const MEMORY_BYTES: u64 = 16 << 20;
-const LARGEST_LOG: u64 = 8 << 20;
-const LONGEST_PAUSE: Duration = Duration::from_secs(30);
-/// Past this many, confirmations that the disk has missed are forgotten. That costs repeats, and loses nothing.
-const MAX_MISSED: usize = 4096;
+const MAX_LOG_BYTES: u64 = 8 << 20;
+const MAX_BACKOFF: Duration = Duration::from_secs(30);
+/// The most acks that wait for a failed disk. Further ones are dropped, which causes duplicates but no loss.
+const MAX_MISSED_ACKS: usize = 4096;
 
 pub struct Storage {
     settings: Settings,
@@ -29,21 +30,30 @@ pub struct Storage {
     /// While there is a `memory` too, it is only read.
     disk: Option<Store>,
     memory: Option<Store>,
-    missed: Vec<Confirmed>,
+    missed_acks: Vec<Ack>,
     backoff: Backoff,
     pub retry_at: Option<Instant>,
-    monitor: std::sync::Arc<Monitor>,
+    pub monitor: Arc<Monitor>,
 }
 
 impl Storage {
-    /// Fails only where running on would do harm.
-    pub fn open(settings: Settings, outboxes: Vec<Outbox>, monitor: std::sync::Arc<Monitor>) -> Result<Self, String> {
-        let (folder, backoff) = (settings.folder.as_deref().map(Folder::new), Backoff::up_to(LONGEST_PAUSE));
-        let (ids, disk, memory, missed, retry_at) = Default::default();
-        let mut storage = Self { settings, outboxes, ids, folder, disk, memory, missed, backoff, retry_at, monitor };
+    /// Fails only if the folder is locked or the file is too new. After any other error, writes go to memory.
+    pub fn open(settings: Settings, outboxes: Vec<Outbox>, monitor: Arc<Monitor>) -> Result<Self, String> {
+        let mut storage = Self {
+            folder: settings.folder.as_deref().map(Folder::new),
+            settings,
+            outboxes,
+            ids: Ids::default(),
+            disk: None,
+            memory: None,
+            missed_acks: Vec::new(),
+            backoff: Backoff::up_to(MAX_BACKOFF),
+            retry_at: None,
+            monitor,
+        };
         match storage.open_disk() {
             Ok(()) => {}
-            Err(error @ (Error::Taken | Error::TooNew(_))) => return Err(format!("{}: {error}", storage.file())),
+            Err(error @ (Error::Locked | Error::TooNew(_))) => return Err(format!("{}: {error}", storage.file())),
             Err(error) => storage.fail(error),
         }
         Ok(storage)
@@ -55,17 +65,16 @@ impl Storage {
 
     fn open_disk(&mut self) -> Result<(), Error> {
         let Some(folder) = &mut self.folder else { return Ok(()) };
-        let log_bytes = (self.settings.max_bytes / 16).min(LARGEST_LOG);
+        let log_bytes = (self.settings.max_bytes / 16).min(MAX_LOG_BYTES);
         let db = match folder.open(log_bytes) {
             Err(Error::Damaged(cause)) => set_aside(folder, &cause).and_then(|()| folder.open(log_bytes))?,
             opened => opened?,
         };
-        self.ids.pass(&db)?;
-        // The log passes its size by the last transaction before it is written back.
-        let disk = self
-            .disk
-            .insert(Store::new(db, Retention::new(self.settings.max_age, self.settings.max_bytes - 2 * log_bytes)));
-        // Nobody will ever confirm what was owed to an output that is now turned off.
+        self.ids.skip_used(&db)?;
+        // The write-ahead log can exceed its size by one transaction, so twice its size is reserved.
+        let retention = Retention::new(self.settings.max_age, self.settings.max_bytes - 2 * log_bytes);
+        let disk = self.disk.insert(Store::new(db, retention));
+        // An output that is now turned off will never acknowledge its entries.
         let wanted: Vec<_> = self.outboxes.iter().map(|&outbox| (outbox as i64).to_string()).collect();
         disk.db.execute(&format!("DELETE FROM owed WHERE outbox NOT IN ({})", wanted.join(", ")), [])?;
         Ok(())
@@ -80,7 +89,7 @@ impl Storage {
         Ok((store, &self.outboxes, &mut self.ids))
     }
 
-    /// Turns to memory, or stays there.
+    /// Switches to memory, or stays there.
     fn fail(&mut self, error: Error) {
         if let Error::Damaged(cause) = &error
             && let (Some(disk), Some(folder)) = (self.disk.take(), &self.folder)
@@ -110,13 +119,15 @@ impl Storage {
                 storage.open_disk()?;
             }
             let (Some(disk), Some(memory)) = (&mut storage.disk, &storage.memory) else { return Ok(()) };
-            Ok(disk.absorb(memory, &storage.missed)?)
+            Ok(disk.copy_from(memory, &storage.missed_acks)?)
         };
         if let Err(error) = attempt(self) {
             return self.fail(error);
         }
-        (self.memory, self.missed, self.retry_at) = Default::default();
-        self.backoff = Backoff::up_to(LONGEST_PAUSE);
+        self.memory = None;
+        self.missed_acks = Vec::new();
+        self.retry_at = None;
+        self.backoff = Backoff::up_to(MAX_BACKOFF);
         self.monitor.set_problem(None);
         info!("{} is being written again", self.file());
     }
@@ -134,21 +145,21 @@ impl Storage {
             jobs.iter().for_each(|job| self.monitor.count(Cause::Damage, lost(job)));
         }
         if self.retry_at.is_some() {
-            jobs.iter().for_each(|job| self.note_missed(job));
+            jobs.iter().for_each(|job| self.note_missed_ack(job));
         }
     }
 
-    fn note_missed(&mut self, job: &Job) {
-        let Job::Confirm(new) = job else { return };
-        let adjoins = |old: &&mut Confirmed| {
-            (old.outbox, old.lane) == (new.outbox, new.lane)
+    fn note_missed_ack(&mut self, job: &Job) {
+        let Job::Ack(new) = job else { return };
+        let adjoins = |old: &&mut Ack| {
+            (old.outbox, old.queue) == (new.outbox, new.queue)
                 && old.ids.end >= new.ids.start
                 && new.ids.end >= old.ids.start
         };
-        if let Some(old) = self.missed.iter_mut().rev().find(adjoins) {
+        if let Some(old) = self.missed_acks.iter_mut().rev().find(adjoins) {
             old.ids = old.ids.start.min(new.ids.start)..old.ids.end.max(new.ids.end);
-        } else if self.missed.len() < MAX_MISSED {
-            self.missed.push(new.clone());
+        } else if self.missed_acks.len() < MAX_MISSED_ACKS {
+            self.missed_acks.push(new.clone());
         }
     }
 
@@ -156,7 +167,7 @@ impl Storage {
         self.active().is_ok_and(|(store, ..)| store.retention.is_full(&store.db).unwrap_or(false))
     }
 
-    /// One round of pruning. Gives whether another is due.
+    /// One round of pruning. Returns whether another is due.
     pub fn prune(&mut self) -> bool {
         match self.active().and_then(|(store, ..)| Ok(store.retention.prune(&mut store.db)?)) {
             Ok((dropped, has_more)) => {
@@ -203,10 +214,9 @@ fn set_aside(folder: &Folder, cause: &str) -> Result<(), Error> {
 }
 
 fn lost(job: &Job) -> Dropped {
-    let (values, events) = match job {
-        Job::Changes { batches, .. } => (batches.iter().map(|batch| batch.points.len()).sum(), 0),
-        Job::Records { records, .. } => (records.values.len(), records.events.len()),
-        Job::Confirm(_) | Job::Cleared(..) => (0, 0),
-    };
-    Dropped { unconfirmed_values: values as u64, unconfirmed_events: events as u64, ..Dropped::default() }
+    match job {
+        Job::Changes { batches, .. } => Dropped::unacked(batches.iter().map(|batch| batch.points.len()).sum(), 0),
+        Job::Records { records, .. } => Dropped::unacked(records.values.len(), records.events.len()),
+        Job::Ack(_) | Job::Cleared(..) => Dropped::default(),
+    }
 }

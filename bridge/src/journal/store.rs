@@ -25,15 +25,15 @@ pub enum Job {
         device: Arc<Device>,
         records: Records,
     },
-    Confirm(Confirmed),
-    /// A device, and points of it.
+    Ack(Ack),
+    /// A device, and those of its points that the broker no longer retains.
     Cleared(Arc<str>, Vec<Arc<str>>),
 }
 
 #[derive(Debug, Clone)]
-pub struct Confirmed {
+pub struct Ack {
     pub outbox: Outbox,
-    pub lane: Queue,
+    pub queue: Queue,
     pub ids: Range<i64>,
 }
 
@@ -49,16 +49,16 @@ impl Store {
         Self { db, retention, catalog: Catalog::default() }
     }
 
-    /// All or nothing. What is new is owed to each of `outboxes`.
+    /// All or nothing. New rows are added to each of `outboxes`.
     pub fn commit(&mut self, jobs: &[Job], outboxes: &[Outbox], ids: &mut Ids) -> Result<()> {
-        // After a failure, it would know series that were rolled back.
+        // The catalog is dropped on failure, since it would cache series that were rolled back.
         let mut catalog = std::mem::take(&mut self.catalog);
         let db = self.db.transaction()?;
         let written = model::now().as_millisecond();
-        let rows = |lane, ids: &Range<i64>| Rows {
+        let rows = |queue, ids: &Range<i64>| Rows {
             db: &db,
             outboxes,
-            lane,
+            queue,
             next_id: ids.start,
             written,
             open: BTreeMap::new(),
@@ -71,7 +71,7 @@ impl Store {
                 Job::Records { ids: row_ids, device, records } => {
                     write_records(rows(Queue::Events, row_ids), &mut catalog, ids, device.name(), records)?;
                 }
-                Job::Confirm(confirmed) => confirm(&db, &mut self.retention, confirmed)?,
+                Job::Ack(ack) => apply_ack(&db, &mut self.retention, ack)?,
                 Job::Cleared(device, points) => {
                     let mut update = db.prepare_cached("UPDATE series SET gone = 1 WHERE device = ? AND name = ?")?;
                     points.iter().try_for_each(|point| update.execute([device, point]).map(drop))?;
@@ -83,8 +83,8 @@ impl Store {
         Ok(())
     }
 
-    /// Copies all of `other` in, and applies the confirmations that this store has missed.
-    pub fn absorb(&mut self, other: &Self, missed: &[Confirmed]) -> Result<()> {
+    /// Copies all of `other` in, and applies the acks that this store has missed.
+    pub fn copy_from(&mut self, other: &Self, missed_acks: &[Ack]) -> Result<()> {
         let db = self.db.transaction()?;
         for table in ["blocks", "series", "chunks", "events", "owed", "cursors"] {
             let mut select = other.db.prepare(&format!("SELECT * FROM {table}"))?;
@@ -97,23 +97,20 @@ impl Store {
                 insert.execute(params_from_iter(values?))?;
             }
         }
-        missed.iter().try_for_each(|confirmed| confirm(&db, &mut self.retention, confirmed))?;
+        missed_acks.iter().try_for_each(|ack| apply_ack(&db, &mut self.retention, ack))?;
         // A write that changes nothing would not show whether the disk takes writes again.
-        db.pragma_update(
-            None,
-            "user_version",
-            db.pragma_query_value(None, "user_version", |row| row.get::<_, i64>(0))?,
-        )?;
+        let version: i64 = db.pragma_query_value(None, "user_version", |row| row.get(0))?;
+        db.pragma_update(None, "user_version", version)?;
         self.catalog = Catalog::default();
         db.commit()
     }
 }
 
-fn confirm(db: &Connection, retention: &mut Retention, Confirmed { outbox, lane, ids }: &Confirmed) -> Result<()> {
-    let key = params![*outbox as i64, *lane as i64, ids.start, ids.end];
+fn apply_ack(db: &Connection, retention: &mut Retention, Ack { outbox, queue, ids }: &Ack) -> Result<()> {
+    let key = params![*outbox as i64, *queue as i64, ids.start, ids.end];
     let first = "SELECT min(id) FROM owed WHERE outbox = ? AND lane = ? AND id >= ? AND id < ?";
     if let Some(first) = db.prepare_cached(first)?.query_row(key, |row| row.get(0))? {
-        retention.reconsider_from(first);
+        retention.note_acked(first);
         db.prepare_cached("DELETE FROM owed WHERE outbox = ? AND lane = ? AND id >= ? AND id < ?")?.execute(key)?;
     }
     Ok(())
@@ -144,17 +141,12 @@ fn write_records(
     for event in &records.events {
         let mut json = Vec::new();
         Object::new(&mut json).event(event);
-        let row = params![
-            rows.owe()?,
-            rows.written,
-            device,
-            event.time.as_millisecond(),
-            crc32fast::hash(&json),
-            String::from_utf8_lossy(&json)
-        ];
+        let id = rows.enqueue()?;
+        let data = String::from_utf8_lossy(&json);
+        let row = params![id, rows.written, device, event.time.as_millisecond(), crc32fast::hash(&json), data];
         db.prepare_cached("INSERT INTO events VALUES (?, ?, ?, ?, ?, ?)")?.execute(row)?;
     }
-    rows.lane = Queue::Records;
+    rows.queue = Queue::Records;
     let mut known = std::collections::HashMap::new();
     for record in &records.values {
         let series = match known.get(&Arc::as_ptr(&record.point)) {
@@ -174,7 +166,7 @@ fn write_records(
 struct Rows<'a> {
     db: &'a Connection,
     outboxes: &'a [Outbox],
-    lane: Queue,
+    queue: Queue,
     next_id: i64,
     written: i64,
     /// By block.
@@ -198,25 +190,21 @@ impl Rows<'_> {
     }
 
     fn insert(&mut self, block: i64, chunk: Chunk) -> Result<()> {
-        let (id, Chunk { count, first, last, slots, .. }) = (self.owe()?, &chunk);
-        let (count, first, last, slots) = (*count, *first, *last, *slots);
-        self.db
-            .prepare_cached("UPDATE blocks SET span = ?2 WHERE id = ?1 AND span < ?2")?
-            .execute([block, last - first])?;
+        let id = self.enqueue()?;
+        let Chunk { count, first, last, slots, .. } = chunk;
+        let mut widen = self.db.prepare_cached("UPDATE blocks SET span = ?2 WHERE id = ?1 AND span < ?2")?;
+        widen.execute([block, last - first])?;
         let row = params![id, self.written, count, block, first, last, slots, chunk.into_data()];
         self.db.prepare_cached("INSERT INTO chunks VALUES (?, ?, ?, ?, ?, ?, ?, ?)")?.execute(row).map(drop)
     }
 
-    /// The id of a new row, which every outbox is now owed.
-    fn owe(&mut self) -> Result<i64> {
+    /// Allocates the id of a new row, and adds it to the outboxes.
+    fn enqueue(&mut self) -> Result<i64> {
         let id = self.next_id;
         self.next_id += 1;
-        for &outbox in self.outboxes.iter().filter(|outbox| outbox.takes(self.lane)) {
-            self.db.prepare_cached("INSERT INTO owed VALUES (?, ?, ?)")?.execute([
-                outbox as i64,
-                self.lane as i64,
-                id,
-            ])?;
+        for &outbox in self.outboxes.iter().filter(|outbox| outbox.takes(self.queue)) {
+            let row = [outbox as i64, self.queue as i64, id];
+            self.db.prepare_cached("INSERT INTO owed VALUES (?, ?, ?)")?.execute(row)?;
         }
         Ok(id)
     }

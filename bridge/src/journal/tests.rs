@@ -86,19 +86,19 @@ impl Plant {
         self.journal.events("plant".into(), query).await.unwrap().items
     }
 
-    async fn owed(&self, lane: Queue) -> Vec<OutboxEntry> {
-        let mut parcels: Vec<OutboxEntry> = Vec::new();
+    async fn unacked(&self, queue: Queue) -> Vec<OutboxEntry> {
+        let mut entries: Vec<OutboxEntry> = Vec::new();
         loop {
-            let from = parcels.last().map_or(0, |last| last.id + 1);
-            match self.journal.unacked(Outbox::Mqtt, lane, from..i64::MAX).await.unwrap() {
-                more if more.is_empty() => return parcels,
-                more => parcels.extend(more),
+            let from = entries.last().map_or(0, |last| last.id + 1);
+            match self.journal.unacked(Outbox::Mqtt, queue, from..i64::MAX).await.unwrap() {
+                more if more.is_empty() => return entries,
+                more => entries.extend(more),
             }
         }
     }
 
-    fn confirm_all(&self, lane: Queue) {
-        self.journal.ack(Outbox::Mqtt, lane, 0..i64::MAX);
+    fn ack_all(&self, queue: Queue) {
+        self.journal.ack(Outbox::Mqtt, queue, 0..i64::MAX);
     }
 
     /// About 100 kB of values.
@@ -130,7 +130,7 @@ async fn history_is_paged_by_time_in_both_directions_whatever_the_order_of_arriv
     let all: Vec<_> = (0..100).map(f64::from).collect();
     for limit in [1, 3, 50, 1000] {
         let pages = plant.history("flow", Direction::Forward, limit).await;
-        assert!(pages.iter().all(|page| page.len() <= limit + 1), "only twins in time pass the limit");
+        assert!(pages.iter().all(|page| page.len() <= limit + 1), "only items with the same time exceed the limit");
         assert_eq!(numbers(&pages.concat()), all);
         assert!(numbers(&plant.history("flow", Direction::Backward, limit).await.concat()).iter().rev().eq(&all));
     }
@@ -167,7 +167,7 @@ async fn an_event_is_on_disk_with_its_cursor_before_an_output_sees_it() {
 }
 
 #[tokio::test]
-async fn a_change_reaches_the_disk_with_nothing_to_push_it() {
+async fn a_change_reaches_the_disk_without_a_flush() {
     let folder = TempDir::new().unwrap();
     let plant = Plant::open(settings(folder.path())).await;
     plant.set(number("flow"), Reading::good(1.0), second(0));
@@ -176,36 +176,36 @@ async fn a_change_reaches_the_disk_with_nothing_to_push_it() {
 }
 
 #[tokio::test]
-async fn only_what_is_unconfirmed_is_owed_after_a_restart() {
+async fn only_unacked_entries_are_in_the_outbox_after_a_restart() {
     let folder = TempDir::new().unwrap();
     let plant = Plant::open(settings(folder.path())).await;
     plant.device.record(Records::of_events(vec![alarm(1), alarm(2)]).with_cursor("log", &2)).await;
-    let first = plant.owed(Queue::Events).await[0].id;
+    let first = plant.unacked(Queue::Events).await[0].id;
     plant.journal.ack(Outbox::Mqtt, Queue::Events, first..first + 1);
     plant.set(number("flow"), Reading::good(1.0), second(0));
     plant.journal.close().await;
 
     let plant = Plant::open(settings(folder.path())).await;
     assert!(
-        matches!(&plant.owed(Queue::Events).await[..], [OutboxEntry { content: Content::Event(event), .. }] if *event == alarm(2))
+        matches!(&plant.unacked(Queue::Events).await[..], [OutboxEntry { content: Content::Event(event), .. }] if *event == alarm(2))
     );
-    assert_eq!((plant.owed(Queue::Changes).await.len(), plant.events().await.len()), (1, 2));
+    assert_eq!((plant.unacked(Queue::Changes).await.len(), plant.events().await.len()), (1, 2));
     assert_eq!(plant.device.cursor("log"), Some(2));
 }
 
 #[tokio::test]
-async fn a_full_journal_drops_confirmed_values_first_and_unconfirmed_events_last() {
+async fn a_full_journal_drops_acked_values_first_and_unacked_events_last() {
     const MAX_BYTES: u64 = 1_000_000;
     let folder = TempDir::new().unwrap();
     let plant = Plant::open(Settings { max_bytes: MAX_BYTES, ..settings(folder.path()) }).await;
     plant.device.record(Records::of_events(vec![alarm(0)])).await;
-    plant.confirm_all(Queue::Events);
+    plant.ack_all(Queue::Events);
     plant.device.record(Records::of_events(vec![alarm(1)])).await;
     let mut stages = Vec::new();
     for round in 0..30 {
         plant.fill(round).await;
         if round < 12 {
-            plant.confirm_all(Queue::Changes);
+            plant.ack_all(Queue::Changes);
         }
         let Dropped { values, events, unconfirmed_values, unconfirmed_events } = plant.journal.health().dropped;
         stages.push([values > 0, values == 1200, events > 0, unconfirmed_values > 0, unconfirmed_events > 0]);
@@ -213,20 +213,20 @@ async fn a_full_journal_drops_confirmed_values_first_and_unconfirmed_events_last
     assert!(stages.iter().all(|stage| stage.is_sorted_by(|earlier, later| earlier >= later)), "{stages:?}");
     assert_eq!(stages[29], [true, true, true, true, false]);
     assert_eq!(plant.events().await, [alarm(1)]);
-    let owed: usize = plant.owed(Queue::Changes).await.iter().map(OutboxEntry::count).sum();
-    assert_eq!(owed as u64 + plant.journal.health().dropped.unconfirmed_values, 1800, "every drop is counted");
+    let unacked: usize = plant.unacked(Queue::Changes).await.iter().map(OutboxEntry::count).sum();
+    assert_eq!(unacked as u64 + plant.journal.health().dropped.unconfirmed_values, 1800, "every drop is counted");
     plant.journal.close().await;
     assert!(folder.path().join(file::NAME).metadata().unwrap().len() <= MAX_BYTES);
 }
 
 #[tokio::test]
-async fn age_drops_only_what_is_confirmed_and_the_space_is_given_back() {
+async fn age_drops_only_acked_rows_and_the_file_shrinks() {
     let folder = TempDir::new().unwrap();
     let plant = Plant::open(settings(folder.path())).await;
     for round in 0..20 {
         plant.fill(round).await;
     }
-    plant.confirm_all(Queue::Changes);
+    plant.ack_all(Queue::Changes);
     plant.fill(20).await;
     plant.journal.close().await;
     let size = || folder.path().join(file::NAME).metadata().unwrap().len();
@@ -240,7 +240,7 @@ async fn age_drops_only_what_is_confirmed_and_the_space_is_given_back() {
 }
 
 #[tokio::test]
-async fn points_that_a_silent_device_had_come_back_as_bad_and_not_back_in_time() {
+async fn an_offline_devices_points_are_restored_as_bad_with_no_earlier_time() {
     let folder = TempDir::new().unwrap();
     let plant = Plant::open(settings(folder.path())).await;
     let ahead = now() + jiff::SignedDuration::from_mins(7);
@@ -259,7 +259,7 @@ async fn points_that_a_silent_device_had_come_back_as_bad_and_not_back_in_time()
     let plant = Plant::open(settings(folder.path())).await;
     plant.device.batch().set_status(Status::Offline("silent".into()));
     tokio::select! {
-        () = plant.journal.recall_points(&plant.device) => unreachable!("it waits for the device"),
+        () = plant.journal.restore_points(&plant.device) => unreachable!("it waits for the device"),
         () = eventually(async || !plant.device.table().entries().is_empty()) => {}
     }
     let sample = |name| plant.device.table().find(name).map(|(_, entry)| entry.sample.clone());

@@ -4,7 +4,7 @@ use std::fs;
 
 use super::*;
 
-fn refusal(folder: &Path) -> String {
+fn open_error(folder: &Path) -> String {
     Journal::open(settings(folder), &Arc::default(), Vec::new()).err().unwrap()
 }
 
@@ -26,7 +26,7 @@ async fn run_sql(plant: &Plant, sql: &'static str) {
 async fn a_second_bridge_on_the_folder_is_refused() {
     let folder = TempDir::new().unwrap();
     let _first = Plant::open(settings(folder.path())).await;
-    assert!(refusal(folder.path()).contains("another bridge"));
+    assert!(open_error(folder.path()).contains("another bridge"));
 }
 
 #[tokio::test]
@@ -39,7 +39,7 @@ async fn a_newer_version_is_refused_and_left_untouched_even_if_only_its_log_says
         drop(db);
         let contents = || ["journal.db", "journal.db-wal"].map(|name| fs::read(folder.path().join(name)).ok());
         let before = contents();
-        assert!(refusal(folder.path()).contains("version 2"));
+        assert!(open_error(folder.path()).contains("version 2"));
         assert!(contents() == before);
     }
 }
@@ -74,7 +74,7 @@ async fn a_damaged_row_gives_no_wrong_value_and_blocks_no_other() {
     run_sql(&plant, "UPDATE events SET data = replace(data, '\"n\":1', '\"n\":9')").await;
     plant.device.record(Records::of_events(vec![alarm(2)])).await;
     assert_eq!(plant.events().await, [alarm(2)]);
-    assert_eq!(plant.owed(Queue::Events).await.iter().map(OutboxEntry::count).collect::<Vec<_>>(), [0, 1]);
+    assert_eq!(plant.unacked(Queue::Events).await.iter().map(OutboxEntry::count).collect::<Vec<_>>(), [0, 1]);
     assert_eq!(plant.journal.health().dropped.unconfirmed_events, 1);
 }
 
@@ -86,9 +86,9 @@ async fn a_full_disk_loses_nothing_once_it_has_room_again() {
     plant.fill(1).await;
     plant.device.record(Records::of_events(vec![alarm(2)]).with_cursor("log", &2)).await;
     assert!(plant.journal.health().problem.unwrap().contains("full"));
-    let owed = plant.owed(Queue::Events).await;
-    assert_eq!((owed.len(), plant.values("t0").await.len()), (2, 2), "the disk's rows, then those in memory");
-    plant.journal.ack(Outbox::Mqtt, Queue::Events, owed[0].id..owed[0].id + 1);
+    let unacked = plant.unacked(Queue::Events).await;
+    assert_eq!((unacked.len(), plant.values("t0").await.len()), (2, 2), "the disk's rows, then those in memory");
+    plant.journal.ack(Outbox::Mqtt, Queue::Events, unacked[0].id..unacked[0].id + 1);
 
     run_sql(&plant, "PRAGMA max_page_count = 1000000").await;
     eventually(async || plant.journal.health().problem.is_none()).await;
@@ -96,7 +96,7 @@ async fn a_full_disk_loses_nothing_once_it_has_room_again() {
     plant.journal.close().await;
     let plant = Plant::open(settings(folder.path())).await;
     assert_eq!((plant.events().await, plant.values("t0").await.len()), (vec![alarm(1), alarm(2)], 3));
-    assert_eq!((plant.owed(Queue::Events).await.len(), plant.device.cursor("log")), (1, Some(2)));
+    assert_eq!((plant.unacked(Queue::Events).await.len(), plant.device.cursor("log")), (1, Some(2)));
 }
 
 #[tokio::test]
@@ -106,7 +106,7 @@ async fn a_folder_that_cannot_be_made_is_tried_until_it_can() {
     fs::write(&folder, "in the way").unwrap();
     let plant = Plant::open(settings(&folder)).await;
     plant.device.record(Records::of_events(vec![alarm(1)])).await;
-    assert!(plant.journal.health().problem.is_some() && plant.owed(Queue::Events).await.len() == 1);
+    assert!(plant.journal.health().problem.is_some() && plant.unacked(Queue::Events).await.len() == 1);
     fs::remove_file(&folder).unwrap();
     eventually(async || plant.journal.health().problem.is_none()).await;
     plant.journal.close().await;

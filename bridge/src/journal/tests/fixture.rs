@@ -51,7 +51,7 @@ async fn a_journal_of_version_1_opens_whole() {
     assert_eq!(plant.values("archive/2/S").await, [archived()]);
     assert_eq!(plant.events().await, events());
     assert_eq!(plant.device.cursor("log"), Some([1, 2]));
-    for (lane, owed) in [(Queue::Events, 1), (Queue::Records, 1), (Queue::Changes, 4)] {
-        assert_eq!(plant.owed(lane).await.iter().map(OutboxEntry::count).sum::<usize>(), owed);
+    for (queue, unacked) in [(Queue::Events, 1), (Queue::Records, 1), (Queue::Changes, 4)] {
+        assert_eq!(plant.unacked(queue).await.iter().map(OutboxEntry::count).sum::<usize>(), unacked);
     }
 }

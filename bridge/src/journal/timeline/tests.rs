@@ -14,7 +14,7 @@ const PAGE: usize = 100;
 
 /// An archive of every point, in pages of a hundred.
 #[derive(Default)]
-pub struct Memory {
+pub struct MockArchive {
     pub samples: Mutex<Vec<(Timestamp, Reading)>>,
     pub events: Mutex<Vec<Event>>,
     pub is_broken: AtomicBool,
@@ -23,7 +23,7 @@ pub struct Memory {
     pub calls: AtomicUsize,
 }
 
-impl Memory {
+impl MockArchive {
     async fn page<T: Timed>(&self, mut items: Vec<T>, span: Span) -> Result<Page<T>, ArchiveError> {
         self.calls.fetch_add(1, Relaxed);
         drop(self.line.lock().await);
@@ -42,7 +42,7 @@ impl Memory {
 }
 
 #[async_trait]
-impl Archive for Memory {
+impl Archive for MockArchive {
     fn has(&self, _: &Point) -> bool {
         true
     }
@@ -80,31 +80,31 @@ fn minute(minute: i64) -> Timestamp {
     Timestamp::from_second(1_700_000_040 + 60 * minute).unwrap()
 }
 
-fn add_device(hub: &Hub, name: &str) -> (Arc<Device>, Arc<Memory>) {
+fn add_device(hub: &Hub, name: &str) -> (Arc<Device>, Arc<MockArchive>) {
     let (exclude, writable, timeout) = Default::default();
     let rules = Rules { include: None, exclude, writable, timeout };
     let (device, _) = hub.add(name, Profile { model: "", methods: &[], events: &[ALARM], secrets: &[] }, rules);
-    let memory = Arc::new(Memory::default());
-    device.offer_archive(&memory);
-    (device, memory)
+    let archive = Arc::new(MockArchive::default());
+    device.offer_archive(&archive);
+    (device, archive)
 }
 
 struct Plant {
     journal: Journal,
     device: Arc<Device>,
-    memory: Arc<Memory>,
+    archive: Arc<MockArchive>,
     point: Arc<Point>,
 }
 
 impl Plant {
     /// Archived values are 1, and the journal's are 2.
-    async fn new(archived: impl Iterator<Item = i64>, kept: impl Iterator<Item = i64>) -> Self {
+    async fn new(archived: impl Iterator<Item = i64>, stored: impl Iterator<Item = i64>) -> Self {
         let hub = Arc::new(Hub::default());
-        let (journal, (device, memory)) = (journal_in_memory(&hub), add_device(&hub, "plant"));
+        let (journal, (device, archive)) = (journal_in_memory(&hub), add_device(&hub, "plant"));
         let point = Arc::new(Point::new("P", "", ValueType::Integer));
-        memory.samples.lock().extend(archived.map(|n| (minute(n), Reading::good(1))));
-        device.record(Records::of_values(kept.map(|n| record(&point, minute(n), &Reading::good(2))).collect())).await;
-        Self { journal, device, memory, point }
+        archive.samples.lock().extend(archived.map(|n| (minute(n), Reading::good(1))));
+        device.record(Records::of_values(stored.map(|n| record(&point, minute(n), &Reading::good(2))).collect())).await;
+        Self { journal, device, archive, point }
     }
 
     async fn slice(&self, span: Span, direction: Direction, limit: usize) -> Result<Slice<Record>> {
@@ -115,9 +115,9 @@ impl Plant {
     async fn everything(&self, direction: Direction, limit: usize) -> Vec<(Timestamp, Option<i64>)> {
         let (mut found, mut rest) = (Vec::new(), Some(Timestamp::MIN..Timestamp::MAX));
         while let Some(span) = rest {
-            self.memory.calls.store(0, Relaxed);
+            self.archive.calls.store(0, Relaxed);
             let slice = self.slice(span, direction, limit).await.unwrap();
-            assert!(slice.items.len() <= limit && self.memory.calls.load(Relaxed) <= MAX_PAGES);
+            assert!(slice.items.len() <= limit && self.archive.calls.load(Relaxed) <= MAX_PAGES);
             found.extend(
                 slice.items.iter().map(|it| (it.time(), it.sample.reading.value().and_then(|v| v.as_integer()))),
             );
@@ -133,23 +133,23 @@ impl Plant {
 #[tokio::test]
 async fn the_archive_ends_where_the_journal_begins_in_both_directions() {
     let archived = || (-5_000_000..-4_999_000).chain([-70_000]).chain(-300..50);
-    for kept in [0..20, 0..0] {
-        let plant = Plant::new(archived(), kept.clone()).await;
-        let before = archived().filter(|&n| kept.is_empty() || n < 0).map(|n| (minute(n), Some(1)));
-        let expected: Vec<_> = before.chain(kept.clone().map(|n| (minute(n), Some(2)))).collect();
+    for stored in [0..20, 0..0] {
+        let plant = Plant::new(archived(), stored.clone()).await;
+        let before = archived().filter(|&n| stored.is_empty() || n < 0).map(|n| (minute(n), Some(1)));
+        let expected: Vec<_> = before.chain(stored.clone().map(|n| (minute(n), Some(2)))).collect();
         for direction in [Direction::Forward, Direction::Backward] {
             for limit in [7, 10_000] {
-                assert!(plant.everything(direction, limit).await == expected, "{kept:?} {direction:?} {limit}");
+                assert!(plant.everything(direction, limit).await == expected, "{stored:?} {direction:?} {limit}");
             }
         }
     }
 }
 
 #[tokio::test]
-async fn going_back_does_not_wade_through_the_blanks_before_the_first_value() {
+async fn reading_backward_skips_the_blanks_before_the_first_value() {
     let plant = Plant::new(0..0, 0..1).await;
     let reading = |n| if n < -10 { Reading::bad(Quality::NoValue) } else { Reading::good(1) };
-    plant.memory.samples.lock().extend((-3000..0).map(|n| (minute(n), reading(n))));
+    plant.archive.samples.lock().extend((-3000..0).map(|n| (minute(n), reading(n))));
     let found = plant.everything(Direction::Backward, 1000).await;
     assert_eq!(found.iter().filter(|(_, value)| value.is_some()).count(), 11);
     assert!(found.len() < 500, "{}", found.len());
@@ -158,7 +158,7 @@ async fn going_back_does_not_wade_through_the_blanks_before_the_first_value() {
 #[tokio::test]
 async fn a_failing_archive_fails_its_own_part_only() {
     let plant = Plant::new(-10..0, 0..5).await;
-    plant.memory.is_broken.store(true, Relaxed);
+    plant.archive.is_broken.store(true, Relaxed);
     let newest = plant.slice(minute(-10)..minute(10), Direction::Backward, 100).await.unwrap();
     assert_eq!((newest.items.len(), newest.rest), (5, Some(minute(-10)..minute(0))));
     for direction in [Direction::Forward, Direction::Backward] {
@@ -168,15 +168,15 @@ async fn a_failing_archive_fails_its_own_part_only() {
 }
 
 #[tokio::test]
-async fn the_events_of_devices_with_different_seams_merge_in_order() {
+async fn the_events_of_devices_with_different_boundaries_merge_in_order() {
     let hub = Arc::new(Hub::default());
-    let (journal, mut memories) = (journal_in_memory(&hub), Vec::new());
-    for (name, first, seam) in [("even", 0, 100), ("odd", 1, 400)] {
-        let (device, memory) = add_device(&hub, name);
+    let (journal, mut archives) = (journal_in_memory(&hub), Vec::new());
+    for (name, first, boundary) in [("even", 0, 100), ("odd", 1, 400)] {
+        let (device, archive) = add_device(&hub, name);
         let all: Vec<_> = (first..600).step_by(2).map(|n| Event::new(name, &ALARM, minute(n), n)).collect();
-        device.record(Records::of_events(all.iter().filter(|it| it.time >= minute(seam)).cloned().collect())).await;
-        *memory.events.lock() = all;
-        memories.push(memory);
+        device.record(Records::of_events(all.iter().filter(|it| it.time >= minute(boundary)).cloned().collect())).await;
+        *archive.events.lock() = all;
+        archives.push(archive);
     }
     for direction in [Direction::Forward, Direction::Backward] {
         let (mut times, mut rest) = (Vec::new(), Some(Timestamp::MIN..Timestamp::MAX));

@@ -120,7 +120,7 @@ fn to_parent(nodes: &Nodes, node: &Node) -> Option<ReferenceDescription> {
             type_definition: ExpandedNodeId::new(ObjectTypeId::FolderType),
             ..to_standard_node(node.parent(), "Objects", NodeClass::Object)
         },
-        _ if node.is_gone() => return None,
+        _ if node.is_removed() => return None,
         _ => from_parent(&nodes.find(&node.parent()).ok()?),
     };
     Some(ReferenceDescription { reference_type_id: node.relation().into(), is_forward: false, ..parent })
@@ -211,7 +211,7 @@ fn candidates(nodes: &Nodes, from: &NodeId, step: &RelativePathElement) -> Vec<R
     if let Some(path) = folder_path(&node) {
         let folder = outline::join(path, name);
         let named = [Part::Folder(&folder), Part::Point(name)].map(|part| nodes.find_in(&node.device, part));
-        children.extend(named.into_iter().flatten().filter(|child| !child.is_gone() && child.parent() == *from));
+        children.extend(named.into_iter().flatten().filter(|child| !child.is_removed() && child.parent() == *from));
     }
     children.iter().map(from_parent).chain(to_type(&node)).chain(to_event_types(&node)).collect()
 }

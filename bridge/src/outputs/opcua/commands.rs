@@ -1,4 +1,4 @@
-//! The Write and Call services. The library checks neither values nor arguments; the hub's gate does.
+//! The Write and Call services. The library checks neither values nor arguments; the hub does.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -12,7 +12,7 @@ use super::{attributes, convert};
 use crate::hub::Device;
 use crate::model::{CommandError, CommandResult, Fields, Input, Method, Origin, Permission, Request};
 
-/// How many commands of one request are under way at once, so that a long request does not overrun a device's queue.
+/// How many commands of one request are in flight at once, so that a long request does not overrun a device's queue.
 const WINDOW: usize = 32;
 
 type Command = (Arc<Device>, Request);
@@ -25,11 +25,11 @@ pub async fn write(nodes: &Nodes, origin: Origin, writes: &mut [&mut WriteNode])
             Err(status) => write.set_status(status),
         }
     }
-    submit_in_order(origin, commands, |write, verdict| match verdict {
+    submit_in_order(origin, commands, |write, result| match result {
         Ok(_) => write.set_status(StatusCode::Good),
-        Err(refusal) => {
-            write.set_status(convert::refusal(refusal.kind));
-            write.set_diagnostic_info(diagnostics(refusal));
+        Err(error) => {
+            write.set_status(convert::command_status(error.kind));
+            write.set_diagnostic_info(diagnostics(error));
         }
     })
     .await;
@@ -43,34 +43,34 @@ pub async fn call(nodes: &Nodes, origin: Origin, calls: &mut [&mut MethodCall]) 
             Err(status) => call.set_status(status),
         }
     }
-    submit_in_order(origin, commands, |(call, method), verdict| match verdict {
+    submit_in_order(origin, commands, |(call, method), result| match result {
         Ok(fields) => {
             call.set_status(StatusCode::Good);
             call.set_outputs(outputs(method, &fields));
         }
-        Err(refusal) => {
-            call.set_status(convert::refusal(refusal.kind));
-            call.set_diagnostic_info(diagnostics(refusal));
+        Err(error) => {
+            call.set_status(convert::command_status(error.kind));
+            call.set_diagnostic_info(diagnostics(error));
         }
     })
     .await;
 }
 
 /// Dropping this, as the library does when the client's timeout hint has passed, withdraws all that is unsent.
-async fn submit_in_order<T>(origin: Origin, commands: Vec<(T, Command)>, conclude: impl Fn(T, CommandResult)) {
+async fn submit_in_order<T>(origin: Origin, commands: Vec<(T, Command)>, set_result: impl Fn(T, CommandResult)) {
     let mut commands = commands.into_iter();
-    let mut under_way = VecDeque::new();
+    let mut in_flight = VecDeque::new();
     loop {
-        for (item, (device, request)) in commands.by_ref().take(WINDOW - under_way.len()) {
-            under_way.push_back((item, device.submit(request, origin.clone())));
+        for (item, (device, request)) in commands.by_ref().take(WINDOW - in_flight.len()) {
+            in_flight.push_back((item, device.submit(request, origin.clone())));
         }
-        let Some((item, verdict)) = under_way.pop_front() else { return };
-        conclude(item, verdict.await);
+        let Some((item, result)) = in_flight.pop_front() else { return };
+        set_result(item, result.await);
     }
 }
 
-fn diagnostics(refusal: CommandError) -> DiagnosticInfo {
-    DiagnosticInfo { additional_info: Some(refusal.message.into()), ..DiagnosticInfo::default() }
+fn diagnostics(error: CommandError) -> DiagnosticInfo {
+    DiagnosticInfo { additional_info: Some(error.message.into()), ..DiagnosticInfo::default() }
 }
 
 fn set_command(nodes: &Nodes, write: &ParsedWriteValue) -> Result<Command, StatusCode> {
@@ -82,7 +82,7 @@ fn set_command(nodes: &Nodes, write: &ParsedWriteValue) -> Result<Command, Statu
         return Err(StatusCode::BadNotWritable);
     };
     let device = nodes.hub.device(device).ok_or(StatusCode::BadNodeIdUnknown)?;
-    // A device takes only a whole value. Timestamps are let pass, since many clients always add them.
+    // A device takes only a whole value. Timestamps are ignored, since many clients always add them.
     if !matches!(write.index_range, NumericRange::None) || !write.value.status().is_good() {
         return Err(StatusCode::BadWriteNotSupported);
     }
@@ -110,7 +110,7 @@ fn call_command(nodes: &Nodes, call: &MethodCall) -> Result<(&'static Method, Co
     Ok((method, (node.device, Request::Call { method: method.name.to_owned(), arguments })))
 }
 
-/// Every declared result in its place, null where the verdict lacks it.
+/// Every declared result in its place, null where the reply lacks it.
 fn outputs(method: &Method, fields: &Fields) -> Vec<Variant> {
     let field = |name| fields.iter().find(|(given, _)| *given == name).map(|(_, value)| convert::variant(value));
     method.results.iter().map(|&(name, _)| field(name).unwrap_or_default()).collect()

@@ -1,4 +1,4 @@
-//! Our values, times, qualities and refusals in OPC UA's terms, and a client's values in ours.
+//! Our values, times, qualities and command errors in OPC UA's terms, and a client's values in ours.
 
 use jiff::Timestamp;
 use opcua::types::{Array, DataTypeId, DataValue, DateTime, StatusCode, Variant, VariantScalarTypeId};
@@ -6,7 +6,7 @@ use opcua::types::{Array, DataTypeId, DataValue, DateTime, StatusCode, Variant, 
 use crate::model::{CommandErrorKind, Quality, Sample, Value, ValueType};
 
 /// The start of 1601, from which OPC UA counts its ticks.
-pub const DAWN: Timestamp = Timestamp::constant(-11_644_473_600, 0);
+pub const EPOCH: Timestamp = Timestamp::constant(-11_644_473_600, 0);
 
 pub fn data_type(value_type: ValueType) -> DataTypeId {
     match value_type {
@@ -67,16 +67,16 @@ pub fn value(variant: &Variant) -> Result<Value, StatusCode> {
 }
 
 pub fn date_time(time: Timestamp) -> DateTime {
-    const TICKS_A_MICROSECOND: i64 = 10;
-    DateTime::from(((time.as_microsecond() - DAWN.as_microsecond()) * TICKS_A_MICROSECOND).max(0))
+    const TICKS_PER_MICROSECOND: i64 = 10;
+    DateTime::from(((time.as_microsecond() - EPOCH.as_microsecond()) * TICKS_PER_MICROSECOND).max(0))
 }
 
 /// `None` for the null time.
 pub fn timestamp(time: DateTime) -> Option<Timestamp> {
-    const NANOSECONDS_A_TICK: i128 = 100;
-    let nanoseconds = DAWN.as_nanosecond() + i128::from(time.ticks()) * NANOSECONDS_A_TICK;
+    const NANOSECONDS_PER_TICK: i128 = 100;
+    let nanoseconds = EPOCH.as_nanosecond() + i128::from(time.ticks()) * NANOSECONDS_PER_TICK;
     let nanoseconds = nanoseconds.min(Timestamp::MAX.as_nanosecond());
-    Timestamp::from_nanosecond(nanoseconds).ok().filter(|&time| time > DAWN)
+    Timestamp::from_nanosecond(nanoseconds).ok().filter(|&time| time > EPOCH)
 }
 
 pub fn data_value(sample: &Sample) -> DataValue {
@@ -106,7 +106,7 @@ fn status(quality: Quality) -> StatusCode {
     }
 }
 
-pub fn refusal(kind: CommandErrorKind) -> StatusCode {
+pub fn command_status(kind: CommandErrorKind) -> StatusCode {
     match kind {
         CommandErrorKind::Forbidden => StatusCode::BadUserAccessDenied,
         CommandErrorKind::Denied => StatusCode::BadNotWritable,

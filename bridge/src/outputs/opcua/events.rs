@@ -1,4 +1,4 @@
-//! Our events in OPC UA's terms, and their way to the clients that have subscribed.
+//! Our events in OPC UA's terms, and their delivery to subscribers.
 
 use opcua::nodes::{BaseEventType, Event as UaEvent, EventField};
 use opcua::server::{CreateMonitoredItem, SubscriptionCache};
@@ -14,13 +14,13 @@ use crate::hub::Device;
 use crate::model::{Event, Value, ValueType};
 
 /// An event as the library's filters see it.
-pub struct Occurrence<'a> {
+pub struct EventView<'a> {
     base: BaseEventType,
     event: &'a Event,
     declared: &'static [(&'static str, ValueType)],
 }
 
-impl<'a> Occurrence<'a> {
+impl<'a> EventView<'a> {
     pub fn new(device: &Device, event: &'a Event, received: DateTime) -> Self {
         let declared = device.profile().events.iter().find(|declared| declared.name == event.kind);
         let base = BaseEventType {
@@ -37,7 +37,7 @@ impl<'a> Occurrence<'a> {
         Self { base, event, declared: declared.map_or(&[], |declared| declared.fields) }
     }
 
-    fn further_field(&self, name: &str) -> Option<Variant> {
+    fn extra_field(&self, name: &str) -> Option<Variant> {
         if name == LATE {
             return Some(self.event.late.into());
         }
@@ -49,16 +49,16 @@ impl<'a> Occurrence<'a> {
     }
 }
 
-impl EventField for Occurrence<'_> {
+impl EventField for EventView<'_> {
     fn get_value(&self, attribute: AttributeId, range: &NumericRange, path: &[QualifiedName]) -> Variant {
         let (AttributeId::Value, [field]) = (attribute, path) else { return Variant::Empty };
-        let further = self.further_field(field.name.as_ref());
-        let whole = further.unwrap_or_else(|| self.base.get_value(attribute, &NumericRange::None, path));
+        let extra = self.extra_field(field.name.as_ref());
+        let whole = extra.unwrap_or_else(|| self.base.get_value(attribute, &NumericRange::None, path));
         attributes::slice(whole, range).unwrap_or_default()
     }
 }
 
-impl UaEvent for Occurrence<'_> {
+impl UaEvent for EventView<'_> {
     fn get_field(&self, of: &NodeId, attribute: AttributeId, range: &NumericRange, path: &[QualifiedName]) -> Variant {
         let is_of_type = *of == ObjectTypeId::BaseEventType || *of == self.base.event_type;
         if is_of_type { self.get_value(attribute, range, path) } else { Variant::Empty }
@@ -82,18 +82,18 @@ fn source(device: &Device) -> NodeId {
     Address { device: device.name(), part: Part::Device }.id()
 }
 
-/// Tells those who watch the device, and those who watch the Server object.
+/// Notifies the subscribers of the device, and those of the Server object.
 pub fn announce(cache: &SubscriptionCache, device: &Device, events: &[Event]) {
     let source = source(device);
     if events.is_empty() || cache.event_notifier().notify_for(&source).is_none() {
         return;
     }
     let now = DateTime::now();
-    let occurrences: Vec<_> = events.iter().map(|event| Occurrence::new(device, event, now)).collect();
-    cache.notify_events(occurrences.iter().map(|occurrence| (occurrence as &dyn UaEvent, &source)));
+    let views: Vec<_> = events.iter().map(|event| EventView::new(device, event, now)).collect();
+    cache.notify_events(views.iter().map(|view| (view as &dyn UaEvent, &source)));
 }
 
-/// The verdict on a new item for a node's events. The library keeps the item.
+/// The status of a new monitored item for a node's events. The library keeps the item.
 pub fn admit(node: &Node, item: &CreateMonitoredItem) -> StatusCode {
     // The library exports no type for an item's filter, so its debug form is all that there is to go by.
     let filter = format!("{:?}", item.filter());

@@ -1,4 +1,4 @@
-//! Who a session belongs to. The library serves nothing before a login, and whoever passes one may read.
+//! Authentication of sessions. The library serves nothing before a login, and every session may read.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -12,7 +12,7 @@ use crate::access::{Grant, Users};
 use crate::model::Permission;
 
 /// Keeps a user's token apart from the library's anonymous one, whatever the user's name.
-/// The issue of the pass follows, and then the name.
+/// The issue number of the grant follows, and then the name.
 const USER: &str = "user:";
 
 pub struct Logins {
@@ -24,12 +24,14 @@ pub struct Logins {
 
 impl Logins {
     /// `None` if the user's settings have changed since the login.
-    pub fn pass(&self, token: &UserToken) -> Option<Grant> {
-        let pass = match token.0.strip_prefix(USER).and_then(|rest| rest.split_once(':')) {
-            Some((issue, name)) => Some(self.users.grant_of(name)).filter(|pass| issue.parse() == Ok(pass.issue()))?,
+    pub fn grant(&self, token: &UserToken) -> Option<Grant> {
+        let grant = match token.0.strip_prefix(USER).and_then(|rest| rest.split_once(':')) {
+            Some((issue, name)) => {
+                Some(self.users.grant_of(name)).filter(|grant| issue.parse() == Ok(grant.issue()))?
+            }
             None => self.users.anonymous(self.listener),
         };
-        (pass.level() != Permission::None).then_some(pass)
+        (grant.level() != Permission::None).then_some(grant)
     }
 
     fn admits_anonymous(&self) -> bool {
@@ -40,8 +42,8 @@ impl Logins {
 #[async_trait]
 impl AuthManager for Logins {
     async fn authenticate_anonymous_token(&self, _: &ServerEndpoint) -> Result<(), Error> {
-        let refusal = || Error::new(StatusCode::BadIdentityTokenRejected, "a login is needed");
-        self.admits_anonymous().then_some(()).ok_or_else(refusal)
+        let error = || Error::new(StatusCode::BadIdentityTokenRejected, "a login is needed");
+        self.admits_anonymous().then_some(()).ok_or_else(error)
     }
 
     async fn authenticate_username_identity_token(
@@ -52,7 +54,7 @@ impl AuthManager for Logins {
     ) -> Result<UserToken, Error> {
         // The library does not say which connection asks.
         match self.users.log_in(name, password.get(), None).await {
-            Ok(pass) => Ok(UserToken(format!("{USER}{}:{name}", pass.issue()))),
+            Ok(grant) => Ok(UserToken(format!("{USER}{}:{name}", grant.issue()))),
             Err(_) => Err(Error::new(StatusCode::BadUserAccessDenied, "the login failed")),
         }
     }

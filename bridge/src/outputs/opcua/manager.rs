@@ -34,7 +34,7 @@ pub struct Manager {
 
 impl Manager {
     fn identity(&self, context: &RequestContext) -> Identity {
-        self.logins.pass(&context.token).unwrap_or_else(Grant::nobody).identity()
+        self.logins.grant(&context.token).unwrap_or_else(Grant::nobody).identity()
     }
 
     fn origin(&self, context: &RequestContext) -> Origin {
@@ -60,7 +60,7 @@ impl NodeManager for Manager {
     fn namespaces_for_user(&self, context: &RequestContext) -> Vec<NamespaceMetadata> {
         // The one call that the library makes for every session that it activates.
         self.subscriptions.meet(context);
-        self.channels.note_login(context.session.read().secure_channel_id(), self.logins.pass(&context.token));
+        self.channels.note_login(context.session.read().secure_channel_id(), self.logins.grant(&context.token));
         vec![NamespaceMetadata {
             namespace_uri: NAMESPACE_URI.to_owned(),
             namespace_index: NAMESPACE,

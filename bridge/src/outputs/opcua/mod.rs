@@ -57,8 +57,8 @@ pub const KIND: Kind = Kind { name: "opcua", read: Settings::read };
 const PRODUCT: &str = "fieldbridge";
 const PRODUCT_URI: &str = "urn:fieldbridge";
 
-/// How long clients have to take the news that the server is stopping.
-const FAREWELL: Duration = Duration::from_millis(500);
+/// How long clients have to receive the notice that the server is stopping.
+const SHUTDOWN_GRACE: Duration = Duration::from_millis(500);
 
 /// The longest that a session outlives its client's last request.
 const SESSION_TIMEOUT: Duration = Duration::from_secs(60);
@@ -93,10 +93,10 @@ async fn serve(listener: TcpListener, config: Settings, context: Context) -> Res
     let thread = std::thread::Builder::new().name("opcua".to_owned());
     let work = move || {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().map_err(failed)?;
-        runtime.block_on(until_farewell(&context.stop, start(listener, config, &context, drivers)))
+        runtime.block_on(until_shutdown(&context.stop, start(listener, config, &context, drivers)))
     };
     thread.spawn(move || report.send(work())).map_err(failed)?;
-    until_farewell(&stop, async { outcome.await.unwrap_or_else(|_| Err(failed("its thread panicked"))) }).await
+    until_shutdown(&stop, async { outcome.await.unwrap_or_else(|_| Err(failed("its thread panicked"))) }).await
 }
 
 async fn start(
@@ -168,13 +168,13 @@ async fn run(builder: ServerBuilder, manager: Manager, listener: TcpListener) ->
     Ok(())
 }
 
-async fn until_farewell(
+async fn until_shutdown(
     stop: &CancellationToken,
     work: impl Future<Output = Result<(), String>>,
 ) -> Result<(), String> {
     tokio::select! {
         result = work => result,
-        () = async { stop.cancelled().await; tokio::time::sleep(FAREWELL).await } => Ok(()),
+        () = async { stop.cancelled().await; tokio::time::sleep(SHUTDOWN_GRACE).await } => Ok(()),
     }
 }
 

@@ -251,7 +251,7 @@ impl Node {
     }
 
     /// A point that the device no longer has can still be read, but is not in the tree.
-    pub fn is_gone(&self) -> bool {
+    pub fn is_removed(&self) -> bool {
         matches!(&self.kind, Kind::Point(entry) if entry.removed)
     }
 }

@@ -1,4 +1,4 @@
-//! A device's folders and what each holds, so that browsing one does not take a pass over all the points.
+//! A device's folders and what each holds, so that browsing one does not scan all the points.
 
 use std::collections::HashMap;
 
@@ -7,7 +7,7 @@ use crate::model::{FolderPath, PointId};
 
 /// The folders by path. The device itself has the empty path.
 pub struct Outline {
-    /// That of the table which it was made from.
+    /// The revision of the table that it was made from.
     pub revision: u64,
     branches: HashMap<String, Branch>,
 }

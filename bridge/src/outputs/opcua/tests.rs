@@ -62,7 +62,7 @@ struct Site {
     hub: Arc<Hub>,
     journal: Journal,
     plant: Arc<Device>,
-    orders: CommandQueue,
+    commands: CommandQueue,
     session: Arc<Session>,
     stop: CancellationToken,
     server: JoinHandle<Result<(), String>>,
@@ -74,7 +74,7 @@ impl Site {
     async fn starting() -> Self {
         let hub = Arc::new(Hub::default());
         let journal = journal_in_memory(&hub);
-        let (plant, orders) = add_device(&hub, "plant");
+        let (plant, commands) = add_device(&hub, "plant");
         let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
         let listen = listener.local_addr().unwrap();
         let url = format!("opc.tcp://{listen}/");
@@ -99,7 +99,7 @@ impl Site {
         let (session, events) = client.connect_to_matching_endpoint(endpoint, IdentityToken::Anonymous).await.unwrap();
         events.spawn();
         assert!(session.wait_for_connection().await);
-        Self { hub, journal, plant, orders, session, stop, server, _folder: folder }
+        Self { hub, journal, plant, commands, session, stop, server, _folder: folder }
     }
 
     async fn online() -> Self {
@@ -163,13 +163,13 @@ fn moment(milliseconds: i64) -> Timestamp {
     Timestamp::from_millisecond(1_577_836_800_000 + milliseconds).unwrap()
 }
 
-async fn eventually(holds: impl Fn() -> bool, complaint: impl Fn() -> String) {
+async fn eventually(holds: impl Fn() -> bool, message: impl Fn() -> String) {
     let wait = async {
         while !holds() {
             tokio::time::sleep(Duration::from_millis(10)).await;
         }
     };
-    assert!(tokio::time::timeout(Duration::from_secs(60), wait).await.is_ok(), "{}", complaint());
+    assert!(tokio::time::timeout(Duration::from_secs(60), wait).await.is_ok(), "{}", message());
 }
 
 #[tokio::test]

@@ -22,9 +22,9 @@ const MAX_KEYS: usize = 4096;
 
 /// The latest `Idempotency-Key`s. A browser or a proxy sends a request again by itself if its connection breaks.
 #[derive(Default)]
-pub struct Keys(Mutex<VecDeque<[u8; 32]>>);
+pub struct IdempotencyKeys(Mutex<VecDeque<[u8; 32]>>);
 
-impl Keys {
+impl IdempotencyKeys {
     fn is_new(&self, key: &[u8]) -> bool {
         let (digest, mut seen) = (Sha256::digest(key).into(), self.0.lock());
         if seen.contains(&digest) {
@@ -36,7 +36,7 @@ impl Keys {
     }
 }
 
-/// A reader gets as far as the hub's gate, which refuses the command and logs it.
+/// A user with read access gets as far as the hub, which refuses the command and logs it.
 pub async fn set(
     web: State,
     Reader(caller): Reader,
@@ -66,12 +66,12 @@ async fn command(web: &Web, caller: &Caller, device: &str, verb: Verb, target: &
         }
         _ => request,
     };
-    let verdict = match request {
+    let result = match request {
         Ok(request) => device.submit(request, caller.origin()).await,
-        Err(refusal) => Err(device.refuse(target, &caller.origin(), refusal)),
+        Err(error) => Err(device.refuse(target, &caller.origin(), error)),
     };
-    let status = verdict.as_ref().map_or_else(|refusal| reply::status_of(refusal.kind), |_| StatusCode::OK);
-    Ok(reply::object(status, |object| _ = object.result(&id, target, &verdict)))
+    let status = result.as_ref().map_or_else(|error| reply::status_of(error.kind), |_| StatusCode::OK);
+    Ok(reply::object(status, |object| _ = object.result(&id, target, &result)))
 }
 
 /// The content of a multipart body with one part. OpenSCADA's scripts send those, with no line break before a boundary.
@@ -83,31 +83,31 @@ fn only_part(body: &[u8]) -> Option<&[u8]> {
 }
 
 pub async fn upload(web: State, Writer(caller): Writer, Path(file): Path<String>, body: Body) -> Reply {
-    // A body takes its time, and a reload meanwhile may replace the user or the driver.
+    // Reading the body takes time, and a reload meanwhile may replace the user or the driver.
     let body = reply::read(body, MAX_UPLOAD_BYTES).await?;
-    if caller.pass.level() < Permission::Write {
+    if caller.grant.level() < Permission::Write {
         return Err(Problem::unauthorised("the users have changed: log in again", true));
     }
-    let (origin, mut stranger) = (caller.origin(), None);
+    let (origin, mut unknown_object) = (caller.origin(), None);
     for device in web.context.hub.devices() {
-        let inbox = device.upload_handler().await.map_err(Problem::unavailable)?;
-        let Some(inbox) = inbox.filter(|inbox| inbox.file_name().eq_ignore_ascii_case(&file)) else { continue };
+        let handler = device.upload_handler().await.map_err(Problem::unavailable)?;
+        let Some(handler) = handler.filter(|handler| handler.file_name().eq_ignore_ascii_case(&file)) else { continue };
         let device = device.name();
-        match inbox.take(&body).await {
+        match handler.take(&body).await {
             Ok(values) => {
                 info!(%device, %origin, values, "a report was uploaded");
                 return Ok(reply::object(StatusCode::OK, |object| {
                     _ = object.field("ok", &true).field("device", &**device).field("values", &values)
                 }));
             }
-            Err(UploadError::NotMine(name)) => stranger = Some(name),
+            Err(UploadError::NotMine(name)) => unknown_object = Some(name),
             Err(UploadError::Malformed(cause)) => {
                 warn!(%origin, ?cause, "an uploaded report is refused");
                 return Err(Problem::invalid(cause));
             }
         }
     }
-    let cause = stranger.map_or_else(
+    let cause = unknown_object.map_or_else(
         || "no device takes this file".into(),
         |name| format!("no device has `object = {}`", excerpt(&name, 100)),
     );

@@ -12,7 +12,7 @@ use crate::model::message::{self, Object};
 pub async fn list(web: State, Reader(caller): Reader) -> Response {
     let mut body = Vec::new();
     message::array(&mut body, web.context.hub.devices(), |object, device| {
-        describe(object, &device, caller.pass.level())
+        describe(object, &device, caller.grant.level())
     });
     reply::json(StatusCode::OK, body)
 }

@@ -1,4 +1,4 @@
-//! Who a request is from, and keeping other sites' pages from speaking for them.
+//! Authentication, and protection from cross-site requests.
 
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
@@ -14,9 +14,9 @@ use super::reply::{Problem, Reply};
 use crate::access::{Grant, LoginError};
 use crate::model::{Origin, Permission};
 
-/// Whoever sent the request, who may have no access at all.
+/// The sender of a request, who may have no access at all.
 pub struct Caller {
-    pub pass: Grant,
+    pub grant: Grant,
     pub peer: Option<SocketAddr>,
     /// The token of the session, if that is how the caller is known.
     pub session: Option<String>,
@@ -27,7 +27,7 @@ pub struct Writer(pub Caller);
 
 impl Caller {
     pub fn origin(&self) -> Origin {
-        Origin { channel: "web", sender: self.peer.map(|peer| peer.to_string()), identity: self.pass.identity() }
+        Origin { channel: "web", sender: self.peer.map(|peer| peer.to_string()), identity: self.grant.identity() }
     }
 }
 
@@ -57,21 +57,15 @@ fn basic_login(headers: &HeaderMap) -> Option<(String, String)> {
 }
 
 impl Web {
-    /// Another site can point a name of its own at our address, and is then "the same origin" to a browser. It has no
-    /// password or cookie of ours under that name, but it would get whatever needs neither.
+    /// Guards against DNS rebinding: another site can point its own name at our address, and is then "the same origin"
+    /// to a browser. It has no password or cookie under that name, but it would get anonymous access.
     fn is_own_host(&self, headers: &HeaderMap) -> bool {
         let Some(authority) = text(headers, "host") else { return true };
         let host =
             authority.rsplit_once(':').filter(|(_, port)| !port.contains(']')).map_or(authority, |(host, _)| host);
         let is_address = host.trim_start_matches('[').trim_end_matches(']').parse::<IpAddr>().is_ok();
-        is_address
-            || self
-                .config
-                .hosts
-                .iter()
-                .map(String::as_str)
-                .chain(["localhost"])
-                .any(|known| known.eq_ignore_ascii_case(host))
+        let mut names = self.config.hosts.iter().map(String::as_str).chain(["localhost"]);
+        is_address || names.any(|name| name.eq_ignore_ascii_case(host))
     }
 }
 
@@ -81,22 +75,22 @@ impl FromRequestParts<Arc<Web>> for Caller {
     async fn from_request_parts(parts: &mut Parts, web: &Arc<Web>) -> Result<Self, Problem> {
         let (users, peer) = (&web.context.users, peer(parts));
         if let Some((name, password)) = basic_login(&parts.headers).filter(|_| !users.is_empty()) {
-            let pass = users.log_in(&name, &password, peer.map(|peer| peer.ip())).await;
-            return Ok(Self { pass: pass.map_err(|error| login_problem(error, true))?, peer, session: None });
+            let grant = users.log_in(&name, &password, peer.map(|peer| peer.ip())).await;
+            return Ok(Self { grant: grant.map_err(|error| login_problem(error, true))?, peer, session: None });
         }
-        if let Some((token, pass)) = web.session_in(&parts.headers) {
-            return Ok(Self { pass, peer, session: Some(token) });
+        if let Some((token, grant)) = web.session_in(&parts.headers) {
+            return Ok(Self { grant, peer, session: Some(token) });
         }
         let by_address =
             web.config.auto_login.iter().find(|(network, _)| peer.is_some_and(|peer| network.contains(&peer.ip())));
-        let pass =
+        let grant =
             by_address.map_or_else(|| users.anonymous(web.config.listener.address), |(_, user)| users.grant_of(user));
-        match pass.level() {
-            _ if web.is_own_host(&parts.headers) => Ok(Self { pass, peer, session: None }),
+        match grant.level() {
+            _ if web.is_own_host(&parts.headers) => Ok(Self { grant, peer, session: None }),
             Permission::Read | Permission::Write if users.is_empty() => Err(Problem::denied(
                 "the bridge does not know itself by this host name: use its IP address, or add the name to `hosts` in [web]",
             )),
-            _ => Ok(Self { pass: Grant::nobody(), peer, session: None }),
+            _ => Ok(Self { grant: Grant::nobody(), peer, session: None }),
         }
     }
 }
@@ -107,9 +101,9 @@ impl FromRequestParts<Arc<Web>> for Reader {
     async fn from_request_parts(parts: &mut Parts, web: &Arc<Web>) -> Result<Self, Problem> {
         let caller = Caller::from_request_parts(parts, web).await?;
         // The console has a login page of its own.
-        let refusal =
+        let unauthorised =
             || Problem::unauthorised("log in, with HTTP Basic or at /", !parts.headers.contains_key(header::REFERER));
-        (caller.pass.level() >= Permission::Read).then_some(Self(caller)).ok_or_else(refusal)
+        (caller.grant.level() >= Permission::Read).then_some(Self(caller)).ok_or_else(unauthorised)
     }
 }
 
@@ -118,7 +112,7 @@ impl FromRequestParts<Arc<Web>> for Writer {
 
     async fn from_request_parts(parts: &mut Parts, web: &Arc<Web>) -> Result<Self, Problem> {
         let Reader(caller) = Reader::from_request_parts(parts, web).await?;
-        (caller.pass.level() == Permission::Write)
+        (caller.grant.level() == Permission::Write)
             .then_some(Self(caller))
             .ok_or_else(|| Problem::denied("this needs a user with write access"))
     }

@@ -24,12 +24,12 @@ const MAX_READS: usize = 256;
 
 #[derive(Deserialize, Default)]
 #[serde(default)]
-pub struct Asked {
+pub struct HistoryParameters {
     from: String,
     to: String,
     limit: Option<usize>,
     before: bool,
-    /// `false` keeps to the journal, which answers even while the device does not.
+    /// `false` reads only the journal, which answers even while the device does not.
     archive: Option<bool>,
     format: Format,
     decimal_comma: bool,
@@ -48,44 +48,43 @@ fn time(name: &str, text: &str) -> Result<Option<Timestamp>, Problem> {
     // A plus that was not encoded arrives as a blank.
     let parsed =
         parse(text).or_else(|| parse(&text.rsplit_once(' ').map(|(time, offset)| format!("{time}+{offset}"))?));
-    let cure = || Problem::invalid(format!("`{name}` is not a time: write it like 2026-03-01T08:00:00Z, or -2h"));
-    if text.is_empty() { Ok(None) } else { parsed.map(Some).ok_or_else(cure) }
+    let invalid = || Problem::invalid(format!("`{name}` is not a time: write it like 2026-03-01T08:00:00Z, or -2h"));
+    if text.is_empty() { Ok(None) } else { parsed.map(Some).ok_or_else(invalid) }
 }
 
-impl Asked {
-    /// With no `to`, it also has what a device whose clock is ahead has just said.
-    fn span(&self, usual_start: impl FnOnce(Timestamp) -> Timestamp) -> Result<Range<Timestamp>, Problem> {
+impl HistoryParameters {
+    /// With no `to` the span has no end, so it includes the newest values of a device whose clock is ahead.
+    fn span(&self, default_start: impl FnOnce(Timestamp) -> Timestamp) -> Result<Range<Timestamp>, Problem> {
         let to = time("to", &self.to)?;
-        let from = time("from", &self.from)?.unwrap_or_else(|| usual_start(to.unwrap_or_else(model::now)));
+        let from = time("from", &self.from)?.unwrap_or_else(|| default_start(to.unwrap_or_else(model::now)));
         Some(from..to.unwrap_or(Timestamp::MAX))
             .filter(|span| span.start <= span.end)
             .ok_or_else(|| Problem::invalid("`to` lies before `from`"))
     }
 
-    fn limit(&self, usual: usize) -> usize {
-        self.limit.unwrap_or(if self.format == Format::Csv { MAX_LIMIT } else { usual }).clamp(1, MAX_LIMIT)
+    fn limit(&self, default: usize) -> usize {
+        self.limit.unwrap_or(if self.format == Format::Csv { MAX_LIMIT } else { default }).clamp(1, MAX_LIMIT)
     }
 }
 
 fn link_to(rest: Option<Range<Timestamp>>, uri: &Uri, mut response: Response) -> Response {
-    let kept = uri
-        .query()
-        .unwrap_or_default()
-        .split('&')
-        .filter(|pair| !matches!(pair.split('=').next(), Some("" | "from" | "before")));
-    let link = rest.map(|rest| {
-        kept.fold(format!("<{}?from={}", uri.path(), time_text(rest.start)), |link, pair| link + "&" + pair)
-            + ">; rel=\"next\""
-    });
-    response
-        .headers_mut()
-        .extend(link.and_then(|link| HeaderValue::try_from(link).ok()).map(|link| (header::LINK, link)));
+    let Some(rest) = rest else { return response };
+    let is_kept = |pair: &&str| !matches!(pair.split('=').next(), Some("" | "from" | "before"));
+    let kept = uri.query().unwrap_or_default().split('&').filter(is_kept);
+    let url = kept.fold(format!("{}?from={}", uri.path(), time_text(rest.start)), |url, pair| url + "&" + pair);
+    if let Ok(link) = HeaderValue::try_from(format!("<{url}>; rel=\"next\"")) {
+        response.headers_mut().insert(header::LINK, link);
+    }
     response
 }
 
-fn csv(name: &str, asked: &Asked, fill: impl FnOnce(&mut CsvWriter<&mut Vec<u8>>) -> std::io::Result<()>) -> Reply {
+fn csv(
+    name: &str,
+    parameters: &HistoryParameters,
+    fill: impl FnOnce(&mut CsvWriter<&mut Vec<u8>>) -> std::io::Result<()>,
+) -> Reply {
     let mut body = Vec::new();
-    fill(&mut CsvWriter::new(&mut body, asked.decimal_comma))
+    fill(&mut CsvWriter::new(&mut body, parameters.decimal_comma))
         .map_err(|error| Problem::unavailable(error.to_string()))?;
     Ok(reply::download(name, "csv", "text/csv; charset=utf-8", body))
 }
@@ -95,7 +94,7 @@ pub async fn values(
     _: Reader,
     Path((device, point)): Path<(String, String)>,
     uri: Uri,
-    Parameters(asked): Parameters<Asked>,
+    Parameters(parameters): Parameters<HistoryParameters>,
 ) -> Reply {
     let (journal, served) = (&web.context.journal, web.device(&device));
     let served = served.and_then(|device| Ok((points::entry(&device, &point)?.point, device)));
@@ -103,22 +102,24 @@ pub async fn values(
         Ok((point, device)) => (point.name.clone(), Some((point, device))),
         Err(problem) => (journal.former_point(&device, &point).await.ok_or(problem)?, None),
     };
-    let span = asked.span(|to| to.checked_sub(SignedDuration::from_hours(1)).unwrap_or(to))?;
+    let span = parameters.span(|to| to.checked_sub(SignedDuration::from_hours(1)).unwrap_or(to))?;
     let (mut records, from_journal) = (Vec::new(), |query| journal.values(device.as_str().into(), name.clone(), query));
-    if asked.before {
+    if parameters.before {
         let query = Query { span: Timestamp::MIN..span.start, direction: Direction::Backward, limit: 1 };
         records.extend(Pager::collect(query, MAX_READS, from_journal).await?.items.into_iter().next());
     }
-    let query = Query { span, direction: Direction::Forward, limit: asked.limit(10_000) };
-    let slice = match served.filter(|_| asked.archive != Some(false)) {
+    let query = Query { span, direction: Direction::Forward, limit: parameters.limit(10_000) };
+    let slice = match served.filter(|_| parameters.archive != Some(false)) {
         Some((point, device)) => {
             Pager::collect(query, MAX_READS, |query| timeline::values(journal, &device, &point, query)).await?
         }
         None => Pager::collect(query, MAX_READS, from_journal).await?,
     };
     records.extend(slice.items);
-    let response = if asked.format == Format::Csv {
-        csv(&format!("{device} {name}"), &asked, |writer| writer.start_values().and_then(|()| writer.values(&records)))?
+    let response = if parameters.format == Format::Csv {
+        csv(&format!("{device} {name}"), &parameters, |writer| {
+            writer.start_values().and_then(|()| writer.values(&records))
+        })?
     } else {
         let mut body = Vec::new();
         message::array(&mut body, &records, |object, record| _ = object.record(record));
@@ -132,29 +133,29 @@ pub async fn events(
     _: Reader,
     Path(device): Path<String>,
     uri: Uri,
-    Parameters(asked): Parameters<Asked>,
+    Parameters(parameters): Parameters<HistoryParameters>,
 ) -> Reply {
     let journal = &web.context.journal;
     let served = match web.device(&device) {
-        Err(_) if journal.remembers(&device).await => None,
+        Err(_) if journal.has_device(&device).await => None,
         served => Some(served?),
     };
-    let span = asked.span(|_| Timestamp::MIN)?;
+    let span = parameters.span(|_| Timestamp::MIN)?;
     let from_journal = |query| journal.events(device.as_str().into(), query);
-    let forward = Query { span: span.clone(), direction: Direction::Forward, limit: asked.limit(10_000) };
-    let Slice { items: events, rest } = if asked.from.is_empty() {
+    let forward = Query { span: span.clone(), direction: Direction::Forward, limit: parameters.limit(10_000) };
+    let Slice { items: events, rest } = if parameters.from.is_empty() {
         // The newest events come from the journal alone, so that refreshing a list puts no load on the device.
-        let newest = Query { span, direction: Direction::Backward, limit: asked.limit(100) };
+        let newest = Query { span, direction: Direction::Backward, limit: parameters.limit(100) };
         let newest = Pager::collect(newest, MAX_READS, from_journal).await?;
         Slice { items: newest.items.into_iter().rev().collect(), rest: None }
-    } else if asked.archive == Some(false) || served.is_none() {
+    } else if parameters.archive == Some(false) || served.is_none() {
         Pager::collect(forward, MAX_READS, from_journal).await?
     } else {
         let merged = |query| timeline::events(journal, served.as_slice(), query);
         Pager::collect(forward, MAX_READS, merged).await?.without_keys()
     };
-    let response = if asked.format == Format::Csv {
-        csv(&format!("{device} events"), &asked, |writer| {
+    let response = if parameters.format == Format::Csv {
+        csv(&format!("{device} events"), &parameters, |writer| {
             let types = served.map_or(&[][..], |device| device.profile().events);
             writer.start_events(types, &events).and_then(|fields| writer.events(&events, &fields))
         })?

@@ -16,19 +16,19 @@ use super::{State, Web};
 use crate::access::{self, Grant};
 use crate::model::Permission;
 
-/// A user's further login ends their oldest session.
-const MAX_SESSIONS_A_USER: usize = 64;
+/// Past this, a login ends the user's oldest session.
+const MAX_SESSIONS_PER_USER: usize = 64;
 
 struct Session {
-    /// Of the token, so that the time of a lookup tells nothing of it.
+    /// The token's hash, so that the duration of a lookup reveals nothing about the token.
     digest: [u8; 32],
-    pass: Grant,
+    grant: Grant,
     ends: Instant,
 }
 
 impl Session {
     fn is_open(&self) -> bool {
-        Instant::now() < self.ends && self.pass.level() != Permission::None
+        Instant::now() < self.ends && self.grant.level() != Permission::None
     }
 }
 
@@ -41,18 +41,18 @@ impl Sessions {
         sessions
             .iter()
             .find(|session| session.digest == digest && session.is_open())
-            .map(|session| session.pass.clone())
+            .map(|session| session.grant.clone())
     }
 
-    fn begin(&self, token: &str, pass: Grant, ends: Instant) {
-        let (mut sessions, user) = (self.0.lock(), pass.identity().user);
+    fn begin(&self, token: &str, grant: Grant, ends: Instant) {
+        let (mut sessions, user) = (self.0.lock(), grant.identity().user);
         sessions.retain(Session::is_open);
         let theirs: Vec<_> =
-            (0..sessions.len()).filter(|&index| sessions[index].pass.identity().user == user).collect();
-        if theirs.len() >= MAX_SESSIONS_A_USER {
+            (0..sessions.len()).filter(|&index| sessions[index].grant.identity().user == user).collect();
+        if theirs.len() >= MAX_SESSIONS_PER_USER {
             sessions.remove(theirs[0]);
         }
-        sessions.push_back(Session { digest: Sha256::digest(token).into(), pass, ends });
+        sessions.push_back(Session { digest: Sha256::digest(token).into(), grant, ends });
     }
 
     fn end(&self, token: &str) {
@@ -61,7 +61,7 @@ impl Sessions {
 }
 
 impl Web {
-    /// A browser does not keep the cookies of two ports apart, so the name does.
+    /// A browser shares cookies between ports, so the name includes the port.
     fn cookie_name(&self) -> String {
         format!("fieldbridge-{}", self.config.listener.address.port())
     }
@@ -74,7 +74,7 @@ impl Web {
         )]
     }
 
-    /// The token and the pass of a session that has not ended.
+    /// The token and the grant of a session that has not ended.
     pub(super) fn session_in(&self, headers: &HeaderMap) -> Option<(String, Grant)> {
         let (name, cookies) = (self.cookie_name(), String::from_utf8_lossy(headers.get(header::COOKIE)?.as_bytes()));
         let (_, token) =
@@ -83,8 +83,8 @@ impl Web {
     }
 }
 
-pub async fn session(web: State, Caller { pass, .. }: Caller) -> Response {
-    let identity = pass.identity();
+pub async fn session(web: State, Caller { grant, .. }: Caller) -> Response {
+    let identity = grant.identity();
     reply::object(StatusCode::OK, |object| {
         object.field("name", &web.context.name).field("version", env!("CARGO_PKG_VERSION"));
         object.field("user", &identity.user.as_deref()).field("access", identity.level.name());
@@ -102,10 +102,10 @@ pub async fn log_in(web: State, request: Request) -> Reply {
     let login = serde_json::from_slice(&reply::read(body, 4096).await?);
     let Login { user, password } = login.map_err(|_| Problem::invalid(r#"send {"user":"…","password":"…"}"#))?;
     let (user, from) = (user.trim(), guard::peer(&parts).map(|peer| peer.ip()));
-    let pass =
+    let grant =
         web.context.users.log_in(user, &password, from).await.map_err(|error| guard::login_problem(error, false))?;
     let (token, lifetime) = (access::random_token().map_err(Problem::unavailable)?, web.config.session_lifetime);
-    web.sessions.begin(&token, pass, Instant::now() + lifetime);
+    web.sessions.begin(&token, grant, Instant::now() + lifetime);
     Ok((web.cookie(&token, lifetime.as_secs()), reply::done()).into_response())
 }
 

@@ -50,10 +50,10 @@ const POLICY: &str =
 struct Web {
     context: Context,
     config: Settings,
-    /// That of the MQTT topics, for the console to show.
+    /// The MQTT topic prefix, which the console shows.
     prefix: Option<String>,
     sessions: login::Sessions,
-    keys: commands::Keys,
+    keys: commands::IdempotencyKeys,
     heavy: Semaphore,
 }
 
@@ -101,10 +101,12 @@ async fn serve(socket: TcpListener, config: Settings, prefix: Option<String>, co
         .fold(Router::new(), |router, (path, handlers)| router.route(path, handlers))
         .fallback(async || Problem::unknown("there is no such route; /api/openapi.json lists them"))
         .layer(middleware::from_fn(guard::refuse_other_origins))
-        .layer(middleware::map_response(harden))
+        .layer(middleware::map_response(add_security_headers))
         .with_state(web);
-    stop.run_until_cancelled(listener.serve(socket, "web", move |stream, peer| converse(stream, peer, router.clone())))
-        .await;
+    stop.run_until_cancelled(
+        listener.serve(socket, "web", move |stream, peer| serve_connection(stream, peer, router.clone())),
+    )
+    .await;
 }
 
 /// A handler says who may use it by taking a [`guard::Reader`] or a [`guard::Writer`].
@@ -134,7 +136,7 @@ fn routes() -> Vec<(&'static str, MethodRouter<Arc<Web>>)> {
     ]
 }
 
-async fn converse(stream: Box<dyn Stream>, peer: SocketAddr, router: Router) {
+async fn serve_connection(stream: Box<dyn Stream>, peer: SocketAddr, router: Router) {
     let service = TowerToHyperService::new(tower_layer::Layer::layer(&Extension(ConnectInfo(peer)), router));
     let mut http = hyper::server::conn::http1::Builder::new();
     // Script clients compare header names letter by letter, and some shut their side once the request is out.
@@ -143,7 +145,7 @@ async fn converse(stream: Box<dyn Stream>, peer: SocketAddr, router: Router) {
     let _ = http.serve_connection(TokioIo::new(stream), service).await;
 }
 
-async fn harden(mut response: Response) -> Response {
+async fn add_security_headers(mut response: Response) -> Response {
     let headers = [
         (header::CONTENT_SECURITY_POLICY, POLICY),
         (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),

@@ -51,7 +51,7 @@ fn one(web: &Web, (device, point): &(String, String), describe: Describe) -> Rep
 }
 
 async fn all(web: &Web, device: &str, describe: Describe) -> Reply {
-    let (device, _turn, mut body) = (web.device(device)?, web.heavy.acquire().await, Vec::new());
+    let (device, _permit, mut body) = (web.device(device)?, web.heavy.acquire().await, Vec::new());
     let mut object = Object::new(&mut body);
     visit(&device, |entry| describe(&mut object.nested(&entry.point.name), entry)).await;
     drop(object);
@@ -97,7 +97,7 @@ fn fold_case(text: &str) -> impl Iterator<Item = char> {
 pub async fn search(web: State, _: Reader, Parameters(search): Parameters<Search>) -> Reply {
     let (query, limit) = (fold_case(&search.q).collect::<String>(), search.limit.unwrap_or(100).min(MAX_PAGE));
     let words: Vec<_> = query.split_whitespace().take(MAX_WORDS).collect();
-    let (_turn, mut total, mut page, mut text) = (web.heavy.acquire().await, 0_usize, Vec::new(), String::new());
+    let (_permit, mut total, mut page, mut text) = (web.heavy.acquire().await, 0_usize, Vec::new(), String::new());
     for device in web.devices_named(&search.device)? {
         let consider = |entry: &Entry| {
             text.clear();

@@ -70,8 +70,8 @@ impl IntoResponse for Problem {
     }
 }
 
-pub fn status_of(refusal: CommandErrorKind) -> StatusCode {
-    match refusal {
+pub fn status_of(kind: CommandErrorKind) -> StatusCode {
+    match kind {
         CommandErrorKind::Denied | CommandErrorKind::Forbidden => StatusCode::FORBIDDEN,
         CommandErrorKind::Unknown => StatusCode::NOT_FOUND,
         CommandErrorKind::WrongType | CommandErrorKind::OutOfRange => StatusCode::BAD_REQUEST,
@@ -99,35 +99,23 @@ pub fn done() -> Response {
 /// `name` may be any text: only its letters and digits reach the header.
 pub fn download(name: &str, extension: &str, content_type: &'static str, body: Vec<u8>) -> Response {
     let name: String = name.chars().take(100).map(|c| if c.is_ascii_alphanumeric() { c } else { '-' }).collect();
-    (
-        [
-            (header::CONTENT_TYPE, content_type.to_owned()),
-            (header::CONTENT_DISPOSITION, format!("attachment; filename=\"{name}.{extension}\"")),
-        ],
-        body,
-    )
-        .into_response()
+    let disposition = format!("attachment; filename=\"{name}.{extension}\"");
+    ([(header::CONTENT_TYPE, content_type)], [(header::CONTENT_DISPOSITION, disposition)], body).into_response()
 }
 
 pub async fn read(body: Body, limit: usize) -> Result<Bytes, Problem> {
-    let too_large = || {
-        Problem::new(
-            StatusCode::PAYLOAD_TOO_LARGE,
-            "invalid",
-            format!("the body is broken off, or larger than {limit} bytes"),
-        )
-    };
+    let message = || format!("the body is broken off, or larger than {limit} bytes");
+    let too_large = || Problem::new(StatusCode::PAYLOAD_TOO_LARGE, "invalid", message());
+    let too_slow =
+        |_| Problem::new(StatusCode::REQUEST_TIMEOUT, "invalid", format!("the body took over {BODY_TIMEOUT:?}"));
     if hyper::body::Body::size_hint(&body).lower() > limit as u64 {
         return Err(too_large());
     }
     let read = tokio::time::timeout(BODY_TIMEOUT, axum::body::to_bytes(body, limit)).await;
-    read.map_err(|_| {
-        Problem::new(StatusCode::REQUEST_TIMEOUT, "invalid", format!("the body took over {BODY_TIMEOUT:?}"))
-    })?
-    .map_err(|_| too_large())
+    read.map_err(too_slow)?.map_err(|_| too_large())
 }
 
-/// A query string, whose mistakes are answered in JSON like all others.
+/// A query string, whose errors are answered in JSON like all others.
 pub struct Parameters<T>(pub T);
 
 impl<T: DeserializeOwned, S: Sync> FromRequestParts<S> for Parameters<T> {

@@ -13,21 +13,21 @@ use serde::Deserialize;
 use super::guard::Reader;
 use super::reply::{Parameters, Problem, Reply};
 use super::{State, Web, devices};
-use crate::hub::{Feed, Update};
+use crate::hub::{Change, Feed, Update};
 use crate::model::Globs;
 use crate::model::message::Object;
 
-/// A comment this often keeps proxies patient, and shows when the client has gone.
-const QUIET: Duration = Duration::from_secs(10);
+/// A comment is sent this often, so that proxies do not time out and a disconnected client is noticed.
+const KEEP_ALIVE: Duration = Duration::from_secs(10);
 
 #[derive(Deserialize, Default)]
 #[serde(default)]
-pub struct Wanted {
+pub struct StreamParameters {
     device: String,
     point: String,
 }
 
-struct Follower {
+struct Subscriber {
     web: Arc<Web>,
     session: Option<String>,
     feed: Feed,
@@ -38,32 +38,28 @@ struct Follower {
 pub async fn follow(
     web: State,
     Reader(caller): Reader,
-    Parameters(Wanted { device, point }): Parameters<Wanted>,
+    Parameters(StreamParameters { device, point }): Parameters<StreamParameters>,
 ) -> Reply {
     web.devices_named(&device)?;
-    let glob = || {
-        if point.len() > 256 {
-            Err("it is over 256 bytes".into())
-        } else {
-            Globs::new([&point]).map_err(|error| error.to_string())
-        }
+    let not_a_glob = |cause: &str| Problem::invalid(format!("`point` is not a glob: {cause}"));
+    let points = match point.len() {
+        0 => None,
+        1..=256 => Some(Globs::new([&point]).map_err(|error| not_a_glob(&error.to_string()))?),
+        _ => return Err(not_a_glob("it is over 256 bytes")),
     };
-    let points = (!point.is_empty())
-        .then(glob)
-        .transpose()
-        .map_err(|cause: String| Problem::invalid(format!("`point` is not a glob: {cause}")))?;
-    let follower =
-        Follower { web: web.0.clone(), session: caller.session, feed: web.context.hub.subscribe(), device, points };
-    let pieces = futures_util::stream::unfold(follower, async |mut follower| {
-        let piece = tokio::time::timeout(QUIET, follower.next()).await.unwrap_or_else(|_| b":\n\n".into());
-        let is_welcome = follower.session.as_ref().is_none_or(|token| follower.web.sessions.grant_of(token).is_some());
-        is_welcome.then_some((Ok::<_, Infallible>(piece), follower))
+    let subscriber =
+        Subscriber { web: web.0.clone(), session: caller.session, feed: web.context.hub.subscribe(), device, points };
+    let pieces = futures_util::stream::unfold(subscriber, async |mut subscriber| {
+        let piece = tokio::time::timeout(KEEP_ALIVE, subscriber.next()).await.unwrap_or_else(|_| b":\n\n".into());
+        let is_logged_in =
+            subscriber.session.as_ref().is_none_or(|token| subscriber.web.sessions.grant_of(token).is_some());
+        is_logged_in.then_some((Ok::<_, Infallible>(piece), subscriber))
     });
-    Ok(([(header::CONTENT_TYPE, "text/event-stream")], Body::from_stream(pieces.take_until(caller.pass.revoked())))
+    Ok(([(header::CONTENT_TYPE, "text/event-stream")], Body::from_stream(pieces.take_until(caller.grant.revoked())))
         .into_response())
 }
 
-impl Follower {
+impl Subscriber {
     async fn next(&mut self) -> Vec<u8> {
         let mut out = Vec::new();
         while out.is_empty() {
@@ -81,25 +77,21 @@ impl Follower {
                 if let Some(status) = &changes.status {
                     event(out, "status", changes.device.name(), |object| devices::status(object, status));
                 }
-                for change in changes
-                    .points
-                    .iter()
-                    .filter(|change| self.points.as_ref().is_none_or(|globs| globs.matches(&change.point.name)))
-                {
+                let matches = |name| self.points.as_ref().is_none_or(|globs| globs.matches(name));
+                for Change { point, sample, .. } in changes.points.iter().filter(|change| matches(&change.point.name)) {
                     event(out, "value", changes.device.name(), |object| {
-                        _ = object
-                            .field("point", &*change.point.name)
-                            .sample(&change.sample, change.point.unit.as_ref())
+                        _ = object.field("point", &*point.name).sample(sample, point.unit.as_ref())
                     });
                 }
             }
             Update::Recorded(device, records) if is_wanted(device.name()) => {
-                records
-                    .events
-                    .iter()
-                    .for_each(|each| event(out, "event", device.name(), |object| _ = object.event(each)));
+                for each in &records.events {
+                    event(out, "event", device.name(), |object| _ = object.event(each));
+                }
             }
-            Update::Removed(gone) if is_wanted(&gone.device) => event(out, "removed", &gone.device, |_| {}),
+            Update::Removed(tombstone) if is_wanted(&tombstone.device) => {
+                event(out, "removed", &tombstone.device, |_| {})
+            }
             _ => {}
         }
     }

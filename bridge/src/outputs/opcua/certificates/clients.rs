@@ -14,7 +14,7 @@ use super::{Certificate, FOLDER};
 
 const MAX_REJECTED: usize = 100;
 const REVIEW_PERIOD: Duration = Duration::from_secs(1);
-/// In one review, so that a flood of strangers does not become a flood of lines.
+/// In one review, so that many unknown clients do not flood the log.
 const MAX_LOGGED: usize = 3;
 
 pub struct Clients {
@@ -55,7 +55,7 @@ impl Clients {
                     read => read.map_err(|error| unreadable(&path, error))?,
                 };
                 let Some(certificate) = Certificate::from_der(&der) else { continue };
-                // The library heeds no other file name, and a rejection outweighs trust.
+                // The library accepts no other file name, and a file in `rejected` overrides one in `trusted`.
                 let name = file_name(&certificate);
                 let is_trusted = path == self.trusted().join(&name) && !self.rejected().join(&name).exists();
                 clients.push(Client { certificate, is_trusted, path });
@@ -68,8 +68,8 @@ impl Clients {
         let mut copies = self.list()?;
         copies.retain(|client| client.certificate.thumbprint() == thumbprint);
         let Some(Client { certificate, .. }) = copies.first() else {
-            let cure = "let the client try to connect, then see `fieldbridge certificates list`";
-            return Err(format!("no certificate in {:?} has this thumbprint: {cure}", self.folder));
+            let hint = "let the client try to connect, then see `fieldbridge certificates list`";
+            return Err(format!("no certificate in {:?} has this thumbprint: {hint}", self.folder));
         };
         if let Some(defect) = certificate.defect() {
             return Err(format!("this certificate cannot be used, since {defect}"));
@@ -82,7 +82,7 @@ impl Clients {
         Ok(certificate.clone())
     }
 
-    /// Tells the user of each rejected client, as the library does not. On the server's thread it meets no half-written file.
+    /// Logs each rejected client, which the library does not. Run on the server's thread, it sees no half-written file.
     pub(in crate::outputs::opcua) async fn watch(&self) -> Infallible {
         let mut known = HashSet::new();
         loop {

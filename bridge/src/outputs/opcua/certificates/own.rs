@@ -31,7 +31,7 @@ pub struct Names {
     pub uri: String,
     /// Those in the configuration, or told to clients.
     pub hosts: Vec<String>,
-    /// Further ways to this machine, which a certificate may do without.
+    /// Other names and addresses of this machine, which a certificate may omit.
     pub aliases: Vec<String>,
 }
 
@@ -129,10 +129,10 @@ impl Installed {
             return Self::at(&clients.folder.join("given"), &pair, uri, clients);
         }
         let (folder, uri) = (clients.folder.join("own"), names.uri.clone());
-        let cure = format!("For a new one, which clients must trust anew, delete {folder:?} and restart");
+        let hint = format!("For a new one, which clients must trust anew, delete {folder:?} and restart");
         match KeyPair::read(&folder) {
             Ok(Some(pair)) => {
-                review(&pair.certificate, &uri, &names.hosts, &cure);
+                review(&pair.certificate, &uri, &names.hosts, &hint);
                 Self::at(&folder, &pair, uri, clients)
             }
             Ok(None) => {
@@ -146,7 +146,7 @@ impl Installed {
                 Ok(installed)
             }
             Err(cause) => {
-                warn!("OPC UA: a temporary certificate stands in for the server's: {cause}. Restore the files. {cure}");
+                warn!("OPC UA: a temporary certificate stands in for the server's: {cause}. Restore the files. {hint}");
                 Self::temporary(&KeyPair::make(names)?, uri, clients)
             }
         }
@@ -170,7 +170,7 @@ impl Installed {
             Clients { folder: folder.path().into() }.make_folders()?;
             Ok(folder)
         };
-        // The first is memory, where there is one.
+        // The first folder is in RAM, if it exists.
         let temporary = write_under(Path::new("/dev/shm")).or_else(|_| write_under(&env::temp_dir()))?;
         let folder = temporary.path();
         let clients = if clients.make_folders().is_ok() { clients } else { Clients { folder: folder.into() } };
@@ -179,13 +179,13 @@ impl Installed {
 }
 
 /// Only warns: a new certificate would lock out every client that trusts this one.
-fn review(certificate: &Certificate, uri: &str, hosts: &[String], cure: &str) {
+fn review(certificate: &Certificate, uri: &str, hosts: &[String], hint: &str) {
     let mut lacking: Vec<_> = hosts.iter().map(String::as_str).filter(|host| !certificate.is_for_host(host)).collect();
     lacking.extend((certificate.uri().as_deref() != Some(uri)).then_some(uri));
     if !lacking.is_empty() {
-        warn!("OPC UA: clients may refuse the server's certificate, since it lacks the names {lacking:?}. {cure}");
+        warn!("OPC UA: clients may refuse the server's certificate, since it lacks the names {lacking:?}. {hint}");
     }
     if let Some(defect) = certificate.defect() {
-        warn!("OPC UA: clients may refuse the server's certificate, since {defect}. {cure}");
+        warn!("OPC UA: clients may refuse the server's certificate, since {defect}. {hint}");
     }
 }

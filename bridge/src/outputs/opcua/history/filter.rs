@@ -11,7 +11,7 @@ use opcua::types::{
     ObjectTypeId, Operand, QualifiedName, SimpleAttributeOperand, StatusCode, Variant,
 };
 
-/// The most fields, and the most operands that judging one event may visit.
+/// The most fields, and the most operands that evaluating one event may visit.
 const MAX_FIELDS: usize = 256;
 const MAX_OPERANDS: usize = 256;
 /// The namespace of the made-up fields, each named for its comparison's place in the list.
@@ -54,7 +54,7 @@ impl Filter {
     /// The selected fields, if the event passes. One that it lacks is null.
     pub fn apply(&self, event: &dyn UaEvent, types: &dyn TypeTree) -> Option<HistoryEventFieldList> {
         let fields = || Some(self.select.iter().map(|operand| field(event, operand)).collect());
-        let passes = self.condition.evaluate(Judged { event, comparisons: &self.comparisons }, types);
+        let passes = self.condition.evaluate(WithComparisons { event, comparisons: &self.comparisons }, types);
         passes.then(|| HistoryEventFieldList { event_fields: fields() })
     }
 }
@@ -63,7 +63,7 @@ fn operands(element: &ContentFilterElement) -> impl Iterator<Item = Operand> {
     element.filter_operands.iter().flatten().filter_map(|operand| operand.clone().try_into().ok())
 }
 
-/// Elements may share others, so a short clause can take very long to judge.
+/// Elements may share others, so a short clause can take very long to evaluate.
 fn is_small(elements: &[ContentFilterElement]) -> bool {
     let (mut waiting, mut visited) = (Vec::from_iter(elements.first()), 0);
     while visited <= MAX_OPERANDS
@@ -99,8 +99,8 @@ impl Comparison {
             operator,
             Equals | InList | Between | GreaterThan | GreaterThanOrEqual | LessThan | LessThanOrEqual
         );
-        let is_ours =
-            |operand: &Operand| matches!(operand, Operand::LiteralOperand(it) if order(&it.value, &it.value).is_some());
+        let is_comparable = |value: &Variant| compare(value, value).is_some();
+        let is_ours = |operand: &Operand| matches!(operand, Operand::LiteralOperand(it) if is_comparable(&it.value));
         (compares && operands.iter().any(is_ours)).then_some(Self { operator, operands })
     }
 
@@ -111,9 +111,9 @@ impl Comparison {
             _ => Variant::Empty,
         });
         let left = values.next().unwrap_or_default();
-        let orders: Vec<_> = values.map(|right| order(&left, &right)).collect();
-        match (self.operator, orders.as_slice()) {
-            (FilterOperator::Equals | FilterOperator::InList, _) => orders.contains(&Some(Ordering::Equal)),
+        let commands: Vec<_> = values.map(|right| compare(&left, &right)).collect();
+        match (self.operator, commands.as_slice()) {
+            (FilterOperator::Equals | FilterOperator::InList, _) => commands.contains(&Some(Ordering::Equal)),
             (FilterOperator::GreaterThan, [Some(order)]) => order.is_gt(),
             (FilterOperator::GreaterThanOrEqual, [Some(order)]) => order.is_ge(),
             (FilterOperator::LessThan, [Some(order)]) => order.is_lt(),
@@ -124,7 +124,7 @@ impl Comparison {
     }
 }
 
-fn order(left: &Variant, right: &Variant) -> Option<Ordering> {
+fn compare(left: &Variant, right: &Variant) -> Option<Ordering> {
     fn text(value: &Variant) -> Option<&str> {
         match value {
             Variant::String(text) => Some(text.as_ref()),
@@ -140,14 +140,14 @@ fn order(left: &Variant, right: &Variant) -> Option<Ordering> {
     }
 }
 
-/// An event with the outcomes among its fields.
+/// An event, with each comparison's outcome as an extra field.
 #[derive(Clone, Copy)]
-struct Judged<'a> {
+struct WithComparisons<'a> {
     event: &'a dyn UaEvent,
     comparisons: &'a [Comparison],
 }
 
-impl AttributeQueryable for Judged<'_> {
+impl AttributeQueryable for WithComparisons<'_> {
     fn get_attribute(&self, of: &NodeId, path: &[QualifiedName], id: AttributeId, range: &NumericRange) -> Variant {
         let [QualifiedName { namespace_index: OUTCOMES, name }] = path else {
             return self.event.get_field(of, id, range, path);

@@ -25,7 +25,7 @@ use self::filter::Filter;
 use self::period::Period;
 use self::values::Series;
 use super::convert;
-use super::events::Occurrence;
+use super::events::EventView;
 use super::node::{Kind, Node, Nodes};
 use crate::hub::Device;
 use crate::journal::{Journal, PageLimit, Pager, ReadError, timeline};
@@ -35,9 +35,9 @@ use crate::model::Event;
 const MAX_PAGE: usize = 5000;
 const MAX_RESPONSE: usize = 20_000;
 /// For a client that names no number. Some drop the connection over a longer array.
-const USUAL_VALUES: u32 = 1000;
+const DEFAULT_VALUES: u32 = 1000;
 /// After this a page goes out as it is, since clients commonly wait only a few seconds.
-const PATIENCE: Duration = Duration::from_secs(2);
+const PAGE_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub struct History {
     pub nodes: Arc<Nodes>,
@@ -46,8 +46,8 @@ pub struct History {
     pub drivers: Handle,
 }
 
-/// What a continuation point stands for.
-struct Bookmark<T> {
+/// The state behind a continuation point.
+struct Continuation<T> {
     node: NodeId,
     progress: T,
 }
@@ -56,7 +56,7 @@ struct Bookmark<T> {
 fn page_limit(requested: u32, nodes: usize) -> PageLimit {
     let most = (MAX_RESPONSE / nodes.max(1)).clamp(1, MAX_PAGE);
     let items = if requested == 0 { most } else { most.min(requested as usize) };
-    PageLimit { items, deadline: Instant::now() + PATIENCE }
+    PageLimit { items, deadline: Instant::now() + PAGE_TIMEOUT }
 }
 
 impl History {
@@ -77,12 +77,12 @@ impl History {
             // The newest changes wait a moment before they are written.
             self.journal.flush().await;
         }
-        let asked = if details.num_values_per_node == 0 { USUAL_VALUES } else { details.num_values_per_node };
-        let limit = page_limit(asked, nodes.len());
+        let requested = if details.num_values_per_node == 0 { DEFAULT_VALUES } else { details.num_values_per_node };
+        let limit = page_limit(requested, nodes.len());
         let start = values::Progress::new(&period, details.return_bounds);
         join_all(nodes.iter_mut().map(|node| async {
-            let outcome = self.values_of(node, &start, limit).await;
-            node.set_status(outcome.unwrap_or_else(|status| status));
+            let (Ok(status) | Err(status)) = self.values_of(node, &start, limit).await;
+            node.set_status(status);
         }))
         .await;
         Ok(())
@@ -103,7 +103,7 @@ impl History {
         let mut progress = resume(node, start)?;
         let series = Series { history: self, device, point: entry.point, range: node.index_range() };
         let values = series.page(&mut progress, limit).await.map_err(|error| unavailable(node, &error))?;
-        let status = pause(node, (!progress.is_finished()).then_some(progress), values.len());
+        let status = end_page(node, (!progress.is_finished()).then_some(progress), values.len());
         node.set_result(HistoryData { data_values: Some(values) });
         Ok(status)
     }
@@ -116,14 +116,14 @@ impl History {
     ) -> Result<(), StatusCode> {
         let filter = Filter::new(&details.filter, context.get_type_tree_for_user().get())?;
         let choose = |(device, event): &(Arc<Device>, Event)| {
-            let occurrence = Occurrence::new(device, event, convert::date_time(event.time));
-            filter.apply(&occurrence, context.get_type_tree_for_user().get())
+            let view = EventView::new(device, event, convert::date_time(event.time));
+            filter.apply(&view, context.get_type_tree_for_user().get())
         };
         let limit = page_limit(details.num_values_per_node, nodes.len());
         let start = Period::new(details.start_time, details.end_time).pager();
         join_all(nodes.iter_mut().map(|node| async {
-            let outcome = self.events_of(node, &start, limit, &choose).await;
-            node.set_status(outcome.unwrap_or_else(|status| status));
+            let (Ok(status) | Err(status)) = self.events_of(node, &start, limit, &choose).await;
+            node.set_status(status);
         }))
         .await;
         Ok(())
@@ -144,37 +144,36 @@ impl History {
         };
         let read = |query| {
             let (journal, devices) = (self.journal.clone(), devices.clone());
-            self.other_shards(async move { timeline::events(&journal, &devices, query).await })
+            self.on_driver_runtime(async move { timeline::events(&journal, &devices, query).await })
         };
         let mut pager = resume(node, start)?;
         let events = pager.next_page(limit, read, choose).await.map_err(|error| unavailable(node, &error))?;
-        let status = pause(node, (!pager.is_finished()).then_some(pager), events.len());
+        let status = end_page(node, (!pager.is_finished()).then_some(pager), events.len());
         node.set_result(HistoryEvent { events: Some(events) });
         Ok(status)
     }
 
-    async fn other_shards<T: Send + 'static>(
+    async fn on_driver_runtime<T: Send + 'static>(
         &self,
         work: impl Future<Output = Result<T, ReadError>> + Send + 'static,
     ) -> Result<T, ReadError> {
-        AbortOnDropHandle::new(self.drivers.spawn(work))
-            .await
-            .map_err(|error| ReadError::Unavailable(error.to_string()))?
+        let task = AbortOnDropHandle::new(self.drivers.spawn(work));
+        task.await.map_err(|error| ReadError::Unavailable(error.to_string()))?
     }
 }
 
 /// Where the node's continuation point left off, or `start` if it has none.
 fn resume<T: Clone + Send + Sync + 'static>(node: &HistoryNode, start: &T) -> Result<T, StatusCode> {
     let Some(point) = node.continuation_point() else { return Ok(start.clone()) };
-    let bookmark = point.get::<Bookmark<T>>().filter(|bookmark| bookmark.node == *node.node_id());
-    bookmark.map(|bookmark| bookmark.progress.clone()).ok_or(StatusCode::BadContinuationPointInvalid)
+    let continuation = point.get::<Continuation<T>>().filter(|continuation| continuation.node == *node.node_id());
+    continuation.map(|continuation| continuation.progress.clone()).ok_or(StatusCode::BadContinuationPointInvalid)
 }
 
 /// Leaves a continuation point if more follows, and gives the status of a page of `count` items.
-fn pause<T: Send + Sync + 'static>(node: &mut HistoryNode, more: Option<T>, count: usize) -> StatusCode {
+fn end_page<T: Send + Sync + 'static>(node: &mut HistoryNode, more: Option<T>, count: usize) -> StatusCode {
     let status = if count == 0 && more.is_none() { StatusCode::GoodNoData } else { StatusCode::Good };
-    let bookmark = more.map(|progress| Box::new(Bookmark { node: node.node_id().clone(), progress }));
-    node.set_next_continuation_point(bookmark.map(ContinuationPoint::new));
+    let continuation = more.map(|progress| Box::new(Continuation { node: node.node_id().clone(), progress }));
+    node.set_next_continuation_point(continuation.map(ContinuationPoint::new));
     status
 }
 

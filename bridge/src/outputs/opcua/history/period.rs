@@ -25,7 +25,7 @@ impl Period {
             (Some(start), Some(end)) if start == end => (start..just_after(end), Forward),
             (Some(start), Some(end)) if start > end => (just_after(end)..just_after(start), Backward),
             (Some(start), end) => (start..end.unwrap_or(Timestamp::MAX), Forward),
-            (None, end) => (convert::DAWN..end.map_or(Timestamp::MAX, just_after), Backward),
+            (None, end) => (convert::EPOCH..end.map_or(Timestamp::MAX, just_after), Backward),
         };
         Self { span, direction, from: start.or(end), to: start.and(end) }
     }

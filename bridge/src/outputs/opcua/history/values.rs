@@ -14,14 +14,14 @@ use crate::model::{Point, Record};
 use crate::outputs::opcua::{attributes, convert};
 
 /// How many slices are searched for a bound.
-const BOUND_SEARCH: usize = 8;
+const MAX_BOUND_READS: usize = 8;
 
 #[derive(Clone)]
 pub struct Progress {
     period: Period,
     pager: Pager,
-    owes_first_bound: bool,
-    owes_last_bound: bool,
+    needs_first_bound: bool,
+    needs_last_bound: bool,
     /// The time of the last value so far.
     reached: Option<Timestamp>,
 }
@@ -31,14 +31,14 @@ impl Progress {
         Self {
             period: period.clone(),
             pager: period.pager(),
-            owes_first_bound: with_bounds,
-            owes_last_bound: with_bounds,
+            needs_first_bound: with_bounds,
+            needs_last_bound: with_bounds,
             reached: None,
         }
     }
 
     pub fn is_finished(&self) -> bool {
-        self.pager.is_finished() && !self.owes_last_bound
+        self.pager.is_finished() && !self.needs_last_bound
     }
 }
 
@@ -53,14 +53,14 @@ pub struct Series<'a> {
 impl Series<'_> {
     pub async fn page(&self, progress: &mut Progress, limit: PageLimit) -> Result<Vec<DataValue>, ReadError> {
         let mut page = Vec::new();
-        if std::mem::take(&mut progress.owes_first_bound) {
+        if std::mem::take(&mut progress.needs_first_bound) {
             page.extend(self.first_bound(&progress.period).await);
         }
         let room = PageLimit { items: limit.items - page.len(), ..limit };
         let convert = |record: &Record| Some(self.data_value(record));
         page.extend(progress.pager.next_page(room, |query| self.read(query), convert).await?);
         progress.reached = page.last().and_then(|last| convert::timestamp(last.source_timestamp?)).or(progress.reached);
-        if progress.pager.is_finished() && page.len() < limit.items && std::mem::take(&mut progress.owes_last_bound) {
+        if progress.pager.is_finished() && page.len() < limit.items && std::mem::take(&mut progress.needs_last_bound) {
             page.extend(self.last_bound(progress).await);
         }
         Ok(page)
@@ -68,14 +68,14 @@ impl Series<'_> {
 
     async fn read(&self, query: Query) -> Result<Slice<Record>, ReadError> {
         let (journal, device, point) = (self.history.journal.clone(), self.device.clone(), self.point.clone());
-        self.history.other_shards(async move { timeline::values(&journal, &device, &point, query).await }).await
+        self.history.on_driver_runtime(async move { timeline::values(&journal, &device, &point, query).await }).await
     }
 
     /// `None` if a value is right at the start, and so its own bound.
     async fn first_bound(&self, period: &Period) -> Option<DataValue> {
         let from = period.from?;
         let found = match period.direction {
-            Direction::Forward => self.nearest(convert::DAWN..just_after(from), Direction::Backward).await,
+            Direction::Forward => self.nearest(convert::EPOCH..just_after(from), Direction::Backward).await,
             Direction::Backward => self.nearest(from..Timestamp::MAX, Direction::Forward).await,
         };
         match found {
@@ -87,7 +87,7 @@ impl Series<'_> {
     async fn last_bound(&self, Progress { period, reached, .. }: &Progress) -> Option<DataValue> {
         let (beyond, step) = match period.direction {
             Direction::Forward => (period.span.end..Timestamp::MAX, 1),
-            Direction::Backward => (convert::DAWN..period.span.start, -1),
+            Direction::Backward => (convert::EPOCH..period.span.start, -1),
         };
         let Some(to) = period.to else {
             // The standard puts the bound of an open end a second past the last value.
@@ -99,7 +99,8 @@ impl Series<'_> {
     }
 
     async fn nearest(&self, span: Range<Timestamp>, direction: Direction) -> Result<Record, StatusCode> {
-        let slice = Pager::collect(Query { span, direction, limit: 1 }, BOUND_SEARCH, |query| self.read(query)).await;
+        let slice =
+            Pager::collect(Query { span, direction, limit: 1 }, MAX_BOUND_READS, |query| self.read(query)).await;
         slice.map_err(|_| StatusCode::BadDataUnavailable)?.items.into_iter().next().ok_or(StatusCode::BadBoundNotFound)
     }
 

@@ -13,11 +13,11 @@ fn calling(object: &str, method: &str, arguments: Vec<Variant>) -> CallMethodReq
 }
 
 /// Plays the device for one command.
-async fn obey(orders: &mut CommandQueue, verdict: CommandResult) -> Action {
-    let order = orders.recv().await.unwrap();
-    order.commit().unwrap();
-    let action = order.action().clone();
-    order.answer(verdict);
+async fn answer_next(commands: &mut CommandQueue, result: CommandResult) -> Action {
+    let command = commands.recv().await.unwrap();
+    command.commit().unwrap();
+    let action = command.action().clone();
+    command.answer(result);
     action
 }
 
@@ -29,7 +29,7 @@ async fn writes_of_any_numeric_type_arrive_in_order_however_many() {
     let writes: Vec<_> = values.into_iter().map(|value| writing("plant/set/valve", value)).collect();
     let device = async {
         for expected in [0.1, 7.0, 8.0, 9.25].into_iter().chain((0..100).map(f64::from)) {
-            let Action::Set { value, .. } = obey(&mut site.orders, Ok(vec![])).await else { panic!() };
+            let Action::Set { value, .. } = answer_next(&mut site.commands, Ok(vec![])).await else { panic!() };
             assert_eq!(value, Value::Number(expected));
         }
     };
@@ -44,7 +44,7 @@ async fn requests_sent_without_waiting_keep_their_order() {
     let client = futures_util::future::join_all(requests.iter().map(|request| site.session.write(request)));
     let device = async {
         for expected in 0..25 {
-            let Action::Set { value, .. } = obey(&mut site.orders, Ok(vec![])).await else { panic!() };
+            let Action::Set { value, .. } = answer_next(&mut site.commands, Ok(vec![])).await else { panic!() };
             assert_eq!(value, Value::Number(expected.into()));
         }
     };
@@ -52,7 +52,7 @@ async fn requests_sent_without_waiting_keep_their_order() {
 }
 
 #[tokio::test]
-async fn a_write_returns_the_verdict_of_the_device() {
+async fn a_write_returns_the_result_from_the_device() {
     let mut site = Site::online().await;
     let writes = [writing("plant/set/note", "")];
     for (kind, status) in [
@@ -60,7 +60,8 @@ async fn a_write_returns_the_verdict_of_the_device() {
         (CommandErrorKind::Unconfirmed, StatusCode::BadTimeout),
         (CommandErrorKind::Busy, StatusCode::BadResourceUnavailable),
     ] {
-        let (results, _) = tokio::join!(site.session.write(&writes), obey(&mut site.orders, Err(kind.because("no"))));
+        let (results, _) =
+            tokio::join!(site.session.write(&writes), answer_next(&mut site.commands, Err(kind.because("no"))));
         assert_eq!(results.unwrap(), [status]);
     }
     site.plant.batch().set_status(Status::Offline("silent".into()));
@@ -93,17 +94,17 @@ async fn a_bad_write_never_reaches_the_device() {
     .into_iter()
     .unzip();
     assert_eq!(site.session.write(&writes).await.unwrap(), expected);
-    assert!(site.orders.is_empty());
+    assert!(site.commands.is_empty());
 }
 
 #[tokio::test]
 async fn a_write_is_withdrawn_once_the_timeout_hint_has_passed() {
     let mut site = Site::online().await;
     let write = Write::new(&site.session).node(writing("plant/set/valve", 1)).timeout(Duration::from_secs(1));
-    let (result, order) = tokio::join!(write.send(site.session.channel()), site.orders.recv());
-    let order = order.unwrap();
+    let (result, command) = tokio::join!(write.send(site.session.channel()), site.commands.recv());
+    let command = command.unwrap();
     assert!(result.is_err());
-    eventually(|| order.check_sendable().is_err(), || "the order is still wanted".into()).await;
+    eventually(|| command.check_sendable().is_err(), || "the command is not withdrawn".into()).await;
 }
 
 #[tokio::test]
@@ -115,7 +116,7 @@ async fn optional_arguments_may_be_left_out_and_results_keep_their_places() {
         (vec![2u8.into(), true.into()], vec![("count", 2.into()), ("loud", true.into())]),
     ] {
         let call = site.session.call_one(calling("plant", "plant#ring", given));
-        let (result, action) = tokio::join!(call, obey(&mut site.orders, Ok(vec![("level", 0.5.into())])));
+        let (result, action) = tokio::join!(call, answer_next(&mut site.commands, Ok(vec![("level", 0.5.into())])));
         assert!(matches!(action, Action::Call { arguments, .. } if arguments.0 == expected));
         assert_eq!(result.unwrap().output_arguments, Some(vec![Variant::Empty, 0.5.into()]));
     }
@@ -140,5 +141,5 @@ async fn a_bad_call_never_reaches_the_device() {
     ] {
         assert_eq!(site.session.call_one(call).await.unwrap().status_code, status);
     }
-    assert!(site.orders.is_empty());
+    assert!(site.commands.is_empty());
 }

@@ -143,13 +143,13 @@ async fn where_clauses_choose_by_type_and_by_field() {
 #[tokio::test]
 async fn an_item_that_could_never_report_is_refused() {
     let site = Site::online().await;
-    let refusal = async |name, filter| site.listen(id(name), vec![base("Message")], filter).await.unwrap_err();
-    assert_eq!(refusal("plant#/pipes", ContentFilter::default()).await, StatusCode::BadNotReadable);
+    let status_of = async |name, filter| site.listen(id(name), vec![base("Message")], filter).await.unwrap_err();
+    assert_eq!(status_of("plant#/pipes", ContentFilter::default()).await, StatusCode::BadNotReadable);
     for filter in [
         clause(FilterOperator::Equals, Some(of_spill("place")), "yard"),
         clause(FilterOperator::InList, Some(base("EventType")), type_id("spill")),
     ] {
-        assert_eq!(refusal("plant", filter).await, StatusCode::BadMonitoredItemFilterUnsupported);
+        assert_eq!(status_of("plant", filter).await, StatusCode::BadMonitoredItemFilterUnsupported);
     }
 }
 

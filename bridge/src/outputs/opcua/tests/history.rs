@@ -5,7 +5,7 @@ use opcua::client::HistoryReadAction;
 use super::events::{base, clause, field, of_spill, spill};
 use super::*;
 use crate::hub::Records;
-use crate::journal::timeline::tests::{Memory, record};
+use crate::journal::timeline::tests::{MockArchive, record};
 use crate::model::Event;
 use crate::outputs::opcua::convert::{date_time, timestamp};
 use crate::outputs::opcua::event_types::id as type_id;
@@ -36,13 +36,13 @@ fn minutes(pages: &[HistoryReadResult]) -> String {
 
 impl Site {
     /// `plant/P` has values at these minutes in the archive, and at those in the journal.
-    async fn with_past(archived: impl IntoIterator<Item = i64>, kept: &[i64]) -> (Self, Arc<Memory>) {
-        let (site, memory) = (Self::starting().await, Arc::new(Memory::default()));
-        site.plant.offer_archive(&memory);
-        memory.samples.lock().extend(archived.into_iter().map(|n| (moment(n * 60_000), Reading::good(n as f64))));
+    async fn with_history(archived: impl IntoIterator<Item = i64>, kept: &[i64]) -> (Self, Arc<MockArchive>) {
+        let (site, archive) = (Self::starting().await, Arc::new(MockArchive::default()));
+        site.plant.offer_archive(&archive);
+        archive.samples.lock().extend(archived.into_iter().map(|n| (moment(n * 60_000), Reading::good(n as f64))));
         kept.iter().for_each(|&minute| site.measure("kPa", minute));
         site.journal.flush().await;
-        (site, memory)
+        (site, archive)
     }
 
     fn measure(&self, unit: &str, minute: i64) {
@@ -78,7 +78,7 @@ impl Site {
 
 #[tokio::test]
 async fn spans_and_bounds_are_the_standards_whatever_the_page_size() {
-    let (site, _memory) = Site::with_past([10, 12, 13, 14], &[13, 15, 16]).await;
+    let (site, _memory) = Site::with_history([10, 12, 13, 14], &[13, 15, 16]).await;
     for (start, end, plain, bounded) in [
         (Some(10), Some(15), "10 12 13", "10 12 13 15"),
         (Some(11), Some(14), "12 13", "10 12 13 15"),
@@ -102,12 +102,12 @@ async fn spans_and_bounds_are_the_standards_whatever_the_page_size() {
 
 #[tokio::test]
 async fn everything_comes_in_bounded_pages_even_if_it_has_one_time() {
-    let (site, _memory) = Site::with_past([], &[1]).await;
+    let (site, _memory) = Site::with_history([], &[1]).await;
     let point = site.plant.table().find("P").unwrap().1.point.clone();
     let records = (0..5500).map(|n| record(&point, moment(0), &Reading::good(f64::from(n))));
     site.plant.record(Records::of_values(records.collect())).await;
-    for (asked, sizes) in [(0, &[1000, 1000, 1000, 1000, 1000, 500][..]), (u32::MAX, &[5000, 500])] {
-        let pages = site.pages(id("plant/P"), raw(Some(0), Some(1), asked, false)).await;
+    for (requested, sizes) in [(0, &[1000, 1000, 1000, 1000, 1000, 500][..]), (u32::MAX, &[5000, 500])] {
+        let pages = site.pages(id("plant/P"), raw(Some(0), Some(1), requested, false)).await;
         assert_eq!(pages.iter().map(|page| values(page).len()).collect::<Vec<_>>(), sizes);
         assert!(pages.iter().flat_map(values).zip(0..).all(|(it, n)| it.value == Some(f64::from(n).into())));
     }
@@ -115,7 +115,7 @@ async fn everything_comes_in_bounded_pages_even_if_it_has_one_time() {
 
 #[tokio::test]
 async fn a_continuation_point_serves_once_for_its_own_node_unless_released() {
-    let (site, _memory) = Site::with_past([], &[1, 2, 3]).await;
+    let (site, _memory) = Site::with_history([], &[1, 2, 3]).await;
     site.discover();
     let page = async |name, from, release| site.page(id(name), raw(Some(0), None, 1, false), from, release).await;
     for (name, release, status) in [
@@ -131,7 +131,7 @@ async fn a_continuation_point_serves_once_for_its_own_node_unless_released() {
 
 #[tokio::test]
 async fn a_value_in_an_earlier_unit_is_bad() {
-    let (site, _memory) = Site::with_past([], &[1]).await;
+    let (site, _memory) = Site::with_history([], &[1]).await;
     site.measure("MPa", 2);
     let found = values(&site.pages(id("plant/P"), raw(Some(0), None, 0, false)).await[0]);
     let found: Vec<_> = found.into_iter().map(|it| (it.status(), it.value)).collect();
@@ -139,14 +139,14 @@ async fn a_value_in_an_earlier_unit_is_bad() {
 }
 
 #[tokio::test]
-async fn a_slow_archive_holds_up_nothing_else_and_its_failure_is_told() {
-    let (site, memory) = Site::with_past([1], &[5]).await;
-    let line = memory.line.lock().await;
+async fn a_slow_archive_blocks_nothing_else_and_its_failure_is_reported() {
+    let (site, archive) = Site::with_history([1], &[5]).await;
+    let line = archive.line.lock().await;
     let meanwhile = async {
-        eventually(|| memory.calls.load(Relaxed) > 0, || "the archive is not asked".into()).await;
+        eventually(|| archive.calls.load(Relaxed) > 0, || "the archive is not asked".into()).await;
         assert_eq!(site.attribute("plant/P", AttributeId::Value).await, Variant::Double(5.0));
         assert_eq!(minutes(&site.pages(id("plant/P"), raw(Some(5), None, 0, false)).await), "5");
-        memory.is_broken.store(true, Relaxed);
+        archive.is_broken.store(true, Relaxed);
         drop(line);
     };
     let (pages, ()) = tokio::join!(site.pages(id("plant/P"), raw(Some(9), Some(0), 0, false)), meanwhile);
@@ -155,9 +155,9 @@ async fn a_slow_archive_holds_up_nothing_else_and_its_failure_is_told() {
 
 #[tokio::test]
 async fn past_events_are_chosen_and_have_their_declared_types() {
-    let (site, memory) = Site::with_past([], &[]).await;
+    let (site, archive) = Site::with_history([], &[]).await;
     let (other, _orders) = add_device(&site.hub, "other");
-    *memory.events.lock() = vec![spill(1), spill(2).with("place", "yard"), spill(3)];
+    *archive.events.lock() = vec![spill(1), spill(2).with("place", "yard"), spill(3)];
     site.plant.record(Records::of_events(vec![spill(3), Event::new("plant", &EVENTS[1], moment(4), "")])).await;
     other.record(Records::of_events(vec![spill(5)])).await;
     let litres = |all: &[i32]| all.iter().map(|&n| if n == 4 { Variant::Empty } else { f64::from(n).into() }).collect();

@@ -53,8 +53,8 @@ impl Subscriber {
     async fn ends_on(&self, handle: u32, value: impl Into<Variant>, status: StatusCode) {
         let expected = Some((value.into(), status));
         let shown = |last: DataValue| (last.value.clone().unwrap_or_default(), last.status().set_overflow(false));
-        let complaint = || format!("item {handle} ends on {:?}, not {expected:?}", self.last(handle));
-        eventually(|| self.last(handle).map(shown) == expected, complaint).await;
+        let message = || format!("item {handle} ends on {:?}, not {expected:?}", self.last(handle));
+        eventually(|| self.last(handle).map(shown) == expected, message).await;
     }
 }
 
@@ -154,8 +154,8 @@ async fn an_item_that_reports_again_gets_what_it_missed() {
     let subscriber = Subscriber::of(&site).await;
     let item = [subscriber.watch("plant/P", sampled(1, 0.0, 1)).await];
     subscriber.watch("plant/P", sampled(2, 0.0, 1)).await;
-    for (n, pause) in (2..).zip([MonitoringMode::Disabled, MonitoringMode::Sampling]) {
-        site.session.set_monitoring_mode(subscriber.id, pause, &item).await.unwrap();
+    for (n, end_page) in (2..).zip([MonitoringMode::Disabled, MonitoringMode::Sampling]) {
+        site.session.set_monitoring_mode(subscriber.id, end_page, &item).await.unwrap();
         site.set("P", Reading::good(n as f64), moment(n));
         subscriber.ends_on(2, n as f64, StatusCode::Good).await;
         site.session.set_monitoring_mode(subscriber.id, MonitoringMode::Reporting, &item).await.unwrap();
@@ -171,9 +171,9 @@ async fn a_subscriber_may_come_before_the_device_has_listed_its_points() {
         subscriber.watch(name, sampled(handle, 250.0, 1)).await;
         subscriber.ends_on(handle, Variant::Empty, StatusCode::BadWaitingForInitialData).await;
     }
-    let refusal = async |name| subscriber.create(vec![item(name, sampled(9, 0.0, 1))]).await[0].status_code;
-    assert_eq!(refusal("other/P").await, StatusCode::BadNodeIdUnknown);
-    assert_eq!(refusal("plant/spare/1").await, StatusCode::BadNodeIdUnknown);
+    let status_of = async |name| subscriber.create(vec![item(name, sampled(9, 0.0, 1))]).await[0].status_code;
+    assert_eq!(status_of("other/P").await, StatusCode::BadNodeIdUnknown);
+    assert_eq!(status_of("plant/spare/1").await, StatusCode::BadNodeIdUnknown);
 
     site.plant.batch().set_status(Status::Offline("silent".into()));
     subscriber.ends_on(1, Variant::Empty, StatusCode::BadNoCommunication).await;
@@ -182,7 +182,7 @@ async fn a_subscriber_may_come_before_the_device_has_listed_its_points() {
     subscriber.ends_on(1, 1.5, StatusCode::Good).await;
     subscriber.ends_on(2, Variant::Empty, StatusCode::BadNodeIdUnknown).await;
     subscriber.ends_on(3, true, StatusCode::Good).await;
-    assert_eq!(refusal("plant/Q").await, StatusCode::BadNodeIdUnknown);
+    assert_eq!(status_of("plant/Q").await, StatusCode::BadNodeIdUnknown);
 }
 
 #[tokio::test]

@@ -12,11 +12,11 @@
  * @typedef {{value: any, quality: string, time: string, unit?: string, reason?: string, flags?: string,
  *   text?: string, period?: number}} Value
  * @typedef {{device: string, point: string, place: string[], meta: Meta, value: Value}} Point
- * @typedef {{ok: boolean, error?: string, message?: string, [field: string]: any}} Verdict
+ * @typedef {{ok: boolean, error?: string, message?: string, [field: string]: any}} CommandResult
  */
 
-const PATIENCE = 4000;
-const PAGE_PATIENCE = 60_000;
+const TIMEOUT = 4000;
+const PAGE_TIMEOUT = 60_000;
 
 /** Announces `change` when the answer of `isLive` changes, and `login` when the bridge wants one. */
 export const link = new EventTarget();
@@ -24,7 +24,7 @@ const silentSources = new Set();
 let clockOffset = 0;
 
 /** An answer with an error status. */
-export class Refusal extends Error {
+export class HttpError extends Error {
   constructor(status, { error, message }) {
     super(message ?? `HTTP ${status}`);
     this.status = status;
@@ -64,36 +64,36 @@ function parse(text) {
   });
 }
 
-async function send(url, { method = "GET", body, headers, patience = PATIENCE } = {}) {
+async function send(url, { method = "GET", body, headers, timeout = TIMEOUT } = {}) {
   const response = await fetch(url, {
     method,
     cache: "no-store",
     headers: { "X-Requested-With": "fieldbridge", ...(body && { "Content-Type": "application/json" }), ...headers },
     body: body && JSON.stringify(body),
-    signal: patience ? AbortSignal.timeout(patience) : null,
+    signal: timeout ? AbortSignal.timeout(timeout) : null,
   });
-  // The header tells whole seconds: its next second is never before the newest value.
+  // The Date header has whole seconds. Rounded up, it is never before the newest value.
   const offset = Date.parse(response.headers.get("Date")) + 1000 - Date.now();
   if (Number.isFinite(offset)) clockOffset = Math.abs(offset) > 2000 ? offset : 0;
   if (response.status === 401 && url !== "/api/login") link.dispatchEvent(new Event("login"));
   return response;
 }
 
-/** The response, unless it is a refusal. */
+/** The response, unless its status is an error. */
 export async function request(url, options) {
   const response = await send(url, options);
   if (response.ok) return response;
-  throw new Refusal(response.status, await response.json().catch(() => ({})));
+  throw new HttpError(response.status, await response.json().catch(() => ({})));
 }
 
 export const get = async (url) => parse(await (await request(url)).text());
 
-/** The health report, which comes with an error status just when it matters. */
+/** The health report, which comes with an error status when the bridge is unhealthy. */
 export const health = async () => (await send("/healthz")).json();
 
 async function* pages(first) {
   for (let url = first; url;) {
-    const response = await request(url, { patience: PAGE_PATIENCE });
+    const response = await request(url, { timeout: PAGE_TIMEOUT });
     url = /<([^>]+)>;\s*rel="next"/.exec(response.headers.get("Link") ?? "")?.[1];
     yield { text: await response.text(), isLast: !url };
   }
@@ -118,7 +118,7 @@ export async function past(parts, query, most) {
   try {
     return await list(route(parts, query), most);
   } catch (error) {
-    if (!(error instanceof Refusal)) throw error;
+    if (!(error instanceof HttpError)) throw error;
     const kept =
       query.archive === false ? { items: [], isCut: false } : await past(parts, { ...query, archive: false }, most);
     return { ...kept, problem: error.message };
@@ -133,24 +133,24 @@ export async function csv(url) {
 }
 
 /**
- * Sends a command once. Whatever is not the bridge's own verdict leaves it open whether the command was carried out.
- * @returns {Promise<Verdict>}
+ * Sends a command once. Without a result from the bridge, it is unknown whether the command was carried out.
+ * @returns {Promise<CommandResult>}
  */
 export async function command(device, verb, target, body) {
   // A browser repeats a request by itself if a reused connection breaks. The key lets the bridge notice.
   const headers = { "Idempotency-Key": crypto.getRandomValues(new Uint32Array(4)).join("-") };
-  const verdict = await send(route([device, verb, target]), { method: "POST", body, headers, patience: 0 })
+  const result = await send(route([device, verb, target]), { method: "POST", body, headers, timeout: 0 })
     .then(async (response) => parse(await response.text()))
     .catch(() => null);
-  return typeof verdict?.ok === "boolean" ? verdict : { ok: false, error: "unconfirmed" };
+  return typeof result?.ok === "boolean" ? result : { ok: false, error: "unconfirmed" };
 }
 
 /**
  * Calls `show` with the result of `load`, again and again until `signal` aborts. While it fails, the page is not live,
- * unless `refused` is there to show a refusal. Returns a function that asks for a fresh result at once.
+ * unless `refused` is there to show an HTTP error. Returns a function that asks for a fresh result at once.
  * @template T
  * @param {AbortSignal} signal
- * @param {{every: number, load: () => Promise<T>, show: (result: T) => void, refused?: (error: Refusal) => void}} job
+ * @param {{every: number, load: () => Promise<T>, show: (result: T) => void, refused?: (error: HttpError) => void}} job
  */
 export function poll(signal, { every, load, show, refused }) {
   const source = Symbol();
@@ -168,7 +168,7 @@ export function poll(signal, { every, load, show, refused }) {
       const result = await load();
       if (!signal.aborted) show(result);
     } catch (error) {
-      if (refused && error instanceof Refusal) refused(error);
+      if (refused && error instanceof HttpError) refused(error);
       else isSilent = true;
     }
     isLoading = false;

@@ -1,4 +1,4 @@
-// Writes and methods. Each is confirmed first, sent once, and answered with its verdict.
+// Writes and methods. Each is confirmed first, sent once, and answered with its result.
 
 import { command } from "./api.js";
 import { breathCard } from "./breath.js";
@@ -7,20 +7,20 @@ import { formatValue, t, word } from "./text.js";
 
 const ENVELOPE = ["id", "target", "ok"];
 
-/** @param {import("./api.js").Verdict} verdict */
-function verdictNotice(verdict) {
-  if (!verdict.ok) {
-    const tone = verdict.error === "unconfirmed" ? "uncertain" : "bad";
-    return notice(tone, h("strong", {}, word("error", verdict.error)), h("p", {}, verdict.message));
+/** @param {import("./api.js").CommandResult} result */
+function resultNotice(result) {
+  if (!result.ok) {
+    const tone = result.error === "unconfirmed" ? "uncertain" : "bad";
+    return notice(tone, h("strong", {}, word("error", result.error)), h("p", {}, result.message));
   }
-  const fields = Object.entries(verdict).filter(([name]) => !ENVELOPE.includes(name));
+  const fields = Object.entries(result).filter(([name]) => !ENVELOPE.includes(name));
   // A breath test that was failed is `ok` too, and must not look like a pass.
-  const tone = (verdict.outcome ?? "pass") === "pass" ? "good" : "uncertain";
+  const tone = (result.outcome ?? "pass") === "pass" ? "good" : "uncertain";
   return notice(tone, h("strong", {}, t("command.done")), facts(fields.map(([name, it]) => [name, formatValue(it)])));
 }
 
 /**
- * Asks whether to send a command. If so, calls `proceed` with the dialog's place for a verdict, and the dialog.
+ * Asks whether to send a command. If so, calls `proceed` with the dialog's place for a result, and the dialog.
  * @param {[string, string][]} summary
  */
 function confirm(summary, proceed) {
@@ -51,8 +51,8 @@ function confirm(summary, proceed) {
 function confirmAndSend(device, verb, target, body, summary) {
   confirm([[t("device"), device], ...summary], async (outcome, dialog) => {
     fill(outcome, notice("plain", t("command.waiting")));
-    fill(outcome, verdictNotice(await command(device, verb, target, body)));
-    // A verdict is never lost: a dialog that was closed during the wait comes back.
+    fill(outcome, resultNotice(await command(device, verb, target, body)));
+    // A result is never lost: a dialog that was closed during the wait comes back.
     if (!dialog.open) document.body.appendChild(dialog).showModal();
   });
 }
@@ -137,8 +137,8 @@ export function commandsPage({ session, devices, query, signal }) {
       new Promise((resolve) => {
         confirm([[t("device"), device], ...summary("startTest")], async (_, dialog) => {
           dialog.close();
-          const verdict = await command(device, "call", "startTest", { wait: true });
-          resolve(verdict.ok ? verdict : { problem: verdictNotice(verdict) });
+          const result = await command(device, "call", "startTest", { wait: true });
+          resolve(result.ok ? result : { problem: resultNotice(result) });
         });
       });
     const stop = () => confirmAndSend(device, "call", "stopTest", {}, summary("stopTest"));

@@ -1,6 +1,6 @@
 // The pieces that pages are built from. A string always becomes text, never markup.
 
-import { csv, now, Refusal, route, search } from "./api.js";
+import { csv, now, HttpError, route, search } from "./api.js";
 import { formatValue, language, t, word } from "./text.js";
 
 /**
@@ -145,7 +145,7 @@ export const reading = ({ value, unit, text }) => [
 export const quality = ({ quality, reason, flags }) =>
   badge(quality, [word("quality", reason ?? quality), flags].filter(Boolean).join(" · "));
 
-export const explain = (error) => (error instanceof Refusal ? error.message : t("link.silent"));
+export const explain = (error) => (error instanceof HttpError ? error.message : t("link.silent"));
 
 let toastTimer;
 

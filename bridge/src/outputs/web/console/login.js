@@ -4,7 +4,7 @@ import { request } from "./api.js";
 import { explain, field, fill, h, href, notice } from "./dom.js";
 import { t } from "./text.js";
 
-const REFUSALS = { 401: "login.wrong", 429: "login.too_many" };
+const LOGIN_ERRORS = { 401: "login.wrong", 429: "login.too_many" };
 
 /**
  * @param {import("./dom.js").Context} context
@@ -22,11 +22,11 @@ export function loginPage({ session }, reopen) {
     fill(problem);
     try {
       const body = { user: user.value.trim(), password: password.value };
-      await request("/api/login", { method: "POST", body, patience: 30_000 });
+      await request("/api/login", { method: "POST", body, timeout: 30_000 });
       if (location.hash === href("login")) location.replace(href("devices"));
       else reopen();
     } catch (error) {
-      fill(problem, notice("bad", error.status in REFUSALS ? t(REFUSALS[error.status]) : explain(error)));
+      fill(problem, notice("bad", error.status in LOGIN_ERRORS ? t(LOGIN_ERRORS[error.status]) : explain(error)));
       submit.disabled = false;
       password.focus();
       password.select();

@@ -1,4 +1,4 @@
-// What a device and the bridge say to each other.
+// A device's wire trace: requests and replies.
 
 import { poll, request, route } from "./api.js";
 import * as dom from "./dom.js";
@@ -36,7 +36,7 @@ function exchange(line) {
 
 function recorder({ name }, signal) {
   const url = route([name, "trace"]);
-  const fetchTrace = () => request(url, { patience: 30_000 });
+  const fetchTrace = () => request(url, { timeout: 30_000 });
   const state = h("span.live", { role: "status" });
   const remark = h("div");
   const exchanges = h("div.exchanges");
@@ -58,11 +58,11 @@ function recorder({ name }, signal) {
 
   const refused = ({ message }) => refresh(remark, message, () => notice("bad", message));
   const reload = poll(signal, { every: 2000, load: async () => (await fetchTrace()).text(), show, refused });
-  const order = (method) => () => request(url, { method }).then(reload, (error) => dom.toast(dom.explain(error)));
-  const record = button(t("trace.start"), order("POST"), { class: "primary" });
+  const sender = (method) => () => request(url, { method }).then(reload, (error) => dom.toast(dom.explain(error)));
+  const record = button(t("trace.start"), sender("POST"), { class: "primary" });
   const download = dom.downloadButton(t("download"), `${name}-trace.jsonl`, async () => (await fetchTrace()).blob());
   return {
-    tools: [record, button(t("trace.clear"), order("DELETE")), download],
+    tools: [record, button(t("trace.clear"), sender("DELETE")), download],
     body: [h("p.muted", {}, state, " ", t("trace.about")), h("div.card.flush", {}, exchanges, remark)],
   };
 }

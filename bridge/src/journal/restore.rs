@@ -1,4 +1,4 @@
-//! What a device left behind in an earlier run: its driver's cursors, and its points.
+//! Restores a device's state from an earlier run: its driver's cursors, and its points.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -13,9 +13,9 @@ use super::{Direction, Journal, Query, ReadError};
 use crate::hub::{Device, Status};
 use crate::model::{self, Cadence, Point};
 
-const LOOK_EVERY: Duration = Duration::from_millis(200);
-/// A device that has been online for this long has listed its live points, and after the second, all its points.
-const SETTLED: [(Duration, bool); 2] = [(Duration::from_secs(15), false), (Duration::from_secs(600), true)];
+const POLL_INTERVAL: Duration = Duration::from_millis(200);
+/// How long a device must be online before a point counts as removed, and whether that covers non-live points too.
+const GRACE_PERIODS: [(Duration, bool); 2] = [(Duration::from_secs(15), false), (Duration::from_secs(600), true)];
 
 impl Journal {
     /// To be awaited before the device's driver is made.
@@ -32,14 +32,14 @@ impl Journal {
         read.await.map(|cursors| device.resume(cursors))
     }
 
-    /// Brings back, as bad, the points that the device's first answer or silence leaves out. The broker may still retain
-    /// good values of them. Those that it still leaves out when it has settled are retired.
-    pub async fn recall_points(&self, device: &Arc<Device>) {
+    /// Restores, with bad quality, the stored points that the device's first poll does not list: the broker may still
+    /// retain good values of them. Those that are still not listed after [`GRACE_PERIODS`] are removed.
+    pub async fn restore_points(&self, device: &Arc<Device>) {
         while device.status() == Status::Starting {
-            sleep(LOOK_EVERY).await;
+            sleep(POLL_INTERVAL).await;
         }
-        let asked = device.clone();
-        let points = self.read(move |dbs| missing_points(dbs, &asked)).await.unwrap_or_default();
+        let shared = device.clone();
+        let points = self.read(move |dbs| missing_points(dbs, &shared)).await.unwrap_or_default();
         points.into_iter().fold(device.batch(), |mut batch, (point, time)| {
             batch.restore(point, time);
             batch
@@ -48,9 +48,9 @@ impl Journal {
             return;
         }
         let mut last_offline = Instant::now();
-        for (settled, is_for_all) in SETTLED {
-            while last_offline.elapsed() < settled {
-                sleep(5 * LOOK_EVERY).await;
+        for (grace_period, is_for_all) in GRACE_PERIODS {
+            while last_offline.elapsed() < grace_period {
+                sleep(5 * POLL_INTERVAL).await;
                 if !device.status().is_online() {
                     last_offline = Instant::now();
                 }
@@ -60,7 +60,7 @@ impl Journal {
     }
 }
 
-/// Each with a time that is not before its last published one, and does not lie after its next value's.
+/// Each point has a time between that of its last published value and that of its next one.
 fn missing_points(dbs: &[&Connection], device: &Device) -> Result<Vec<(Point, Timestamp)>> {
     let (mut points, now) = (Vec::new(), model::now());
     for db in dbs.iter().rev() {

@@ -1,4 +1,4 @@
-//! What is known of devices that are served no more. Their history stays.
+//! Queries about removed devices and points, whose history stays.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -28,7 +28,7 @@ impl Journal {
         self.read(move |dbs| names(dbs, SELECT, [&*device, &point, &Point::escape(&point)])).await.ok()?.pop_first()
     }
 
-    pub async fn remembers(&self, device: &str) -> bool {
+    pub async fn has_device(&self, device: &str) -> bool {
         const SELECT: &str = "SELECT device FROM series WHERE device = ?1
                     UNION ALL SELECT device FROM events WHERE device = ?1 LIMIT 1";
         let device = device.to_owned();
