@@ -10,7 +10,7 @@ use tokio_rustls::TlsAcceptor;
 use super::wire::{self, Connection};
 use super::{Wire, remember};
 
-/// The state of one kind of device, and what sets that kind apart.
+/// The state of one kind of device, and its behaviour.
 pub trait Device: Sized + Send + 'static {
     fn wire_and_complaints(&mut self) -> (&mut Wire, &mut Vec<String>);
 
@@ -20,7 +20,7 @@ pub trait Device: Sized + Send + 'static {
     /// A device as the demo starts with it.
     fn for_demo(zone: TimeZone) -> Handle<Self>;
 
-    /// Brings it to life.
+    /// Changes the device's values over time.
     fn animate(device: Handle<Self>) -> impl Future<Output = ()> + Send;
 }
 
@@ -59,7 +59,7 @@ impl<D: Device> Handle<D> {
         wire::accept(self, listener, session).await;
     }
 
-    /// Serves a lively device in this machine's time zone.
+    /// Serves an animated device in this machine's time zone.
     pub async fn run_lively(listener: TcpListener) {
         let device = D::for_demo(TimeZone::system());
         tokio::join!(D::animate(device.clone()), device.serve(listener));

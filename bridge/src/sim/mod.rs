@@ -2,7 +2,7 @@
 //!
 //! They are written from the manuals and share no code with the codec, so each is a check on the other.
 //!
-//! Every device is a [`Handle`] named `Simulator`. `new` makes a still one, `serve` puts it on a socket until that future
+//! Every device is a [`Handle`] named `Simulator`. `new` makes a static one, `serve` puts it on a socket until that future
 //! is dropped, and `state()` lets a test read and change all of it. In every state, `wire`
 //! holds the [`Faults`] and the connection limit, `clock` is the device's [`Clock`], and `complaints` lists what
 //! clients did against the manual. Never hold the guard across an `await`.
@@ -30,12 +30,18 @@ pub struct Clock {
     pub skew: SignedDuration,
 }
 
+impl Default for Clock {
+    fn default() -> Self {
+        Self::new(TimeZone::UTC)
+    }
+}
+
 impl Clock {
     fn new(zone: TimeZone) -> Self {
         Self { zone, skew: SignedDuration::ZERO }
     }
 
-    /// The moment that the device takes for the present.
+    /// The current time by this clock.
     pub fn now(&self) -> Timestamp {
         let now = Timestamp::now();
         now.checked_add(self.skew).unwrap_or(now)

@@ -1,4 +1,4 @@
-//! A make-believe vendor's certificates.
+//! Certificates of a simulated vendor.
 
 use std::{error::Error, sync::Arc};
 
@@ -9,7 +9,7 @@ use rustls::{
     server::WebPkiClientVerifier,
 };
 
-type Failure = Box<dyn Error + Send + Sync>;
+type BoxError = Box<dyn Error + Send + Sync>;
 
 /// A fresh authority, and what it has issued to one server and one client.
 #[derive(Debug)]
@@ -27,12 +27,12 @@ pub struct Certificates {
 
 impl Certificates {
     /// The server's certificate is good for `host_name` alone, not for its address.
-    pub fn new(host_name: &str) -> Result<Self, Failure> {
+    pub fn new(host_name: &str) -> Result<Self, BoxError> {
         Self::expiring(host_name, 4000)
     }
 
     /// The server's certificate ends when `year` begins.
-    pub fn expiring(host_name: &str, year: i32) -> Result<Self, Failure> {
+    pub fn expiring(host_name: &str, year: i32) -> Result<Self, BoxError> {
         let params = |name: &str| {
             let mut params = CertificateParams::new([name.to_owned()])?;
             params.distinguished_name.push(DnType::CommonName, name);
@@ -55,7 +55,7 @@ impl Certificates {
     }
 
     /// What `serve_tls` needs.
-    pub fn server(&self, requires_client_cert: bool) -> Result<Arc<ServerConfig>, Failure> {
+    pub fn server(&self, requires_client_cert: bool) -> Result<Arc<ServerConfig>, BoxError> {
         #[expect(deprecated, reason = "a simulator needs no post-quantum key exchange")]
         let provider = Arc::new(rustls::crypto::ring::default_provider());
         let verifier = if requires_client_cert {

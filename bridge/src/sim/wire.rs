@@ -13,7 +13,7 @@ use tokio_util::sync::CancellationToken;
 use super::handle::{Device, Handle};
 
 /// How often a waiting connection looks at the state again.
-const GLANCE: Duration = Duration::from_millis(5);
+const RECHECK_INTERVAL: Duration = Duration::from_millis(5);
 /// The most that a client may send ahead of our answers.
 const INBOX_LIMIT: usize = 1 << 20;
 
@@ -39,7 +39,7 @@ pub struct Faults {
     pub next: VecDeque<Fault>,
     /// Spoils every reply.
     pub always: Option<Fault>,
-    /// Spares every request that does not contain this text, such as `"set-ti"` or `"GET /stat"`.
+    /// Limits the faults to requests that contain this text, such as `"set-ti"` or `"GET /stat"`.
     pub only: Option<String>,
 }
 
@@ -57,7 +57,7 @@ impl Faults {
 }
 
 /// A device's network side.
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub struct Wire {
     /// What goes wrong with replies.
     pub faults: Faults,
@@ -67,25 +67,24 @@ pub struct Wire {
     pub connections: usize,
     /// The most that were ever open at once.
     pub peak_connections: usize,
-    power: CancellationToken,
+    disconnect: CancellationToken,
 }
 
 impl Wire {
     pub(super) fn new(max_connections: usize) -> Self {
-        let power = CancellationToken::new();
-        Self { faults: Faults::default(), max_connections, connections: 0, peak_connections: 0, power }
+        Self { max_connections, ..Self::default() }
     }
 
     /// Closes every open connection, as a restart does. New ones are still taken.
     pub fn cut(&mut self) {
-        std::mem::take(&mut self.power).cancel();
+        std::mem::take(&mut self.disconnect).cancel();
     }
 
     fn admit(&mut self) -> Option<CancellationToken> {
         (self.connections < self.max_connections).then(|| {
             self.connections += 1;
             self.peak_connections = self.peak_connections.max(self.connections);
-            self.power.clone()
+            self.disconnect.clone()
         })
     }
 }
@@ -105,46 +104,46 @@ pub(super) async fn accept<D: Device, F>(
                 stream.set_nodelay(true).ok();
                 sessions.spawn(admitted(device.clone(), session(device.clone(), stream)));
             }
-            Err(_) => sleep(GLANCE).await,
+            Err(_) => sleep(RECHECK_INTERVAL).await,
         }
         while sessions.try_join_next().is_some() {}
     }
 }
 
 /// One of a device's connections, counted for as long as this lives.
-struct Seat<D: Device> {
+struct ConnectionSlot<D: Device> {
     device: Handle<D>,
-    power: CancellationToken,
+    disconnect: CancellationToken,
 }
 
-impl<D: Device> Seat<D> {
+impl<D: Device> ConnectionSlot<D> {
     fn take(device: &Handle<D>) -> Option<Self> {
-        device.wire(Wire::admit).map(|power| Self { device: device.clone(), power })
+        device.wire(Wire::admit).map(|disconnect| Self { device: device.clone(), disconnect })
     }
 }
 
-impl<D: Device> Drop for Seat<D> {
+impl<D: Device> Drop for ConnectionSlot<D> {
     fn drop(&mut self) {
         self.device.wire(|wire| wire.connections = wire.connections.saturating_sub(1));
     }
 }
 
-/// Runs `session` if the device has room. The seat is taken at the call, so connections are seated as they came.
+/// Runs `session` if the device has room. The slot is taken before the first poll, so in the order of arrival.
 pub(super) fn admitted<D: Device>(
     device: Handle<D>,
     session: impl Future<Output = io::Result<()>>,
 ) -> impl Future<Output = ()> {
-    let mut seat = Seat::take(&device);
+    let mut slot = ConnectionSlot::take(&device);
     async move {
         // A client that closes one connection and opens the next may be seen in the other order.
         for _ in 0..10 {
-            if seat.is_none() {
-                sleep(GLANCE).await;
-                seat = Seat::take(&device);
+            if slot.is_none() {
+                sleep(RECHECK_INTERVAL).await;
+                slot = ConnectionSlot::take(&device);
             }
         }
-        match seat {
-            Some(seat) => drop(seat.power.run_until_cancelled(session).await),
+        match slot {
+            Some(slot) => drop(slot.disconnect.run_until_cancelled(session).await),
             None => device.complain("too many connections".into()),
         }
     }
@@ -153,7 +152,7 @@ pub(super) fn admitted<D: Device>(
 pub(super) trait Stream: AsyncRead + AsyncWrite + Unpin + Send {}
 impl<S: AsyncRead + AsyncWrite + Unpin + Send> Stream for S {}
 
-/// One connection, whose writes suffer the device's faults.
+/// One connection, whose writes get the device's [`Faults`].
 pub struct Connection<D> {
     pub device: Handle<D>,
     /// Received and not yet taken.
@@ -197,7 +196,7 @@ impl<D: Device> Connection<D> {
     /// Sends `body` between its framing. Only the body is ever truncated or garbled.
     pub async fn send(&mut self, before: &[u8], body: &[u8], after: &[u8]) -> io::Result<()> {
         while self.device.wire(|wire| wire.faults.stall && wire.faults.apply_to(&self.request)) {
-            self.wait(sleep(GLANCE)).await?;
+            self.wait(sleep(RECHECK_INTERVAL)).await?;
         }
         let (fault, pieces) = self.device.wire(|Wire { faults, .. }| {
             if faults.apply_to(&self.request) { (faults.take(!body.is_empty()), faults.pieces) } else { (None, None) }

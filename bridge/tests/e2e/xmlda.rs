@@ -59,7 +59,7 @@ async fn items_of_every_page_and_type_become_points_despite_a_cycle() {
 async fn one_bad_item_spoils_no_other() {
     let (server, _plug, site) = start("", |state| {
         state.has_subscriptions = false;
-        state.set("Choking", "int", 1).chokes = true;
+        state.set("Choking", "int", 1).fails_read = true;
         state.set("Huge", "string", "x".repeat(70_000));
         state.set("Garbled", "double", "much");
         state.set("Failed", "double", 1).quality = Some("badDeviceFailure");
@@ -78,7 +78,7 @@ async fn one_bad_item_spoils_no_other() {
     server.state().set("New", "boolean", 1);
     site.mqtt.value("plc/value/New", true).await;
     assert_eq!(site.mqtt.column("plc/value/Station/Pump1/Flow", "value"), [json!(62.5)]);
-    assert!(count(&server, "Subscribe") <= 6, "a server with no subscriptions is not pestered");
+    assert!(count(&server, "Subscribe") <= 6, "a server with no subscriptions is not asked again and again");
 }
 
 #[tokio::test]

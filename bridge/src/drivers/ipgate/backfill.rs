@@ -1,4 +1,4 @@
-//! Closes the gaps that outages leave in the measurements, from the gate's archive.
+//! Fills the gaps that outages leave in the measurements with values from the gate's archive.
 
 use std::collections::{BTreeSet, VecDeque};
 use std::time::Duration;
@@ -10,9 +10,9 @@ use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, sleep};
 use tracing::warn;
 
+use super::archive::GateArchive;
 use super::calendar::{ceil, shift};
-use super::link::Failure;
-use super::memory::Memory;
+use super::link::GateError;
 use super::pace::{self, Retries};
 use super::retro::{self, Grid, Source};
 use crate::drivers::Fault;
@@ -22,26 +22,26 @@ use crate::model::{self, Record};
 const CURSOR: &str = "values";
 const MAX_GAPS: usize = 32;
 const IDLE_PAUSE: Duration = Duration::from_secs(1);
-const SHORTEST_PAUSE: Duration = Duration::from_millis(100);
-/// So often, which takes about a minute, a gap waits for a gate that refuses every point that it is asked for.
-const PATIENCE: u32 = 8;
-/// The gate's clock is read to the second, so two readings may put the same poll this far apart.
-const CLOCK_DOUBT: SignedDuration = SignedDuration::from_secs(2);
+const MIN_PAUSE: Duration = Duration::from_millis(100);
+/// How many times a gap is retried while the gate refuses every point. This takes about a minute.
+const MAX_REFUSALS: u32 = 8;
+/// The gate's clock is read to the second, so two estimates of one poll's time may differ by this much.
+const CLOCK_TOLERANCE: SignedDuration = SignedDuration::from_secs(2);
 
 /// Stored as `{"polled":"2026-03-01T09:00:07Z","gaps":[{"from":"2026-03-01T08:01:00Z","to":"2026-03-01T08:40:12Z",
 /// "page":{"end":"2026-03-01T08:40:12Z","after":[0,2,6]}}],"reached":"2026-03-01T08:40:12Z"}`.
 #[derive(Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 struct Cursor {
-    /// The last good poll, by our clock.
+    /// The last good poll, by the bridge's clock.
     polled: Option<Timestamp>,
     /// Oldest first.
     gaps: VecDeque<Gap>,
-    /// The end of the newest gap, also once that is closed.
+    /// The end of the newest gap, kept after that gap is filled.
     reached: Option<Timestamp>,
 }
 
-/// By the gate's clock.
+/// A span with missing values, by the gate's clock.
 #[derive(Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 struct Gap {
@@ -50,17 +50,17 @@ struct Gap {
     page: Option<Page>,
 }
 
-/// The start of a gap, which has been closed for some points.
+/// The first part of a gap, already filled for some points.
 #[derive(Debug, Clone, Copy, Serialize, Deserialize)]
 struct Page {
     end: Timestamp,
-    /// The address of the last of them.
+    /// The address of the last filled point.
     after: [u32; 3],
 }
 
 impl Cursor {
     fn open(&mut self, from: Timestamp, to: Timestamp, step: u32) {
-        let overlap = self.reached.filter(|&reached| (from..shift(from, CLOCK_DOUBT)).contains(&reached));
+        let overlap = self.reached.filter(|&reached| (from..shift(from, CLOCK_TOLERANCE)).contains(&reached));
         let from = ceil(overlap.unwrap_or(from), step);
         if from >= to {
             return;
@@ -68,7 +68,7 @@ impl Cursor {
         self.reached = Some(to);
         let is_full = self.gaps.len() >= MAX_GAPS;
         match self.gaps.back_mut() {
-            // Reading what was never missed is better than forgetting a gap.
+            // Extend the newest gap: reading extra values is better than losing a gap.
             Some(newest) if is_full => newest.to = newest.to.max(to),
             _ => self.gaps.push_back(Gap { from, to, page: None }),
         }
@@ -80,81 +80,89 @@ fn parts(address: Address) -> [u32; 3] {
 }
 
 /// Runs from when the gate comes online. `polled` is the time of the last good poll.
-pub async fn run(memory: &Memory, polled: &Mutex<Timestamp>, backfill: Duration) -> Fault {
-    let mut cursor: Cursor = memory.device.cursor(CURSOR).unwrap_or_default();
+pub async fn run(archive: &GateArchive, polled: &Mutex<Timestamp>, backfill: Duration) -> Fault {
+    let mut cursor: Cursor = archive.device.cursor(CURSOR).unwrap_or_default();
     if let Some(before) = cursor.polled {
-        cursor.open(memory.by_its_clock(before), memory.by_its_clock(*polled.lock()), memory.step);
+        cursor.open(archive.to_gate_time(before), archive.to_gate_time(*polled.lock()), archive.step);
     }
-    let reach = SignedDuration::try_from(backfill).unwrap_or(SignedDuration::MAX);
-    let mut keeper = Keeper { memory, polled, cursor, recorded: Instant::now() };
-    keeper.record(Vec::new()).await;
+    let max_age = SignedDuration::try_from(backfill).unwrap_or(SignedDuration::MAX);
+    let mut writer = CursorWriter { archive, polled, cursor, last_stored: Instant::now() };
+    writer.store(Vec::new()).await;
     loop {
-        let mut closer = None;
-        while let Some(gap) = keeper.cursor.gaps.front_mut() {
-            let closer = closer.get_or_insert_with(|| Closer::new(memory));
-            let values = closer.advance(gap, shift(memory.by_its_clock(model::now()), -reach)).await;
+        let mut filler = None;
+        while let Some(gap) = writer.cursor.gaps.front_mut() {
+            let filler = filler.get_or_insert_with(|| GapFiller::new(archive));
+            let values = filler.advance(gap, shift(archive.to_gate_time(model::now()), -max_age)).await;
             if gap.from >= gap.to {
-                closer.report();
-                keeper.cursor.gaps.pop_front();
-                keeper.record(values).await;
+                filler.report();
+                writer.cursor.gaps.pop_front();
+                writer.store(values).await;
                 break;
-            } else if !values.is_empty() || keeper.recorded.elapsed() >= IDLE_PAUSE {
-                keeper.record(values).await;
+            } else if !values.is_empty() || writer.last_stored.elapsed() >= IDLE_PAUSE {
+                writer.store(values).await;
             }
-            keeper.wait(closer.pause).await;
+            writer.wait(filler.pause).await;
         }
-        keeper.wait(IDLE_PAUSE).await;
+        writer.wait(IDLE_PAUSE).await;
     }
 }
 
-/// Keeps the stored cursor up with the polls.
-struct Keeper<'a> {
-    memory: &'a Memory,
+/// Stores the cursor: with each page of values, and as the polls go on.
+struct CursorWriter<'a> {
+    archive: &'a GateArchive,
     polled: &'a Mutex<Timestamp>,
     cursor: Cursor,
-    recorded: Instant,
+    last_stored: Instant,
 }
 
-impl Keeper<'_> {
-    async fn record(&mut self, values: Vec<Record>) {
-        (self.cursor.polled, self.recorded) = (Some(*self.polled.lock()), Instant::now());
-        self.memory.device.record(Records::of_values(values).with_cursor(CURSOR, &self.cursor)).await;
+impl CursorWriter<'_> {
+    async fn store(&mut self, values: Vec<Record>) {
+        (self.cursor.polled, self.last_stored) = (Some(*self.polled.lock()), Instant::now());
+        self.archive.device.record(Records::of_values(values).with_cursor(CURSOR, &self.cursor)).await;
     }
 
     async fn wait(&mut self, mut pause: Duration) {
         while !pause.is_zero() {
             sleep(pause.min(IDLE_PAUSE)).await;
             pause = pause.saturating_sub(IDLE_PAUSE);
-            if self.recorded.elapsed() >= IDLE_PAUSE && self.cursor.polled != Some(*self.polled.lock()) {
-                self.record(Vec::new()).await;
+            if self.last_stored.elapsed() >= IDLE_PAUSE && self.cursor.polled != Some(*self.polled.lock()) {
+                self.store(Vec::new()).await;
             }
         }
     }
 }
 
-/// The work on one gap.
-struct Closer<'a> {
-    memory: &'a Memory,
+/// Fills one gap, a page at a time.
+struct GapFiller<'a> {
+    archive: &'a GateArchive,
     sources: Vec<Source>,
-    /// Points that are not asked for again, and the gate's words for the last of them.
+    /// Points that are not requested again, and the gate's last error message.
     refused: (BTreeSet<Address>, String),
-    patience: u32,
+    refusals_left: u32,
     retries: Retries,
     has_expired: bool,
-    /// Before the next request.
+    /// The pause before the next request.
     pause: Duration,
 }
 
-impl<'a> Closer<'a> {
-    fn new(memory: &'a Memory) -> Self {
+impl<'a> GapFiller<'a> {
+    fn new(archive: &'a GateArchive) -> Self {
         let (refused, retries, has_expired, pause) = Default::default();
-        Self { memory, sources: memory.measurements(), refused, patience: PATIENCE, retries, has_expired, pause }
+        Self {
+            archive,
+            sources: archive.measurements(),
+            refused,
+            refusals_left: MAX_REFUSALS,
+            retries,
+            has_expired,
+            pause,
+        }
     }
 
     /// Reads one page of a few points, and moves `gap` past the values that it gives.
     async fn advance(&mut self, gap: &mut Gap, oldest: Timestamp) -> Vec<Record> {
-        let Memory { zone, step, .. } = self.memory;
-        // A page that is under way is finished, unless it has expired whole.
+        let GateArchive { zone, step, .. } = self.archive;
+        // A started page is finished, unless all of it has expired.
         if gap.page.map_or(gap.from, |page| page.end) < oldest {
             let kept = ceil(oldest, *step).min(gap.to);
             if !std::mem::replace(&mut self.has_expired, true) {
@@ -168,13 +176,13 @@ impl<'a> Closer<'a> {
         let grid = Grid::new(zone, &(gap.from..gap.page.map_or(gap.to, |page| page.end)), *step, usize::MAX);
         let done = self.sources.partition_point(|it| gap.page.is_some_and(|page| parts(it.address) <= page.after));
         let wanted = self.sources.iter().skip(done).filter(|source| !self.refused.0.contains(&source.address));
-        let few: Vec<_> = wanted.take(wire::MAX_RETRO_POINTS).cloned().collect();
-        let Some(last) = few.last() else {
-            grid.report_doubt();
+        let group: Vec<_> = wanted.take(wire::MAX_RETRO_POINTS).cloned().collect();
+        let Some(last) = group.last() else {
+            grid.warn_if_ambiguous();
             (gap.from, gap.page) = (grid.resume, None);
             return Vec::new();
         };
-        match self.read(&grid, &few).await {
+        match self.read(&grid, &group).await {
             Ok(mut values) => {
                 self.retries.succeed();
                 gap.page = Some(Page { end: grid.resume, after: parts(last.address) });
@@ -188,50 +196,50 @@ impl<'a> Closer<'a> {
         }
     }
 
-    /// One point that has no archive may spoil a request, so after a refusal each is asked for alone.
-    async fn read(&mut self, grid: &Grid, few: &[Source]) -> Result<Vec<Record>, Fault> {
-        let mut words = match self.ask(grid, few).await? {
+    /// One point with no archive can fail a whole request, so after a refusal each point is requested alone.
+    async fn read(&mut self, grid: &Grid, group: &[Source]) -> Result<Vec<Record>, Fault> {
+        let mut message = match self.request(grid, group).await? {
             Ok(values) => return Ok(values),
-            Err(words) => words,
+            Err(message) => message,
         };
         let (mut values, mut refused) = (Vec::new(), Vec::new());
-        for source in few {
+        for source in group {
             sleep(self.pause).await;
-            match self.ask(grid, std::slice::from_ref(source)).await? {
+            match self.request(grid, std::slice::from_ref(source)).await? {
                 Ok(more) => values.extend(more),
                 Err(latest) => {
                     refused.push(source.address);
-                    words = latest;
+                    message = latest;
                 }
             }
         }
-        if refused.len() == few.len() && self.patience > 0 {
-            self.patience -= 1;
-            return Err(Fault::new(words));
+        if refused.len() == group.len() && self.refusals_left > 0 {
+            self.refusals_left -= 1;
+            return Err(Fault::new(message));
         }
         self.refused.0.extend(refused);
-        self.refused.1 = words;
+        self.refused.1 = message;
         Ok(values)
     }
 
-    /// The inner error is a refusal of these points; the outer is one that says nothing of them.
-    async fn ask(&mut self, grid: &Grid, sources: &[Source]) -> Result<Result<Vec<Record>, String>, Fault> {
+    /// The inner error means that the gate refuses these points. The outer error is any other failure.
+    async fn request(&mut self, grid: &Grid, sources: &[Source]) -> Result<Result<Vec<Record>, String>, Fault> {
         let began = Instant::now();
-        let read = grid.read(&self.memory.link, sources).await;
-        self.pause = pace::rest(began).max(SHORTEST_PAUSE);
+        let read = grid.read(&self.archive.link, sources).await;
+        self.pause = pace::rest(began).max(MIN_PAUSE);
         match read {
-            Ok(values) => Ok(values.ok_or_else(|| retro::MISCOUNTED.into())),
-            Err(failure @ Failure::Refused { refusal, .. }) if refusal != Refusal::Unavailable => {
-                Ok(Err(failure.to_string()))
+            Ok(values) => Ok(values.ok_or_else(|| retro::WRONG_SAMPLE_COUNT.into())),
+            Err(error @ GateError::Refused { refusal, .. }) if refusal != Refusal::Unavailable => {
+                Ok(Err(error.to_string()))
             }
-            Err(failure) => Err(failure.into()),
+            Err(error) => Err(error.into()),
         }
     }
 
     fn report(&self) {
-        let (points, words) = &self.refused;
+        let (points, message) = &self.refused;
         if let Some(first) = points.first() {
-            warn!("values of {} of the points, such as ti/{first}, are not recovered: {words}", points.len());
+            warn!("values of {} of the points, such as ti/{first}, are not recovered: {message}", points.len());
         }
     }
 }

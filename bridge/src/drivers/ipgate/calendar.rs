@@ -9,9 +9,9 @@ use jiff::{SignedDuration, Timestamp};
 pub const SECOND: SignedDuration = SignedDuration::from_secs(1);
 pub const MINUTE: SignedDuration = SignedDuration::from_mins(1);
 /// The start of 2000. No server's archive is older.
-pub const DAWN: Timestamp = Timestamp::constant(946_684_800, 0);
+pub const EARLIEST: Timestamp = Timestamp::constant(946_684_800, 0);
 
-/// `time + by`, stopping at the ends of time.
+/// `time + by`, saturating.
 pub fn shift(time: Timestamp, by: SignedDuration) -> Timestamp {
     time.saturating_add(by).unwrap_or(time)
 }
@@ -29,28 +29,27 @@ pub fn ceil(time: Timestamp, seconds: u32) -> Timestamp {
 }
 
 /// A moment at which clocks are put forward or back.
-pub struct Change {
+pub struct Transition {
     pub at: Timestamp,
     /// The local times that are skipped or repeated.
     pub local: Range<DateTime>,
-    /// The moments that those can mean.
-    pub doubt: Range<Timestamp>,
+    /// The UTC times that those local times can mean.
+    pub ambiguous: Range<Timestamp>,
     pub repeats: bool,
 }
 
-/// The changes whose doubt lasts beyond `time`, in order.
-pub fn changes(zone: &TimeZone, time: Timestamp) -> impl Iterator<Item = Change> {
-    let transitions = zone.following(shift(time, -SignedDuration::from_hours(25)));
-    let changes = transitions.map(|transition| {
+/// The transitions whose ambiguous span ends after `time`, in order.
+pub fn transitions(zone: &TimeZone, time: Timestamp) -> impl Iterator<Item = Transition> {
+    let transitions = zone.following(shift(time, -SignedDuration::from_hours(25))).map(|transition| {
         let (at, after) = (transition.timestamp(), transition.offset());
         let before = zone.to_offset(shift(at, -SECOND));
         let size = after.duration_since(before).abs();
-        Change {
+        Transition {
             at,
             local: before.min(after).to_datetime(at)..before.max(after).to_datetime(at),
-            doubt: shift(at, -size)..shift(at, size),
+            ambiguous: shift(at, -size)..shift(at, size),
             repeats: after < before,
         }
     });
-    changes.filter(move |change| change.doubt.end > time)
+    transitions.filter(move |transition| transition.ambiguous.end > time)
 }

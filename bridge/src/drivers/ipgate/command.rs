@@ -6,7 +6,7 @@ use fieldbridge_codec::ipgate::{self as wire, Command, CommandKey, Kind};
 use jiff::{SignedDuration, Timestamp};
 use parking_lot::Mutex;
 
-use super::link::{self, Failure};
+use super::link::{self, GateError};
 use super::points;
 use crate::drivers::within;
 use crate::hub::PendingCommand;
@@ -38,41 +38,41 @@ const fn on_signal(name: &'static str, label: &'static str) -> Method {
     }
 }
 
-pub struct Commander {
+pub struct CommandSender {
     address: Address,
     timeout: Duration,
     key: Option<CommandKey>,
     last_stamp: Mutex<Timestamp>,
 }
 
-impl Commander {
+impl CommandSender {
     pub fn new(address: Address, timeout: Duration, key: Option<CommandKey>) -> Self {
         Self { address, timeout, key, last_stamp: Mutex::new(Timestamp::UNIX_EPOCH) }
     }
 
-    pub async fn send(&self, order: &PendingCommand) -> Result<(), CommandError> {
-        let action = order.action();
-        let command = command(action).ok_or_else(|| Denied.because(format!("the gate cannot {action}")))?;
+    pub async fn send(&self, command: &PendingCommand) -> Result<(), CommandError> {
+        let action = command.action();
+        let unsigned = to_wire(action).ok_or_else(|| Denied.because(format!("the gate cannot {action}")))?;
         let key = self.key.as_ref().ok_or_else(|| Denied.because(NO_KEY))?;
         let connected = within(self.timeout, async { Ok(net::connect(&self.address).await?) }).await;
-        let stream = connected.map_err(|fault| order.link_error(fault))?;
-        let signed = command.sign(key, self.stamp(model::now()));
+        let stream = connected.map_err(|fault| command.link_error(fault))?;
+        let signed = unsigned.sign(key, self.stamp(model::now()));
         let request = signed.map_err(|invalid| OutOfRange.because(invalid.to_string()))?.encode();
 
-        order.commit()?;
+        command.commit()?;
         let reply = within(self.timeout, async { Ok(link::exchange(stream, &request, &mut [0; 512], |_| {}).await) });
-        match reply.await.map_err(|fault| order.link_error(fault))? {
+        match reply.await.map_err(|fault| command.link_error(fault))? {
             Ok(_) => Ok(()),
-            Err(Failure::Refused { refusal: wire::Refusal::AppliedWithoutEvent, .. }) => {
+            Err(GateError::Refused { refusal: wire::Refusal::AppliedWithoutEvent, .. }) => {
                 tracing::warn!("{action}: the server made the change, but left it out of its journal");
                 Ok(())
             }
-            Err(refused @ Failure::Refused { .. }) => Err(Rejected.because(refused.to_string())),
-            Err(failure) => Err(order.link_error(failure)),
+            Err(refused @ GateError::Refused { .. }) => Err(Rejected.because(refused.to_string())),
+            Err(error) => Err(command.link_error(error)),
         }
     }
 
-    /// Later than every stamp before it. The hash covers nothing else, so two commands must never share one.
+    /// A strictly rising timestamp. The hash covers only the timestamp, so two commands must never share one.
     fn stamp(&self, now: Timestamp) -> Timestamp {
         let mut last = self.last_stamp.lock();
         *last = last.checked_add(SignedDuration::from_millis(1)).map_or(now, |next| next.max(now));
@@ -90,7 +90,7 @@ pub fn target(action: &Action) -> Option<wire::Point> {
     }
 }
 
-fn command(action: &Action) -> Option<Command> {
+fn to_wire(action: &Action) -> Option<Command> {
     let wire::Point { kind, address } = target(action)?;
     match (kind, action) {
         (Kind::Ts, &Action::Set { value: Value::Boolean(state), .. }) => Some(Command::SetTs(address, state)),
@@ -107,8 +107,8 @@ mod tests {
 
     #[test]
     fn stamps_rise_while_the_clock_stands_or_steps_back() {
-        let commander = Commander::new(Address::of("tcp", ([127, 0, 0, 1], 1).into()), Duration::ZERO, None);
-        let stamp = |now| commander.stamp(Timestamp::from_millisecond(now).unwrap()).as_millisecond();
+        let sender = CommandSender::new(Address::of("tcp", ([127, 0, 0, 1], 1).into()), Duration::ZERO, None);
+        let stamp = |now| sender.stamp(Timestamp::from_millisecond(now).unwrap()).as_millisecond();
         assert_eq!([5000, 5000, 4000, 6000].map(stamp), [5000, 5001, 5002, 6000]);
     }
 }

@@ -12,37 +12,37 @@ use crate::hub::Tap;
 use crate::model::excerpt;
 use crate::net::{self, Address};
 
-/// A full gate drops a client at once, and usually has room again a moment later. A read is tried again after each.
-const PAUSES_FOR_ROOM: [Duration; 2] = [Duration::from_millis(50), Duration::from_millis(200)];
-const PIECE_BYTES: usize = 32 << 10;
+/// A gate with no free connection drops a client at once, but usually only for a moment. So a dropped read is retried.
+const RETRY_DELAYS: [Duration; 2] = [Duration::from_millis(50), Duration::from_millis(200)];
+const BUFFER_BYTES: usize = 32 << 10;
 
 #[derive(Debug, thiserror::Error)]
-pub enum Failure {
+pub enum GateError {
     #[error(
         "the gate closed the connection without a reply: add this machine to its white_list.txt, \
          or raise its /threads if other clients take every connection"
     )]
     Dropped,
-    #[error("the gate answers {}{}", excerpt(words, 200), cure(*refusal))]
-    Refused { refusal: Refusal, words: String },
+    #[error("the gate answers {}{}", excerpt(message, 200), hint(*refusal))]
+    Refused { refusal: Refusal, message: String },
     #[error(transparent)]
     Broken(#[from] Fault),
 }
 
-impl Failure {
+impl GateError {
     /// Whether a smaller request may succeed.
-    pub fn is_about_size(&self) -> bool {
+    pub fn is_too_large(&self) -> bool {
         matches!(self, Self::Refused { refusal: Refusal::QueryTooLong | Refusal::TooManyPoints, .. })
     }
 }
 
-impl From<Failure> for Fault {
-    fn from(failure: Failure) -> Self {
-        Self::new(failure)
+impl From<GateError> for Fault {
+    fn from(error: GateError) -> Self {
+        Self::new(error)
     }
 }
 
-fn cure(refusal: Refusal) -> &'static str {
+fn hint(refusal: Refusal) -> &'static str {
     match refusal {
         Refusal::Unavailable => ": check that the gate and its ARIS-SCADA server are running",
         Refusal::QueryTooLong => ": raise the gate's /length",
@@ -53,30 +53,30 @@ fn cure(refusal: Refusal) -> &'static str {
     }
 }
 
-/// The way to a gate for reads, with the buffers that they share.
+/// Sends read requests, and owns their buffers.
 pub struct Link {
     address: Address,
     timeout: Duration,
-    piece: Box<[u8]>,
-    /// Room for the values of one reply.
+    buffer: Box<[u8]>,
+    /// The buffer for the values of one reply.
     pub readings: Vec<Reading>,
 }
 
 impl Link {
     pub fn new(address: Address, timeout: Duration) -> Self {
-        Self { address, timeout, piece: vec![0; PIECE_BYTES].into(), readings: Vec::new() }
+        Self { address, timeout, buffer: vec![0; BUFFER_BYTES].into(), readings: Vec::new() }
     }
 
-    /// Sends a request that is safe to repeat. What `sink` was given means nothing unless this succeeds.
-    pub async fn ask(&mut self, request: &[u8], mut sink: impl FnMut(Item<'_>)) -> Result<Decoder, Failure> {
-        let mut pauses = PAUSES_FOR_ROOM.into_iter();
+    /// Sends a request that is safe to repeat. On an error, discard the items that `sink` has received.
+    pub async fn request(&mut self, request: &[u8], mut sink: impl FnMut(Item<'_>)) -> Result<Decoder, GateError> {
+        let mut pauses = RETRY_DELAYS.into_iter();
         loop {
             let attempt = async {
                 let stream = net::connect(&self.address).await?;
-                Ok(exchange(stream, request, &mut self.piece, &mut sink).await)
+                Ok(exchange(stream, request, &mut self.buffer, &mut sink).await)
             };
             match (within(self.timeout, attempt).await?, pauses.next()) {
-                (Err(Failure::Dropped), Some(pause)) => tokio::time::sleep(pause).await,
+                (Err(GateError::Dropped), Some(pause)) => tokio::time::sleep(pause).await,
                 (result, _) => return result,
             }
         }
@@ -87,23 +87,23 @@ impl Link {
 pub async fn exchange(
     mut stream: TcpStream,
     request: &[u8],
-    piece: &mut [u8],
+    buffer: &mut [u8],
     mut sink: impl FnMut(Item<'_>),
-) -> Result<Decoder, Failure> {
+) -> Result<Decoder, GateError> {
     let mut tap = Tap::sent(|| "query".into(), request);
-    // A dropped client sees a reset or a plain end, on writing or on reading, as the timing falls.
-    stream.write_all(request).await.map_err(|_| Failure::Dropped)?;
-    let (mut decoder, mut refused, mut has_begun) = (Decoder::new(), None, false);
+    // A dropped client sees a reset or a plain end, on writing or on reading, depending on timing.
+    stream.write_all(request).await.map_err(|_| GateError::Dropped)?;
+    let (mut decoder, mut refused, mut has_data) = (Decoder::new(), None, false);
     loop {
-        let length = match stream.read(piece).await {
+        let length = match stream.read(buffer).await {
             Ok(length @ 1..) => length,
-            _ if has_begun => return Err(Fault::new("the reply was cut short: check the link to the gate").into()),
-            _ => return Err(Failure::Dropped),
+            _ if has_data => return Err(Fault::new("the reply was cut short: check the link to the gate").into()),
+            _ => return Err(GateError::Dropped),
         };
-        has_begun = true;
-        tap.received(&piece[..length]);
-        let progress = decoder.feed(&piece[..length], |item| match item {
-            Item::Error { refusal, message } => refused = Some(Failure::Refused { refusal, words: message.into() }),
+        has_data = true;
+        tap.received(&buffer[..length]);
+        let progress = decoder.feed(&buffer[..length], |item| match item {
+            Item::Error { refusal, message } => refused = Some(GateError::Refused { refusal, message: message.into() }),
             item => sink(item),
         });
         if progress.map_err(unreadable)? == Progress::Complete {
@@ -112,7 +112,7 @@ pub async fn exchange(
     }
 }
 
-/// The offset stays out: it moves with the values, and each try would pass for a new fault.
+/// Leaves out the error's offset: it changes with the values, so each attempt would be logged as a new fault.
 fn unreadable(error: fieldbridge_codec::Error) -> Fault {
     tracing::debug!("a reply cannot be read: {error}");
     Fault::new(format_args!("the reply cannot be read ({}): check that `address` is an IP-gate's", error.kind()))

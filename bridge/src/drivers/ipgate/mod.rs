@@ -1,11 +1,11 @@
-//! The ARIS-SCADA IP-gate: a tree of points that is read now and then, their values at every poll, and its memory.
+//! The ARIS-SCADA IP-gate: its tree of points, their current values, its archive and its event log.
 
+mod archive;
 mod backfill;
 mod calendar;
 mod command;
-mod journal;
+mod event_log;
 mod link;
-mod memory;
 mod pace;
 mod plan;
 mod points;
@@ -21,10 +21,10 @@ use fieldbridge_codec::ipgate::{self as wire, CommandKey, Decoder, Request};
 use jiff::Timestamp;
 use parking_lot::Mutex;
 
-use self::command::Commander;
-use self::journal::Follower;
+use self::archive::GateArchive;
+use self::command::CommandSender;
+use self::event_log::EventReader;
 use self::link::Link;
-use self::memory::Memory;
 use self::plan::{Plan, Query};
 use self::points::Slot;
 use self::tree::Object;
@@ -39,7 +39,7 @@ pub const KIND: Kind = Kind {
     profile: Profile {
         model: "ARIS-SCADA IP-gate",
         methods: command::METHODS,
-        events: &[journal::JOURNAL],
+        events: &[event_log::EVENT_TYPE],
         secrets: &["hash", "pass", "key"],
     },
     keys: &["address", "command_key", "retro_step"],
@@ -47,7 +47,7 @@ pub const KIND: Kind = Kind {
     decode: |input, output| capture::decode(Decoder::new(), input, output),
 };
 
-const LONGEST_TREE_AGE: Duration = Duration::from_hours(1);
+const MAX_TREE_AGE: Duration = Duration::from_hours(1);
 const DEFAULT_RETRO_STEP: u32 = 60;
 
 struct Settings {
@@ -79,17 +79,17 @@ impl Setup for Settings {
     fn driver(&self, device: Arc<Device>, timing: Timing) -> Result<Arc<dyn Driver>, Fault> {
         let key = self.command_key.as_ref().map(|key| CommandKey::new(key.reveal()));
         let link = || Link::new(self.address.clone(), timing.timeout);
-        let memory = Arc::new(Memory::new(device.clone(), link(), timing.zone.clone(), self.retro_step));
-        device.offer_archive(&memory);
+        let archive = Arc::new(GateArchive::new(device.clone(), link(), timing.zone.clone(), self.retro_step));
+        device.offer_archive(&archive);
         Ok(Arc::new(Gate {
             device,
-            commander: Commander::new(self.address.clone(), timing.timeout, key),
+            sender: CommandSender::new(self.address.clone(), timing.timeout, key),
             reads: link().into(),
-            memory,
+            archive,
             polled: model::now().into(),
-            follower: Default::default(),
+            event_reader: Default::default(),
             max_bytes: wire::MAX_REQUEST_BYTES.into(),
-            polls_between_walks: AtomicU32::default(),
+            polls_per_browse: AtomicU32::default(),
             plan: Mutex::default(),
             timing,
         }))
@@ -99,19 +99,18 @@ impl Setup for Settings {
 struct Gate {
     device: Arc<Device>,
     timing: Timing,
-    commander: Commander,
-    /// Held from a request until its reply is in the hub. So reads take one of the gate's connections, and are
-    /// applied in the order in which the gate answered them.
+    sender: CommandSender,
+    /// Locked from a request until its reply is in the hub, so that reads use one connection and apply in order.
     reads: tokio::sync::Mutex<Link>,
     /// `None` until the tree has been read.
     plan: Mutex<Option<Arc<Plan>>>,
-    /// No request of a poll is longer.
+    /// The size limit of a poll's requests.
     max_bytes: AtomicUsize,
-    polls_between_walks: AtomicU32,
-    memory: Arc<Memory>,
+    polls_per_browse: AtomicU32,
+    archive: Arc<GateArchive>,
     /// When the last good poll ended.
     polled: Mutex<Timestamp>,
-    follower: tokio::sync::Mutex<Follower>,
+    event_reader: tokio::sync::Mutex<EventReader>,
 }
 
 impl Gate {
@@ -119,37 +118,38 @@ impl Gate {
     async fn discover(&self) -> Result<Arc<Plan>, Fault> {
         let tree = tree::read(&self.reads).await?;
         let signals = tree.objects.iter().map(|object| object.source).filter(|source| source.kind == wire::Kind::Ts);
-        *self.memory.signals.lock() = signals.map(|signal| signal.address).collect();
+        *self.archive.signals.lock() = signals.map(|signal| signal.address).collect();
         let new: Vec<_> = tree.objects.iter().filter(|object| points::is_new(&self.device, object.source)).collect();
-        self.introduce(&new).await?;
+        self.add_objects(&new).await?;
         let plan = Plan::new(points::define(&self.device, &tree.objects), self.max_bytes.load(Relaxed))?;
-        self.polls_between_walks.store(tree::polls_between_walks(tree.requests, plan.queries.len()), Relaxed);
+        self.polls_per_browse.store(tree::polls_per_browse(tree.requests, plan.queries.len()), Relaxed);
         Ok(self.plan.lock().insert(Arc::new(plan)).clone())
     }
 
     /// Reads objects before it defines their points, so that each point appears with its value.
-    async fn introduce(&self, objects: &[&Object]) -> Result<(), Fault> {
-        let (mut slots, mut done): (Vec<_>, _) = (objects.iter().map(|object| Slot::of(object.source)).collect(), 0);
+    async fn add_objects(&self, objects: &[&Object]) -> Result<(), Fault> {
+        let mut slots: Vec<_> = objects.iter().map(|object| Slot::of(object.source)).collect();
+        let mut done = 0;
         while done < slots.len() {
             let mut link = self.reads.lock().await;
             let max_bytes = self.max_bytes.load(Relaxed);
             let query = Query::new(&slots[done..], max_bytes)?;
-            match query.ask(&mut link).await {
+            match query.request(&mut link).await {
                 Ok(reply) => {
                     let (asked, mut batch) = (done..done + query.len(), self.device.batch());
                     asked.clone().for_each(|n| slots[n] = Slot::define(objects[n], &mut batch));
                     done = asked.end;
-                    reply.answering(&Query::new(&slots[asked], max_bytes)?).apply(&mut batch);
+                    reply.for_query(&Query::new(&slots[asked], max_bytes)?).apply(&mut batch);
                 }
-                Err(failure) if failure.is_about_size() => self.max_bytes.store(query.lower_limit(), Relaxed),
-                Err(failure) => return Err(failure.into()),
+                Err(error) if error.is_too_large() => self.max_bytes.store(query.lower_limit(), Relaxed),
+                Err(error) => return Err(error.into()),
             }
         }
         Ok(())
     }
 
-    /// Plans anew, with requests shorter than the one that the gate has refused.
-    fn shorten(&self, refused: &Query) -> Result<Arc<Plan>, Fault> {
+    /// Makes a new plan, with requests shorter than the one that the gate has refused.
+    fn shorten_requests(&self, refused: &Query) -> Result<Arc<Plan>, Fault> {
         self.max_bytes.store(refused.lower_limit(), Relaxed);
         let mut current = self.plan.lock();
         let slots = current.iter().flat_map(|plan| plan.slots());
@@ -157,11 +157,11 @@ impl Gate {
         Ok(current.insert(Arc::new(plan)).clone())
     }
 
-    async fn follow_tree(&self) -> Fault {
+    async fn refresh_tree(&self) -> Fault {
         loop {
-            let pause = self.timing.poll.saturating_mul(self.polls_between_walks.load(Relaxed));
-            tokio::time::sleep(pause.min(LONGEST_TREE_AGE)).await;
-            // Whether the gate is offline is for the polls to say.
+            let pause = self.timing.poll.saturating_mul(self.polls_per_browse.load(Relaxed));
+            tokio::time::sleep(pause.min(MAX_TREE_AGE)).await;
+            // Only a failed poll takes the gate offline.
             if let Err(fault) = self.discover().await {
                 tracing::debug!("the list of points stays as it was: {fault}");
             }
@@ -176,31 +176,31 @@ impl Driver for Gate {
         let mut plan = match known {
             Some(plan) => plan,
             None => {
-                // Before any value goes out, so that no event after it is missed. A gate that will not tell its time
-                // may still give values.
-                let now = match self.memory.read_clock(&self.reads).await {
-                    Err(link::Failure::Refused { .. }) => None,
+                // The clock is read before any value is published, so that no later event is missed. A gate that
+                // refuses this request may still give values.
+                let now = match self.archive.read_clock(&self.reads).await {
+                    Err(link::GateError::Refused { .. }) => None,
                     read => read?,
                 };
                 let plan = self.discover().await?;
-                self.follower.lock().await.resume(&self.memory, now);
+                self.event_reader.lock().await.resume(&self.archive, now);
                 plan
             }
         };
         if plan.queries.is_empty() {
-            // With no value to ask for, a gate that has gone would go unnoticed.
-            self.reads.lock().await.ask(&Request::test().encode(), |_| {}).await?;
+            // With no points to read, only this request shows that the gate is still there.
+            self.reads.lock().await.request(&Request::test().encode(), |_| {}).await?;
         }
         let mut next = 0;
         while let Some(query) = plan.queries.get(next) {
             let mut link = self.reads.lock().await;
-            match query.ask(&mut link).await {
+            match query.request(&mut link).await {
                 Ok(reply) => {
                     reply.apply(&mut self.device.batch());
                     next += 1;
                 }
-                Err(failure) if failure.is_about_size() => (plan, next) = (self.shorten(query)?, 0),
-                Err(failure) => return Err(failure.into()),
+                Err(error) if error.is_too_large() => (plan, next) = (self.shorten_requests(query)?, 0),
+                Err(error) => return Err(error.into()),
             }
         }
         *self.polled.lock() = model::now();
@@ -208,16 +208,16 @@ impl Driver for Gate {
     }
 
     async fn run_background(&self) -> Fault {
-        let mut follower = self.follower.lock().await;
+        let mut event_reader = self.event_reader.lock().await;
         tokio::select! {
-            fault = self.follow_tree() => fault,
-            fault = follower.follow(&self.memory, &self.timing) => fault,
-            fault = backfill::run(&self.memory, &self.polled, self.timing.backfill) => fault,
+            fault = self.refresh_tree() => fault,
+            fault = event_reader.run(&self.archive, &self.timing) => fault,
+            fault = backfill::run(&self.archive, &self.polled, self.timing.backfill) => fault,
         }
     }
 
-    async fn execute(self: Arc<Self>, order: &PendingCommand) -> Result<Outcome, CommandError> {
-        self.commander.send(order).await?;
+    async fn execute(self: Arc<Self>, command: &PendingCommand) -> Result<Outcome, CommandError> {
+        self.sender.send(command).await?;
         Ok(Outcome::Done(Fields::new()))
     }
 
@@ -228,12 +228,12 @@ impl Driver for Gate {
             Action::Call { .. } => self.device.table().find(&source.to_string()).map(|(id, _)| id),
         };
         let query = Query::new(&[Slot { value, ..Slot::of(source) }], wire::MAX_REQUEST_BYTES)?;
-        // The wait for the link counts too, or read-backs to a silent gate would queue up ahead of the polls.
+        // The timeout includes the wait for the link, so that read-backs to a silent gate do not delay the polls.
         within(self.timing.timeout, async {
             let mut link = self.reads.lock().await;
-            let reply = query.ask(&mut link).await?;
+            let reply = query.request(&mut link).await?;
             let mut batch = self.device.batch();
-            // Nothing would keep the value fresh while the gate is offline.
+            // A value must not turn good while the gate is offline: no poll would update it.
             if batch.table().status().is_online() {
                 reply.apply(&mut batch);
             }

@@ -2,7 +2,7 @@
 
 use fieldbridge_codec::ipgate::{Item, Kind, List, Reading, Request};
 
-use super::link::{Failure, Link};
+use super::link::{GateError, Link};
 use super::points::Slot;
 use crate::drivers::Fault;
 use crate::hub::Batch;
@@ -46,20 +46,20 @@ impl Query {
         self.slots.iter().map(|slots| slots.len()).sum()
     }
 
-    /// The limit to try once this request has proved too long. People set powers of two, so those are tried.
+    /// The limit to try once this request is refused as too long. `/length` is usually a power of two.
     pub fn lower_limit(&self) -> usize {
         self.request.len().next_power_of_two() / 2
     }
 
-    /// Gives a reply only if it has exactly the values that were asked for: nothing but its place says whose a value is.
-    pub async fn ask<'a>(&'a self, link: &'a mut Link) -> Result<Reply<'a>, Failure> {
+    /// Fails unless the reply has exactly as many values as the request: only its position identifies a value.
+    pub async fn request<'a>(&'a self, link: &'a mut Link) -> Result<Reply<'a>, GateError> {
         let (mut readings, expected) = (std::mem::take(&mut link.readings), self.len());
         readings.clear();
         let keep = |item: Item<'_>| match item {
             Item::Reading(reading) if readings.len() < expected => readings.push(reading),
             _ => {}
         };
-        let asked = link.ask(&self.request, keep).await;
+        let asked = link.request(&self.request, keep).await;
         link.readings = readings;
         let decoder = asked?;
         let matches = |kind| decoder.count(List::Readings(kind)).unwrap_or(0) == self.slots[kind as usize].len();
@@ -71,7 +71,7 @@ impl Query {
     }
 }
 
-/// Whole, and with a value for each slot of its query.
+/// A complete reply, with a value for each slot of its query.
 pub struct Reply<'a> {
     query: &'a Query,
     readings: &'a [Reading],
@@ -79,7 +79,7 @@ pub struct Reply<'a> {
 
 impl<'a> Reply<'a> {
     /// The same values for the slots of `query`, which asks for the same objects.
-    pub fn answering(self, query: &'a Query) -> Self {
+    pub fn for_query(self, query: &'a Query) -> Self {
         Self { query, ..self }
     }
 

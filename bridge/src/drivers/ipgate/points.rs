@@ -40,7 +40,7 @@ impl Slot {
         Self { source: *source, value, load }
     }
 
-    /// `letters` is room to spell the flags in.
+    /// `letters` is a reusable buffer for the flags.
     pub fn fill(&self, read: &wire::Reading, batch: &mut Batch, letters: &mut String) {
         let mut set = |id, value: Option<Value>| {
             // A poll may have been planned before the object left the tree.
@@ -61,7 +61,7 @@ impl Slot {
 
 /// `value`, with the quality and the flags that the gate gave it.
 pub fn reading(read: &wire::Reading, value: Option<Value>, letters: &mut String) -> Reading {
-    Reading::new(value, quality(read.value, read.flags)).with_flags(canonical_value(read.flags, letters))
+    Reading::new(value, quality(read.value, read.flags)).with_flags(format_flags(read.flags, letters))
 }
 
 fn quality(value: wire::Value, flags: wire::Flags) -> Quality {
@@ -71,7 +71,7 @@ fn quality(value: wire::Value, flags: wire::Flags) -> Quality {
     QUALITIES.into_iter().find(|&(flag, _)| flags.contains(flag)).map_or(Quality::Good, |(_, quality)| quality)
 }
 
-fn canonical_value(flags: wire::Flags, letters: &mut String) -> Flags {
+fn format_flags(flags: wire::Flags, letters: &mut String) -> Flags {
     if flags.is_empty() {
         return Flags::default();
     }
@@ -104,7 +104,7 @@ pub fn define(device: &Arc<Device>, objects: &[Object]) -> Vec<Slot> {
         slots.extend(some.iter().map(|object| Slot::define(object, &mut batch)));
     }
     slots.retain(|slot| slot.value.or(slot.load).is_some());
-    retire_all_but(&slots, &mut device.batch());
+    remove_all_but(&slots, &mut device.batch());
     slots
 }
 
@@ -121,7 +121,7 @@ fn describe_load(wire::Point { kind, address }: wire::Point, label: &str) -> Opt
     (kind == Kind::Tii).then(|| Point::new(&format!("{LOAD}/{address}"), &format!("{label} (load)"), ValueType::Number))
 }
 
-fn retire_all_but(slots: &[Slot], batch: &mut Batch) {
+fn remove_all_but(slots: &[Slot], batch: &mut Batch) {
     let mut is_listed = vec![false; batch.table().entries().len()];
     for id in slots.iter().flat_map(|slot| [slot.value, slot.load]).flatten() {
         is_listed[id.index()] = true;
@@ -155,10 +155,10 @@ mod tests {
     }
 
     #[test]
-    fn a_remembered_point_is_new_until_the_tree_lists_it() {
+    fn a_restored_point_is_new_until_the_tree_lists_it() {
         let (exclude, writable, timeout) = Default::default();
         let rules = Rules { include: None, exclude, writable, timeout };
-        let (device, _orders) = Hub::default().add("grid", super::super::KIND.profile, rules);
+        let (device, _commands) = Hub::default().add("grid", super::super::KIND.profile, rules);
         let source = wire::Point { kind: Kind::Ti, address: wire::Address::new(0, 2, 6) };
         device.batch().restore(describe(source, ""), crate::model::now());
         assert!(is_new(&device, source));

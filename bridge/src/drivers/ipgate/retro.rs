@@ -1,4 +1,4 @@
-//! Pages of the archive of measurements. A reply has no times, so each page is one whose times are beyond doubt.
+//! Pages of the archive of measurements. A reply has no times, so a page never covers ambiguous local times.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -10,12 +10,12 @@ use jiff::{SignedDuration, Timestamp};
 use tokio::sync::Mutex;
 
 use super::calendar::{self, MINUTE, ceil, floor, shift};
-use super::link::{Failure, Link};
+use super::link::{GateError, Link};
 use super::points;
 use crate::drivers::Fault;
 use crate::model::{Point, Record, Value};
 
-pub const MISCOUNTED: &str =
+pub const WRONG_SAMPLE_COUNT: &str =
     "a reply has more or fewer samples than were asked for, so none is used: check `timezone` and the gate's log";
 /// Leaves room under the gate's limit for a page to start and end on whole minutes.
 const SAMPLES_PER_PAGE: usize = wire::MAX_RETRO_SAMPLES - 100;
@@ -59,14 +59,14 @@ impl Grid {
         let page = |minutes, resume| Self { minutes, offset: zone.to_offset(first), step, start: span.start, resume };
 
         let mut barrier = Timestamp::MAX;
-        for change in calendar::changes(zone, first).take(2) {
-            if change.repeats && change.doubt.contains(&first) {
-                return page(None, sample(samples_before(change.doubt.end)).min(span.end));
-            } else if change.at > first {
-                barrier = barrier.min(if change.repeats { change.doubt.start } else { change.at });
+        for transition in calendar::transitions(zone, first).take(2) {
+            if transition.repeats && transition.ambiguous.contains(&first) {
+                return page(None, sample(samples_before(transition.ambiguous.end)).min(span.end));
+            } else if transition.at > first {
+                barrier = barrier.min(if transition.repeats { transition.ambiguous.start } else { transition.at });
             }
         }
-        // The next page keeps to this one's steps only if it starts on a whole minute.
+        // The next page stays on the same grid only if it starts on a whole minute.
         let round = (1..=60).find(|n| n * seconds % 60 == 0).unwrap_or(60);
         let most = (samples.min(SAMPLES_PER_PAGE) as i64 / round).max(1) * round;
         let count = most.min(samples_before(span.end.min(barrier))).max(1);
@@ -74,7 +74,7 @@ impl Grid {
         page(Some([first, last]), sample(count).min(span.end))
     }
 
-    pub fn report_doubt(&self) {
+    pub fn warn_if_ambiguous(&self) {
         if self.minutes.is_none() {
             let Self { start, resume, .. } = self;
             tracing::warn!("values from {start} to {resume} are left out: daylight saving repeats their local times");
@@ -82,7 +82,7 @@ impl Grid {
     }
 
     /// The samples of up to five points, a point at a time. `None` if the reply has any other number of them.
-    pub async fn read(&self, link: &Mutex<Link>, sources: &[Source]) -> Result<Option<Vec<Record>>, Failure> {
+    pub async fn read(&self, link: &Mutex<Link>, sources: &[Source]) -> Result<Option<Vec<Record>>, GateError> {
         let Some(minutes @ [first, _]) = self.minutes else { return Ok(Some(Vec::new())) };
         let addresses: Vec<_> = sources.iter().map(|source| source.address).collect();
         let [start, end] = minutes.map(|minute| self.offset.to_datetime(minute));
@@ -94,7 +94,7 @@ impl Grid {
             }
             _ => {}
         };
-        link.lock().await.ask(&retro.request().encode(), keep).await?;
+        link.lock().await.request(&retro.request().encode(), keep).await?;
         let Some(series) = retro.series(&readings) else { return Ok(None) };
 
         let (mut records, mut letters) = (Vec::new(), String::new());

@@ -1,21 +1,21 @@
-//! The walk over channels, RTUs and their objects.
+//! Browses the gate's channels, RTUs and their objects.
 
 use std::collections::BTreeMap;
 
 use fieldbridge_codec::ipgate::{Address, Item, Kind, List, PAGE_SIZE, Point, Refusal, Request};
 use tokio::sync::Mutex;
 
-use super::link::{Failure, Link};
+use super::link::{GateError, Link};
 use crate::drivers::Fault;
 use crate::model::FolderPath;
 
-/// Ends the walk of a tree that has no end. Each node counts as its name and [`NODE_BYTES`].
+/// Stops the browse of an endless tree. Each node counts as its name and [`NODE_BYTES`].
 const MAX_TREE_BYTES: usize = 64 << 20;
 const NODE_BYTES: usize = 64;
 
 pub struct Tree {
     pub objects: Vec<Object>,
-    /// How many it took to read.
+    /// The number of requests that the browse took.
     pub requests: usize,
 }
 
@@ -30,13 +30,13 @@ type Nodes = BTreeMap<u32, String>;
 
 /// Reads the whole tree. The link is taken for one page at a time, so polls go on meanwhile.
 pub async fn read(link: &Mutex<Link>) -> Result<Tree, Fault> {
-    let (mut walk, mut objects) = (Walk { link, bytes: 0, requests: 0 }, Vec::new());
-    for (channel, title) in walk.page(Request::channels()).await?.nodes {
+    let (mut browser, mut objects) = (Browser { link, bytes: 0, requests: 0 }, Vec::new());
+    for (channel, title) in browser.page(Request::channels()).await?.nodes {
         let place = FolderPath::default().join(&channel.to_string(), &title);
-        for (rtu, title) in walk.branch(Request::rtus(channel)).await?.nodes {
+        for (rtu, title) in browser.branch(Request::rtus(channel)).await?.nodes {
             let place = place.join(&rtu.to_string(), &title);
             for kind in Kind::ALL {
-                objects.extend(walk.objects(kind, channel, rtu).await?.into_iter().map(|(id, label)| Object {
+                objects.extend(browser.objects(kind, channel, rtu).await?.into_iter().map(|(id, label)| Object {
                     source: Point { kind, address: Address::new(channel, rtu, id) },
                     label,
                     place: place.clone(),
@@ -44,13 +44,13 @@ pub async fn read(link: &Mutex<Link>) -> Result<Tree, Fault> {
             }
         }
     }
-    Ok(Tree { objects, requests: walk.requests })
+    Ok(Tree { objects, requests: browser.requests })
 }
 
-/// After how many polls, each of so many `queries`, a tree of so many `requests` is read again.
+/// The number of polls between two browses, if a poll takes `queries` and a browse takes `requests`.
 ///
-/// A small tree is read often whatever it costs. Its further requests add a twentieth to those of the polls.
-pub fn polls_between_walks(requests: usize, queries: usize) -> u32 {
+/// A small tree is browsed every 45 polls. For a larger tree, the extra requests add 5% to those of the polls.
+pub fn polls_per_browse(requests: usize, queries: usize) -> u32 {
     const SMALL_TREE_REQUESTS: usize = 60;
     let polls = 45 + requests.saturating_sub(SMALL_TREE_REQUESTS).saturating_mul(20) / queries.max(1);
     polls.try_into().unwrap_or(u32::MAX)
@@ -59,17 +59,17 @@ pub fn polls_between_walks(requests: usize, queries: usize) -> u32 {
 #[derive(Default)]
 struct Page {
     nodes: Nodes,
-    /// Of all pages together.
+    /// The number of nodes on all pages.
     total: Option<u32>,
 }
 
-struct Walk<'a> {
+struct Browser<'a> {
     link: &'a Mutex<Link>,
     bytes: usize,
     requests: usize,
 }
 
-impl Walk<'_> {
+impl Browser<'_> {
     async fn objects(&mut self, kind: Kind, channel: u32, rtu: u32) -> Result<Nodes, Fault> {
         let (mut objects, mut from) = (Nodes::new(), None);
         loop {
@@ -90,19 +90,19 @@ impl Walk<'_> {
         }
     }
 
-    /// A page under a channel or an RTU. One that the gate lists but will not open costs the others nothing.
-    async fn branch(&mut self, request: Request) -> Result<Page, Failure> {
+    /// A page under a channel or an RTU. If the gate refuses it, it is skipped and the browse goes on.
+    async fn branch(&mut self, request: Request) -> Result<Page, GateError> {
         match self.page(request.clone()).await {
-            Err(failure @ Failure::Refused { refusal: Refusal::BadRequest, .. }) => {
+            Err(error @ GateError::Refused { refusal: Refusal::BadRequest, .. }) => {
                 let request = request.encode();
-                tracing::warn!("part of the tree is left out: to {}, {failure}", String::from_utf8_lossy(&request));
+                tracing::warn!("part of the tree is left out: to {}, {error}", String::from_utf8_lossy(&request));
                 Ok(Page::default())
             }
             result => result,
         }
     }
 
-    async fn page(&mut self, request: Request) -> Result<Page, Failure> {
+    async fn page(&mut self, request: Request) -> Result<Page, GateError> {
         self.requests += 1;
         let (mut page, bytes) = (Page::default(), &mut self.bytes);
         let keep = |item: Item<'_>| match item {
@@ -113,7 +113,7 @@ impl Walk<'_> {
             Item::Page { total, .. } => page.total = total,
             _ => {}
         };
-        let decoder = self.link.lock().await.ask(&request.encode(), keep).await?;
+        let decoder = self.link.lock().await.request(&request.encode(), keep).await?;
         if self.bytes > MAX_TREE_BYTES {
             let cause = format!("the gate's tree is past the limit of {} MiB", MAX_TREE_BYTES >> 20);
             return Err(Fault::new(cause).into());
@@ -132,9 +132,9 @@ mod tests {
 
     #[test]
     fn a_small_tree_is_read_every_minute_and_a_large_one_costs_a_tenth_of_the_polls_at_most() {
-        assert!(polls_between_walks(50, 1) < 60);
+        assert!(polls_per_browse(50, 1) < 60);
         for (requests, queries) in [(72, 15), (600, 15), (3000, 2), (720, 150)] {
-            let polling = polls_between_walks(requests, queries) as usize * queries;
+            let polling = polls_per_browse(requests, queries) as usize * queries;
             assert!(requests * 10 <= polling, "{requests}");
         }
     }

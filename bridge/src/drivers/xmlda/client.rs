@@ -1,4 +1,4 @@
-//! The driver: surveys, polls and writes, kept in step.
+//! The driver: it browses, polls and writes.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -11,10 +11,10 @@ use parking_lot::Mutex;
 use tokio::time::{Instant, sleep};
 use tracing::{debug, warn};
 
+use super::browse::browse;
 use super::items::Items;
 use super::link::Link;
 use super::polling::Polling;
-use super::survey::survey;
 use super::values;
 use crate::drivers::clock::ClockSample;
 use crate::drivers::fault::RequestError;
@@ -24,34 +24,34 @@ use crate::model::CommandErrorKind::{OutOfRange, Unknown};
 use crate::model::{self, Action, CommandError, Fields};
 
 /// The list of items is read again after this many polls, but within these bounds.
-const POLLS_A_SURVEY: u32 = 60;
-const SURVEY_PAUSE: (Duration, Duration) = (Duration::from_secs(5), Duration::from_secs(600));
+const POLLS_PER_BROWSE: u32 = 60;
+const BROWSE_PAUSE: (Duration, Duration) = (Duration::from_secs(5), Duration::from_secs(600));
 
 pub struct Client {
     pub link: Link,
     pub timing: Timing,
     pub items: Mutex<Items>,
     device: Arc<Device>,
-    /// Held while values are asked for, so that replies apply in order and no handle changes under one.
+    /// Held while values are asked for, so that replies apply in order and handles do not change during a request.
     polling: tokio::sync::Mutex<Polling>,
-    is_surveyed: AtomicBool,
-    has_gap: AtomicBool,
+    is_browsed: AtomicBool,
+    is_incomplete: AtomicBool,
 }
 
 impl Client {
     pub fn new(link: Link, device: Arc<Device>, timing: Timing) -> Self {
-        let (items, polling, is_surveyed, has_gap) = Default::default();
-        Self { link, timing, items, device, polling, is_surveyed, has_gap }
+        let (items, polling, is_browsed, is_incomplete) = Default::default();
+        Self { link, timing, items, device, polling, is_browsed, is_incomplete }
     }
 
     /// Puts values in the hub, by their handles.
-    pub fn take<'a>(&self, values: impl Iterator<Item = (usize, Option<&'a ItemValue>)>) {
+    pub fn publish<'a>(&self, values: impl Iterator<Item = (usize, Option<&'a ItemValue>)>) {
         let (mut items, mut batch) = (self.items.lock(), self.device.batch());
         values.for_each(|(handle, read)| items.set(handle, read, &self.timing.zone, &mut batch));
     }
 
-    /// Reads the server's clock off the reply.
-    pub async fn timed(
+    /// Awaits `reply`, and sets `clock_offset` from the server's time in it.
+    pub async fn with_clock_sample(
         &self,
         reply: impl Future<Output = Result<Vec<Item>, RequestError>>,
     ) -> Result<Vec<Item>, RequestError> {
@@ -59,30 +59,30 @@ impl Client {
         let parts = reply.await?;
         let time =
             parts.iter().find_map(|part| if let Item::Server { time, .. } = part { time.as_ref() } else { None });
-        if let Some(shown) = time.and_then(|time| values::moment(time, &self.timing.zone)) {
-            let glance = ClockSample { shown, resolution: SignedDuration::from_secs(1), asked, answered: model::now() };
-            glance.publish(&mut self.device.batch());
+        if let Some(shown) = time.and_then(|time| values::timestamp(time, &self.timing.zone)) {
+            let sample = ClockSample { shown, resolution: SignedDuration::from_secs(1), asked, answered: model::now() };
+            sample.publish(&mut self.device.batch());
         }
         Ok(parts)
     }
 
     async fn check_status(&self) -> Result<(), Fault> {
-        match self.timed(self.link.ask(&Request::status())).await {
-            // A server may serve its items and still lack this.
+        match self.with_clock_sample(self.link.request(&Request::status())).await {
+            // Some servers do not implement `GetStatus`.
             Ok(_) | Err(RequestError::Refused(_)) => Ok(()),
             Err(RequestError::Broken(fault)) => Err(fault),
         }
     }
 
-    async fn survey(&self) -> Result<(), Fault> {
-        let survey = survey(&self.link, &self.device.rules()).await?;
-        let had_gap = self.has_gap.swap(survey.gap.is_some(), Relaxed);
-        if let Some(gap) = survey.gap.as_ref().filter(|_| !had_gap) {
-            warn!("some items may be missing: {gap}");
+    async fn browse(&self) -> Result<(), Fault> {
+        let result = browse(&self.link, &self.device.rules()).await?;
+        let was_incomplete = self.is_incomplete.swap(result.incomplete.is_some(), Relaxed);
+        if let Some(cause) = result.incomplete.as_ref().filter(|_| !was_incomplete) {
+            warn!("some items may be missing: {cause}");
         }
         let mut polling = self.polling.lock().await;
         let mut items = self.items.lock();
-        if items.adopt(survey, &mut self.device.batch()) | !self.is_surveyed.swap(true, Relaxed) {
+        if items.replace(result, &mut self.device.batch()) | !self.is_browsed.swap(true, Relaxed) {
             polling.regroup(items.len());
         }
         Ok(())
@@ -92,37 +92,37 @@ impl Client {
 #[async_trait]
 impl Driver for Client {
     async fn poll(&self) -> Result<(), Fault> {
-        let is_surveyed = self.is_surveyed.load(Relaxed);
+        let is_browsed = self.is_browsed.load(Relaxed);
         // With no items to read, only this shows that the server is there.
-        if !is_surveyed || self.items.lock().len() == 0 {
+        if !is_browsed || self.items.lock().len() == 0 {
             self.check_status().await?;
         }
-        if !is_surveyed {
-            self.survey().await?;
+        if !is_browsed {
+            self.browse().await?;
         }
         self.polling.lock().await.poll(self).await
     }
 
     async fn run_background(&self) -> Fault {
-        let (least, most) = SURVEY_PAUSE;
+        let (least, most) = BROWSE_PAUSE;
         let mut took = Duration::ZERO;
         loop {
             // A large server spends at most a tenth of its time on this.
-            sleep((POLLS_A_SURVEY * self.timing.poll).clamp(least, most).max(10 * took)).await;
+            sleep((POLLS_PER_BROWSE * self.timing.poll).clamp(least, most).max(10 * took)).await;
             let start = Instant::now();
-            if let Err(fault) = self.survey().await {
+            if let Err(fault) = self.browse().await {
                 debug!("the list of items cannot be read: {fault}");
             }
             took = start.elapsed();
         }
     }
 
-    async fn execute(self: Arc<Self>, order: &PendingCommand) -> Result<Outcome, CommandError> {
-        let gone = || Unknown.because("the server no longer lists the item");
-        let Action::Set { point, value, .. } = order.action() else { return Err(gone()) };
-        let (handle, id, value_type) = self.items.lock().find(&point.name).ok_or_else(gone)?;
+    async fn execute(self: Arc<Self>, command: &PendingCommand) -> Result<Outcome, CommandError> {
+        let removed = || Unknown.because("the server no longer lists the item");
+        let Action::Set { point, value, .. } = command.action() else { return Err(removed()) };
+        let (handle, id, value_type) = self.items.lock().find(&point.name).ok_or_else(removed)?;
         let request = Request::write(handle, &id, value_type, &values::to_wire(value));
-        self.link.write(&request.map_err(|error| OutOfRange.because(error.to_string()))?, order).await?;
+        self.link.write(&request.map_err(|error| OutOfRange.because(error.to_string()))?, command).await?;
         Ok(Outcome::Done(Fields::new()))
     }
 
@@ -130,13 +130,13 @@ impl Driver for Client {
         let Action::Set { point, .. } = action else { return Ok(()) };
         let mut polling = self.polling.lock().await;
         // A value must not turn good while its device is offline.
-        let item = self.items.lock().find(&point.name).filter(|_| self.is_surveyed.load(Relaxed));
+        let item = self.items.lock().find(&point.name).filter(|_| self.is_browsed.load(Relaxed));
         let Some((handle, ..)) = item else { return Ok(()) };
         polling.read_back(self, handle).await
     }
 
     fn reset(&self) {
-        self.is_surveyed.store(false, Relaxed);
+        self.is_browsed.store(false, Relaxed);
         self.link.hang_up();
     }
 }

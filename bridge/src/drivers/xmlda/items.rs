@@ -6,18 +6,18 @@ use fieldbridge_codec::international_unit;
 use fieldbridge_codec::xmlda::{ItemId, ItemValue, Scalar, Type};
 use jiff::tz::TimeZone;
 
-use super::survey::{Listed, Survey};
+use super::browse::{BrowseResult, ItemInfo};
 use super::values;
 use crate::hub::Batch;
 use crate::model::{Point, PointId, Quality, Reading, Unit, WriteRule};
 
 struct Item {
-    listed: Listed,
+    info: ItemInfo,
     /// Absent until its properties or a value have told its type.
     point: Option<(PointId, Type)>,
 }
 
-/// An item's place here is its handle in requests.
+/// An item's index is its handle in requests.
 #[derive(Default)]
 pub struct Items {
     items: Vec<Item>,
@@ -30,41 +30,41 @@ impl Items {
     }
 
     pub fn id(&self, handle: usize) -> Option<&ItemId> {
-        self.items.get(handle).map(|item| &item.listed.id)
+        self.items.get(handle).map(|item| &item.info.id)
     }
 
     /// The handle, the identity and the type of a point's item.
     pub fn find(&self, point: &str) -> Option<(usize, ItemId, Type)> {
         let handle = *self.handles.get(point)?;
         let item = self.items.get(handle)?;
-        Some((handle, item.listed.id.clone(), item.point?.1))
+        Some((handle, item.info.id.clone(), item.point?.1))
     }
 
-    /// Takes a new list of items, and tells whether the handles have changed. Only a whole list retires any.
-    pub fn adopt(&mut self, survey: Survey, batch: &mut Batch) -> bool {
-        let ids: Vec<_> = self.items.iter().map(|item| item.listed.id.clone()).collect();
-        let mut known: HashMap<_, _> = self.items.drain(..).map(|item| (item.listed.name.clone(), item)).collect();
-        for mut listed in survey.items {
-            let earlier = known.remove(&listed.name).map(|item| (item.listed.properties, item.point));
+    /// Takes a new list of items, and tells whether the handles have changed. Only a complete list removes points.
+    pub fn replace(&mut self, result: BrowseResult, batch: &mut Batch) -> bool {
+        let ids: Vec<_> = self.items.iter().map(|item| item.info.id.clone()).collect();
+        let mut known: HashMap<_, _> = self.items.drain(..).map(|item| (item.info.name.clone(), item)).collect();
+        for mut info in result.items {
+            let earlier = known.remove(&info.name).map(|item| (item.info.properties, item.point));
             let (properties, point) = earlier.unwrap_or_default();
-            listed.properties = listed.properties.or(properties);
-            let mut item = Item { listed, point };
+            info.properties = info.properties.or(properties);
+            let mut item = Item { info, point };
             if let Some((_, value_type)) = point {
                 item.define(value_type, batch);
             }
             self.items.push(item);
         }
-        if survey.gap.is_some() {
+        if result.incomplete.is_some() {
             self.items.extend(known.into_values());
         } else {
             known.values().filter_map(|item| item.point).for_each(|(id, _)| batch.remove(id));
         }
-        self.items.sort_by(|a, b| a.listed.id.cmp(&b.listed.id));
-        self.handles = self.items.iter().zip(0..).map(|(item, handle)| (item.listed.name.clone(), handle)).collect();
-        !self.items.iter().map(|item| &item.listed.id).eq(&ids)
+        self.items.sort_by(|a, b| a.info.id.cmp(&b.info.id));
+        self.handles = self.items.iter().zip(0..).map(|(item, handle)| (item.info.name.clone(), handle)).collect();
+        !self.items.iter().map(|item| &item.info.id).eq(&ids)
     }
 
-    /// `None` stands for an item that the server will not speak of.
+    /// `None` stands for an item that is missing from the reply, or cannot be read.
     pub fn set(&mut self, handle: usize, read: Option<&ItemValue>, zone: &TimeZone, batch: &mut Batch) {
         let Some(item) = self.items.get_mut(handle) else { return };
         if item.point.is_none()
@@ -83,9 +83,9 @@ impl Items {
 }
 
 impl Item {
-    /// The declared type, unless the value belies it.
+    /// The declared type, unless the value does not fit it.
     fn first_type(&self, read: Option<&ItemValue>, zone: &TimeZone) -> Option<Type> {
-        let declared = self.listed.properties.as_ref().and_then(|properties| properties.data_type);
+        let declared = self.info.properties.as_ref().and_then(|properties| properties.data_type);
         let declared = declared.filter(|declared| declared.scalar != Scalar::AnyType || declared.is_array);
         let Some(read) = read.filter(|read| read.value.is_some()) else { return declared.or_else(|| read?.value_type) };
         let holds = |declared: &Type| values::value(read, *declared, zone).is_some();
@@ -94,12 +94,12 @@ impl Item {
     }
 
     fn define(&mut self, value_type: Type, batch: &mut Batch) {
-        let (Listed { name, title, place, .. }, known) = (&self.listed, self.listed.properties.as_ref());
+        let (ItemInfo { name, title, place, .. }, known) = (&self.info, self.info.properties.as_ref());
         let label = known.and_then(|it| it.description.as_ref()).unwrap_or(title);
         let unit = known.and_then(|it| Unit::new(&international_unit(it.unit.as_ref()?)));
         let point = Point {
             name: name.as_str().into(),
-            // Where the server does not say, it has the last word.
+            // With unknown access rights, the write is sent and the server decides.
             write: known.is_none_or(|it| !it.is_read_only).then_some(&WriteRule::ANY),
             ..Point::new("", label, values::value_type(value_type)).with_unit(unit).placed(place)
         };

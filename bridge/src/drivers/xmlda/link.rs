@@ -1,4 +1,4 @@
-//! Requests to the server, and its ways of saying no.
+//! Requests to the server, and the errors in its responses.
 
 use std::time::Duration;
 
@@ -15,13 +15,13 @@ use crate::hub::PendingCommand;
 use crate::model::CommandErrorKind::{Busy, Rejected};
 use crate::model::{CommandError, excerpt};
 
-/// A poll, a survey and a command.
+/// One each for a poll, a browse and a command.
 const MAX_CONNECTIONS: usize = 3;
 /// Bounds the memory that one reply can make us spend.
 const MAX_PARTS: usize = 250_000;
 
-/// What came back, before it is judged.
-struct Answer {
+/// A response that is not yet checked for errors.
+struct Response {
     status: StatusCode,
     parts: Result<Vec<Item>, RequestError>,
 }
@@ -39,35 +39,35 @@ impl Link {
         Self { client, path: settings.path.clone(), authorization: settings.authorization.clone(), timeout }
     }
 
-    /// Sends a request that does no harm if the server gets it twice.
-    pub async fn ask(&self, request: &Request) -> Result<Vec<Item>, RequestError> {
+    /// Sends a request that is safe to repeat.
+    pub async fn request(&self, request: &Request) -> Result<Vec<Item>, RequestError> {
         let post = self.post(request)?;
-        let exchange = async { Ok(Answer::read(self.client.fetch(&post).await?).await) };
-        within(self.timeout, exchange).await?.to(request)
+        let exchange = async { Ok(Response::read(self.client.fetch(&post).await?).await) };
+        within(self.timeout, exchange).await?.into_parts(request)
     }
 
-    /// Sends a request that the server answers from what it has left unsaid, and so must not get twice unnoticed.
-    pub async fn ask_once(&self, request: &Request) -> Result<Vec<Item>, RequestError> {
+    /// Sends a request with no retry. The server reports each change only once, so a silent retry would lose changes.
+    pub async fn request_once(&self, request: &Request) -> Result<Vec<Item>, RequestError> {
         let post = self.post(request)?;
-        let exchange = async { Ok(Answer::read(self.client.send_once(&post).await?).await) };
-        within(self.timeout, exchange).await?.to(request)
+        let exchange = async { Ok(Response::read(self.client.send_once(&post).await?).await) };
+        within(self.timeout, exchange).await?.into_parts(request)
     }
 
     /// Sends the `Write` of one item, once, on a new connection.
-    pub async fn write(&self, request: &Request, order: &PendingCommand) -> Result<(), CommandError> {
-        let link_error = |fault| order.link_error(fault);
+    pub async fn write(&self, request: &Request, command: &PendingCommand) -> Result<(), CommandError> {
+        let link_error = |fault| command.link_error(fault);
         let post = self.post(request).map_err(link_error)?;
         let connection = within(self.timeout, self.client.connect()).await.map_err(link_error)?;
-        order.commit()?;
-        let exchange = async { Ok(Answer::read(connection.send(&post).await?).await) };
-        let answer = within(self.timeout, exchange).await.map_err(link_error)?;
-        let refusal = answer.refusal().or_else(|| answer.item_error());
-        match refusal.map(|(code, words)| (code.to_ascii_uppercase(), said(code, words))) {
-            Some((code, words)) if code == "E_TIMEDOUT" => Err(link_error(words)),
-            Some((code, words)) => Err(if code == "E_BUSY" { Busy } else { Rejected }.because(words.to_string())),
-            None if answer.status.is_client_error() => Err(Rejected.because(unwelcome(answer.status).to_string())),
+        command.commit()?;
+        let exchange = async { Ok(Response::read(connection.send(&post).await?).await) };
+        let response = within(self.timeout, exchange).await.map_err(link_error)?;
+        let error = response.soap_fault().or_else(|| response.item_error());
+        match error.map(|(code, text)| (code.to_ascii_uppercase(), server_error(code, text))) {
+            Some((code, text)) if code == "E_TIMEDOUT" => Err(link_error(text)),
+            Some((code, text)) => Err(if code == "E_BUSY" { Busy } else { Rejected }.because(text.to_string())),
+            None if response.status.is_client_error() => Err(Rejected.because(http_error(response.status).to_string())),
             None => {
-                let parts = answer.to(request).map_err(|failure| link_error(failure.into()))?;
+                let parts = response.into_parts(request).map_err(|error| link_error(error.into()))?;
                 let silent = || link_error(Fault::new("the server's reply says nothing of the item"));
                 values(parts).next().map(drop).ok_or_else(silent)
             }
@@ -90,7 +90,7 @@ pub fn values(parts: Vec<Item>) -> impl Iterator<Item = ItemValue> {
     parts.into_iter().filter_map(|part| if let Item::Value(value) = part { Some(value) } else { None })
 }
 
-impl Answer {
+impl Response {
     async fn read(reply: Reply) -> Self {
         let (status, mut decoder, mut parts) = (reply.status, Decoder::new(), Vec::new());
         let keep = |part| {
@@ -113,31 +113,33 @@ impl Answer {
         self.parts.as_ref().ok()?.iter().find_map(pick)
     }
 
-    /// The code and the words of a SOAP fault.
-    fn refusal(&self) -> Option<(&str, &str)> {
+    /// The code and the text of a SOAP fault.
+    fn soap_fault(&self) -> Option<(&str, &str)> {
         self.find(|part| if let Item::Fault { code, text, .. } = part { Some((&**code, &**text)) } else { None })
     }
 
     fn item_error(&self) -> Option<(&str, &str)> {
         let error = self.find(|part| if let Item::Value(value) = part { value.error.as_deref() } else { None })?;
-        let words = self.find(|part| match part {
+        let text = self.find(|part| match part {
             Item::Wording { code, text, .. } if code == error => Some(text.as_str()),
             _ => None,
         });
-        Some((error, words.unwrap_or_default()))
+        Some((error, text.unwrap_or_default()))
     }
 
     /// The parts, if they answer `request` and come from a server that runs.
-    fn to(self, request: &Request) -> Result<Vec<Item>, RequestError> {
-        let is_any = |word: &str, words: &[&str]| words.iter().any(|it| it.eq_ignore_ascii_case(word));
-        if let Some((code, words)) = self.refusal() {
+    fn into_parts(self, request: &Request) -> Result<Vec<Item>, RequestError> {
+        let is_any = |word: &str, list: &[&str]| list.iter().any(|it| it.eq_ignore_ascii_case(word));
+        if let Some((code, text)) = self.soap_fault() {
             let is_general = is_any(code, &["E_BUSY", "E_SERVERSTATE", "E_TIMEDOUT"]);
-            return Err(if is_general { RequestError::Broken } else { RequestError::Refused }(said(code, words)));
+            return Err(if is_general { RequestError::Broken } else { RequestError::Refused }(server_error(
+                code, text,
+            )));
         }
         match self.status.as_u16() {
             200 => {}
-            400 | 413 | 500 | 501 => return Err(RequestError::Refused(unwelcome(self.status))),
-            _ => return Err(RequestError::Broken(unwelcome(self.status))),
+            400 | 413 | 500 | 501 => return Err(RequestError::Refused(http_error(self.status))),
+            _ => return Err(RequestError::Broken(http_error(self.status))),
         }
         let state = self.find(|part| if let Item::Server { state, .. } = part { state.as_deref() } else { None });
         if let Some(state) = state.filter(|state| !is_any(state, &["running", "test"])) {
@@ -154,16 +156,16 @@ impl Answer {
     }
 }
 
-fn said(code: &str, words: &str) -> Fault {
-    let words = if words.is_empty() { String::new() } else { format!(" {}", excerpt(words, 200)) };
-    Fault::new(format_args!("the server says {code:.60}{words}"))
+fn server_error(code: &str, text: &str) -> Fault {
+    let text = if text.is_empty() { String::new() } else { format!(" {}", excerpt(text, 200)) };
+    Fault::new(format_args!("the server says {code:.60}{text}"))
 }
 
-fn unwelcome(status: StatusCode) -> Fault {
-    let cure = match status.as_u16() {
+fn http_error(status: StatusCode) -> Fault {
+    let hint = match status.as_u16() {
         401 | 403 => ": check `username` and `password`",
         300..=399 | 404 | 405 => ": give the service's full URL as `address`",
         _ => "",
     };
-    Fault::new(format_args!("the server answers HTTP {}{cure}", status.as_u16()))
+    Fault::new(format_args!("the server answers HTTP {}{hint}", status.as_u16()))
 }

@@ -1,10 +1,10 @@
 //! Any OPC XML-DA server, the UVP-280.01's included.
 
+mod browse;
 mod client;
 mod items;
 mod link;
 mod polling;
-mod survey;
 mod values;
 
 use std::sync::Arc;

@@ -12,13 +12,13 @@ use super::link;
 use crate::drivers::Fault;
 use crate::drivers::fault::RequestError;
 
-const GROUP: usize = 500;
-/// Enough halvings to reach a good item past a few that the server chokes on.
+const GROUP_SIZE: usize = 500;
+/// Enough halvings to reach a good item past a few that make the server refuse a request.
 const MAX_REFUSALS: usize = 32;
-/// The rest end by themselves.
-const MAX_ORPHANS: usize = 1000;
+/// Subscriptions beyond this number are left to expire.
+const MAX_TO_CANCEL: usize = 1000;
 /// A server whose subscriptions fail this often, with no good refresh between, is only read.
-const MAX_SETBACKS: u32 = 3;
+const MAX_FAILURES: u32 = 3;
 
 struct Group {
     handles: Range<usize>,
@@ -27,50 +27,51 @@ struct Group {
 
 struct Subscription {
     handle: String,
-    /// The items that it has reported an error for. They are read, so that their recovery shows.
-    outside: BTreeSet<usize>,
-    /// A refresh of it has worked.
-    is_proven: bool,
+    /// Items that the subscription reported an error for. They are polled by `Read`, to detect their recovery.
+    failed_items: BTreeSet<usize>,
+    /// At least one refresh has succeeded.
+    has_refreshed: bool,
 }
 
 #[derive(Default)]
 pub struct Polling {
     groups: Vec<Group>,
     /// Subscriptions that are still to be cancelled.
-    orphans: Vec<String>,
-    /// The first poll only reads, so that `probe` leaves nothing behind on the server.
-    is_warm: bool,
-    setbacks: u32,
+    to_cancel: Vec<String>,
+    /// The first poll only reads, so that `probe` leaves no subscription on the server.
+    has_polled: bool,
+    failures: u32,
 }
 
 impl Polling {
     /// Starts anew with this many items.
     pub fn regroup(&mut self, count: usize) {
-        self.orphans.extend(self.groups.drain(..).filter_map(|group| Some(group.subscription?.handle)));
-        self.orphans.truncate(MAX_ORPHANS);
-        let group = |start| Group { handles: start..count.min(start + GROUP), subscription: None };
-        self.groups.extend((0..count).step_by(GROUP).map(group));
-        (self.is_warm, self.setbacks) = (false, 0);
+        self.to_cancel.extend(self.groups.drain(..).filter_map(|group| Some(group.subscription?.handle)));
+        self.to_cancel.truncate(MAX_TO_CANCEL);
+        let group = |start| Group { handles: start..count.min(start + GROUP_SIZE), subscription: None };
+        self.groups.extend((0..count).step_by(GROUP_SIZE).map(group));
+        (self.has_polled, self.failures) = (false, 0);
     }
 
     pub async fn poll(&mut self, client: &Client) -> Result<(), Fault> {
-        while let Some(orphan) = self.orphans.pop() {
-            if let Err(RequestError::Broken(_)) = client.link.ask(&Request::cancel(&orphan)).await {
-                self.orphans.clear();
+        while let Some(handle) = self.to_cancel.pop() {
+            if let Err(RequestError::Broken(_)) = client.link.request(&Request::cancel(&handle)).await {
+                self.to_cancel.clear();
             }
         }
-        let (mut at, mut refusals, mut choking) = (0, Vec::new(), Vec::new());
-        let (mut has_answered, mut had_setback) = (false, false);
-        let may_subscribe = self.is_warm && self.setbacks < MAX_SETBACKS;
+        let (mut at, mut refusals, mut unreadable) = (0, Vec::new(), Vec::new());
+        let (mut has_answered, mut has_failed) = (false, false);
+        let may_subscribe = self.has_polled && self.failures < MAX_FAILURES;
         while let Some(group) = self.groups.get_mut(at) {
-            let unread = match group.follow(client, may_subscribe && !had_setback, &mut self.orphans).await {
-                Ok(unread) => unread,
-                Err(failure) => {
-                    debug!("a subscription failed: {}", Fault::from(failure));
-                    self.setbacks += u32::from(!std::mem::replace(&mut had_setback, true));
-                    group.handles.clone().collect()
-                }
-            };
+            let unread =
+                match group.refresh_or_subscribe(client, may_subscribe && !has_failed, &mut self.to_cancel).await {
+                    Ok(unread) => unread,
+                    Err(error) => {
+                        debug!("a subscription failed: {}", Fault::from(error));
+                        self.failures += u32::from(!std::mem::replace(&mut has_failed, true));
+                        group.handles.clone().collect()
+                    }
+                };
             match read(client, &unread).await {
                 Ok(()) => (at, has_answered) = (at + 1, true),
                 Err(RequestError::Broken(fault)) => return Err(fault),
@@ -78,9 +79,9 @@ impl Polling {
                     refusals.push(fault);
                     if group.subscription.is_some() || group.handles.len() == 1 {
                         (at, has_answered) = (at + 1, has_answered || group.subscription.is_some());
-                        choking.extend(unread);
+                        unreadable.extend(unread);
                     } else {
-                        // The request may be too long for the server, or one item may spoil it.
+                        // The request may be too long for the server, or one item may make it fail.
                         let Range { start, end } = group.handles;
                         group.handles.end = start.midpoint(end);
                         self.groups.insert(at + 1, Group { handles: start.midpoint(end)..end, subscription: None });
@@ -95,74 +96,75 @@ impl Polling {
             self.regroup(client.items.lock().len());
             return Err(fault);
         }
-        client.take(choking.into_iter().map(|handle| (handle, None)));
-        if !had_setback && self.groups.iter().any(|group| group.subscription.as_ref().is_some_and(|it| it.is_proven)) {
-            self.setbacks = 0;
+        client.publish(unreadable.into_iter().map(|handle| (handle, None)));
+        if !has_failed && self.groups.iter().any(|group| group.subscription.as_ref().is_some_and(|it| it.has_refreshed))
+        {
+            self.failures = 0;
         }
-        self.is_warm = true;
+        self.has_polled = true;
         Ok(())
     }
 
-    /// The item's subscription is given up, since its next refresh could bring a value from before the write.
+    /// The item's subscription is cancelled, since its next refresh could bring a value from before the write.
     pub async fn read_back(&mut self, client: &Client, handle: usize) -> Result<(), Fault> {
         let group = self.groups.iter_mut().find(|group| group.handles.contains(&handle));
-        self.orphans.extend(group.and_then(|group| Some(group.subscription.take()?.handle)));
+        self.to_cancel.extend(group.and_then(|group| Some(group.subscription.take()?.handle)));
         Ok(read(client, &[handle]).await?)
     }
 }
 
 impl Group {
     /// Refreshes the subscription, or makes one. Gives the items that still have to be read.
-    async fn follow(
+    async fn refresh_or_subscribe(
         &mut self,
         client: &Client,
         may_subscribe: bool,
-        orphans: &mut Vec<String>,
+        to_cancel: &mut Vec<String>,
     ) -> Result<Vec<usize>, RequestError> {
         let all: Vec<_> = self.handles.clone().collect();
-        // It is given back only after a whole reply: a refresh that is lost takes its changes with it.
+        // The subscription is put back only after a complete reply: the changes in a lost reply are never sent again.
         let Some(mut subscription) = self.subscription.take() else {
             if may_subscribe {
                 self.subscription = Some(subscribe(client, &all).await?);
             }
             return Ok(all);
         };
-        orphans.push(subscription.handle.clone());
-        let parts = client.timed(client.link.ask_once(&Request::refresh(&subscription.handle))).await?;
-        orphans.pop();
+        to_cancel.push(subscription.handle.clone());
+        let parts = client.with_clock_sample(client.link.request_once(&Request::refresh(&subscription.handle))).await?;
+        to_cancel.pop();
         if parts.iter().any(|part| matches!(part, Item::Forgotten { .. })) {
             return Err(RequestError::Refused(Fault::new("the server has forgotten it")));
         }
         let mut changes = by_handle(parts);
-        changes.retain(|handle, _| self.handles.contains(handle) && !subscription.outside.contains(handle));
-        subscription.outside.extend(failed(&changes));
-        client.take(changes.iter().map(|(&handle, read)| (handle, Some(read))));
-        subscription.is_proven = true;
-        Ok(self.subscription.insert(subscription).outside.iter().copied().collect())
+        changes.retain(|handle, _| self.handles.contains(handle) && !subscription.failed_items.contains(handle));
+        subscription.failed_items.extend(failed(&changes));
+        client.publish(changes.iter().map(|(&handle, read)| (handle, Some(read))));
+        subscription.has_refreshed = true;
+        Ok(self.subscription.insert(subscription).failed_items.iter().copied().collect())
     }
 }
 
 async fn subscribe(client: &Client, handles: &[usize]) -> Result<Subscription, RequestError> {
     let lifetime = (3 * (client.timing.poll + client.timing.timeout)).max(Duration::from_secs(30));
-    let request = about(client, handles, |items| Request::subscribe(items, client.timing.poll, lifetime));
-    let parts = client.link.ask(&request).await?;
+    let request = request_for(client, handles, |items| Request::subscribe(items, client.timing.poll, lifetime));
+    let parts = client.link.request(&request).await?;
     let Some(Item::Reply { subscription: Some(handle), .. }) = parts.first().cloned() else {
         return Err(RequestError::Refused(Fault::new("the server gives no handle for it")));
     };
-    let outside = failed(&by_handle(parts)).filter(|handle| handles.binary_search(handle).is_ok()).collect();
-    Ok(Subscription { handle, outside, is_proven: false })
+    let failed_items = failed(&by_handle(parts)).filter(|handle| handles.binary_search(handle).is_ok()).collect();
+    Ok(Subscription { handle, failed_items, has_refreshed: false })
 }
 
 async fn read(client: &Client, handles: &[usize]) -> Result<(), RequestError> {
     if !handles.is_empty() {
-        let request = about(client, handles, |items| Request::read(items));
-        let values = by_handle(client.timed(client.link.ask(&request)).await?);
-        client.take(handles.iter().map(|&handle| (handle, values.get(&handle))));
+        let request = request_for(client, handles, |items| Request::read(items));
+        let values = by_handle(client.with_clock_sample(client.link.request(&request)).await?);
+        client.publish(handles.iter().map(|&handle| (handle, values.get(&handle))));
     }
     Ok(())
 }
 
-fn about(client: &Client, handles: &[usize], request: impl FnOnce(Vec<(usize, &ItemId)>) -> Request) -> Request {
+fn request_for(client: &Client, handles: &[usize], request: impl FnOnce(Vec<(usize, &ItemId)>) -> Request) -> Request {
     let items = client.items.lock();
     request(handles.iter().filter_map(|&handle| Some((handle, items.id(handle)?))).collect())
 }

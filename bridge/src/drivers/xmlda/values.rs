@@ -1,4 +1,4 @@
-//! The protocol's types, values and qualities in our terms, and our values in its.
+//! Converts types, values and qualities between XML-DA and the model.
 
 use fieldbridge_codec::xmlda::{self as wire, ItemValue, Scalar, Type};
 use jiff::Timestamp;
@@ -62,7 +62,7 @@ fn convert(value: &wire::Value, wanted: ValueType, zone: &TimeZone) -> Option<Va
         (&wire::Value::Integer(integer), _) => Value::whole(integer)?,
         (&wire::Value::Boolean(boolean), _) => boolean.into(),
         (wire::Value::Text(text), _) => text.as_str().into(),
-        (other, _) => Value::time(moment(other, zone)?)?,
+        (other, _) => Value::time(timestamp(other, zone)?)?,
     };
     match (own, wanted) {
         (own @ Value::Text(_), ValueType::Text) => Some(own),
@@ -72,8 +72,8 @@ fn convert(value: &wire::Value, wanted: ValueType, zone: &TimeZone) -> Option<Va
     }
 }
 
-/// To the millisecond.
-pub fn moment(time: &wire::Value, zone: &TimeZone) -> Option<Timestamp> {
+/// Truncated to milliseconds.
+pub fn timestamp(time: &wire::Value, zone: &TimeZone) -> Option<Timestamp> {
     let time = match *time {
         wire::Value::Time(time) => time,
         wire::Value::LocalTime(local) => clock::nearest(zone, local, model::now())?,
@@ -84,7 +84,7 @@ pub fn moment(time: &wire::Value, zone: &TimeZone) -> Option<Timestamp> {
 
 /// A server that has no stamp may send the first day of its calendar: in the year 1, 1601, 1899 or 1970.
 pub fn stamp(read: &ItemValue, zone: &TimeZone) -> Option<Timestamp> {
-    moment(read.time.as_ref()?, zone).filter(|time| time.as_second() > 2 * 86_400)
+    timestamp(read.time.as_ref()?, zone).filter(|time| time.as_second() > 2 * 86_400)
 }
 
 pub fn to_wire(value: &Value) -> wire::Value {

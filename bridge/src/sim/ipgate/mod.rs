@@ -1,7 +1,7 @@
 //! An ARIS-SCADA IP-gate in front of a small substation.
 //!
 //! Points are named as the bridge names them: `ts/20.1.1`, `ti/0.2.6`, `tii/0.1.201`. Steer them with [`State::set`],
-//! [`State::point`], [`State::add`] and [`State::remove`], and write the journal with [`State::record`]. The archive is
+//! [`State::point`], [`State::add`] and [`State::remove`], and log events with [`State::record`]. The archive is
 //! [`retro_value`]. Commands are signed with [`COMMAND_KEY`]; `commands` lists those that bore a good signature.
 
 mod plant;
@@ -23,10 +23,10 @@ use super::{
 
 /// The key that a new gate takes commands with.
 pub const COMMAND_KEY: &str = "demo-key";
-/// In a restless gate, this measurement is the moment of its reading, in microseconds since 1970.
-const STOPWATCH: Address = (1, 1, 1);
+/// In a busy gate, this measurement is the time when it is read, in microseconds since 1970.
+const TIMESTAMP_POINT: Address = (1, 1, 1);
 /// No gate takes a longer request.
-const LONGEST_REQUEST: usize = 8192;
+const MAX_REQUEST_BYTES: usize = 8192;
 
 /// Where the manual leaves a choice, or strays from JSON. All are off in a new gate.
 #[derive(Debug, Clone, Default)]
@@ -44,7 +44,7 @@ pub struct Quirks {
 }
 
 /// Everything that the gate and its server know.
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub struct State {
     /// Channel names.
     pub channels: BTreeMap<u32, String>,
@@ -52,9 +52,9 @@ pub struct State {
     pub rtus: BTreeMap<(u32, u32), String>,
     /// Signals, measurements and counters.
     pub points: BTreeMap<(Kind, Address), Point>,
-    /// The journal, oldest first.
+    /// The event log, oldest first.
     pub events: Vec<Event>,
-    /// Whether the server is new enough to have a journal.
+    /// Whether the server is new enough to have an event log.
     pub supports_events: bool,
     /// The most events that `events-archive` returns. It refuses a window with more.
     pub max_events: usize,
@@ -83,15 +83,15 @@ pub struct State {
     /// Faults and connections.
     pub wire: Wire,
     /// Every measurement grows by 1 just before it is read.
-    restless: bool,
-    lively: bool,
+    changes_on_read: bool,
+    is_animated: bool,
 }
 
 /// A handle to one gate.
 pub type Simulator = Handle<State>;
 
 impl Simulator {
-    /// A still substation with an empty journal.
+    /// A static substation with an empty event log.
     pub fn new(zone: TimeZone) -> Self {
         let simulator = Self::empty(zone);
         simulator.state().build_substation();
@@ -102,7 +102,7 @@ impl Simulator {
     pub fn busy(points: usize) -> Self {
         let simulator = Self::empty(TimeZone::UTC);
         let mut state = simulator.state();
-        state.restless = true;
+        state.changes_on_read = true;
         for n in 0..points {
             let path = format!("ti/{}.{}.{}", n / 100_000 + 1, n / 1000 % 100 + 1, n % 1000 + 1);
             state.add(&path, &format!("Измерение {}", n + 1), (n % 1000) as f64 + 0.25);
@@ -114,26 +114,14 @@ impl Simulator {
     /// A gate with no points at all.
     pub fn empty(zone: TimeZone) -> Self {
         Self::of(State {
-            channels: BTreeMap::new(),
-            rtus: BTreeMap::new(),
-            points: BTreeMap::new(),
-            events: Vec::new(),
             supports_events: true,
             max_events: 2000,
-            max_request: LONGEST_REQUEST,
+            max_request: MAX_REQUEST_BYTES,
             request_timeout: Duration::from_secs(5),
-            retro_since: Timestamp::UNIX_EPOCH,
             command_key: Some(COMMAND_KEY.into()),
-            outage: None,
-            command_error: None,
-            quirks: Quirks::default(),
-            queries: Vec::new(),
-            commands: Vec::new(),
-            complaints: Vec::new(),
             clock: Clock::new(zone),
             wire: Wire::new(5),
-            restless: false,
-            lively: false,
+            ..State::default()
         })
     }
 }
@@ -144,18 +132,18 @@ impl Device for State {
     }
 
     async fn converse(device: Simulator, mut connection: Connection<Self>) -> io::Result<()> {
-        let patience = device.state().request_timeout;
+        let request_timeout = device.state().request_timeout;
         let mut request = None;
         // No terminator is sent: a request is over when it is JSON, or can no longer become JSON.
         let reading = async {
-            while connection.inbox.len() <= LONGEST_REQUEST && connection.receive().await.is_ok() {
+            while connection.inbox.len() <= MAX_REQUEST_BYTES && connection.receive().await.is_ok() {
                 match serde_json::from_slice::<Value>(&connection.inbox) {
                     Err(error) if error.is_eof() => {}
                     parsed => return request = parsed.ok(),
                 }
             }
         };
-        timeout(patience, reading).await.ok();
+        timeout(request_timeout, reading).await.ok();
         let length = connection.take_request(usize::MAX).len();
         let reply = device.state().answer(request.as_ref(), length);
         connection.send(b"", &reply, b"").await?;
@@ -169,10 +157,10 @@ impl Device for State {
     /// Makes measurements drift, counters run and a pump start and stop. What a client has set stays as it was set.
     async fn animate(device: Simulator) {
         let mut random = fastrand::Rng::with_seed(979);
-        device.state().lively = true;
+        device.state().is_animated = true;
         for second in 1.. {
             sleep(Duration::from_secs(1)).await;
-            device.state().live_one_second(second, &mut random);
+            device.state().tick(second, &mut random);
         }
     }
 }

@@ -1,4 +1,4 @@
-//! Points, the journal, and the made-up substation.
+//! Points, the event log, and the made-up substation.
 
 use jiff::Timestamp;
 
@@ -36,13 +36,13 @@ pub struct Point {
     pub load: f64,
     /// Letters such as `E` or `NU`.
     pub flags: String,
-    /// What it drifts around when lively. With none it holds still.
+    /// The value that it drifts around when animated. With none it is constant.
     pub nominal: Option<f64>,
     /// A `retro` that names it gets an error.
     pub is_unarchived: bool,
 }
 
-/// One entry of the journal.
+/// One entry of the event log.
 #[derive(Debug, Clone, PartialEq)]
 pub struct Event {
     /// When it happened, by the server's clock. Whole milliseconds are reported.
@@ -128,10 +128,10 @@ impl State {
     pub fn record(&mut self, path: &str, importance: u8, state: &str) -> Event {
         let (kind, address) = parse_path(path).unwrap_or((Kind::Ts, (0, 0, 0)));
         let class = if kind == Kind::Ts { 1 } else { 2 };
-        self.journal((kind, address), importance, class, state)
+        self.log_event((kind, address), importance, class, state)
     }
 
-    pub(super) fn journal(&mut self, key: (Kind, Address), importance: u8, class: u8, state: &str) -> Event {
+    pub(super) fn log_event(&mut self, key: (Kind, Address), importance: u8, class: u8, state: &str) -> Event {
         let now = self.clock.now();
         let kind = match (class, key.0) {
             (8, _) => "Квитирование",
@@ -182,7 +182,7 @@ impl State {
         }));
     }
 
-    pub(super) fn live_one_second(&mut self, second: u64, random: &mut fastrand::Rng) {
+    pub(super) fn tick(&mut self, second: u64, random: &mut fastrand::Rng) {
         let rounded = |value: f64| (value * 100.0).round() / 100.0;
         for ((kind, _), point) in &mut self.points {
             match (kind, point.nominal) {

@@ -7,22 +7,22 @@ use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 
 use super::{
-    Address, Event, Kind, LONGEST_REQUEST, Quirks, State,
+    Address, Event, Kind, MAX_REQUEST_BYTES, Quirks, State,
     plant::{event_address, parse_address, position, retro_value},
     time,
 };
 use crate::sim::remember;
 
-const UNLOGGED: &str = "ERROR: command event was added";
+const APPLIED_WITHOUT_EVENT: &str = "ERROR: command event was added";
 const UNDEFINED: &str = r#"{"v":"No"}"#;
 
 enum Refusal {
-    /// The client broke a rule of the manual. The gate puts `ERROR: ` before these words.
-    Mistake(&'static str),
-    /// The client could not have known.
-    Unable(String),
+    /// The client broke a rule of the manual. The gate puts `ERROR: ` before this message.
+    Invalid(&'static str),
+    /// The request is valid, but the gate cannot serve it.
+    Failed(String),
 }
-use Refusal::{Mistake, Unable};
+use Refusal::{Failed, Invalid};
 
 /// The members of the reply, without its braces.
 type Reply = Result<String, Refusal>;
@@ -30,20 +30,20 @@ type Reply = Result<String, Refusal>;
 impl State {
     /// The reply to `length` bytes, which were `request` if they were JSON.
     pub(super) fn answer(&mut self, request: Option<&Value>, length: usize) -> Vec<u8> {
-        if length > LONGEST_REQUEST {
-            remember(&mut self.complaints, format!("a request longer than {LONGEST_REQUEST} bytes"));
+        if length > MAX_REQUEST_BYTES {
+            remember(&mut self.complaints, format!("a request longer than {MAX_REQUEST_BYTES} bytes"));
         }
         let reply = match request {
-            _ if length == 0 => Err(Unable("No data".into())),
-            _ if length > self.max_request => Err(Unable("Query too long".into())),
+            _ if length == 0 => Err(Failed("No data".into())),
+            _ if length > self.max_request => Err(Failed("Query too long".into())),
             Some(request) if request.is_object() => self.query(request),
-            _ => Err(Mistake("invalid format")),
+            _ => Err(Invalid("invalid format")),
         };
         let members = reply.unwrap_or_else(|refusal| match refusal {
-            Unable(words) => format!(r#""error":{}"#, json!(words)),
-            Mistake(words) => {
-                remember(&mut self.complaints, words.into());
-                format!(r#""error":"ERROR: {words}""#)
+            Failed(message) => format!(r#""error":{}"#, json!(message)),
+            Invalid(message) => {
+                remember(&mut self.complaints, message.into());
+                format!(r#""error":"ERROR: {message}""#)
             }
         });
         let id = request.and_then(|request| request.get("id")).map(|id| format!(r#""id":{id},"#)).unwrap_or_default();
@@ -56,10 +56,10 @@ impl State {
     }
 
     fn query(&mut self, request: &Value) -> Reply {
-        let query = request["query"].as_str().ok_or(Mistake("query type missing"))?;
+        let query = request["query"].as_str().ok_or(Invalid("query type missing"))?;
         remember(&mut self.queries, query.into());
         if let Some(outage) = &self.outage {
-            return Err(Unable(outage.clone()));
+            return Err(Failed(outage.clone()));
         }
         match query {
             "test" => {
@@ -68,11 +68,11 @@ impl State {
             "instant" => self.instant(request),
             "retro" => self.retro(request),
             "events-latest" | "events-archive" if !self.supports_events => {
-                Err(Unable("Events not supported by server".into()))
+                Err(Failed("Events not supported by server".into()))
             }
             "events-latest" => {
                 let quantity = number(&request["quantity"]).filter(|quantity| (1..=2000).contains(quantity));
-                let quantity = quantity.ok_or(Mistake("events quantity missing or invalid"))? as usize;
+                let quantity = quantity.ok_or(Invalid("events quantity missing or invalid"))? as usize;
                 Ok(self.event_list(self.events.iter().skip(self.events.len().saturating_sub(quantity))))
             }
             "events-archive" => self.events_archive(request),
@@ -83,10 +83,10 @@ impl State {
             }
             "set-ts" | "switch-ts" | "ack-ts" | "set-ti" => self.command(query, request),
             _ => {
-                let kind = query.strip_prefix("tms-").and_then(Kind::parse).ok_or(Mistake("query type unknown"))?;
+                let kind = query.strip_prefix("tms-").and_then(Kind::parse).ok_or(Invalid("query type unknown"))?;
                 let channel = channel(request)?;
-                let rtu = number(&request["rtu"]).ok_or(Mistake("RTU ID is missing or invalid"))?;
-                let from = request.get("from").map_or(Some(0), number).ok_or(Mistake("invalid starting point ID"))?;
+                let rtu = number(&request["rtu"]).ok_or(Invalid("RTU ID is missing or invalid"))?;
+                let from = request.get("from").map_or(Some(0), number).ok_or(Invalid("invalid starting point ID"))?;
                 let points = self.points.range((kind, (channel, rtu, 0))..=(kind, (channel, rtu, u32::MAX)));
                 Ok(page(points.map(|((_, address), point)| (address.2, &point.name)), from))
             }
@@ -104,7 +104,7 @@ impl State {
         for (key, kind, too_many) in kinds {
             let Some(addresses) = request[key].as_array() else { continue };
             if addresses.len() > 1000 {
-                return Err(Mistake(too_many));
+                return Err(Invalid(too_many));
             }
             let mut list = format!(r#""{key}":["#);
             for (index, text) in addresses.iter().enumerate() {
@@ -113,9 +113,9 @@ impl State {
                     list += UNDEFINED;
                     continue;
                 };
-                if self.restless && kind == Kind::Ti {
+                if self.changes_on_read && kind == Kind::Ti {
                     point.value = match address(text) {
-                        Some(super::STOPWATCH) => jiff::Timestamp::now().as_microsecond() as f64,
+                        Some(super::TIMESTAMP_POINT) => jiff::Timestamp::now().as_microsecond() as f64,
                         _ => point.value + 1.0,
                     };
                 }
@@ -134,27 +134,27 @@ impl State {
     fn window(&self, request: &Value) -> Result<(DateTime, DateTime), Refusal> {
         let now = self.clock.local_now();
         let time = |key: &str| request[key].as_str().and_then(|text| time::parse(text, now));
-        let start = time("start").ok_or(Mistake("start time missing or invalid"))?;
-        let end = time("end").ok_or(Mistake("end time missing or invalid"))?;
-        if end < start { Err(Mistake("invalid start-end times")) } else { Ok((start, end)) }
+        let start = time("start").ok_or(Invalid("start time missing or invalid"))?;
+        let end = time("end").ok_or(Invalid("end time missing or invalid"))?;
+        if end < start { Err(Invalid("invalid start-end times")) } else { Ok((start, end)) }
     }
 
     fn retro(&self, request: &Value) -> Reply {
         let (start, end) = self.window(request)?;
         let second = |local| self.clock.instant(local).map(|time| time.as_second());
-        let (start, end) = second(start).zip(second(end)).ok_or(Mistake("invalid start-end times"))?;
+        let (start, end) = second(start).zip(second(end)).ok_or(Invalid("invalid start-end times"))?;
         let step = number(&request["step"]).filter(|step| (1..=2_678_400).contains(step));
-        let step = step.ok_or(Mistake("step missing or invalid"))?;
-        let addresses = request["ti"].as_array().ok_or(Mistake("TI missing or invalid"))?;
+        let step = step.ok_or(Invalid("step missing or invalid"))?;
+        let addresses = request["ti"].as_array().ok_or(Invalid("TI missing or invalid"))?;
         if addresses.len() > 5 {
-            return Err(Mistake("too many TI in query"));
+            return Err(Invalid("too many TI in query"));
         }
         if (end - start) / i64::from(step) >= 1000 {
-            return Err(Mistake("retrospective is too large"));
+            return Err(Invalid("retrospective is too large"));
         }
         let mut points = addresses.iter().filter_map(|text| self.points.get(&(Kind::Ti, address(text)?)));
         if points.any(|point| point.is_unarchived) {
-            return Err(Unable("ERROR: no archive".into()));
+            return Err(Failed("ERROR: no archive".into()));
         }
         let times = (start..=end).step_by(step as usize).filter_map(|second| Timestamp::from_second(second).ok());
         let separator = if self.quirks.bracket_each_value && addresses.len() == 1 { "],[" } else { "," };
@@ -169,7 +169,7 @@ impl State {
         };
         let (value, flags) = if time < self.retro_since || time > self.clock.now() {
             (0.0, "E")
-        } else if self.lively {
+        } else if self.is_animated {
             let swing = 100.0 + 2.0 * (time.as_second() as f64 / 3000.0).sin();
             (point.nominal.map_or(point.value, |nominal| (nominal * swing).round() / 100.0), "")
         } else {
@@ -189,9 +189,9 @@ impl State {
             0 => Some(all),
             mask => (mask <= all).then_some(mask),
         };
-        let importances = mask("imp", 15).ok_or(Mistake("invalid importance filter"))?;
-        let classes = mask("type", 63).ok_or(Mistake("invalid type filter"))?;
-        let signal = request.get("addr").map(|text| address(text).ok_or(Mistake("invalid address filter")));
+        let importances = mask("imp", 15).ok_or(Invalid("invalid importance filter"))?;
+        let classes = mask("type", 63).ok_or(Invalid("invalid type filter"))?;
+        let signal = request.get("addr").map(|text| address(text).ok_or(Invalid("invalid address filter")));
         let signal = signal.transpose()?.map(|address| event_address(Kind::Ts, address));
         let events = self.events.iter().filter(|event| {
             (start..=end).contains(&self.clock.local(event.time))
@@ -200,7 +200,7 @@ impl State {
                 && signal.as_ref().is_none_or(|signal| *signal == event.address)
         });
         if events.clone().count() > self.max_events {
-            return Err(Unable("ERROR: events archive is too large".into()));
+            return Err(Failed("ERROR: events archive is too large".into()));
         }
         Ok(self.event_list(events))
     }
@@ -215,33 +215,33 @@ impl State {
     }
 
     fn check_signature(&self, request: &Value) -> Result<(), Refusal> {
-        let key = self.command_key.as_ref().ok_or(Unable("Commands not supported".into()))?;
+        let key = self.command_key.as_ref().ok_or(Failed("Commands not supported".into()))?;
         let hash =
-            request["hash"].as_str().filter(|hash| hash.len() == 64).ok_or(Mistake("hash missing or invalid"))?;
+            request["hash"].as_str().filter(|hash| hash.len() == 64).ok_or(Invalid("hash missing or invalid"))?;
         let in_milliseconds = request["timestamp"].as_u64().filter(|&timestamp| timestamp >= 1_000_000_000_000);
-        let timestamp = in_milliseconds.ok_or(Mistake("timestamp missing or invalid"))?;
+        let timestamp = in_milliseconds.ok_or(Invalid("timestamp missing or invalid"))?;
         let digest = Sha256::digest(format!("!IP-gate@{key}@{timestamp}!"));
         let expected: String = digest.iter().map(|byte| format!("{byte:02x}")).collect();
-        if hash == expected { Ok(()) } else { Err(Unable("ERROR: incorrect hash".into())) }
+        if hash == expected { Ok(()) } else { Err(Failed("ERROR: incorrect hash".into())) }
     }
 
     fn command(&mut self, query: &str, request: &Value) -> Reply {
         self.check_signature(request)?;
         remember(&mut self.commands, request.clone());
         let key = match query {
-            "set-ti" => (Kind::Ti, address(&request["ti"]).ok_or(Mistake("TI missing or invalid"))?),
-            _ => (Kind::Ts, address(&request["ts"]).ok_or(Mistake("TS missing or invalid"))?),
+            "set-ti" => (Kind::Ti, address(&request["ti"]).ok_or(Invalid("TI missing or invalid"))?),
+            _ => (Kind::Ts, address(&request["ts"]).ok_or(Invalid("TS missing or invalid"))?),
         };
-        if let Some(error) = self.command_error.clone().filter(|error| error != UNLOGGED) {
-            return Err(Unable(error));
+        if let Some(error) = self.command_error.clone().filter(|error| error != APPLIED_WITHOUT_EVENT) {
+            return Err(Failed(error));
         }
-        let point = self.points.get_mut(&key).ok_or(Unable("ERROR: command failure".into()))?;
+        let point = self.points.get_mut(&key).ok_or(Failed("ERROR: command failure".into()))?;
         let (value, class) = match (query, request["value"].as_f64(), request["value"].as_u64()) {
             ("ack-ts", ..) => (point.value, 8),
             ("switch-ts", ..) => (f64::from(point.value == 0.0), 16),
             ("set-ts", Some(value), Some(0 | 1)) => (value, 16),
             ("set-ti", Some(value), _) => (value, 32),
-            _ => return Err(Mistake("command failure")),
+            _ => return Err(Invalid("command failure")),
         };
         (point.value, point.nominal) = (value, None);
         let state = match query {
@@ -253,9 +253,9 @@ impl State {
             _ => format!("{} РУЧН.", position(value)),
         };
         if self.command_error.is_some() {
-            return Err(Unable(UNLOGGED.into()));
+            return Err(Failed(APPLIED_WITHOUT_EVENT.into()));
         }
-        self.journal(key, 1, class, &state);
+        self.log_event(key, 1, class, &state);
         Ok(r#""ok":"1""#.into())
     }
 }
@@ -295,7 +295,7 @@ fn address(value: &Value) -> Option<Address> {
 }
 
 fn channel(request: &Value) -> Result<u32, Refusal> {
-    number(&request["ch"]).ok_or(Mistake("channel ID is missing or invalid"))
+    number(&request["ch"]).ok_or(Invalid("channel ID is missing or invalid"))
 }
 
 /// Up to 255 of a level's items, from id `from` on.

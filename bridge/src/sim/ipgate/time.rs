@@ -13,17 +13,10 @@ pub(super) fn parse(text: &str, now: DateTime) -> Option<DateTime> {
     let (hour, hours) = small(hour, now.hour())?;
     let (minute, minutes) = small(minute, now.minute())?;
     let span = Span::new();
-    [
-        span.try_years(years),
-        span.try_months(months),
-        span.try_days(days),
-        span.try_hours(hours),
-        span.try_minutes(minutes),
-    ]
-    .into_iter()
-    .try_fold(DateTime::new(year, month, day, hour, minute, 0, 0).ok()?, |time, shift| {
-        time.checked_add(shift.ok()?).ok()
-    })
+    let start = DateTime::new(year, month, day, hour, minute, 0, 0).ok()?;
+    let date_shifts = [span.try_years(years), span.try_months(months), span.try_days(days)];
+    let mut shifts = date_shifts.into_iter().chain([span.try_hours(hours), span.try_minutes(minutes)]);
+    shifts.try_fold(start, |time, shift| time.checked_add(shift.ok()?).ok())
 }
 
 /// A field's value, and how far to move from it.

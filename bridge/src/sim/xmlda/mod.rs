@@ -34,11 +34,11 @@ pub struct Item {
     /// The `ResultID` that a write gets.
     pub refusal: Option<&'static str>,
     /// Any `Read` that names it ends in a SOAP fault.
-    pub chokes: bool,
+    pub fails_read: bool,
 }
 
-/// All that the server is.
-#[derive(Debug)]
+/// The server's state.
+#[derive(Debug, Default)]
 pub struct State {
     /// By `ItemName`.
     pub items: BTreeMap<String, Item>,
@@ -49,7 +49,7 @@ pub struct State {
     /// Whether it supports `Subscribe`.
     pub has_subscriptions: bool,
     /// Clear it to make the server forget them.
-    pub subscriptions: HashMap<String, Vec<Watch>>,
+    pub subscriptions: HashMap<String, Vec<SubscribedItem>>,
     /// Its `ServerState`.
     pub server_state: &'static str,
     /// The `Authorization` header that it demands.
@@ -69,7 +69,7 @@ pub struct State {
 
 /// One item of a subscription.
 #[derive(Debug)]
-pub struct Watch {
+pub struct SubscribedItem {
     name: String,
     handle: String,
     reported: Option<Item>,
@@ -88,22 +88,15 @@ impl State {
 pub type Simulator = Handle<State>;
 
 impl Simulator {
-    /// A still server, with subscriptions.
+    /// A static server, with subscriptions.
     pub fn new(zone: TimeZone) -> Self {
         let mut state = State {
-            items: BTreeMap::new(),
-            shortcut: None,
             page: 4,
             has_subscriptions: true,
-            subscriptions: HashMap::new(),
             server_state: "running",
-            authorization: None,
-            requests: Vec::new(),
-            writes: Vec::new(),
-            complaints: Vec::new(),
             clock: Clock::new(zone),
             wire: Wire::new(8),
-            subscriptions_made: 0,
+            ..State::default()
         };
         for pump in ["Station/Pump1", "Station/Pump2"] {
             state.set(&format!("{pump}/Flow"), "double", FLOW).unit = Some("м3/ч");

@@ -5,14 +5,14 @@ use std::collections::{BTreeSet, HashMap};
 use quick_xml::escape::{escape, unescape};
 use quick_xml::events::Event;
 
-use super::{Item, State, Watch};
+use super::{Item, State, SubscribedItem};
 use crate::sim::remember;
 
 const NAMESPACE: &str = "http://opcfoundation.org/webservices/XMLDA/1.0/";
 const MAX_SUBSCRIPTIONS: usize = 256;
 
 /// The attributes and the content of a response, or the code of a fault.
-type Answer = Result<(String, String), &'static str>;
+type Response = Result<(String, String), &'static str>;
 
 /// An element of a request.
 struct Tag {
@@ -101,14 +101,14 @@ impl State {
         (status, envelope)
     }
 
-    fn perform(&mut self, call: &Tag, tags: &[Tag]) -> Answer {
+    fn perform(&mut self, call: &Tag, tags: &[Tag]) -> Response {
         let content = match call.name.as_str() {
             "GetStatus" => {
                 r#"<da:Status ProductVersion="1"><da:VendorInfo>Simulator</da:VendorInfo></da:Status>"#.into()
             }
             "Browse" => return self.browse(call),
             "GetProperties" => named(tags, "ItemIDs").map(|asked| self.properties(asked)).collect(),
-            "Read" if named(tags, "Items").any(|asked| self.item(asked).is_some_and(|item| item.chokes)) => {
+            "Read" if named(tags, "Items").any(|asked| self.item(asked).is_some_and(|item| item.fails_read)) => {
                 return Err("E_FAIL");
             }
             "Read" => {
@@ -132,7 +132,7 @@ impl State {
         self.items.get(asked.get("ItemName")).filter(|item| item.path == asked.get("ItemPath"))
     }
 
-    fn browse(&self, call: &Tag) -> Answer {
+    fn browse(&self, call: &Tag) -> Response {
         let prefix = if call.get("ItemName").is_empty() { String::new() } else { format!("{}/", call.get("ItemName")) };
         let child = |name: &String| Some(format!("{prefix}{}", name.strip_prefix(&prefix)?.split('/').next()?));
         let names: BTreeSet<_> = self.items.keys().filter_map(child).chain(self.shortcut.clone()).collect();
@@ -198,33 +198,33 @@ impl State {
         items + &wording
     }
 
-    fn subscribe(&mut self, tags: &[Tag]) -> Answer {
+    fn subscribe(&mut self, tags: &[Tag]) -> Response {
         if self.subscriptions.len() >= MAX_SUBSCRIPTIONS {
             self.subscriptions.clear();
         }
-        let mut watches = Vec::new();
+        let mut subscribed = Vec::new();
         let items = list(named(tags, "Items").map(|asked| {
             let (name, handle) = (asked.get("ItemName").into(), asked.get("ClientItemHandle"));
             let is_known = self.item(asked).is_some();
-            watches.extend(is_known.then(|| Watch { name, handle: handle.into(), reported: None }));
+            subscribed.extend(is_known.then(|| SubscribedItem { name, handle: handle.into(), reported: None }));
             format!("<da:Items>{}</da:Items>", result("ItemValue", handle, (!is_known).then_some("E_UNKNOWNITEMNAME")))
         }));
         self.subscriptions_made += 1;
         let handle = format!("watch-{}", self.subscriptions_made);
-        self.subscriptions.insert(handle.clone(), watches);
+        self.subscriptions.insert(handle.clone(), subscribed);
         Ok((format!(r#" ServerSubHandle="{handle}""#), items))
     }
 
     fn refresh(&mut self, handle: &str) -> String {
-        let Some(mut watches) = self.subscriptions.remove(handle) else {
+        let Some(mut subscribed) = self.subscriptions.remove(handle) else {
             return format!("<da:InvalidServerSubHandles>{handle}</da:InvalidServerSubHandles>");
         };
-        let changes = list(watches.iter_mut().filter_map(|watch| {
-            let item = self.items.get(&watch.name);
-            let before = std::mem::replace(&mut watch.reported, item.cloned());
-            (before.as_ref() != item || item.is_none()).then(|| self.value(&watch.handle, item))
+        let changes = list(subscribed.iter_mut().filter_map(|entry| {
+            let item = self.items.get(&entry.name);
+            let before = std::mem::replace(&mut entry.reported, item.cloned());
+            (before.as_ref() != item || item.is_none()).then(|| self.value(&entry.handle, item))
         }));
-        self.subscriptions.insert(handle.into(), watches);
+        self.subscriptions.insert(handle.into(), subscribed);
         changes
     }
 }

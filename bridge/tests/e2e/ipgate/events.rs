@@ -1,4 +1,4 @@
-//! The journal, while the bridge runs.
+//! The event log, while the bridge runs.
 
 use fieldbridge::sim::ipgate::{Event, Simulator};
 use jiff::{SignedDuration, Timestamp};
@@ -7,26 +7,26 @@ use serde_json::{Value as Json, json};
 use super::{Bench, SETPOINT, substation};
 use crate::rig::eventually;
 
-pub const JOURNAL: &str = "grid/event/journal";
+pub const EVENTS: &str = "grid/event/journal";
 
 impl Bench {
-    pub fn enter(&self, state: &str) -> Event {
+    pub fn log_event(&self, state: &str) -> Event {
         self.gate.state().record("ts/20.1.1", 3, state)
     }
 
-    pub async fn more_windows(&self) {
+    pub async fn more_event_reads(&self) {
         let wanted = self.asked("test") + 3;
         eventually("the journal is read again", || self.asked("test") >= wanted).await;
     }
 
     /// The states of all events, once there are `count` and further readings have had the chance to repeat one.
     pub async fn states(&self, count: usize) -> Vec<Json> {
-        eventually("the events arrive", || self.site.mqtt.texts(JOURNAL).len() >= count).await;
-        self.more_windows().await;
-        let mut ids = self.site.mqtt.column(JOURNAL, "id");
+        eventually("the events arrive", || self.site.mqtt.texts(EVENTS).len() >= count).await;
+        self.more_event_reads().await;
+        let mut ids = self.site.mqtt.column(EVENTS, "id");
         ids.sort_by_key(Json::to_string);
         assert!(ids.windows(2).all(|pair| pair[0] != pair[1]));
-        self.site.mqtt.column(JOURNAL, "state")
+        self.site.mqtt.column(EVENTS, "state")
     }
 }
 
@@ -53,15 +53,15 @@ async fn events_come_once_each_by_the_clock_of_the_gate_however_long_the_poll() 
         let offset = bench.site.mqtt.expect("grid/value/clock_offset", json!({"unit": "s"})).await;
         assert!((-422..=-418).contains(&offset["value"].as_i64().unwrap()), "{offset}");
 
-        let first = bench.enter("twin");
+        let first = bench.log_event("twin");
         let event =
-            bench.site.mqtt.expect(JOURNAL, json!({"point": "ts/20.1.1", "importance": 3, "severity": 900})).await;
+            bench.site.mqtt.expect(EVENTS, json!({"point": "ts/20.1.1", "importance": 3, "severity": 900})).await;
         assert_eq!(event["time"].as_str().unwrap().parse::<Timestamp>().unwrap(), first.time);
         assert_eq!(json!([event["name"], event["kind"], event["late"]]), json!([first.name, first.kind, null]));
         bench.gate.state().events.push(first.clone());
         bench.gate.state().record("", 0, "of no point");
         assert_eq!(bench.states(3).await, ["twin", "twin", "of no point"]);
-        assert_eq!(bench.site.mqtt.column(JOURNAL, "point")[2], Json::Null);
+        assert_eq!(bench.site.mqtt.column(EVENTS, "point")[2], Json::Null);
 
         bench.gate.state().events.push(Event { state: "older stamp".into(), ..first });
         assert_eq!(bench.states(4).await[3..], ["older stamp"]);
@@ -69,7 +69,7 @@ async fn events_come_once_each_by_the_clock_of_the_gate_however_long_the_poll() 
 }
 
 #[tokio::test]
-async fn a_burst_within_one_minute_is_sifted_out_of_the_gate() {
+async fn a_burst_within_one_minute_is_read_by_filters() {
     for whole_end_minute in [false, true] {
         let gate = early_in_a_minute();
         gate.state().quirks.whole_end_minute = whole_end_minute;
@@ -98,7 +98,7 @@ async fn what_the_gate_will_not_give_of_a_burst_is_reported_once() {
         numbers(2100).iter().for_each(|n| _ = state.record("ts/20.1.1", 3, n));
     }
     bench.states(2000).await;
-    bench.enter("2100");
+    bench.log_event("2100");
     assert!(bench.states(2001).await == numbers(2101)[100..]);
     assert_eq!(bench.site.bridge.log().matches("2025-06-01T10:00:00Z may be missing").count(), 1);
 }
@@ -108,13 +108,13 @@ async fn events_go_on_when_the_clock_is_set_back_or_forward() {
     let bench = Bench::online(substation(), "").await;
     for (count, hours) in (1..).zip([0, -1, 5, 0]) {
         bench.gate.state().clock.skew = SignedDuration::from_hours(hours);
-        bench.enter(&(count - 1).to_string());
+        bench.log_event(&(count - 1).to_string());
         assert_eq!(bench.states(count).await, numbers(count));
     }
 }
 
 #[tokio::test]
-async fn a_server_without_a_journal_still_gives_values() {
+async fn a_server_without_an_event_log_still_gives_values() {
     let gate = substation();
     gate.state().supports_events = false;
     let bench = Bench::online(gate, "").await;

@@ -1,4 +1,4 @@
-//! `export` against the archive and the journal.
+//! `export` against the archive and the event log.
 
 use fieldbridge::sim::ipgate::{Event, Simulator, retro_value};
 use jiff::tz::TimeZone;

@@ -1,11 +1,11 @@
-//! What the gate remembers of a time in which the link or the bridge was down.
+//! Recovery of the values and events from a time when the link or the bridge was down.
 
 use fieldbridge::sim::Fault;
 use fieldbridge::sim::ipgate::{Simulator, retro_value};
 use jiff::{SignedDuration, Timestamp};
 use serde_json::{Value as Json, json};
 
-use super::events::{JOURNAL, numbers};
+use super::events::{EVENTS, numbers};
 use super::{Bench, SETPOINT, substation};
 use crate::rig::eventually;
 
@@ -14,7 +14,7 @@ const EACH_SECOND: &str = "retro_step = '1s'";
 impl Bench {
     /// Cuts the link until `meanwhile` is done and the gate's clock has run for three seconds, which it gives.
     async fn outage(&mut self, meanwhile: impl FnOnce(&Self)) -> [Timestamp; 3] {
-        self.more_windows().await;
+        self.more_event_reads().await;
         self.plug.pull().await;
         self.site.mqtt.status("grid", "offline").await;
         meanwhile(self);
@@ -48,7 +48,7 @@ impl Bench {
         assert!(self.recovered(address).is_sorted_by(|a, b| a < b));
     }
 
-    fn spoil(&self, query: &str, fault: Option<Fault>) {
+    fn set_fault(&self, query: &str, fault: Option<Fault>) {
         let faults = &mut self.gate.state().wire.faults;
         (faults.only, faults.always) = (Some(query.into()), fault);
     }
@@ -67,14 +67,14 @@ async fn the_events_of_a_long_outage_come_late_and_in_order() {
         .outage(|bench| {
             for n in numbers(300) {
                 bench.gate.state().clock.skew += SignedDuration::from_secs(97);
-                bench.enter(&n);
+                bench.log_event(&n);
             }
         })
         .await;
     assert!(bench.states(300).await == numbers(300));
-    bench.enter("live");
+    bench.log_event("live");
     bench.states(301).await;
-    assert!(bench.site.mqtt.column(JOURNAL, "late") == [vec![json!(true); 300], vec![Json::Null]].concat());
+    assert!(bench.site.mqtt.column(EVENTS, "late") == [vec![json!(true); 300], vec![Json::Null]].concat());
 }
 
 #[tokio::test]
@@ -83,13 +83,13 @@ async fn what_is_older_than_backfill_is_reported_and_not_recovered() {
         let mut bench = Bench::online(substation(), &format!("{EACH_SECOND}\nbackfill = '{backfill}'")).await;
         bench
             .outage(|bench| {
-                bench.enter("old");
+                bench.log_event("old");
                 bench.gate.state().clock.skew = SignedDuration::from_hours(2);
-                bench.enter("recent");
+                bench.log_event("recent");
             })
             .await;
-        bench.more_windows().await;
-        bench.enter("live");
+        bench.more_event_reads().await;
+        bench.log_event("live");
         assert_eq!(bench.states(recovered.len()).await, recovered);
         assert_eq!(bench.logged("events from"), 1);
         if backfill == "0s" {
@@ -100,13 +100,13 @@ async fn what_is_older_than_backfill_is_reported_and_not_recovered() {
 }
 
 #[tokio::test]
-async fn a_failing_journal_spares_the_values_and_is_logged_once() {
+async fn a_failing_event_log_spares_the_values_and_is_logged_once() {
     let bench = Bench::online(substation(), "").await;
-    bench.spoil("events-archive", Some(Fault::Garble));
+    bench.set_fault("events-archive", Some(Fault::Garble));
     let failed = bench.asked("events-archive") + 4;
     eventually("it is asked again", || bench.asked("events-archive") >= failed).await;
-    bench.enter("kept");
-    bench.spoil("", None);
+    bench.log_event("kept");
+    bench.set_fault("", None);
     assert_eq!(bench.states(1).await, ["kept"]);
     assert_eq!((bench.logged("events cannot be read"), bench.logged("offline")), (1, 0));
 }
@@ -116,13 +116,13 @@ async fn gaps_wait_for_a_failing_archive_and_are_closed_for_included_points() {
     let gate = substation();
     gate.state().clock.skew = SignedDuration::from_mins(-7);
     let mut bench = Bench::online(gate, &format!("{EACH_SECOND}\nexclude = ['ti/0.2.7']")).await;
-    bench.more_windows().await;
+    bench.more_event_reads().await;
     assert_eq!(bench.asked("retro"), 0);
-    bench.spoil("retro", Some(Fault::Truncate));
+    bench.set_fault("retro", Some(Fault::Truncate));
     let seconds = [bench.outage(|_| {}).await, bench.outage(|_| {}).await].concat();
     bench.gate.state().set("ts/20.1.1", 0.0);
     bench.site.mqtt.value("grid/value/ts/20.1.1", false).await;
-    bench.spoil("", None);
+    bench.set_fault("", None);
     bench.recovers("0.2.6", &seconds).await;
     bench.recovers("20.3.40", &seconds).await;
     assert_eq!(bench.recovered("0.2.7"), []);
@@ -152,11 +152,11 @@ async fn recovery_resumes_after_a_kill() {
     let gate = Simulator::empty(crate::rig::zone());
     (1..=200).for_each(|n| gate.state().add(&format!("ti/0.2.{n}"), "P", -1.0));
     let mut bench = Bench::online(gate, EACH_SECOND).await;
-    bench.enter("before");
+    bench.log_event("before");
     bench.states(1).await;
     bench.site.mqtt.value(SETPOINT, -1).await;
     bench.site.bridge.kill();
-    bench.enter("while down");
+    bench.log_event("while down");
     let seconds = bench.three_seconds().await;
     bench.site.bridge.start();
     bench.recovers("0.2.50", &seconds).await;
@@ -167,7 +167,7 @@ async fn recovery_resumes_after_a_kill() {
     assert!(first.iter().filter(|time| **time == seconds[0]).count() == 1, "{first:?}");
 
     // The broker's acknowledgement may have been lost in a kill.
-    let mut events = bench.site.mqtt.all(JOURNAL);
+    let mut events = bench.site.mqtt.all(EVENTS);
     events.dedup_by_key(|event| event["id"].clone());
     assert_eq!(events.iter().map(|event| &event["state"]).collect::<Vec<_>>(), ["before", "while down"]);
     assert_eq!(events[1]["late"], true);

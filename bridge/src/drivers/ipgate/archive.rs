@@ -1,4 +1,4 @@
-//! The way to what the gate remembers, which is also its [`Archive`].
+//! Access to the gate's archive, event log and clock.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -10,10 +10,10 @@ use jiff::tz::TimeZone;
 use jiff::{SignedDuration, Timestamp};
 use parking_lot::Mutex;
 
-use super::calendar::{DAWN, SECOND, shift};
-use super::link::{Failure, Link};
+use super::calendar::{EARLIEST, SECOND, shift};
+use super::link::{GateError, Link};
 use super::retro::{self, Grid};
-use super::{journal, points};
+use super::{event_log, points};
 use crate::drivers::Fault;
 use crate::drivers::clock::{self, ClockSample};
 use crate::hub::{Archive, ArchiveError, Device, Page};
@@ -21,33 +21,35 @@ use crate::model::{self, Event, Point, Record};
 
 /// Bounds a page of many points.
 const RECORDS_PER_PAGE: usize = 50_000;
-/// With more than this left to read, a stretch with no values is crossed a day at a time.
+/// With more than this left to read, a span with no values is searched with one sample a day.
 const LONG_SPAN: SignedDuration = SignedDuration::from_hours(31 * 24);
 const DAY_SECONDS: u32 = 86_400;
 
-pub struct Memory {
+pub struct GateArchive {
     pub device: Arc<Device>,
-    /// Not the polls' link, so that a slow archive never holds them up.
+    /// Separate from the link for polls, so that a slow archive does not delay them.
     pub link: tokio::sync::Mutex<Link>,
     pub zone: TimeZone,
     /// `retro_step`, in seconds.
     pub step: u32,
-    /// Every signal of the tree, wanted or not: the journal can be asked for one at a time.
+    /// Every signal of the tree, included or not. The event log can be filtered by signal.
     pub signals: Mutex<Arc<[Address]>>,
-    /// How long a window of the journal is worth trying.
-    pub window: Mutex<SignedDuration>,
-    /// The gate's clock less ours, at the least, when it was last read.
-    lead: Mutex<SignedDuration>,
+    /// The length of the next segment of the event log to request.
+    pub segment_length: Mutex<SignedDuration>,
+    /// Gate clock minus bridge clock at the last reading (a lower bound).
+    clock_offset: Mutex<SignedDuration>,
 }
 
-impl Memory {
+impl GateArchive {
     pub fn new(device: Arc<Device>, link: Link, zone: TimeZone, step: u32) -> Self {
-        let ((signals, lead), window) = (Default::default(), SignedDuration::from_hours(1).into());
-        Self { device, link: link.into(), zone, step, signals, window, lead }
+        let segment_length = SignedDuration::from_hours(1).into();
+        let signals = Mutex::default();
+        let clock_offset = Mutex::default();
+        Self { device, link: link.into(), zone, step, signals, segment_length, clock_offset }
     }
 
     /// Reads the gate's clock and sets `clock_offset`. `None` if the gate answers, but not with its time.
-    pub async fn read_clock(&self, link: &tokio::sync::Mutex<Link>) -> Result<Option<Timestamp>, Failure> {
+    pub async fn read_clock(&self, link: &tokio::sync::Mutex<Link>) -> Result<Option<Timestamp>, GateError> {
         let mut link = link.lock().await;
         let (asked, mut local) = (model::now(), None);
         let keep = |item: Item<'_>| {
@@ -55,19 +57,19 @@ impl Memory {
                 local = Some(time);
             }
         };
-        link.ask(&Request::test().encode(), keep).await?;
+        link.request(&Request::test().encode(), keep).await?;
         let answered = model::now();
-        let Some(shown) = local.and_then(|local| clock::nearest(&self.zone, local, self.by_its_clock(answered))) else {
+        let Some(shown) = local.and_then(|local| clock::nearest(&self.zone, local, self.to_gate_time(answered))) else {
             return Ok(None);
         };
-        *self.lead.lock() = shown.duration_since(answered);
+        *self.clock_offset.lock() = shown.duration_since(answered);
         ClockSample { shown, resolution: SECOND, asked, answered }.publish(&mut self.device.batch());
         Ok(Some(shown))
     }
 
-    /// What the gate's clock shows when ours shows `time`.
-    pub fn by_its_clock(&self, time: Timestamp) -> Timestamp {
-        shift(time, *self.lead.lock())
+    /// Converts a time from the bridge's clock to the gate's.
+    pub fn to_gate_time(&self, time: Timestamp) -> Timestamp {
+        shift(time, *self.clock_offset.lock())
     }
 
     /// The measurements that the user wants, in the order of their addresses.
@@ -83,17 +85,16 @@ impl Memory {
     /// The samples of any number of points, in the order of their times.
     async fn samples(&self, sources: &[retro::Source], grid: &Grid) -> Result<Vec<Record>, ArchiveError> {
         let mut records = Vec::new();
-        for few in sources.chunks(wire::MAX_RETRO_POINTS) {
-            let read =
-                grid.read(&self.link, few).await.map_err(|failure| ArchiveError::Unavailable(failure.to_string()))?;
-            records.extend(read.ok_or_else(|| Fault::new(retro::MISCOUNTED))?);
+        for group in sources.chunks(wire::MAX_RETRO_POINTS) {
+            let read = grid.read(&self.link, group).await.map_err(Fault::from)?;
+            records.extend(read.ok_or_else(|| Fault::new(retro::WRONG_SAMPLE_COUNT))?);
         }
         records.sort_by_key(|record| record.sample.time);
         Ok(records)
     }
 
-    /// How far into `span` the archive has no values, going by one sample a day.
-    async fn scout(
+    /// The end of the empty start of `span`, judged by one sample a day.
+    async fn skip_empty_days(
         &self,
         sources: &[retro::Source],
         span: Range<Timestamp>,
@@ -113,7 +114,7 @@ fn measurement(point: &Arc<Point>) -> Option<retro::Source> {
 }
 
 #[async_trait]
-impl Archive for Memory {
+impl Archive for GateArchive {
     async fn points(&self) -> Result<Vec<Arc<Point>>, ArchiveError> {
         Ok(self.measurements().into_iter().map(|source| source.point).collect())
     }
@@ -132,16 +133,16 @@ impl Archive for Memory {
             .map_or(Ok(self.step), retro::step)
             .map_err(|hint| ArchiveError::InvalidQuery(format!("the step {hint}")))?;
         let sources: Vec<_> = points.iter().filter_map(measurement).collect();
-        let span = span.start.max(DAWN)..span.end.min(self.by_its_clock(model::now()));
+        let span = span.start.max(EARLIEST)..span.end.min(self.to_gate_time(model::now()));
         if span.is_empty() || sources.is_empty() {
             return Ok(Page { items: Vec::new(), resume: None });
         }
         let grid = Grid::new(&self.zone, &span, step, RECORDS_PER_PAGE / sources.len());
-        grid.report_doubt();
+        grid.warn_if_ambiguous();
         let (mut items, mut resume) = (self.samples(&sources, &grid).await?, grid.resume);
         if span.end.duration_since(resume) > LONG_SPAN && !items.iter().any(retro::has_value) {
             items.clear();
-            resume = self.scout(&sources, resume..span.end, step).await?;
+            resume = self.skip_empty_days(&sources, resume..span.end, step).await?;
         }
         Ok(Page { items, resume: (resume < span.end).then_some(resume) })
     }
@@ -151,8 +152,8 @@ impl Archive for Memory {
     }
 
     async fn events(&self, span: Range<Timestamp>) -> Result<Page<Event>, ArchiveError> {
-        // A unit whose clock is wrong may stamp events ahead of the gate's.
-        let end = shift(self.by_its_clock(model::now()), SignedDuration::from_hours(24));
-        journal::page(self, span.start.max(DAWN)..span.end.min(end)).await.map_err(|why| Fault::from(why).into())
+        // An RTU whose clock is wrong may stamp events ahead of the gate's.
+        let end = shift(self.to_gate_time(model::now()), SignedDuration::from_hours(24));
+        event_log::page(self, span.start.max(EARLIEST)..span.end.min(end)).await.map_err(|why| Fault::from(why).into())
     }
 }

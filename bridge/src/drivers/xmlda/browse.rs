@@ -11,9 +11,9 @@ use crate::drivers::fault::RequestError;
 use crate::hub::Rules;
 use crate::model::{FolderPath, Point, excerpt};
 
-const PAGE: u16 = 1000;
+const PAGE_SIZE: u16 = 1000;
 const PROPERTIES_AT_ONCE: usize = 100;
-/// With these, a tree that links back to itself under ever new names still ends.
+/// These limits stop the browse of a cyclic tree that keeps giving new names.
 const MAX_DEPTH: usize = 32;
 const MAX_ELEMENTS: usize = 200_000;
 const MAX_PAGES: usize = 20_000;
@@ -22,44 +22,45 @@ const MAX_NAME_BYTES: usize = 1024;
 const MAX_IDLE_PAGES: usize = 4;
 
 #[derive(Debug, Clone, PartialEq)]
-pub struct Listed {
+pub struct ItemInfo {
     pub id: ItemId,
-    /// The point's, escaped.
+    /// The point's name, escaped.
     pub name: String,
     pub title: String,
     pub place: FolderPath,
-    /// Absent if the server would not tell.
+    /// Absent if the server did not give them.
     pub properties: Option<Properties>,
 }
 
-pub struct Survey {
-    pub items: Vec<Listed>,
+pub struct BrowseResult {
+    pub items: Vec<ItemInfo>,
     /// Why some items may be missing.
-    pub gap: Option<Fault>,
+    pub incomplete: Option<Fault>,
 }
 
-pub async fn survey(link: &Link, rules: &Rules) -> Result<Survey, Fault> {
-    let mut walk = Walk { link, folders: VecDeque::new(), seen: HashSet::new(), items: BTreeMap::new(), pages: 0 };
-    walk.seen.insert(ItemId::default());
-    let mut gap = walk.list(&ItemId::default(), &FolderPath::default()).await?;
-    while let Some((folder, place)) = walk.folders.pop_front() {
-        match walk.list(&folder, &place).await {
-            Ok(cut) => gap = gap.or(cut),
+pub async fn browse(link: &Link, rules: &Rules) -> Result<BrowseResult, Fault> {
+    let mut browser =
+        Browser { link, folders: VecDeque::new(), seen: HashSet::new(), items: BTreeMap::new(), pages: 0 };
+    browser.seen.insert(ItemId::default());
+    let mut incomplete = browser.list(&ItemId::default(), &FolderPath::default()).await?;
+    while let Some((folder, place)) = browser.folders.pop_front() {
+        match browser.list(&folder, &place).await {
+            Ok(truncated) => incomplete = incomplete.or(truncated),
             Err(RequestError::Refused(fault)) => {
-                gap = Some(Fault::new(format_args!("in {}, {fault}", excerpt(&folder.name, 80))))
+                incomplete = Some(Fault::new(format_args!("in {}, {fault}", excerpt(&folder.name, 80))))
             }
             Err(RequestError::Broken(fault)) => return Err(fault),
         }
     }
-    let mut items = named(walk.items);
+    let mut items = name_points(browser.items);
     items.retain(|item| rules.wants(&item.name));
     for batch in items.chunks_mut(PROPERTIES_AT_ONCE) {
-        describe(link, batch).await?;
+        read_properties(link, batch).await?;
     }
-    Ok(Survey { items, gap })
+    Ok(BrowseResult { items, incomplete })
 }
 
-struct Walk<'a> {
+struct Browser<'a> {
     link: &'a Link,
     folders: VecDeque<(ItemId, FolderPath)>,
     /// The folders that have been queued.
@@ -69,69 +70,70 @@ struct Walk<'a> {
     pages: usize,
 }
 
-impl Walk<'_> {
-    /// Reads every page of a folder, or tells why not.
+impl Browser<'_> {
+    /// Reads every page of a folder, or returns why the list is incomplete.
     async fn list(&mut self, folder: &ItemId, place: &FolderPath) -> Result<Option<Fault>, RequestError> {
-        let (mut most, mut from, mut idle_pages, mut listed) = (PAGE, None, 0, HashSet::new());
-        let cut = |why: &str| Ok(Some(Fault::new(format_args!("{} {why}", excerpt(&folder.name, 80)))));
+        let (mut page_size, mut continuation_point, mut idle_pages, mut listed) = (PAGE_SIZE, None, 0, HashSet::new());
+        let truncated = |why: &str| Ok(Some(Fault::new(format_args!("{} {why}", excerpt(&folder.name, 80)))));
         loop {
             self.pages += 1;
             if self.pages > MAX_PAGES || place.folders().len() > MAX_DEPTH {
-                return cut("lies too deep, or past too many other folders");
+                return truncated("lies too deep, or past too many other folders");
             }
-            let parts = self.link.ask(&Request::browse(folder, most, from.take().as_deref())).await?;
+            let parts =
+                self.link.request(&Request::browse(folder, page_size, continuation_point.take().as_deref())).await?;
             let (before, mut has_more) = (listed.len(), false);
             for part in parts {
                 match part {
-                    Item::Reply { more, continuation, .. } => (has_more, from) = (more, continuation),
+                    Item::Reply { more, continuation, .. } => (has_more, continuation_point) = (more, continuation),
                     Item::Element { .. } if self.seen.len() + self.items.len() >= MAX_ELEMENTS => {
-                        return cut("lies past too many other items");
+                        return truncated("lies past too many other items");
                     }
                     Item::Element { id, title, is_item, has_children, .. }
                         if id.path.len() + id.name.len() <= MAX_NAME_BYTES && listed.insert(id.clone()) =>
                     {
-                        self.note(id, title.chars().take(200).collect(), is_item, has_children, place);
+                        self.add_element(id, title.chars().take(200).collect(), is_item, has_children, place);
                     }
                     _ => {}
                 }
             }
             idle_pages = if listed.len() == before { idle_pages + 1 } else { 0 };
-            match from {
+            match continuation_point {
                 Some(_) if idle_pages < MAX_IDLE_PAGES => {}
                 None if !has_more => return Ok(None),
-                // A server that cannot go on from a page may give everything at once.
-                None if most > 0 => most = 0,
-                _ => return cut("is never listed to its end"),
+                // A server with no continuation points may return everything if there is no page limit.
+                None if page_size > 0 => page_size = 0,
+                _ => return truncated("is never listed to its end"),
             }
         }
     }
 
-    fn note(&mut self, id: ItemId, title: String, is_item: bool, has_children: bool, place: &FolderPath) {
+    fn add_element(&mut self, id: ItemId, title: String, is_item: bool, has_children: bool, place: &FolderPath) {
         if (has_children || !is_item) && self.seen.insert(id.clone()) {
             let key = if title.is_empty() { &id.name } else { &title };
             self.folders.push_back((id.clone(), place.join(key, &title)));
         }
-        // One with no name is only a hint at what the folder can hold.
+        // An item with no name is only a hint at what the folder can hold.
         if is_item && !id.name.is_empty() {
             self.items.entry(id).or_insert((title, place.clone()));
         }
     }
 }
 
-/// Where two items spell the same name, the one with the shorter path keeps it, and the other's slash is encoded.
-fn named(items: BTreeMap<ItemId, (String, FolderPath)>) -> Vec<Listed> {
-    let mut taken = HashSet::from(["clock_offset".to_owned()]);
+/// If two items give the same point name, the one with the shorter path keeps it, and the other's slash is encoded.
+fn name_points(items: BTreeMap<ItemId, (String, FolderPath)>) -> Vec<ItemInfo> {
+    let mut taken = HashSet::continuation_point(["clock_offset".to_owned()]);
     let name = |(id, (title, place)): (ItemId, _)| {
         let (path, name) = (Point::escape(&id.path), Point::escape(&id.name));
         let usual = if path.is_empty() { name.clone() } else { format!("{path}/{name}") };
         let name = if taken.insert(usual.clone()) { usual } else { format!("{path}%2F{name}") };
-        Listed { id, name, title, place, properties: None }
+        ItemInfo { id, name, title, place, properties: None }
     };
     items.into_iter().map(name).collect()
 }
 
-async fn describe(link: &Link, items: &mut [Listed]) -> Result<(), Fault> {
-    let parts = match link.ask(&Request::properties(items.iter().map(|item| &item.id))).await {
+async fn read_properties(link: &Link, items: &mut [ItemInfo]) -> Result<(), Fault> {
+    let parts = match link.request(&Request::properties(items.iter().map(|item| &item.id))).await {
         Ok(parts) => parts,
         Err(RequestError::Refused(fault)) => {
             debug!("no properties: {fault}");

@@ -1,0 +1,207 @@
+//! Which entries of the event log have been delivered. All times are by the gate's clock.
+
+use std::collections::BTreeSet;
+
+use jiff::{SignedDuration, Timestamp};
+use serde::{Deserialize, Serialize};
+
+use super::entry::EntryKey;
+use crate::drivers::ipgate::calendar::{SECOND, shift};
+
+/// An entry is found if its stamp is at most this much older than the time when it was logged.
+pub const LOOKBACK: SignedDuration = SignedDuration::from_mins(5);
+/// Keys of any age are kept: after the clock is set back, their entries may be read again.
+const KEYS_IN_MEMORY: usize = 100_000;
+const KEYS_IN_CURSOR: usize = 32;
+/// The gate's clock has a resolution of a second, and is read a little before the log.
+pub const CLOCK_TOLERANCE: SignedDuration = SignedDuration::from_secs(3);
+
+/// Stored as `{"read":"2026-03-01T08:00:07Z","lead":-420,"floor":"2026-03-01T07:58:00.250Z","skip":1,
+/// "seen":[["2026-03-01T08:00:03.120Z",81985529216486]],"reached":null}`.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct DedupSet {
+    /// The log has been read up to here.
+    pub read: Timestamp,
+    /// Gate clock minus bridge clock at that time, in seconds.
+    #[serde(rename = "lead")]
+    pub clock_offset: i64,
+    /// All entries older than this are processed.
+    floor: Timestamp,
+    /// The first `skip` entries stamped exactly `floor` are processed too.
+    skip: usize,
+    /// All other processed entries.
+    seen: BTreeSet<EntryKey>,
+    /// After the clock was set back: the end of the stamps that were made before that.
+    reached: Option<Timestamp>,
+    /// The end of the last segment.
+    #[serde(skip)]
+    horizon: Timestamp,
+}
+
+impl DedupSet {
+    pub fn starting_at(now: Timestamp) -> Self {
+        Self { read: now, floor: now, ..Self::default() }
+    }
+
+    /// The start of the next read, with this `lookback`.
+    pub fn start(&self, lookback: SignedDuration) -> Timestamp {
+        shift(self.read, -lookback).max(self.floor)
+    }
+
+    pub fn contains(&self, key: EntryKey) -> bool {
+        key.0 < self.floor || self.seen.contains(&key)
+    }
+
+    /// An entry of the repeated hour belongs to its second occurrence if the first was read without it.
+    pub fn is_second_occurrence(&self, first: EntryKey, second: Timestamp, now: Timestamp) -> bool {
+        second <= shift(now, CLOCK_TOLERANCE) && first.0 < self.start(LOOKBACK) && !self.seen.contains(&first)
+    }
+
+    /// Takes the entries of a segment, sorted by time, and gives those that are new.
+    pub fn filter_new<T>(
+        &mut self,
+        mut entries: Vec<(EntryKey, T)>,
+        end: Timestamp,
+        now: Timestamp,
+    ) -> Vec<(EntryKey, T)> {
+        // Segments end ahead of the clock. After it is set back, they reach the old entries while those are still in
+        // the future. No new entry can be there, so those entries are old.
+        let old = self.reached.map(|reached| self.horizon.max(shift(now, CLOCK_TOLERANCE))..=reached);
+        let mut skipped = 0;
+        entries.retain(|&(key @ (time, _), _)| {
+            skipped += usize::from(time == self.floor);
+            let is_done = time < self.floor
+                || time == self.floor && skipped <= self.skip
+                || old.as_ref().is_some_and(|old| old.contains(&time));
+            time < end && self.seen.insert(key) && !is_done
+        });
+        self.read = self.read.max(end.min(now));
+        self.horizon = self.horizon.max(end);
+        self.reached = self.reached.filter(|&reached| reached >= self.read);
+        self.keep_newest(KEYS_IN_MEMORY);
+        entries
+    }
+
+    /// Skips all entries older than `time`.
+    pub fn skip_to(&mut self, time: Timestamp) {
+        self.read = self.read.max(time);
+        self.raise_floor(time);
+    }
+
+    /// The clock has been set back, so new entries may have any stamp from `time` on.
+    pub fn rewind(&mut self, time: Timestamp) {
+        let newest = self.seen.last().map_or(self.floor, |&(newest, _)| newest.max(self.floor));
+        self.reached = self.reached.max(Some(shift(newest, SECOND)));
+        (self.read, self.floor, self.skip, self.horizon) = (time, time, 0, time);
+    }
+
+    /// A compact copy to store. It keeps only the newest keys, and counts all older entries as processed.
+    pub fn cursor(&self) -> Self {
+        let is_old = |time: Timestamp| self.reached.is_some() && time > shift(self.read, CLOCK_TOLERANCE);
+        let mut newest = self.seen.iter().rev().filter(|&&(time, _)| !is_old(time));
+        let mut seen: BTreeSet<EntryKey> = newest.by_ref().take(KEYS_IN_CURSOR + 1).copied().collect();
+        // `skip` counts the keys with the oldest stamp, so all of them are needed.
+        let cut = seen.first().map(|&(time, _)| time);
+        seen.extend(newest.take_while(|&&(time, _)| Some(time) == cut));
+        let mut cursor = Self { seen, ..*self };
+        cursor.keep_newest(KEYS_IN_CURSOR);
+        cursor
+    }
+
+    fn raise_floor(&mut self, time: Timestamp) {
+        if time > self.floor {
+            (self.floor, self.skip) = (time, 0);
+        }
+    }
+
+    fn keep_newest(&mut self, count: usize) {
+        let cut = self.seen.len().checked_sub(count + 1).and_then(|place| self.seen.iter().nth(place));
+        let Some(&(cut, _)) = cut else { return };
+        self.raise_floor(cut);
+        if cut == self.floor {
+            self.skip = self.skip.max(self.seen.range((cut, 0)..=(cut, u64::MAX)).count());
+        }
+        self.seen = self.seen.split_off(&(cut, u64::MAX));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use jiff::tz::TimeZone;
+
+    use super::super::entry::{identify, tests::entry};
+    use super::*;
+
+    fn time(at: &str) -> Timestamp {
+        format!("2025-10-26T{at}Z").parse().unwrap()
+    }
+
+    /// Reads a log of local times and states at `now`, and gives the times and states of what is new.
+    fn read(dedup: &mut DedupSet, zone: &str, log: &[(&str, &str)], now: &str) -> Vec<String> {
+        let (zone, now) = (TimeZone::get(zone).unwrap(), time(now));
+        let entries = log.iter().map(|(at, state)| entry(&format!("2025-10-26T{at}"), state)).collect();
+        let entries = identify(&zone, entries, |first, second| dedup.is_second_occurrence(first, second, now));
+        let new = dedup.filter_new(entries, shift(now, SECOND * 60), now);
+        new.iter().map(|((time, _), entry)| format!("{} {}", time.strftime("%H:%M"), entry.texts[3])).collect()
+    }
+
+    fn restarted(dedup: &DedupSet) -> DedupSet {
+        let stored = serde_json::to_string(&dedup.cursor()).unwrap();
+        assert!(stored.len() < 2000, "{stored}");
+        serde_json::from_str(&stored).unwrap()
+    }
+
+    #[test]
+    fn a_cursor_of_version_1_loads_and_is_stored_the_same() {
+        let stored: serde_json::Value = serde_json::from_str(include_str!("../cursors-v1.json")).unwrap();
+        let stored = &stored[super::super::CURSOR];
+        let dedup = DedupSet::deserialize(stored).unwrap();
+        let at = |second: &str| format!("2026-12-24T20:08:{second}Z").parse::<Timestamp>().unwrap();
+        assert_eq!((dedup.read, dedup.clock_offset), (at("20"), 3599));
+        assert_eq!((dedup.floor, dedup.skip, dedup.reached), (at("00"), 0, None));
+        assert_eq!(dedup.seen, [(at("04.974"), 171_252_508_341_365), (at("19.992"), 39_233_015_794_651)].into());
+        assert_eq!(&serde_json::to_value(dedup.cursor()).unwrap(), stored);
+    }
+
+    #[test]
+    fn a_duplicate_and_an_entry_with_an_older_stamp_are_new() {
+        let mut dedup = DedupSet::starting_at(time("08:00"));
+        let mut log = vec![("07:59", "before"), ("08:02", "on")];
+        assert_eq!(read(&mut dedup, "UTC", &log, "08:02"), ["08:02 on"]);
+        log.extend([("08:02", "on"), ("08:01", "slow")]);
+        let mut dedup = restarted(&dedup);
+        assert_eq!(read(&mut dedup, "UTC", &log, "08:03"), ["08:01 slow", "08:02 on"]);
+        assert_eq!(read(&mut dedup, "UTC", &log, "08:03"), [""; 0]);
+    }
+
+    #[test]
+    fn a_small_cursor_resumes_within_thousands_that_share_a_stamp() {
+        let mut dedup = DedupSet::starting_at(time("08:00"));
+        let mut log = vec![("08:01", "on"); 3000];
+        assert_eq!(read(&mut dedup, "UTC", &log, "08:01").len(), 3000);
+        log.push(("08:01", "off"));
+        let mut dedup = restarted(&restarted(&dedup));
+        assert_eq!(read(&mut dedup, "UTC", &log, "08:02"), ["08:01 off"]);
+        assert_eq!(read(&mut restarted(&dedup), "UTC", &log, "08:02"), [""; 0]);
+    }
+
+    #[test]
+    fn the_repeated_hour_gives_each_entry_once_with_its_own_time() {
+        let (mut dedup, zone) = (DedupSet::starting_at(time("00:15")), "Europe/Berlin");
+        let mut log = vec![("02:10", "before"), ("02:20", "first")];
+        assert_eq!(read(&mut dedup, zone, &log, "00:20"), ["00:20 first"]);
+        assert_eq!(read(&mut dedup, zone, &log, "01:25"), [""; 0]);
+        log.push(("02:30", "second"));
+        assert_eq!(read(&mut restarted(&dedup), zone, &log, "01:30"), ["01:30 second"]);
+    }
+
+    #[test]
+    fn a_clock_that_is_set_back_does_not_repeat_the_old_entries() {
+        let mut dedup = DedupSet::starting_at(time("08:00"));
+        dedup.rewind(time("07:00"));
+        let log = [("07:00:30", "old"), ("07:00:01", "new")];
+        assert_eq!(read(&mut dedup, "UTC", &log, "07:00:02"), ["07:00 new"]);
+        assert_eq!(read(&mut dedup, "UTC", &log, "07:00:40"), [""; 0]);
+    }
+}

@@ -1,0 +1,173 @@
+//! The server's event log as events: each once, and in the order of their stamps.
+//!
+//! The gate is queried by whole minutes and gives no ids. So reads overlap, and a [`DedupSet`] finds the new entries.
+
+mod dedup;
+mod entry;
+mod segment;
+
+use std::ops::Range;
+use std::time::Duration;
+
+use fieldbridge_codec::ipgate::Refusal;
+use jiff::{SignedDuration, Timestamp};
+use tokio::time::{Instant, sleep};
+use tracing::{info, warn};
+
+use self::dedup::{CLOCK_TOLERANCE, DedupSet, LOOKBACK};
+pub use self::entry::EVENT_TYPE;
+use self::entry::{Entry, identify};
+use super::archive::GateArchive;
+use super::calendar::{MINUTE, shift};
+use super::link::GateError;
+use super::pace::{self, Retries};
+use crate::drivers::{Fault, Timing, clock};
+use crate::hub::{Page, Records};
+use crate::model::{self, Event};
+
+const CURSOR: &str = "events";
+/// The log is read at least this often, even if `poll` is longer.
+const LONGEST_PAUSE: Duration = Duration::from_secs(1);
+/// At this interval a read goes back by [`LOOKBACK`] instead of a minute, and stores the cursor even with no events.
+const RESCAN_INTERVAL: Duration = Duration::from_secs(10);
+/// If the log cannot be read for this long, the events that follow are marked late.
+const OUTAGE: Duration = Duration::from_secs(5);
+const UNSUPPORTED_PAUSE: Duration = Duration::from_mins(10);
+
+/// The first events of `span`.
+pub async fn page(archive: &GateArchive, span: Range<Timestamp>) -> Result<Page<Event>, GateError> {
+    if span.is_empty() {
+        return Ok(Page { items: Vec::new(), resume: None });
+    }
+    let segment = segment::read(archive, span.clone(), |_| false).await?;
+    if let Some(loss) = segment.loss {
+        warn!("{loss}");
+    }
+    let (covered, device) = (span.start..span.end.min(segment.end), archive.device.name());
+    let entries = identify(&archive.zone, segment.entries, |_, _| false).into_iter();
+    let items =
+        entries.filter(|((time, _), _)| covered.contains(time)).map(|(key, entry)| entry.into_event(device, key));
+    Ok(Page { items: items.collect(), resume: (segment.end < span.end).then_some(segment.end) })
+}
+
+/// Keeps its state across outages. Its futures are cancel-safe: `dedup` changes only together with a record.
+#[derive(Default)]
+pub struct EventReader {
+    dedup: Option<DedupSet>,
+    /// The next new events happened during an outage.
+    is_late: bool,
+    last_rescan: Option<Instant>,
+    last_loss: Option<String>,
+    retries: Retries,
+}
+
+impl EventReader {
+    /// The gate has come online, with its clock at `now`.
+    pub fn resume(&mut self, archive: &GateArchive, now: Option<Timestamp>) {
+        let known = self.dedup.take().or_else(|| archive.device.cursor(CURSOR));
+        (self.is_late, self.last_rescan) = (known.is_some(), None);
+        self.dedup = known.or(now.map(DedupSet::starting_at));
+    }
+
+    pub async fn run(&mut self, archive: &GateArchive, timing: &Timing) -> Fault {
+        let mut last_read = Instant::now();
+        loop {
+            let began = Instant::now();
+            let pause = match self.read(archive, timing.backfill).await {
+                Ok(()) => {
+                    self.retries.succeed();
+                    last_read = Instant::now();
+                    pace::rest(began).min(OUTAGE).max(timing.poll.min(LONGEST_PAUSE))
+                }
+                Err(GateError::Refused { refusal: Refusal::EventsUnsupported, .. }) => {
+                    if self.last_loss.replace(String::new()).is_none() {
+                        info!("the gate's server keeps no journal, so there are no events");
+                    }
+                    self.is_late = true;
+                    watch_clock(archive).await;
+                    Duration::ZERO
+                }
+                Err(error) => self.retries.fail("events cannot be read", error),
+            };
+            self.is_late |= self.retries.are_failing() && last_read.elapsed() + pause > OUTAGE;
+            sleep(pause).await;
+        }
+    }
+
+    async fn read(&mut self, archive: &GateArchive, backfill: Duration) -> Result<(), GateError> {
+        let now = archive.read_clock(&archive.link).await?;
+        let now = now.ok_or_else(|| Fault::new("the gate does not tell its time: see the gate's log"))?;
+        let bridge_now = model::now();
+        let max_age = SignedDuration::try_from(backfill).unwrap_or(SignedDuration::MAX);
+        // Without an outage there is a long span to read only if the clock was put forward.
+        let max_age = if self.is_late { max_age } else { max_age.max(LOOKBACK) };
+        let DedupSet { read, clock_offset, .. } = *self.dedup(now);
+
+        if shift(now, CLOCK_TOLERANCE) < read {
+            let unread = shift(bridge_now, SignedDuration::from_secs(clock_offset)).duration_since(read);
+            let unread = unread.saturating_add(CLOCK_TOLERANCE).clamp(SignedDuration::ZERO, max_age);
+            self.catch_up(archive, shift(read, unread)).await?;
+            info!("the gate's clock has been set back, from {read} to {now}");
+            self.dedup(now).rewind(shift(now, -unread));
+            self.last_rescan = None;
+        }
+        let oldest = shift(now, -max_age);
+        if self.dedup(now).read < oldest {
+            warn!("events from {read} to {oldest} are not recovered: they are older than `backfill`");
+            self.dedup(now).skip_to(oldest);
+        }
+        self.dedup(now).clock_offset = now.duration_since(bridge_now).as_secs();
+        self.catch_up(archive, now).await?;
+        self.is_late = false;
+        Ok(())
+    }
+
+    fn dedup(&mut self, now: Timestamp) -> &mut DedupSet {
+        self.dedup.get_or_insert_with(|| DedupSet::starting_at(now))
+    }
+
+    /// Delivers what is new, up to a minute past `now`.
+    async fn catch_up(&mut self, archive: &GateArchive, now: Timestamp) -> Result<(), GateError> {
+        let (device, zone, is_late) = (&archive.device, &archive.zone, self.is_late);
+        let is_rescan = self.last_rescan.is_none_or(|last_rescan| last_rescan.elapsed() >= RESCAN_INTERVAL);
+        let dedup = self.dedup.get_or_insert_with(|| DedupSet::starting_at(now));
+        let mut span = dedup.start(if is_rescan { LOOKBACK } else { MINUTE })..shift(now, MINUTE);
+        while !span.is_empty() {
+            let began = Instant::now();
+            let is_known = |entry: &Entry| {
+                clock::nearest(zone, entry.local, now).is_some_and(|time| dedup.contains((time, entry.digest(0))))
+            };
+            let segment = segment::read(archive, span.clone(), is_known).await?;
+            let rest = pace::rest(began).min(LONGEST_PAUSE);
+            if let Some(loss) = segment.loss.filter(|loss| self.last_loss.as_ref() != Some(loss)) {
+                warn!("{loss}");
+                self.last_loss = Some(loss);
+            }
+            let entries =
+                identify(zone, segment.entries, |first, second| dedup.is_second_occurrence(first, second, now));
+            let new = dedup.filter_new(entries, segment.end, now);
+            span.start = segment.end;
+            if !new.is_empty() || is_rescan && span.is_empty() {
+                let events = new.into_iter().map(|(key, entry)| entry.into_event(device.name(), key).late(is_late));
+                device.record(Records::of_events(events.collect()).with_cursor(CURSOR, &dedup.cursor())).await;
+            }
+            if span.start < now {
+                sleep(rest).await;
+            }
+        }
+        if is_rescan {
+            self.last_rescan = Some(Instant::now());
+        }
+        Ok(())
+    }
+}
+
+/// Keeps `clock_offset` fresh until the next attempt to read events.
+async fn watch_clock(archive: &GateArchive) {
+    let began = Instant::now();
+    while began.elapsed() < UNSUPPORTED_PAUSE {
+        sleep(RESCAN_INTERVAL).await;
+        // Only a failed poll takes the gate offline.
+        let _ = archive.read_clock(&archive.link).await;
+    }
+}
