@@ -12,10 +12,10 @@ use tracing::warn;
 
 use super::archive::GateArchive;
 use super::calendar::{ceil, shift};
-use super::link::GateError;
-use super::pace::{self, Retries};
+use super::link::{GateError, idle_time};
 use super::retro::{self, Grid, Source};
 use crate::drivers::Fault;
+use crate::drivers::periodic::{LogLines, Periodic};
 use crate::hub::Records;
 use crate::model::{self, Record};
 
@@ -139,7 +139,7 @@ struct GapFiller<'a> {
     /// Points that are not requested again, and the gate's last error message.
     refused: (BTreeSet<Address>, String),
     refusals_left: u32,
-    retries: Retries,
+    task: Periodic,
     has_expired: bool,
     /// The pause before the next request.
     pause: Duration,
@@ -147,15 +147,17 @@ struct GapFiller<'a> {
 
 impl<'a> GapFiller<'a> {
     fn new(archive: &'a GateArchive) -> Self {
-        let (refused, retries, has_expired, pause) = Default::default();
+        let failed = "the archive's values cannot be read, and will be asked for again".into();
+        let log = LogLines { failed, ..LogLines::default() };
+        let task = Periodic::new(&archive.device, "backfill", super::MAX_BACKOFF, log);
         Self {
             archive,
             sources: archive.measurements(),
-            refused,
+            refused: Default::default(),
             refusals_left: MAX_REFUSALS,
-            retries,
-            has_expired,
-            pause,
+            task,
+            has_expired: false,
+            pause: Duration::ZERO,
         }
     }
 
@@ -184,13 +186,16 @@ impl<'a> GapFiller<'a> {
         };
         match self.read(&grid, &group).await {
             Ok(mut values) => {
-                self.retries.succeed();
+                self.task.succeed(Instant::now(), self.pause);
                 gap.page = Some(Page { end: grid.resume, after: parts(last.address) });
                 values.retain(retro::has_value);
                 values
             }
             Err(fault) => {
-                self.pause = self.retries.fail("the archive's values cannot be read", fault);
+                let now = Instant::now();
+                self.task.record_failure(fault);
+                self.task.back_off(now);
+                self.pause = self.task.due_in(now);
                 Vec::new()
             }
         }
@@ -226,7 +231,7 @@ impl<'a> GapFiller<'a> {
     async fn request(&mut self, grid: &Grid, sources: &[Source]) -> Result<Result<Vec<Record>, String>, Fault> {
         let began = Instant::now();
         let read = grid.read(&self.archive.link, sources).await;
-        self.pause = pace::rest(began).max(MIN_PAUSE);
+        self.pause = idle_time(began).max(MIN_PAUSE);
         match read {
             Ok(values) => Ok(values.ok_or_else(|| retro::WRONG_SAMPLE_COUNT.into())),
             Err(error @ GateError::Refused { refusal, .. }) if refusal != Refusal::Unavailable => {

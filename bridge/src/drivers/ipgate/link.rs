@@ -6,6 +6,7 @@ use fieldbridge_codec::ipgate::{Decoder, Item, Reading, Refusal};
 use fieldbridge_codec::{Decode, Progress};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
+use tokio::time::Instant;
 
 use crate::drivers::{Fault, within};
 use crate::hub::Tap;
@@ -51,6 +52,11 @@ fn hint(refusal: Refusal) -> &'static str {
         Refusal::BadTimestamp => ": check the clocks of this machine and of the gate",
         _ => "",
     }
+}
+
+/// The pause after a background request. It leaves the gate free for other clients 80% of the time.
+pub fn idle_time(busy_since: Instant) -> Duration {
+    busy_since.elapsed().saturating_mul(4)
 }
 
 /// Sends read requests, and owns their buffers.

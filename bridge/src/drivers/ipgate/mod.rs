@@ -6,7 +6,6 @@ mod calendar;
 mod command;
 mod event_log;
 mod link;
-mod pace;
 mod plan;
 mod points;
 mod retro;
@@ -28,6 +27,7 @@ use self::link::Link;
 use self::plan::{Plan, Query};
 use self::points::Slot;
 use self::tree::Object;
+use super::periodic::{LogLines, Periodic};
 use super::{Driver, Fault, Kind, Outcome, Setup, Timing, capture, within};
 use crate::config::{ConfigError, Secret, Section, values};
 use crate::hub::{Device, PendingCommand, Profile};
@@ -48,6 +48,8 @@ pub const KIND: Kind = Kind {
 };
 
 const MAX_TREE_AGE: Duration = Duration::from_hours(1);
+/// For the event log and the backfill.
+const MAX_BACKOFF: Duration = Duration::from_secs(30);
 const DEFAULT_RETRO_STEP: u32 = 60;
 
 struct Settings {
@@ -82,12 +84,12 @@ impl Setup for Settings {
         let archive = Arc::new(GateArchive::new(device.clone(), link(), timing.zone.clone(), self.retro_step));
         device.offer_archive(&archive);
         Ok(Arc::new(Gate {
+            event_reader: EventReader::new(&device).into(),
             device,
             sender: CommandSender::new(self.address.clone(), timing.timeout, key),
             reads: link().into(),
             archive,
             polled: model::now().into(),
-            event_reader: Default::default(),
             max_bytes: wire::MAX_REQUEST_BYTES.into(),
             polls_per_browse: AtomicU32::default(),
             plan: Mutex::default(),
@@ -158,12 +160,15 @@ impl Gate {
     }
 
     async fn refresh_tree(&self) -> Fault {
+        let log = LogLines { failed_again: "the list of points stays as it was".into(), ..LogLines::default() };
+        let mut task = Periodic::new(&self.device, "browse", Duration::ZERO, log);
         loop {
             let pause = self.timing.poll.saturating_mul(self.polls_per_browse.load(Relaxed));
             tokio::time::sleep(pause.min(MAX_TREE_AGE)).await;
             // Only a failed poll takes the gate offline.
-            if let Err(fault) = self.discover().await {
-                tracing::debug!("the list of points stays as it was: {fault}");
+            match self.discover().await {
+                Ok(_) => task.record_success(),
+                Err(fault) => task.record_failure(fault),
             }
         }
     }

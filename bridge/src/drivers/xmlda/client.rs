@@ -9,7 +9,7 @@ use fieldbridge_codec::xmlda::{Item, ItemValue, Request};
 use jiff::SignedDuration;
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep};
-use tracing::{debug, warn};
+use tracing::warn;
 
 use super::browse::browse;
 use super::items::Items;
@@ -18,6 +18,7 @@ use super::polling::Polling;
 use super::values;
 use crate::drivers::clock::ClockSample;
 use crate::drivers::fault::RequestError;
+use crate::drivers::periodic::{LogLines, Periodic};
 use crate::drivers::{Driver, Fault, Outcome, Timing};
 use crate::hub::{Device, PendingCommand};
 use crate::model::CommandErrorKind::{OutOfRange, Unknown};
@@ -105,13 +106,16 @@ impl Driver for Client {
 
     async fn run_background(&self) -> Fault {
         let (least, most) = BROWSE_PAUSE;
+        let log = LogLines { failed_again: "the list of items cannot be read".into(), ..LogLines::default() };
+        let mut task = Periodic::new(&self.device, "browse", Duration::ZERO, log);
         let mut took = Duration::ZERO;
         loop {
             // A large server spends at most a tenth of its time on this.
             sleep((POLLS_PER_BROWSE * self.timing.poll).clamp(least, most).max(10 * took)).await;
             let start = Instant::now();
-            if let Err(fault) = self.browse().await {
-                debug!("the list of items cannot be read: {fault}");
+            match self.browse().await {
+                Ok(()) => task.record_success(),
+                Err(fault) => task.record_failure(fault),
             }
             took = start.elapsed();
         }

@@ -19,10 +19,10 @@ pub use self::entry::EVENT_TYPE;
 use self::entry::{Entry, identify};
 use super::archive::GateArchive;
 use super::calendar::{MINUTE, shift};
-use super::link::GateError;
-use super::pace::{self, Retries};
+use super::link::{GateError, idle_time};
+use crate::drivers::periodic::{LogLines, Periodic};
 use crate::drivers::{Fault, Timing, clock};
-use crate::hub::{Page, Records};
+use crate::hub::{Device, Page, Records};
 use crate::model::{self, Event};
 
 const CURSOR: &str = "events";
@@ -51,17 +51,23 @@ pub async fn page(archive: &GateArchive, span: Range<Timestamp>) -> Result<Page<
 }
 
 /// Keeps its state across outages. Its futures are cancel-safe: `dedup` changes only together with a record.
-#[derive(Default)]
 pub struct EventReader {
     dedup: Option<DedupSet>,
     /// The next new events happened during an outage.
     is_late: bool,
     last_rescan: Option<Instant>,
     last_loss: Option<String>,
-    retries: Retries,
+    task: Periodic,
 }
 
 impl EventReader {
+    pub fn new(device: &Device) -> Self {
+        let log =
+            LogLines { failed: "events cannot be read, and will be asked for again".into(), ..LogLines::default() };
+        let task = Periodic::new(device, "events", super::MAX_BACKOFF, log);
+        Self { dedup: None, is_late: false, last_rescan: None, last_loss: None, task }
+    }
+
     /// The gate has come online, with its clock at `now`.
     pub fn resume(&mut self, archive: &GateArchive, now: Option<Timestamp>) {
         let known = self.dedup.take().or_else(|| archive.device.cursor(CURSOR));
@@ -73,11 +79,10 @@ impl EventReader {
         let mut last_read = Instant::now();
         loop {
             let began = Instant::now();
-            let pause = match self.read(archive, timing.backfill).await {
+            match self.read(archive, timing.backfill).await {
                 Ok(()) => {
-                    self.retries.succeed();
                     last_read = Instant::now();
-                    pace::rest(began).min(OUTAGE).max(timing.poll.min(LONGEST_PAUSE))
+                    self.task.succeed(last_read, idle_time(began).min(OUTAGE).max(timing.poll.min(LONGEST_PAUSE)));
                 }
                 Err(GateError::Refused { refusal: Refusal::EventsUnsupported, .. }) => {
                     if self.last_loss.replace(String::new()).is_none() {
@@ -85,11 +90,15 @@ impl EventReader {
                     }
                     self.is_late = true;
                     watch_clock(archive).await;
-                    Duration::ZERO
+                    self.task.demand();
                 }
-                Err(error) => self.retries.fail("events cannot be read", error),
-            };
-            self.is_late |= self.retries.are_failing() && last_read.elapsed() + pause > OUTAGE;
+                Err(error) => {
+                    self.task.record_failure(error);
+                    self.task.back_off(Instant::now());
+                }
+            }
+            let pause = self.task.due_in(Instant::now());
+            self.is_late |= self.task.failures() > 0 && last_read.elapsed() + pause > OUTAGE;
             sleep(pause).await;
         }
     }
@@ -138,7 +147,7 @@ impl EventReader {
                 clock::nearest(zone, entry.local, now).is_some_and(|time| dedup.contains((time, entry.digest(0))))
             };
             let segment = segment::read(archive, span.clone(), is_known).await?;
-            let rest = pace::rest(began).min(LONGEST_PAUSE);
+            let rest = idle_time(began).min(LONGEST_PAUSE);
             if let Some(loss) = segment.loss.filter(|loss| self.last_loss.as_ref() != Some(loss)) {
                 warn!("{loss}");
                 self.last_loss = Some(loss);
