@@ -14,9 +14,9 @@ pub(super) struct Request {
 impl Request {
     fn parse(head: &str) -> Option<Self> {
         let mut lines = head.lines();
-        let mut message = lines.next()?.split(' ');
-        let (method, path) = (message.next()?.to_owned(), message.next()?.to_owned());
-        message.next().filter(|version| version.starts_with("HTTP/1."))?;
+        let mut words = lines.next()?.split(' ');
+        let (method, path) = (words.next()?.to_owned(), words.next()?.to_owned());
+        words.next().filter(|version| version.starts_with("HTTP/1."))?;
         let header = |line: &str| line.split_once(':').map(|(name, value)| (name.to_owned(), value.trim().to_owned()));
         Some(Self { method, path, headers: lines.map(header).collect::<Option<_>>()?, body: Vec::new() })
     }

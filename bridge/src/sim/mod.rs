@@ -2,10 +2,10 @@
 //!
 //! They are written from the manuals and share no code with the codec, so each is a check on the other.
 //!
-//! Every device is a [`Handle`] named `Simulator`. `new` makes a static one, `serve` puts it on a socket until that future
-//! is dropped, and `state()` lets a test read and change all of it. In every state, `wire`
-//! holds the [`Faults`] and the connection limit, `clock` is the device's [`Clock`], and `complaints` lists what
-//! clients did against the manual. Never hold the guard across an `await`.
+//! Every device is a [`Handle`] named `Simulator`. `new` makes a static one, `serve` puts it on a socket until that
+//! future is dropped, and `state()` lets a test read and change all of it. In every state, `wire` holds the [`Faults`]
+//! and the connection limit, `clock` is the device's [`Clock`], and `complaints` lists what clients did against the
+//! manual. Never hold the guard across an `await`.
 
 pub mod alcobarrier;
 mod handle;

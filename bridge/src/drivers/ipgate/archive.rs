@@ -11,8 +11,8 @@ use jiff::{SignedDuration, Timestamp};
 use parking_lot::Mutex;
 
 use super::calendar::{EARLIEST, SECOND, shift};
-use super::link::{GateError, Link};
-use super::retro::{self, Grid};
+use super::link::{GateResult, Link};
+use super::retro::{self, Grid, Source};
 use super::{event_log, points};
 use crate::drivers::Fault;
 use crate::drivers::clock::{self, ClockSample};
@@ -49,7 +49,7 @@ impl GateArchive {
     }
 
     /// Reads the gate's clock and sets `clock_offset`. `None` if the gate answers, but not with its time.
-    pub async fn read_clock(&self, link: &tokio::sync::Mutex<Link>) -> Result<Option<Timestamp>, GateError> {
+    pub async fn read_clock(&self, link: &tokio::sync::Mutex<Link>) -> GateResult<Option<Timestamp>> {
         let mut link = link.lock().await;
         let (asked, mut local) = (model::now(), None);
         let keep = |item: Item<'_>| {
@@ -73,7 +73,7 @@ impl GateArchive {
     }
 
     /// The measurements that the user wants, in the order of their addresses.
-    pub fn measurements(&self) -> Vec<retro::Source> {
+    pub fn measurements(&self) -> Vec<Source> {
         let table = self.device.table();
         let present = table.entries().iter().filter(|entry| entry.is_listed());
         let mut found: Vec<_> = present.filter_map(|entry| measurement(&entry.point)).collect();
@@ -83,23 +83,17 @@ impl GateArchive {
     }
 
     /// The samples of any number of points, in the order of their times.
-    async fn samples(&self, sources: &[retro::Source], grid: &Grid) -> Result<Vec<Record>, ArchiveError> {
+    async fn samples(&self, sources: &[Source], grid: &Grid) -> Result<Vec<Record>, Fault> {
         let mut records = Vec::new();
         for group in sources.chunks(wire::MAX_RETRO_POINTS) {
-            let read = grid.read(&self.link, group).await.map_err(Fault::from)?;
-            records.extend(read.ok_or_else(|| Fault::new(retro::WRONG_SAMPLE_COUNT))?);
+            records.extend(grid.read(&self.link, group).await?.ok_or_else(|| Fault::new(retro::WRONG_SAMPLE_COUNT))?);
         }
         records.sort_by_key(|record| record.sample.time);
         Ok(records)
     }
 
     /// The end of the empty start of `span`, judged by one sample a day.
-    async fn skip_empty_days(
-        &self,
-        sources: &[retro::Source],
-        span: Range<Timestamp>,
-        step: u32,
-    ) -> Result<Timestamp, ArchiveError> {
+    async fn skip_empty_days(&self, sources: &[Source], span: Range<Timestamp>, step: u32) -> Result<Timestamp, Fault> {
         let grid = Grid::new(&self.zone, &span, DAY_SECONDS.next_multiple_of(step), RECORDS_PER_PAGE / sources.len());
         let records = self.samples(sources, &grid).await?;
         let first_value = records.iter().find(|record| retro::has_value(record)).map(|record| record.sample.time);
@@ -108,9 +102,9 @@ impl GateArchive {
     }
 }
 
-fn measurement(point: &Arc<Point>) -> Option<retro::Source> {
+fn measurement(point: &Arc<Point>) -> Option<Source> {
     let source = points::source(&point.name).filter(|source| source.kind == Kind::Ti)?;
-    Some(retro::Source { address: source.address, point: point.clone() })
+    Some(Source { address: source.address, point: point.clone() })
 }
 
 #[async_trait]
@@ -129,9 +123,8 @@ impl Archive for GateArchive {
         span: Range<Timestamp>,
         step: Option<Duration>,
     ) -> Result<Page<Record>, ArchiveError> {
-        let step = step
-            .map_or(Ok(self.step), retro::step)
-            .map_err(|hint| ArchiveError::InvalidQuery(format!("the step {hint}")))?;
+        let invalid = |hint| ArchiveError::InvalidQuery(format!("the step {hint}"));
+        let step = step.map_or(Ok(self.step), retro::step).map_err(invalid)?;
         let sources: Vec<_> = points.iter().filter_map(measurement).collect();
         let span = span.start.max(EARLIEST)..span.end.min(self.to_gate_time(model::now()));
         if span.is_empty() || sources.is_empty() {

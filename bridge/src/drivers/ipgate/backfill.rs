@@ -10,9 +10,10 @@ use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, sleep};
 use tracing::warn;
 
+use super::MAX_BACKOFF;
 use super::archive::GateArchive;
 use super::calendar::{ceil, shift};
-use super::link::{GateError, idle_time};
+use super::link::{GateError::Refused, idle_time};
 use super::retro::{self, Grid, Source};
 use crate::drivers::Fault;
 use crate::drivers::periodic::{LogLines, Periodic};
@@ -28,8 +29,7 @@ const MAX_REFUSALS: u32 = 8;
 /// The gate's clock is read to the second, so two estimates of one poll's time may differ by this much.
 const CLOCK_TOLERANCE: SignedDuration = SignedDuration::from_secs(2);
 
-/// Stored as `{"polled":"2026-03-01T09:00:07Z","gaps":[{"from":"2026-03-01T08:01:00Z","to":"2026-03-01T08:40:12Z",
-/// "page":{"end":"2026-03-01T08:40:12Z","after":[0,2,6]}}],"reached":"2026-03-01T08:40:12Z"}`.
+/// Stored as JSON, so the field names must not change. See `cursors-v1.json`.
 #[derive(Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 struct Cursor {
@@ -117,7 +117,8 @@ struct CursorWriter<'a> {
 
 impl CursorWriter<'_> {
     async fn store(&mut self, values: Vec<Record>) {
-        (self.cursor.polled, self.last_stored) = (Some(*self.polled.lock()), Instant::now());
+        self.cursor.polled = Some(*self.polled.lock());
+        self.last_stored = Instant::now();
         self.archive.device.record(Records::of_values(values).with_cursor(CURSOR, &self.cursor)).await;
     }
 
@@ -148,17 +149,10 @@ struct GapFiller<'a> {
 impl<'a> GapFiller<'a> {
     fn new(archive: &'a GateArchive) -> Self {
         let failed = "the archive's values cannot be read, and will be asked for again".into();
-        let log = LogLines { failed, ..LogLines::default() };
-        let task = Periodic::new(&archive.device, "backfill", super::MAX_BACKOFF, log);
-        Self {
-            archive,
-            sources: archive.measurements(),
-            refused: Default::default(),
-            refusals_left: MAX_REFUSALS,
-            task,
-            has_expired: false,
-            pause: Duration::ZERO,
-        }
+        let task = Periodic::new(&archive.device, "backfill", MAX_BACKOFF, LogLines { failed, ..LogLines::default() });
+        let sources = archive.measurements();
+        let refused = Default::default();
+        Self { archive, sources, refused, refusals_left: MAX_REFUSALS, task, has_expired: false, pause: Duration::ZERO }
     }
 
     /// Reads one page of a few points, and moves `gap` past the values that it gives.
@@ -192,10 +186,9 @@ impl<'a> GapFiller<'a> {
                 values
             }
             Err(fault) => {
-                let now = Instant::now();
                 self.task.record_failure(fault);
-                self.task.back_off(now);
-                self.pause = self.task.due_in(now);
+                self.task.back_off(Instant::now());
+                self.pause = self.task.due_in(Instant::now());
                 Vec::new()
             }
         }
@@ -234,9 +227,7 @@ impl<'a> GapFiller<'a> {
         self.pause = idle_time(began).max(MIN_PAUSE);
         match read {
             Ok(values) => Ok(values.ok_or_else(|| retro::WRONG_SAMPLE_COUNT.into())),
-            Err(error @ GateError::Refused { refusal, .. }) if refusal != Refusal::Unavailable => {
-                Ok(Err(error.to_string()))
-            }
+            Err(error @ Refused { refusal, .. }) if refusal != Refusal::Unavailable => Ok(Err(error.to_string())),
             Err(error) => Err(error.into()),
         }
     }

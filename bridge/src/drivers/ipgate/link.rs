@@ -17,6 +17,9 @@ use crate::net::{self, Address};
 const RETRY_DELAYS: [Duration; 2] = [Duration::from_millis(50), Duration::from_millis(200)];
 const BUFFER_BYTES: usize = 32 << 10;
 
+pub type GateResult<T> = Result<T, GateError>;
+
+/// Why a request has failed. Unlike a `RequestError`, it keeps the kind of refusal, on which callers act.
 #[derive(Debug, thiserror::Error)]
 pub enum GateError {
     #[error(
@@ -74,7 +77,7 @@ impl Link {
     }
 
     /// Sends a request that is safe to repeat. On an error, discard the items that `sink` has received.
-    pub async fn request(&mut self, request: &[u8], mut sink: impl FnMut(Item<'_>)) -> Result<Decoder, GateError> {
+    pub async fn request(&mut self, request: &[u8], mut sink: impl FnMut(Item<'_>)) -> GateResult<Decoder> {
         let mut pauses = RETRY_DELAYS.into_iter();
         loop {
             let attempt = async {
@@ -95,7 +98,7 @@ pub async fn exchange(
     request: &[u8],
     buffer: &mut [u8],
     mut sink: impl FnMut(Item<'_>),
-) -> Result<Decoder, GateError> {
+) -> GateResult<Decoder> {
     let mut tap = Tap::sent(|| "query".into(), request);
     // A dropped client sees a reset or a plain end, on writing or on reading, depending on timing.
     stream.write_all(request).await.map_err(|_| GateError::Dropped)?;

@@ -2,7 +2,7 @@
 
 use fieldbridge_codec::ipgate::{Item, Kind, List, Reading, Request};
 
-use super::link::{GateError, Link};
+use super::link::{GateResult, Link};
 use super::points::Slot;
 use crate::drivers::Fault;
 use crate::hub::Batch;
@@ -52,7 +52,7 @@ impl Query {
     }
 
     /// Fails unless the reply has exactly as many values as the request: only its position identifies a value.
-    pub async fn request<'a>(&'a self, link: &'a mut Link) -> Result<Reply<'a>, GateError> {
+    pub async fn request<'a>(&'a self, link: &'a mut Link) -> GateResult<Reply<'a>> {
         let (mut readings, expected) = (std::mem::take(&mut link.readings), self.len());
         readings.clear();
         let keep = |item: Item<'_>| match item {

@@ -156,8 +156,8 @@ mod tests {
 
     #[test]
     fn a_restored_point_is_new_until_the_tree_lists_it() {
-        let (exclude, writable, timeout) = Default::default();
-        let rules = Rules { include: None, exclude, writable, timeout };
+        let timeout = std::time::Duration::ZERO;
+        let rules = Rules { include: None, exclude: Default::default(), writable: Default::default(), timeout };
         let (device, _commands) = Hub::default().add("grid", super::super::KIND.profile, rules);
         let source = wire::Point { kind: Kind::Ti, address: wire::Address::new(0, 2, 6) };
         device.batch().restore(describe(source, ""), crate::model::now());

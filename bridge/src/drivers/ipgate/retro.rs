@@ -10,7 +10,7 @@ use jiff::{SignedDuration, Timestamp};
 use tokio::sync::Mutex;
 
 use super::calendar::{self, MINUTE, ceil, floor, shift};
-use super::link::{GateError, Link};
+use super::link::{GateResult, Link};
 use super::points;
 use crate::drivers::Fault;
 use crate::model::{Point, Record, Value};
@@ -82,7 +82,7 @@ impl Grid {
     }
 
     /// The samples of up to five points, a point at a time. `None` if the reply has any other number of them.
-    pub async fn read(&self, link: &Mutex<Link>, sources: &[Source]) -> Result<Option<Vec<Record>>, GateError> {
+    pub async fn read(&self, link: &Mutex<Link>, sources: &[Source]) -> GateResult<Option<Vec<Record>>> {
         let Some(minutes @ [first, _]) = self.minutes else { return Ok(Some(Vec::new())) };
         let addresses: Vec<_> = sources.iter().map(|source| source.address).collect();
         let [start, end] = minutes.map(|minute| self.offset.to_datetime(minute));

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use fieldbridge_codec::ipgate::{Address, Item, Kind, List, PAGE_SIZE, Point, Refusal, Request};
 use tokio::sync::Mutex;
 
-use super::link::{GateError, Link};
+use super::link::{GateError, GateResult, Link};
 use crate::drivers::Fault;
 use crate::model::FolderPath;
 
@@ -76,9 +76,8 @@ impl Browser<'_> {
             let Page { nodes, total } = self.branch(Request::objects(kind, channel, rtu, from)).await?;
             let Some(&last) = nodes.keys().next_back() else { return Ok(objects) };
             if from.is_some_and(|from| last < from) {
-                return Err(Fault::new(format_args!(
-                    "the gate repeats a page of the list {kind}/{channel}.{rtu}: see the gate's log"
-                )));
+                let cause = format!("the gate repeats a page of the list {kind}/{channel}.{rtu}: see the gate's log");
+                return Err(Fault::new(cause));
             }
             let is_full = nodes.len() >= PAGE_SIZE;
             objects.extend(nodes);
@@ -91,7 +90,7 @@ impl Browser<'_> {
     }
 
     /// A page under a channel or an RTU. If the gate refuses it, it is skipped and the browse goes on.
-    async fn branch(&mut self, request: Request) -> Result<Page, GateError> {
+    async fn branch(&mut self, request: Request) -> GateResult<Page> {
         match self.page(request.clone()).await {
             Err(error @ GateError::Refused { refusal: Refusal::BadRequest, .. }) => {
                 let request = request.encode();
@@ -102,7 +101,7 @@ impl Browser<'_> {
         }
     }
 
-    async fn page(&mut self, request: Request) -> Result<Page, GateError> {
+    async fn page(&mut self, request: Request) -> GateResult<Page> {
         self.requests += 1;
         let (mut page, bytes) = (Page::default(), &mut self.bytes);
         let keep = |item: Item<'_>| match item {

@@ -7,7 +7,7 @@ use tracing::debug;
 
 use super::link::Link;
 use crate::drivers::Fault;
-use crate::drivers::fault::RequestError;
+use crate::drivers::fault::RequestError::{self, Broken, Refused};
 use crate::hub::Rules;
 use crate::model::{FolderPath, Point, excerpt};
 
@@ -39,17 +39,14 @@ pub struct BrowseResult {
 }
 
 pub async fn browse(link: &Link, rules: &Rules) -> Result<BrowseResult, Fault> {
-    let mut browser =
-        Browser { link, folders: VecDeque::new(), seen: HashSet::new(), items: BTreeMap::new(), pages: 0 };
-    browser.seen.insert(ItemId::default());
+    let seen = HashSet::from([ItemId::default()]);
+    let mut browser = Browser { link, folders: VecDeque::new(), seen, items: BTreeMap::new(), pages: 0 };
     let mut incomplete = browser.list(&ItemId::default(), &FolderPath::default()).await?;
     while let Some((folder, place)) = browser.folders.pop_front() {
         match browser.list(&folder, &place).await {
             Ok(truncated) => incomplete = incomplete.or(truncated),
-            Err(RequestError::Refused(fault)) => {
-                incomplete = Some(Fault::new(format_args!("in {}, {fault}", excerpt(&folder.name, 80))))
-            }
-            Err(RequestError::Broken(fault)) => return Err(fault),
+            Err(Refused(fault)) => incomplete = Some(Fault::new(format!("in {}, {fault}", excerpt(&folder.name, 80)))),
+            Err(Broken(fault)) => return Err(fault),
         }
     }
     let mut items = name_points(browser.items);
@@ -73,19 +70,18 @@ struct Browser<'a> {
 impl Browser<'_> {
     /// Reads every page of a folder, or returns why the list is incomplete.
     async fn list(&mut self, folder: &ItemId, place: &FolderPath) -> Result<Option<Fault>, RequestError> {
-        let (mut page_size, mut continuation_point, mut idle_pages, mut listed) = (PAGE_SIZE, None, 0, HashSet::new());
+        let (mut page_size, mut next_page, mut idle_pages, mut listed) = (PAGE_SIZE, None, 0, HashSet::new());
         let truncated = |why: &str| Ok(Some(Fault::new(format_args!("{} {why}", excerpt(&folder.name, 80)))));
         loop {
             self.pages += 1;
             if self.pages > MAX_PAGES || place.folders().len() > MAX_DEPTH {
                 return truncated("lies too deep, or past too many other folders");
             }
-            let parts =
-                self.link.request(&Request::browse(folder, page_size, continuation_point.take().as_deref())).await?;
+            let parts = self.link.request(&Request::browse(folder, page_size, next_page.take().as_deref())).await?;
             let (before, mut has_more) = (listed.len(), false);
             for part in parts {
                 match part {
-                    Item::Reply { more, continuation, .. } => (has_more, continuation_point) = (more, continuation),
+                    Item::Reply { more, continuation, .. } => (has_more, next_page) = (more, continuation),
                     Item::Element { .. } if self.seen.len() + self.items.len() >= MAX_ELEMENTS => {
                         return truncated("lies past too many other items");
                     }
@@ -98,7 +94,7 @@ impl Browser<'_> {
                 }
             }
             idle_pages = if listed.len() == before { idle_pages + 1 } else { 0 };
-            match continuation_point {
+            match next_page {
                 Some(_) if idle_pages < MAX_IDLE_PAGES => {}
                 None if !has_more => return Ok(None),
                 // A server with no continuation points may return everything if there is no page limit.
@@ -122,7 +118,7 @@ impl Browser<'_> {
 
 /// If two items give the same point name, the one with the shorter path keeps it, and the other's slash is encoded.
 fn name_points(items: BTreeMap<ItemId, (String, FolderPath)>) -> Vec<ItemInfo> {
-    let mut taken = HashSet::continuation_point(["clock_offset".to_owned()]);
+    let mut taken = HashSet::from(["clock_offset".to_owned()]);
     let name = |(id, (title, place)): (ItemId, _)| {
         let (path, name) = (Point::escape(&id.path), Point::escape(&id.name));
         let usual = if path.is_empty() { name.clone() } else { format!("{path}/{name}") };
@@ -135,16 +131,14 @@ fn name_points(items: BTreeMap<ItemId, (String, FolderPath)>) -> Vec<ItemInfo> {
 async fn read_properties(link: &Link, items: &mut [ItemInfo]) -> Result<(), Fault> {
     let parts = match link.request(&Request::properties(items.iter().map(|item| &item.id))).await {
         Ok(parts) => parts,
-        Err(RequestError::Refused(fault)) => {
+        Err(Refused(fault)) => {
             debug!("no properties: {fault}");
             return Ok(());
         }
-        Err(RequestError::Broken(fault)) => return Err(fault),
+        Err(Broken(fault)) => return Err(fault),
     };
-    let lists: Vec<_> = parts
-        .into_iter()
-        .filter_map(|part| if let Item::Properties(list) = part { Some(list) } else { None })
-        .collect();
+    let list = |part| if let Item::Properties(list) = part { Some(list) } else { None };
+    let lists: Vec<_> = parts.into_iter().filter_map(list).collect();
     let by_id: HashMap<_, _> = lists.iter().map(|list| (&list.id, list)).collect();
     let is_one_each = lists.len() == items.len();
     for (at, item) in items.iter_mut().enumerate() {

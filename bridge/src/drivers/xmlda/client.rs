@@ -13,11 +13,11 @@ use tracing::warn;
 
 use super::browse::browse;
 use super::items::Items;
-use super::link::Link;
+use super::link::{Link, Parts};
 use super::polling::Polling;
 use super::values;
 use crate::drivers::clock::ClockSample;
-use crate::drivers::fault::RequestError;
+use crate::drivers::fault::RequestError::{Broken, Refused};
 use crate::drivers::periodic::{LogLines, Periodic};
 use crate::drivers::{Driver, Fault, Outcome, Timing};
 use crate::hub::{Device, PendingCommand};
@@ -41,8 +41,9 @@ pub struct Client {
 
 impl Client {
     pub fn new(link: Link, device: Arc<Device>, timing: Timing) -> Self {
-        let (items, polling, is_browsed, is_incomplete) = Default::default();
-        Self { link, timing, items, device, polling, is_browsed, is_incomplete }
+        let items = Mutex::default();
+        let polling = tokio::sync::Mutex::default();
+        Self { link, timing, items, device, polling, is_browsed: false.into(), is_incomplete: false.into() }
     }
 
     /// Puts values in the hub, by their handles.
@@ -52,10 +53,7 @@ impl Client {
     }
 
     /// Awaits `reply`, and sets `clock_offset` from the server's time in it.
-    pub async fn with_clock_sample(
-        &self,
-        reply: impl Future<Output = Result<Vec<Item>, RequestError>>,
-    ) -> Result<Vec<Item>, RequestError> {
+    pub async fn with_clock_sample(&self, reply: impl Future<Output = Parts>) -> Parts {
         let asked = model::now();
         let parts = reply.await?;
         let time =
@@ -70,8 +68,8 @@ impl Client {
     async fn check_status(&self) -> Result<(), Fault> {
         match self.with_clock_sample(self.link.request(&Request::status())).await {
             // Some servers do not implement `GetStatus`.
-            Ok(_) | Err(RequestError::Refused(_)) => Ok(()),
-            Err(RequestError::Broken(fault)) => Err(fault),
+            Ok(_) | Err(Refused(_)) => Ok(()),
+            Err(Broken(fault)) => Err(fault),
         }
     }
 

@@ -8,7 +8,7 @@ use hyper::StatusCode;
 use hyper::header::HeaderValue;
 
 use super::Settings;
-use crate::drivers::fault::RequestError;
+use crate::drivers::fault::RequestError::{self, Broken, Refused};
 use crate::drivers::http::{self, Reply};
 use crate::drivers::{Fault, within};
 use crate::hub::PendingCommand;
@@ -20,10 +20,13 @@ const MAX_CONNECTIONS: usize = 3;
 /// Bounds the memory that one reply can make us spend.
 const MAX_PARTS: usize = 250_000;
 
+/// The decoded parts of a reply.
+pub type Parts = Result<Vec<Item>, RequestError>;
+
 /// A response that is not yet checked for errors.
 struct Response {
     status: StatusCode,
-    parts: Result<Vec<Item>, RequestError>,
+    parts: Parts,
 }
 
 pub struct Link {
@@ -40,14 +43,14 @@ impl Link {
     }
 
     /// Sends a request that is safe to repeat.
-    pub async fn request(&self, request: &Request) -> Result<Vec<Item>, RequestError> {
+    pub async fn request(&self, request: &Request) -> Parts {
         let post = self.post(request)?;
         let exchange = async { Ok(Response::read(self.client.fetch(&post).await?).await) };
         within(self.timeout, exchange).await?.into_parts(request)
     }
 
     /// Sends a request with no retry. The server reports each change only once, so a silent retry would lose changes.
-    pub async fn request_once(&self, request: &Request) -> Result<Vec<Item>, RequestError> {
+    pub async fn request_once(&self, request: &Request) -> Parts {
         let post = self.post(request)?;
         let exchange = async { Ok(Response::read(self.client.send_once(&post).await?).await) };
         within(self.timeout, exchange).await?.into_parts(request)
@@ -100,11 +103,11 @@ impl Response {
         };
         let parts = match reply.decode(&mut decoder, keep).await {
             Ok(()) if parts.len() <= MAX_PARTS => Ok(parts),
-            Ok(()) => Err(RequestError::Refused(Fault::new(format_args!("the reply has more than {MAX_PARTS} items")))),
+            Ok(()) => Err(Refused(Fault::new(format_args!("the reply has more than {MAX_PARTS} items")))),
             Err(fault) if decoder.finish(drop).is_err_and(|error| matches!(error.kind(), ErrorKind::Limit(_))) => {
-                Err(RequestError::Refused(fault))
+                Err(Refused(fault))
             }
-            Err(fault) => Err(RequestError::Broken(fault)),
+            Err(fault) => Err(Broken(fault)),
         };
         Self { status, parts }
     }
@@ -128,30 +131,26 @@ impl Response {
     }
 
     /// The parts, if they answer `request` and come from a server that runs.
-    fn into_parts(self, request: &Request) -> Result<Vec<Item>, RequestError> {
+    fn into_parts(self, request: &Request) -> Parts {
         let is_any = |word: &str, list: &[&str]| list.iter().any(|it| it.eq_ignore_ascii_case(word));
         if let Some((code, text)) = self.soap_fault() {
             let is_general = is_any(code, &["E_BUSY", "E_SERVERSTATE", "E_TIMEDOUT"]);
-            return Err(if is_general { RequestError::Broken } else { RequestError::Refused }(server_error(
-                code, text,
-            )));
+            return Err(if is_general { Broken } else { Refused }(server_error(code, text)));
         }
         match self.status.as_u16() {
             200 => {}
-            400 | 413 | 500 | 501 => return Err(RequestError::Refused(http_error(self.status))),
-            _ => return Err(RequestError::Broken(http_error(self.status))),
+            400 | 413 | 500 | 501 => return Err(Refused(http_error(self.status))),
+            _ => return Err(Broken(http_error(self.status))),
         }
         let state = self.find(|part| if let Item::Server { state, .. } = part { state.as_deref() } else { None });
         if let Some(state) = state.filter(|state| !is_any(state, &["running", "test"])) {
             let state = excerpt(state, 40);
-            return Err(RequestError::Broken(Fault::new(format_args!("the server is not running: it is {state}"))));
+            return Err(Broken(Fault::new(format_args!("the server is not running: it is {state}"))));
         }
         let parts = self.parts?;
         match parts.first() {
             Some(Item::Reply { operation, .. }) if *operation == request.operation() => Ok(parts),
-            _ => {
-                Err(RequestError::Broken(Fault::new(format_args!("the reply is not one to {:?}", request.operation()))))
-            }
+            _ => Err(Broken(Fault::new(format_args!("the reply is not one to {:?}", request.operation())))),
         }
     }
 }

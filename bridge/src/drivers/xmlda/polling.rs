@@ -10,7 +10,7 @@ use tracing::debug;
 use super::client::Client;
 use super::link;
 use crate::drivers::Fault;
-use crate::drivers::fault::RequestError;
+use crate::drivers::fault::RequestError::{self, Broken, Refused};
 
 const GROUP_SIZE: usize = 500;
 /// Enough halvings to reach a good item past a few that make the server refuse a request.
@@ -30,7 +30,7 @@ struct Subscription {
     /// Items that the subscription reported an error for. They are polled by `Read`, to detect their recovery.
     failed_items: BTreeSet<usize>,
     /// At least one refresh has succeeded.
-    has_refreshed: bool,
+    is_working: bool,
 }
 
 #[derive(Default)]
@@ -50,12 +50,13 @@ impl Polling {
         self.to_cancel.truncate(MAX_TO_CANCEL);
         let group = |start| Group { handles: start..count.min(start + GROUP_SIZE), subscription: None };
         self.groups.extend((0..count).step_by(GROUP_SIZE).map(group));
-        (self.has_polled, self.failures) = (false, 0);
+        self.has_polled = false;
+        self.failures = 0;
     }
 
     pub async fn poll(&mut self, client: &Client) -> Result<(), Fault> {
         while let Some(handle) = self.to_cancel.pop() {
-            if let Err(RequestError::Broken(_)) = client.link.request(&Request::cancel(&handle)).await {
+            if let Err(Broken(_)) = client.link.request(&Request::cancel(&handle)).await {
                 self.to_cancel.clear();
             }
         }
@@ -63,19 +64,18 @@ impl Polling {
         let (mut has_answered, mut has_failed) = (false, false);
         let may_subscribe = self.has_polled && self.failures < MAX_FAILURES;
         while let Some(group) = self.groups.get_mut(at) {
-            let unread =
-                match group.refresh_or_subscribe(client, may_subscribe && !has_failed, &mut self.to_cancel).await {
-                    Ok(unread) => unread,
-                    Err(error) => {
-                        debug!("a subscription failed: {}", Fault::from(error));
-                        self.failures += u32::from(!std::mem::replace(&mut has_failed, true));
-                        group.handles.clone().collect()
-                    }
-                };
+            let unread = match group.refresh(client, may_subscribe && !has_failed, &mut self.to_cancel).await {
+                Ok(unread) => unread,
+                Err(error) => {
+                    debug!("a subscription failed: {}", Fault::from(error));
+                    self.failures += u32::from(!std::mem::replace(&mut has_failed, true));
+                    group.handles.clone().collect()
+                }
+            };
             match read(client, &unread).await {
                 Ok(()) => (at, has_answered) = (at + 1, true),
-                Err(RequestError::Broken(fault)) => return Err(fault),
-                Err(RequestError::Refused(fault)) => {
+                Err(Broken(fault)) => return Err(fault),
+                Err(Refused(fault)) => {
                     refusals.push(fault);
                     if group.subscription.is_some() || group.handles.len() == 1 {
                         (at, has_answered) = (at + 1, has_answered || group.subscription.is_some());
@@ -97,8 +97,7 @@ impl Polling {
             return Err(fault);
         }
         client.publish(unreadable.into_iter().map(|handle| (handle, None)));
-        if !has_failed && self.groups.iter().any(|group| group.subscription.as_ref().is_some_and(|it| it.has_refreshed))
-        {
+        if !has_failed && self.groups.iter().any(|group| group.subscription.as_ref().is_some_and(|it| it.is_working)) {
             self.failures = 0;
         }
         self.has_polled = true;
@@ -115,7 +114,7 @@ impl Polling {
 
 impl Group {
     /// Refreshes the subscription, or makes one. Gives the items that still have to be read.
-    async fn refresh_or_subscribe(
+    async fn refresh(
         &mut self,
         client: &Client,
         may_subscribe: bool,
@@ -133,13 +132,13 @@ impl Group {
         let parts = client.with_clock_sample(client.link.request_once(&Request::refresh(&subscription.handle))).await?;
         to_cancel.pop();
         if parts.iter().any(|part| matches!(part, Item::Forgotten { .. })) {
-            return Err(RequestError::Refused(Fault::new("the server has forgotten it")));
+            return Err(Refused(Fault::new("the server has forgotten it")));
         }
         let mut changes = by_handle(parts);
         changes.retain(|handle, _| self.handles.contains(handle) && !subscription.failed_items.contains(handle));
         subscription.failed_items.extend(failed(&changes));
         client.publish(changes.iter().map(|(&handle, read)| (handle, Some(read))));
-        subscription.has_refreshed = true;
+        subscription.is_working = true;
         Ok(self.subscription.insert(subscription).failed_items.iter().copied().collect())
     }
 }
@@ -149,10 +148,10 @@ async fn subscribe(client: &Client, handles: &[usize]) -> Result<Subscription, R
     let request = request_for(client, handles, |items| Request::subscribe(items, client.timing.poll, lifetime));
     let parts = client.link.request(&request).await?;
     let Some(Item::Reply { subscription: Some(handle), .. }) = parts.first().cloned() else {
-        return Err(RequestError::Refused(Fault::new("the server gives no handle for it")));
+        return Err(Refused(Fault::new("the server gives no handle for it")));
     };
     let failed_items = failed(&by_handle(parts)).filter(|handle| handles.binary_search(handle).is_ok()).collect();
-    Ok(Subscription { handle, failed_items, has_refreshed: false })
+    Ok(Subscription { handle, failed_items, is_working: false })
 }
 
 async fn read(client: &Client, handles: &[usize]) -> Result<(), RequestError> {

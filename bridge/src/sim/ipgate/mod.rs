@@ -15,11 +15,9 @@ pub use plant::{Address, Event, Kind, Point, retro_value};
 use serde_json::Value;
 use tokio::time::{sleep, timeout};
 
-use super::{
-    Clock, Wire,
-    handle::{Device, Handle},
-    wire::Connection,
-};
+use super::handle::{Device, Handle};
+use super::wire::Connection;
+use super::{Clock, Wire};
 
 /// The key that a new gate takes commands with.
 pub const COMMAND_KEY: &str = "demo-key";

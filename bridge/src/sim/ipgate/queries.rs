@@ -6,11 +6,9 @@ use jiff::{Timestamp, civil::DateTime};
 use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 
-use super::{
-    Address, Event, Kind, MAX_REQUEST_BYTES, Quirks, State,
-    plant::{event_address, parse_address, position, retro_value},
-    time,
-};
+use super::plant::{event_address, parse_address, position, retro_value};
+use super::time;
+use super::{Address, Event, Kind, MAX_REQUEST_BYTES, Quirks, State};
 use crate::sim::remember;
 
 const APPLIED_WITHOUT_EVENT: &str = "ERROR: command event was added";
@@ -48,11 +46,8 @@ impl State {
         });
         let id = request.and_then(|request| request.get("id")).map(|id| format!(r#""id":{id},"#)).unwrap_or_default();
         let text = format!("{{{id}{members}}}");
-        if self.quirks.windows_1251 {
-            encoding_rs::WINDOWS_1251.encode(&text).0.into_owned()
-        } else {
-            text.into_bytes()
-        }
+        let encoding = if self.quirks.windows_1251 { encoding_rs::WINDOWS_1251 } else { encoding_rs::UTF_8 };
+        encoding.encode(&text).0.into_owned()
     }
 
     fn query(&mut self, request: &Value) -> Reply {
@@ -62,9 +57,7 @@ impl State {
             return Err(Failed(outage.clone()));
         }
         match query {
-            "test" => {
-                Ok(format!(r#""ok":"1","serverTime":"{}""#, self.clock.local_now().strftime("%d.%m.%Y %H:%M:%S")))
-            }
+            "test" => Ok(self.clock.local_now().strftime(r#""ok":"1","serverTime":"%d.%m.%Y %H:%M:%S""#).to_string()),
             "instant" => self.instant(request),
             "retro" => self.retro(request),
             "events-latest" | "events-archive" if !self.supports_events => {
@@ -119,12 +112,8 @@ impl State {
                         _ => point.value + 1.0,
                     };
                 }
-                self.quirks.write_value(
-                    &mut list,
-                    point.value,
-                    (kind == Kind::Tii).then_some(point.load),
-                    &point.flags,
-                );
+                let load = (kind == Kind::Tii).then_some(point.load);
+                self.quirks.write_value(&mut list, point.value, load, &point.flags);
             }
             lists.push(list + "]");
         }

@@ -16,8 +16,7 @@ const KEYS_IN_CURSOR: usize = 32;
 /// The gate's clock has a resolution of a second, and is read a little before the log.
 pub const CLOCK_TOLERANCE: SignedDuration = SignedDuration::from_secs(3);
 
-/// Stored as `{"read":"2026-03-01T08:00:07Z","lead":-420,"floor":"2026-03-01T07:58:00.250Z","skip":1,
-/// "seen":[["2026-03-01T08:00:03.120Z",81985529216486]],"reached":null}`.
+/// Stored as JSON, so the serialized field names must not change. See `cursors-v1.json`.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct DedupSet {

@@ -80,8 +80,9 @@ pub fn identify(
 ) -> Vec<(EntryKey, Entry)> {
     let meanings = |entry: Entry| Some((clock::meanings(zone, entry.local)?, entry));
     let entries: Vec<_> = entries.into_iter().filter_map(meanings).collect();
-    let steps_back = |pair: &[([Timestamp; 2], Entry)]| matches!(pair, [([a, a2], _), ([b, b2], _)] if a != a2 && b != b2 && a.duration_since(*b) > STEP_BACK);
-    let last_of_first_hour = entries.windows(2).position(steps_back);
+    let steps_back =
+        |[a, a2]: [Timestamp; 2], [b, b2]: [Timestamp; 2]| a != a2 && b != b2 && a.duration_since(b) > STEP_BACK;
+    let last_of_first_hour = entries.windows(2).position(|pair| steps_back(pair[0].0, pair[1].0));
 
     let (mut duplicates, mut identified) = (HashMap::<EntryKey, u32>::new(), Vec::new());
     for (place, ([earlier, later], entry)) in entries.into_iter().enumerate() {

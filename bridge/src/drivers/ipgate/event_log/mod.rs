@@ -19,7 +19,7 @@ pub use self::entry::EVENT_TYPE;
 use self::entry::{Entry, identify};
 use super::archive::GateArchive;
 use super::calendar::{MINUTE, shift};
-use super::link::{GateError, idle_time};
+use super::link::{GateError, GateResult, idle_time};
 use crate::drivers::periodic::{LogLines, Periodic};
 use crate::drivers::{Fault, Timing, clock};
 use crate::hub::{Device, Page, Records};
@@ -35,7 +35,7 @@ const OUTAGE: Duration = Duration::from_secs(5);
 const UNSUPPORTED_PAUSE: Duration = Duration::from_mins(10);
 
 /// The first events of `span`.
-pub async fn page(archive: &GateArchive, span: Range<Timestamp>) -> Result<Page<Event>, GateError> {
+pub async fn page(archive: &GateArchive, span: Range<Timestamp>) -> GateResult<Page<Event>> {
     if span.is_empty() {
         return Ok(Page { items: Vec::new(), resume: None });
     }
@@ -71,7 +71,8 @@ impl EventReader {
     /// The gate has come online, with its clock at `now`.
     pub fn resume(&mut self, archive: &GateArchive, now: Option<Timestamp>) {
         let known = self.dedup.take().or_else(|| archive.device.cursor(CURSOR));
-        (self.is_late, self.last_rescan) = (known.is_some(), None);
+        self.is_late = known.is_some();
+        self.last_rescan = None;
         self.dedup = known.or(now.map(DedupSet::starting_at));
     }
 
@@ -103,7 +104,7 @@ impl EventReader {
         }
     }
 
-    async fn read(&mut self, archive: &GateArchive, backfill: Duration) -> Result<(), GateError> {
+    async fn read(&mut self, archive: &GateArchive, backfill: Duration) -> GateResult<()> {
         let now = archive.read_clock(&archive.link).await?;
         let now = now.ok_or_else(|| Fault::new("the gate does not tell its time: see the gate's log"))?;
         let bridge_now = model::now();
@@ -136,7 +137,7 @@ impl EventReader {
     }
 
     /// Delivers what is new, up to a minute past `now`.
-    async fn catch_up(&mut self, archive: &GateArchive, now: Timestamp) -> Result<(), GateError> {
+    async fn catch_up(&mut self, archive: &GateArchive, now: Timestamp) -> GateResult<()> {
         let (device, zone, is_late) = (&archive.device, &archive.zone, self.is_late);
         let is_rescan = self.last_rescan.is_none_or(|last_rescan| last_rescan.elapsed() >= RESCAN_INTERVAL);
         let dedup = self.dedup.get_or_insert_with(|| DedupSet::starting_at(now));

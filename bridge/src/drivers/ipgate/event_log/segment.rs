@@ -11,7 +11,7 @@ use super::entry::Entry;
 use crate::drivers::Fault;
 use crate::drivers::ipgate::archive::GateArchive;
 use crate::drivers::ipgate::calendar::{self, MINUTE, ceil, floor, shift};
-use crate::drivers::ipgate::link::GateError;
+use crate::drivers::ipgate::link::{GateError, GateResult};
 
 /// A reply that needs more memory than this counts as too large.
 const MAX_REPLY_BYTES: usize = 32 << 20;
@@ -33,7 +33,7 @@ pub async fn read(
     archive: &GateArchive,
     span: Range<Timestamp>,
     is_known: impl Fn(&Entry) -> bool,
-) -> Result<Segment, GateError> {
+) -> GateResult<Segment> {
     let (start, width) = (floor(span.start, 60), *archive.segment_length.lock());
     let (zone, mut reader) = (&archive.zone, Reader { archive, has_undated: false });
     let next_transition = calendar::transitions(zone, start).map(|transition| transition.at).find(|&at| at > start);
@@ -71,7 +71,7 @@ struct Reader<'a> {
 
 impl Reader<'_> {
     /// `None` if the reply would be too large.
-    async fn request(&mut self, request: Request) -> Result<Option<Vec<Entry>>, GateError> {
+    async fn request(&mut self, request: Request) -> GateResult<Option<Vec<Entry>>> {
         let (mut entries, mut bytes) = (Vec::new(), 0);
         let keep = |item: Item<'_>| match item {
             Item::Event(event) if bytes <= MAX_REPLY_BYTES => match Entry::new(&event) {
@@ -92,11 +92,7 @@ impl Reader<'_> {
         }
     }
 
-    async fn events_archive(
-        &mut self,
-        span: &Range<DateTime>,
-        filter: EventFilter,
-    ) -> Result<Option<Vec<Entry>>, GateError> {
+    async fn events_archive(&mut self, span: &Range<DateTime>, filter: EventFilter) -> GateResult<Option<Vec<Entry>>> {
         self.request(Request::events_archive(span.start, span.end, filter).map_err(Fault::new)?).await
     }
 
@@ -105,7 +101,7 @@ impl Reader<'_> {
         &mut self,
         minute: Range<DateTime>,
         is_known: impl Fn(&Entry) -> bool,
-    ) -> Result<(Vec<Entry>, bool), GateError> {
+    ) -> GateResult<(Vec<Entry>, bool)> {
         // A gate may include the whole last minute of a span. Then the span was two minutes long.
         let (alone, next_alone) = (minute.start..minute.start, minute.end..minute.end);
         let this = self.events_archive(&alone, EventFilter::default()).await?;
@@ -136,14 +132,14 @@ impl Reader<'_> {
     }
 
     /// Asks for one importance at a time, then for one type, and then for one signal.
-    async fn read_by_filters(&mut self, minute: &Range<DateTime>) -> Result<(Vec<Entry>, bool), GateError> {
+    async fn read_by_filters(&mut self, minute: &Range<DateTime>) -> GateResult<(Vec<Entry>, bool)> {
         let (mut entries, mut oversized) = (Vec::new(), Vec::new());
         for filter in IMPORTANCES.into_iter().flat_map(|mask| EventFilter::default().importance(mask)) {
-            if self.read_into(minute, filter, &mut entries).await? {
+            if self.append(minute, filter, &mut entries).await? {
                 continue;
             }
             for filter in TYPES.into_iter().flat_map(|mask| filter.types(mask)) {
-                if !self.read_into(minute, filter, &mut entries).await? {
+                if !self.append(minute, filter, &mut entries).await? {
                     oversized.push(filter);
                 }
             }
@@ -153,9 +149,9 @@ impl Reader<'_> {
         }
         let (signals, mut of_signals) = (self.archive.signals.lock().clone(), Vec::new());
         for &signal in signals.iter() {
-            if !self.read_into(minute, EventFilter::default().signal(signal), &mut of_signals).await? {
+            if !self.append(minute, EventFilter::default().signal(signal), &mut of_signals).await? {
                 for filter in &oversized {
-                    self.read_into(minute, filter.signal(signal), &mut of_signals).await?;
+                    self.append(minute, filter.signal(signal), &mut of_signals).await?;
                 }
             }
         }
@@ -163,12 +159,7 @@ impl Reader<'_> {
     }
 
     /// Adds the entries that pass `filter`, and says whether the gate gave them.
-    async fn read_into(
-        &mut self,
-        minute: &Range<DateTime>,
-        filter: EventFilter,
-        to: &mut Vec<Entry>,
-    ) -> Result<bool, GateError> {
+    async fn append(&mut self, minute: &Range<DateTime>, filter: EventFilter, to: &mut Vec<Entry>) -> GateResult<bool> {
         if size_of_val(to.as_slice()) > MAX_REPLY_BYTES {
             return Ok(false);
         }
