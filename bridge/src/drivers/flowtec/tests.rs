@@ -85,6 +85,28 @@ async fn a_restart_shows_the_newest_row_and_knows_even_a_long_report() {
     assert_eq!(restarted.history(), [""; 0]);
 }
 
+/// Node `n2` had 2,210 hours from 1 April 2024. The fixture keeps only the last two of its stored `rows`.
+#[tokio::test]
+async fn version_1_cursors_restore_the_newest_rows_and_the_known_ones() {
+    let stored: serde_json::Map<_, _> = serde_json::from_str(include_str!("cursors-v1.json")).unwrap();
+    let cursors: Vec<_> = stored.into_iter().map(|(key, json)| (key, json.to_string())).collect();
+    assert_eq!(Site::of("Forge", cursors.clone()).shown(), None);
+
+    let mut site = Site::new(cursors);
+    let restored = ["n1/value", "n1/status", "n1/field5", "n1/field6", "n1/field7", "n2/value"]
+        .map(|name| brief(&site.device.table().find(&format!("v001/{name}")).unwrap().1.sample));
+    assert_eq!(
+        restored,
+        ["03.02 05 2.5", "03.02 05 \"Nepolnyj\"", "03.02 05 1", "03.02 05 2", "03.02 05 3", "01.07 23 1"]
+    );
+
+    let known_and_new = "Mill-k010\n\nv001\n\
+        n1\n03.02.25 5 Polnyj 120.5 300.0 6.000 11.5\n03.02.25 6 Nepolnyj 2.5 1 2 3\n03.02.25 7 Ok 7 1 2 3\n\
+        n2\n01.04.24 0 Ok 9 1 2 3\n01.04.24 1 Ok 9 1 2 3\n02.07.24 1 Ok 1 1 2 3\n02.07.24 2 Ok 8 1 2 3\n";
+    site.station.take(known_and_new.as_bytes()).await.unwrap();
+    assert_eq!(site.history(), ["03.02 06 7", "02.07 00 8"]);
+}
+
 #[tokio::test]
 async fn another_object_inherits_no_rows() {
     let (mill, row) = (Site::new(vec![]), [("03.02.25", 6, 2.0)]);

@@ -141,6 +141,20 @@ mod tests {
     }
 
     #[test]
+    fn version_1_cursors_load_and_are_written_the_same() {
+        let stored: serde_json::Value = serde_json::from_str(include_str!("../cursors-v1.json")).unwrap();
+        let hour = |day, hour| date(2026, 12, day).at(hour, 0, 0, 0);
+        let cases =
+            [("archive/1", hour(25, 8)..hour(25, 9), None), ("archive/2", hour(24, 6)..hour(24, 7), Some(hour(25, 9)))];
+        for (key, last, set_back_from) in cases {
+            let serial = Some("007351".into());
+            let expected = Cursor { until: last.end, accounted: last.end, last: Some(last), serial, set_back_from };
+            assert_eq!(serde_json::from_str::<Cursor>(&stored[key].to_string()).unwrap(), expected);
+            assert_eq!(serde_json::to_value(&expected).unwrap(), stored[key]);
+        }
+    }
+
+    #[test]
     fn the_stored_form_stays_readable() {
         let stored = r#"{"until":"2026-05-01T10:00:00","accounted":"2026-05-01T10:00:00","later":1}"#;
         assert_eq!(serde_json::from_str::<Cursor>(stored).unwrap(), hourly().1);
