@@ -1,4 +1,4 @@
-//! A captured reply as JSON lines, in constant memory.
+//! Decodes a captured reply to JSON lines, in constant memory.
 
 use std::io::{self, ErrorKind, Read, Write};
 
@@ -20,9 +20,9 @@ pub fn decode<D: Decode>(mut decoder: D, input: &mut dyn Read, output: &mut dyn 
 where
     for<'a> D::Item<'a>: Serialize,
 {
-    let (mut piece, mut lines) = (vec![0; 64 << 10], Vec::new());
+    let (mut buffer, mut lines) = (vec![0; 64 << 10], Vec::new());
     loop {
-        let length = match input.read(&mut piece) {
+        let length = match input.read(&mut buffer) {
             Err(error) if error.kind() == ErrorKind::Interrupted => continue,
             result => result.map_err(Error::Input)?,
         };
@@ -31,7 +31,7 @@ where
             let _ = serde_json::to_writer(&mut lines, &item);
             lines.push(b'\n');
         };
-        let decoded = if length == 0 { decoder.finish(sink) } else { decoder.feed(&piece[..length], sink).map(drop) };
+        let decoded = if length == 0 { decoder.finish(sink) } else { decoder.feed(&buffer[..length], sink).map(drop) };
         output.write_all(&lines).and_then(|()| output.flush()).map_err(Error::Output)?;
         lines.clear();
         decoded?;

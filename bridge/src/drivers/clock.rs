@@ -1,4 +1,4 @@
-//! Devices' clocks: local times with no zone, and how far they are from ours.
+//! Device clocks: local times with no zone, and their offset from the bridge's clock.
 
 use jiff::civil::DateTime;
 use jiff::tz::TimeZone;
@@ -7,8 +7,8 @@ use jiff::{SignedDuration, Timestamp};
 use crate::hub::Batch;
 use crate::model::{Point, Reading, Role, Unit, Value, ValueType};
 
-/// The moments that a local time can mean, earlier first. They differ in the hour that daylight saving repeats, and in
-/// the one that it skips, which a clock that has not been put forward still shows.
+/// The instants that a local time can mean, earlier first. They differ in the hour that daylight saving repeats, and in
+/// the hour that it skips (a clock that was not put forward still shows that hour).
 pub fn meanings(zone: &TimeZone, local: DateTime) -> Option<[Timestamp; 2]> {
     let ambiguous = zone.to_ambiguous_timestamp(local);
     Some([ambiguous.earlier().ok()?, ambiguous.later().ok()?])
@@ -19,38 +19,38 @@ pub fn nearest(zone: &TimeZone, local: DateTime, expected: Timestamp) -> Option<
     meanings(zone, local)?.into_iter().min_by_key(|meaning| meaning.duration_since(expected).abs())
 }
 
-/// One look at a device's clock.
+/// One reading of a device's clock.
 #[derive(Debug, Clone, Copy)]
 pub struct ClockSample {
-    /// What it showed, cut down to a multiple of `resolution`.
+    /// The device's time, rounded down to a multiple of `resolution`.
     pub shown: Timestamp,
     pub resolution: SignedDuration,
-    /// Our clock before the request and after the reply.
+    /// The bridge's time before the request and after the reply.
     pub asked: Timestamp,
     pub answered: Timestamp,
 }
 
 impl ClockSample {
-    /// The least and the most that the device's clock can be ahead of ours, in seconds.
-    fn lead(&self) -> (f64, f64) {
-        let least = self.shown.duration_since(self.answered).as_secs_f64();
-        (least, self.shown.duration_since(self.asked).as_secs_f64() + self.resolution.as_secs_f64())
+    /// Lower and upper bound of device clock minus bridge clock, in seconds.
+    fn offset_bounds(&self) -> (f64, f64) {
+        let min = self.shown.duration_since(self.answered).as_secs_f64();
+        (min, self.shown.duration_since(self.asked).as_secs_f64() + self.resolution.as_secs_f64())
     }
 
-    /// The offset to publish. The one that is `held` stays until it is off by more than the clock can resolve.
-    fn offset(&self, held: Option<i64>) -> i64 {
-        let (least, most) = self.lead();
-        let slack = self.resolution.as_secs_f64().max(1.0);
-        let fits = |offset: &i64| (least - slack..=most + slack).contains(&(*offset as f64));
-        held.filter(fits).unwrap_or(if least <= 0.0 && 0.0 <= most { 0 } else { least.midpoint(most).round() as i64 })
+    /// The offset to publish. The `current` one is kept until its error exceeds the clock's resolution.
+    fn offset(&self, current: Option<i64>) -> i64 {
+        let (min, max) = self.offset_bounds();
+        let tolerance = self.resolution.as_secs_f64().max(1.0);
+        let fits = |offset: &i64| (min - tolerance..=max + tolerance).contains(&(*offset as f64));
+        current.filter(fits).unwrap_or(if min <= 0.0 && 0.0 <= max { 0 } else { min.midpoint(max).round() as i64 })
     }
 
     /// Sets the point `clock_offset`.
     pub fn publish(&self, batch: &mut Batch) {
         let point = Point::new("clock_offset", "The device's clock less the bridge's", ValueType::Integer);
         let Some(id) = batch.define(point.with_unit(Unit::new("s")).with_role(Role::Diagnostic)) else { return };
-        let held = batch.table().get(id).and_then(|entry| entry.sample.reading.value()).and_then(Value::as_integer);
-        batch.set(id, Reading::good(self.offset(held)));
+        let current = batch.table().get(id).and_then(|entry| entry.sample.reading.value()).and_then(Value::as_integer);
+        batch.set(id, Reading::good(self.offset(current)));
     }
 }
 
@@ -74,7 +74,7 @@ mod tests {
     #[test]
     fn the_offset_holds_still_until_the_clock_really_moves() {
         for (resolution, lead) in [(1, 0), (1, -421), (60, 0), (60, 7), (60, 3600)] {
-            let glance = |lead: i64, at: i64| {
+            let sample = |lead: i64, at: i64| {
                 let asked = Timestamp::from_millisecond(1_800_000_000_000 + at * 7_130).unwrap();
                 let shown = Timestamp::from_second((asked.as_second() + lead) / resolution * resolution).unwrap();
                 let (resolution, answered) =
@@ -82,10 +82,10 @@ mod tests {
                 ClockSample { shown, resolution, asked, answered }
             };
             let mut offsets: Vec<i64> = Vec::new();
-            (0..200).for_each(|at| offsets.push(glance(lead, at).offset(offsets.last().copied())));
+            (0..200).for_each(|at| offsets.push(sample(lead, at).offset(offsets.last().copied())));
             offsets.dedup();
             assert!(offsets.len() == 1 && (offsets[0] - lead).abs() <= resolution, "{lead}: {offsets:?}");
-            let moved = glance(lead + 4 * resolution, 0).offset(Some(offsets[0]));
+            let moved = sample(lead + 4 * resolution, 0).offset(Some(offsets[0]));
             assert!((moved - lead - 4 * resolution).abs() <= resolution);
         }
     }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use crate::hub::ArchiveError;
 
-/// The cause, and the cure if there is one. It is one short line, whatever a device put in it.
+/// The cause, and a hint if there is one. Always one short line, whatever text the device sent.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[error("{0}")]
 pub struct Fault(String);
@@ -41,25 +41,25 @@ impl From<Fault> for ArchiveError {
 /// Why one request has failed.
 #[derive(Debug, thiserror::Error)]
 pub enum RequestError {
-    /// The device has answered, and says no. Another request may do better.
+    /// The device answered with an error. Another request may succeed.
     #[error("{0}")]
     Refused(Fault),
-    /// The link, the login or the device as a whole.
+    /// The link, the login or the whole device has failed.
     #[error("{0}")]
     Broken(#[from] Fault),
 }
 
 impl From<RequestError> for Fault {
-    fn from(failure: RequestError) -> Self {
-        let (RequestError::Refused(fault) | RequestError::Broken(fault)) = failure;
+    fn from(error: RequestError) -> Self {
+        let (RequestError::Refused(fault) | RequestError::Broken(fault)) = error;
         fault
     }
 }
 
-/// Gives up on `work` after `limit`.
+/// Cancels `work` after `limit`.
 pub async fn within<T>(limit: Duration, work: impl Future<Output = Result<T, Fault>>) -> Result<T, Fault> {
-    let late = |_| {
+    let timed_out = |_| {
         Err(Fault::new(format_args!("no answer within {limit:?}: check the address and the link, or raise `timeout`")))
     };
-    tokio::time::timeout(limit, work).await.unwrap_or_else(late)
+    tokio::time::timeout(limit, work).await.unwrap_or_else(timed_out)
 }

@@ -26,8 +26,8 @@ use crate::net::{self, Address, Stream};
 pub trait Dial: Send + Sync {
     async fn dial(&self) -> Result<Box<dyn Stream>, Fault>;
 
-    /// Added to the fault when a connection gives no reply: a setting that may be to blame.
-    fn doubt(&self) -> &'static str {
+    /// Added to the fault when a connection gives no reply: names a setting that may be the cause.
+    fn failure_hint(&self) -> &'static str {
         ""
     }
 }
@@ -44,7 +44,7 @@ pub struct Request {
     pub method: Method,
     pub path: String,
     pub headers: Vec<(&'static str, HeaderValue)>,
-    /// With its content type.
+    /// The content type and the body.
     pub body: Option<(&'static str, Bytes)>,
 }
 
@@ -63,7 +63,7 @@ impl Request {
     }
 }
 
-/// It sets no time limits: those are the caller's.
+/// The client sets no timeouts: the caller does.
 pub struct Client {
     dial: Box<dyn Dial>,
     pool: Arc<Pool>,
@@ -71,10 +71,10 @@ pub struct Client {
 
 struct Pool {
     host: Mutex<String>,
-    doubt: &'static str,
+    failure_hint: &'static str,
     idle: Mutex<Option<Socket>>,
     /// A permit for each connection that may still be opened.
-    room: Arc<Semaphore>,
+    permits: Arc<Semaphore>,
     waiting: AtomicUsize,
 }
 
@@ -86,11 +86,11 @@ struct Socket {
 impl Client {
     /// `host` is the `Host` header.
     pub fn new(dial: impl Dial + 'static, host: String, max_connections: usize) -> Self {
-        let room = Arc::new(Semaphore::new(max_connections));
-        let (host, doubt) = (Mutex::new(host), dial.doubt());
+        let permits = Arc::new(Semaphore::new(max_connections));
+        let (host, failure_hint) = (Mutex::new(host), dial.failure_hint());
         Self {
             dial: Box::new(dial),
-            pool: Arc::new(Pool { host, doubt, idle: Mutex::new(None), room, waiting: AtomicUsize::new(0) }),
+            pool: Arc::new(Pool { host, failure_hint, idle: Mutex::new(None), permits, waiting: AtomicUsize::new(0) }),
         }
     }
 
@@ -102,7 +102,7 @@ impl Client {
     /// Sends a request that does no harm if the device gets it twice.
     pub async fn fetch(&self, request: &Request) -> Result<Reply, Fault> {
         let idle = self.pool.idle.lock().take();
-        // The device may have closed the idle connection just now, and that is no fault.
+        // The device may have just closed the idle connection, so a failure here is retried on a new one.
         if let Some(socket) = idle
             && let Ok(reply) = (Connection { socket, pool: self.pool.clone() }).send(request).await
         {
@@ -120,14 +120,14 @@ impl Client {
         }
     }
 
-    /// A new connection, as a command needs: on a stale one nobody could tell whether it had arrived.
+    /// Opens a new connection. A command needs one: after a failure on a stale one, its delivery would be unknown.
     pub async fn connect(&self) -> Result<Connection, Fault> {
         let permit = {
             let _waiting = Waiting::on(&self.pool);
-            if self.pool.room.available_permits() == 0 {
+            if self.pool.permits.available_permits() == 0 {
                 self.hang_up();
             }
-            self.pool.room.clone().acquire_owned().await.map_err(Fault::new)?
+            self.pool.permits.clone().acquire_owned().await.map_err(Fault::new)?
         };
         let stream = TokioIo::new(self.dial.dial().await?);
         let (sender, connection) = http1::Builder::new()
@@ -138,7 +138,7 @@ impl Client {
             .handshake(stream)
             .await
             .map_err(broken)?;
-        // The permit lives as long as the socket does. Errors reach whoever waits for a reply.
+        // The permit lives as long as the socket. Connection errors are reported by the request.
         let task = AbortOnDropHandle::new(tokio::spawn(connection.inspect(move |_| drop(permit))));
         Ok(Connection { socket: Socket { sender, task }, pool: self.pool.clone() })
     }
@@ -153,7 +153,7 @@ impl Client {
     }
 }
 
-/// While one of these lives, no connection is kept idle: its room is needed.
+/// Counts a caller that waits for a permit. Meanwhile no connection is kept idle, so that its permit is freed.
 struct Waiting<'a>(&'a Pool);
 
 impl<'a> Waiting<'a> {
@@ -194,23 +194,23 @@ impl Connection {
         };
         let (head, body) = match sent.await {
             Ok(response) => response.into_parts(),
-            Err(error) => return Err(self.blame(error).await),
+            Err(error) => return Err(self.diagnose(error).await),
         };
         Ok(Reply { status: head.status, headers: head.headers, body, tap, connection: Some(self) })
     }
 
-    async fn blame(self, mut error: hyper::Error) -> Fault {
-        // The connection ended before it took the request, and only its task knows why.
+    async fn diagnose(self, mut error: hyper::Error) -> Fault {
+        // The connection closed before it accepted the request. The cause is in its task's result.
         if (error.is_closed() || error.is_canceled())
             && let Ok(Err(cause)) = self.socket.task.await
         {
             error = cause;
         }
-        let of_tls = std::error::Error::source(&error).and_then(|cause| net::tls::explain(cause.downcast_ref()?));
-        Fault::new(of_tls.unwrap_or_else(|| format!("{}{}", broken(error), self.pool.doubt)))
+        let tls_cause = std::error::Error::source(&error).and_then(|cause| net::tls::explain(cause.downcast_ref()?));
+        Fault::new(tls_cause.unwrap_or_else(|| format!("{}{}", broken(error), self.pool.failure_hint)))
     }
 
-    fn keep(self) {
+    fn return_to_pool(self) {
         let mut idle = self.pool.idle.lock();
         if self.pool.waiting.load(Ordering::SeqCst) == 0 {
             *idle = Some(self.socket);
@@ -236,7 +236,7 @@ impl Reply {
                 return Ok(Some(piece));
             }
         }
-        self.connection.take().into_iter().for_each(Connection::keep);
+        self.connection.take().into_iter().for_each(Connection::return_to_pool);
         Ok(None)
     }
 
@@ -251,7 +251,7 @@ impl Reply {
         Ok(decoder.finish(sink)?)
     }
 
-    /// Reads what little may follow a document in a body with a known end, so that the connection serves again.
+    /// Reads the rest of a body whose end is known, so that the connection can be reused.
     async fn finish(mut self) {
         const GRACE: std::time::Duration = std::time::Duration::from_millis(500);
         if self.body.size_hint().exact().is_some() || self.headers.contains_key(hyper::header::TRANSFER_ENCODING) {

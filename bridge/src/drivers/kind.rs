@@ -1,4 +1,4 @@
-//! All that the rest of the program knows of a kind of device.
+//! A kind of device, as the rest of the program sees it.
 
 use std::io::{Read, Write};
 use std::sync::Arc;
@@ -12,7 +12,7 @@ pub struct Kind {
     /// The value of `kind` in the configuration.
     pub name: &'static str,
     pub profile: Profile,
-    /// The keys that it takes beside the common ones.
+    /// Its configuration keys, besides the common ones.
     pub keys: &'static [&'static str],
     pub configure: fn(&Section) -> Result<Arc<dyn Setup>, ConfigError>,
     /// Turns a captured reply into JSON lines.
@@ -22,14 +22,14 @@ pub struct Kind {
 impl Kind {
     /// Letter case and punctuation do not matter: `IP-gate` is `ipgate`.
     pub fn named(name: &str) -> Result<&'static Self, String> {
-        let plain: String = name.chars().filter(|c| c.is_alphanumeric()).flat_map(char::to_lowercase).collect();
-        let found = KINDS.iter().find(|kind| kind.name == plain).copied();
+        let normalized: String = name.chars().filter(|c| c.is_alphanumeric()).flat_map(char::to_lowercase).collect();
+        let found = KINDS.iter().find(|kind| kind.name == normalized).copied();
         found.ok_or_else(|| {
             format!("{} is not a kind of device: give one of {}", excerpt(name, 40), Self::names(|_| true))
         })
     }
 
-    /// Whether the bridge can ask it. If not, it only sends what it has.
+    /// Whether the bridge can poll this kind. If not, the device pushes its data.
     pub fn has_address(&self) -> bool {
         self.keys.contains(&"address")
     }

@@ -1,7 +1,6 @@
 //! One module for each kind of device, and what they share.
 //!
-//! A driver knows how to talk to its device. When to poll, when to give up and when to try again is the
-//! [supervisor](supervise)'s business.
+//! A driver talks to its device. The [supervisor](supervise) decides when to poll, retry and go offline.
 
 pub mod alcobarrier;
 pub mod capture;
@@ -37,62 +36,61 @@ use crate::model::{Action, CommandError, CommandResult, Fields};
 /// Every kind of device.
 pub const KINDS: &[&Kind] = &[&uvp280::KIND, &ipgate::KIND, &alcobarrier::KIND, &xmlda::KIND, &flowtec::KIND];
 
-/// The settings of time that every device takes.
+/// The time settings of every device.
 #[derive(Debug, Clone)]
 pub struct Timing {
     pub poll: Duration,
     /// The longest wait for an ordinary reply.
     pub timeout: Duration,
-    /// How far back a gap is closed from the device's own memory.
+    /// How far back missed data is read from the device's archive or event log.
     pub backfill: Duration,
-    /// That of the device's clock.
+    /// The time zone of the device's clock.
     pub zone: TimeZone,
 }
 
-/// How a device that dials in is met. All that have the same `listen` share one listener, and so one process.
+/// Where a device dials in. Devices with the same `listen` share one listener, and so one process.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub struct DialIn {
     pub listen: SocketAddr,
-    /// What tells it from the others there.
+    /// Distinguishes the device from others on that listener.
     pub identity: String,
 }
 
-/// One device's own settings, checked.
+/// The validated settings of one device that are specific to its kind.
 pub trait Setup: std::any::Any + Send + Sync {
-    /// Where the device is, for people.
+    /// The device's address, for display.
     fn address(&self) -> String;
 
     fn dial_in(&self) -> Option<DialIn> {
         None
     }
 
-    /// A driver that has not yet spoken to the device. If that dials in, its port is open for as long as the driver lives.
+    /// Creates a driver, without contacting the device. A dial-in port stays open while the driver lives.
     fn driver(&self, device: Arc<Device>, timing: Timing) -> Result<Arc<dyn Driver>, Fault>;
 }
 
-/// Speaks to one device, and puts what it learns in the hub.
+/// Talks to one device, and puts its data in the hub.
 ///
-/// Polling, attending and a command may all be under way at once, and any of them may be dropped at any `await`.
-/// Each bounds its own waits, keeps within the device's limit on connections, and never lets an older reply overwrite
-/// a newer one.
+/// A poll, the background work and a command may run at once, and each may be cancelled at any `await`. Each sets its
+/// own timeouts, keeps within the device's connection limit, and never lets an older reply overwrite a newer one.
 #[async_trait]
 pub trait Driver: Send + Sync {
     /// Reads every live value once. The first call, and the first after [`Self::reset`], discovers the points too.
     async fn poll(&self) -> Result<(), Fault>;
 
-    /// Work at a pace of its own while the device is online: streams, and things that move slowly.
+    /// Runs beside the polls while the device is online: streams and periodic tasks.
     ///
-    /// It ends only when the device is to go offline at once.
+    /// If it returns, the device goes offline at once.
     async fn run_background(&self) -> Fault {
         std::future::pending().await
     }
 
-    /// Ends when the device dials in, and so is worth a poll at once.
+    /// Returns when the device dials in, so that it is polled at once.
     async fn wait_for_dial_in(&self) {
         std::future::pending().await
     }
 
-    /// Sends a command, calling [`PendingCommand::commit`] just before its first byte. Orders come one at a time.
+    /// Sends a command, calling [`PendingCommand::commit`] just before its first byte. Commands come one at a time.
     async fn execute(self: Arc<Self>, command: &PendingCommand) -> Result<Outcome, CommandError> {
         Err(crate::model::CommandErrorKind::Denied.because(format!("the device cannot {}", command.action())))
     }
@@ -106,9 +104,9 @@ pub trait Driver: Send + Sync {
     fn reset(&self);
 }
 
-/// What became of a command that the device took.
+/// The outcome of a command that the device accepted.
 pub enum Outcome {
     Done(Fields),
-    /// It is under way and takes its time. Later commands need not wait for it.
+    /// The command is still running. Later commands need not wait for it.
     Later(BoxFuture<'static, CommandResult>),
 }

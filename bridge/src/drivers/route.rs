@@ -1,4 +1,4 @@
-//! The way to an HTTP server: plain or encrypted, and under which name.
+//! How to reach an HTTP server: with or without TLS, and under which host name.
 
 use std::time::Duration;
 
@@ -23,7 +23,7 @@ impl Route {
         Ok(Self { tls: tls::Connector::read(section, &address, HTTPS)?, address })
     }
 
-    /// The first `Host` header. A device may redirect whoever gets it wrong, so the usual port is left out as a browser does.
+    /// The initial `Host` header. A device may redirect on a wrong one, so the default port is omitted, as in browsers.
     pub fn host(&self) -> String {
         let name = self.tls.as_ref().and_then(tls::Connector::host_name).unwrap_or(&self.address.host);
         let authority = Address { host: name.to_owned(), ..self.address.clone() }.to_string();
@@ -32,7 +32,7 @@ impl Route {
     }
 
     pub fn dialler(&self, timeout: Duration) -> impl Dial + use<> {
-        // Less than the whole request has, so that it is the handshake that gets the blame.
+        // Shorter than the request's timeout, so that the error names the handshake.
         Dialler { route: self.clone(), handshake: timeout.mul_f32(0.9) }
     }
 }
@@ -52,7 +52,7 @@ impl Dial for Dialler {
         })
     }
 
-    fn doubt(&self) -> &'static str {
+    fn failure_hint(&self) -> &'static str {
         match self.route.tls {
             Some(_) => "; if the device demands a client certificate, check `cert` and `key`",
             None => "; if the device is set to HTTPS, start `address` with https://",

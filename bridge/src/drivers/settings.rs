@@ -25,7 +25,7 @@ pub struct DeviceConfig {
     pub timing: Timing,
     pub setup: Arc<dyn Setup>,
     pub log: Option<log::Level>,
-    /// Of the settings that its driver is made from.
+    /// Covers the settings that the driver is built from.
     pub fingerprint: Fingerprint,
 }
 

@@ -1,4 +1,4 @@
-//! Paces a driver, decides when its device is offline, and hands it the commands.
+//! Schedules a driver's polls, decides when its device is offline, and runs its commands.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -13,10 +13,10 @@ use crate::hub::{CommandQueue, Device, PendingCommand, Status, Trace};
 use crate::net::Backoff;
 
 const FAILED_POLLS_TO_OFFLINE: u32 = 3;
-/// However slow `poll` is, a failed one is repeated this soon: until then old values pass for good.
+/// A failed poll is retried this soon even if `poll` is long, because old values keep good quality meanwhile.
 const RETRY: Duration = Duration::from_millis(500);
-const LONGEST_PAUSE: Duration = Duration::from_secs(30);
-/// A verdict waits this long for the read-back, so that its sender usually finds the new value in place.
+const MAX_BACKOFF: Duration = Duration::from_secs(30);
+/// A command's result waits this long for the read-back, so that the sender usually sees the new value.
 const READ_BACK_WAIT: Duration = Duration::from_secs(1);
 
 /// Serves a device until it is dropped.
@@ -27,8 +27,8 @@ pub async fn supervise(device: Arc<Device>, driver: Arc<dyn Driver>, commands: C
 }
 
 async fn keep_connected(device: &Arc<Device>, driver: &dyn Driver, poll: Duration) {
-    let mut backoff = Backoff::up_to(LONGEST_PAUSE);
-    // A few causes may take turns during one outage, and each is worth one line.
+    let mut backoff = Backoff::up_to(MAX_BACKOFF);
+    // Several causes may alternate during one outage. Each is logged once.
     let mut logged: Vec<Fault> = Vec::new();
     loop {
         let (fault, uptime) = match counted_poll(device, driver).await {
@@ -72,7 +72,7 @@ async fn keep_polling(device: &Device, driver: &dyn Driver, poll: Duration) -> F
     loop {
         sleep_until(due).await;
         match counted_poll(device, driver).await {
-            // A poll that ran late is not made up for.
+            // Missed polls are skipped.
             Ok(()) => (due, failures) = ((due + poll).max(Instant::now()), 0),
             Err(fault) if failures + 1 == FAILED_POLLS_TO_OFFLINE => return fault,
             Err(fault) => {
@@ -84,9 +84,9 @@ async fn keep_polling(device: &Device, driver: &dyn Driver, poll: Duration) -> F
 }
 
 async fn serve_commands(driver: &Arc<dyn Driver>, mut commands: CommandQueue) {
-    let mut under_way = JoinSet::new();
+    let mut running = JoinSet::new();
     while let Some(command) = commands.recv().await {
-        while under_way.try_join_next().is_some() {}
+        while running.try_join_next().is_some() {}
         let outcome = match command.check_sendable() {
             Ok(()) => driver.clone().execute(&command).await,
             Err(error) => Err(error),
@@ -95,13 +95,13 @@ async fn serve_commands(driver: &Arc<dyn Driver>, mut commands: CommandQueue) {
             Ok(Outcome::Done(fields)) => Ok(fields),
             Err(error) => Err(error),
             Ok(Outcome::Later(result)) => {
-                under_way.spawn(Trace::inherited(async move { command.answer(result.await) }).in_current_span());
+                running.spawn(Trace::inherited(async move { command.answer(result.await) }).in_current_span());
                 continue;
             }
         };
-        // Also after a refusal or a silence: the command may have had its effect all the same.
+        // Also after an error or a timeout: the command may still have taken effect.
         if command.was_sent() {
-            let _ = timeout(READ_BACK_WAIT, start_read_back(driver.clone(), &command, &mut under_way)).await;
+            let _ = timeout(READ_BACK_WAIT, start_read_back(driver.clone(), &command, &mut running)).await;
         }
         command.answer(result);
     }
@@ -110,7 +110,7 @@ async fn serve_commands(driver: &Arc<dyn Driver>, mut commands: CommandQueue) {
 fn start_read_back(
     driver: Arc<dyn Driver>,
     command: &PendingCommand,
-    under_way: &mut JoinSet<()>,
+    running: &mut JoinSet<()>,
 ) -> oneshot::Receiver<()> {
     let (action, (done, is_done)) = (command.action().clone(), oneshot::channel());
     let read_back = async move {
@@ -119,7 +119,7 @@ fn start_read_back(
         }
         let _ = done.send(());
     };
-    under_way.spawn(Trace::inherited(read_back).in_current_span());
+    running.spawn(Trace::inherited(read_back).in_current_span());
     is_done
 }
 
@@ -170,7 +170,7 @@ mod tests {
         let polls = polls("+", Duration::from_hours(1), Duration::from_mins(70)).await;
         let pauses: Vec<_> = polls.windows(2).map(|pair| pair[1].0 - pair[0].0).collect();
         assert_eq!(pauses[..3], [Duration::from_hours(1), RETRY, RETRY]);
-        assert!(pauses[3] < RETRY && pauses[3..].iter().all(|&pause| pause <= LONGEST_PAUSE));
-        assert!(pauses[pauses.len() - 1] > LONGEST_PAUSE / 2);
+        assert!(pauses[3] < RETRY && pauses[3..].iter().all(|&pause| pause <= MAX_BACKOFF));
+        assert!(pauses[pauses.len() - 1] > MAX_BACKOFF / 2);
     }
 }

@@ -9,9 +9,9 @@ use std::time::Duration;
 pub struct Stats {
     pub polls: u64,
     pub failed_polls: u64,
-    /// Of all polls together.
+    /// The total time of all polls.
     pub poll_time: Duration,
-    /// By `ok`, or the name of the error.
+    /// Counts by result: `ok`, or the name of the error.
     pub commands: BTreeMap<&'static str, u64>,
     /// Whether each task is failing, by name. The task owns its flag.
     pub tasks: BTreeMap<String, Weak<AtomicBool>>,

@@ -1,6 +1,6 @@
-//! FlowTec gas reports. Nothing is polled: OpenSCADA uploads them, and they reach the driver through the device's inbox.
+//! FlowTec gas reports. Nothing is polled: OpenSCADA uploads them to the device's upload handler.
 
-mod ledger;
+mod dedup;
 mod station;
 #[cfg(test)]
 mod tests;

@@ -9,27 +9,27 @@ use jiff::Timestamp;
 use jiff::tz::TimeZone;
 use parking_lot::Mutex;
 
-use super::ledger::Ledger;
-use super::upload::{self, Figures, Hour, Hours};
+use super::dedup::DedupSet;
+use super::upload::{self, Hour, Hours, RowValues};
 use crate::drivers::{Driver, Fault};
 use crate::hub::{Device, Records, UploadError, UploadHandler};
 use crate::model::{Cadence, FolderPath, Point, Reading, Record, ValueType};
 
 const FIELDS: usize = 5;
 const MAX_NODES: usize = 1000;
-/// The cursor that holds [`Newest`]. A node's [`Ledger`] is under the node's name.
+/// The key of the cursor that holds [`Newest`]. A node's [`DedupSet`] has the node's name as its key.
 const NEWEST: &str = "newest";
-/// The cursor that names the object whose rows the others hold, in lower case.
+/// The key of the cursor that holds the lower-case name of the object that the other cursors belong to.
 const OBJECT: &str = "object";
 
-/// Each node's newest row, which a restart brings back: the next report may be a day away.
-type Newest = BTreeMap<String, (Timestamp, Figures)>;
+/// Each node's newest row. It is restored after a restart, because the next report may be a day away.
+type Newest = BTreeMap<String, (Timestamp, RowValues)>;
 
 pub struct Station {
     device: Arc<Device>,
     object: String,
     zone: TimeZone,
-    /// Held while an upload is entered, so that two at once cannot both find a row new.
+    /// Locked while an upload is stored, so that two concurrent uploads cannot both record the same row.
     newest: Mutex<Newest>,
 }
 
@@ -37,7 +37,7 @@ impl Station {
     pub fn open(device: Arc<Device>, object: &str, zone: TimeZone) -> Arc<Self> {
         let object = object.to_lowercase();
         let newest = match (device.cursor(NEWEST), device.cursor::<String>(OBJECT)) {
-            // They stay stored until this object's first rows come, in case its name is only mistyped.
+            // The other object's cursors stay until this one's first rows arrive, in case `object` is mistyped.
             (_, Some(other)) if other != object => Newest::new(),
             (Some(unnamed), None) => {
                 drop(device.record(Records::default().with_cursor(OBJECT, &object)));
@@ -45,22 +45,22 @@ impl Station {
             }
             (newest, _) => newest.unwrap_or_default(),
         };
-        show(&device, &newest);
+        publish(&device, &newest);
         let station = Arc::new(Self { device, object, zone, newest: Mutex::new(newest) });
         station.device.offer_upload_handler(&station);
         station
     }
 
-    /// The future ends when the rows are safely kept.
-    fn enter(&self, hours: Hours) -> Result<impl Future<Output = Vec<()>> + use<>, String> {
+    /// The future completes when the rows are in the journal.
+    fn store(&self, hours: Hours) -> Result<impl Future<Output = Vec<()>> + use<>, String> {
         let mut newest = self.newest.lock();
         if newest.len() + hours.keys().filter(|node| !newest.contains_key(*node)).count() > MAX_NODES {
             return Err(format!("a station may have {MAX_NODES} nodes: check the names in the report"));
         }
         let history: Vec<_> =
-            hours.into_iter().filter_map(|(node, hours)| self.sift(&node, hours, &mut newest)).collect();
-        show(&self.device, &newest);
-        // First, so that no crash leaves a row in a ledger and not here.
+            hours.into_iter().filter_map(|(node, hours)| self.new_records(&node, hours, &mut newest)).collect();
+        publish(&self.device, &newest);
+        // Stored first, so that after a crash no row is in a dedup set but missing from `newest`.
         let newest_rows = (!history.is_empty()).then(|| {
             [Records::default().with_cursor(NEWEST, &*newest), Records::default().with_cursor(OBJECT, &self.object)]
         });
@@ -68,39 +68,39 @@ impl Station {
     }
 
     /// The rows that are new, if there are any.
-    fn sift(&self, node: &str, mut hours: Vec<Hour>, newest: &mut Newest) -> Option<Records> {
-        // The ledger of a node with no newest row is another object's.
-        let mut ledger: Ledger = newest.get(node).and_then(|_| self.device.cursor(node)).unwrap_or_default();
+    fn new_records(&self, node: &str, mut hours: Vec<Hour>, newest: &mut Newest) -> Option<Records> {
+        // If the node has no newest row, its stored dedup set belongs to another object.
+        let mut dedup: DedupSet = newest.get(node).and_then(|_| self.device.cursor(node)).unwrap_or_default();
         let mut previous = None;
         hours.retain_mut(|hour| {
-            let checksum = hour.figures.checksum();
+            let checksum = hour.values.checksum();
             let is_second =
-                previous.replace(hour.time) == Some(hour.time) || ledger.has_only_others(hour.time, checksum);
+                previous.replace(hour.time) == Some(hour.time) || dedup.has_only_others(hour.time, checksum);
             hour.time = hour.repeated.filter(|_| is_second).unwrap_or(hour.time);
-            ledger.enter(hour.time, checksum)
+            dedup.insert(hour.time, checksum)
         });
-        ledger.trim();
+        dedup.trim();
         hours.sort_by_key(|hour| hour.time);
         let last = hours.last()?;
         if newest.get(node).is_none_or(|(time, _)| *time <= last.time) {
-            newest.insert(node.into(), (last.time, last.figures.clone()));
+            newest.insert(node.into(), (last.time, last.values.clone()));
         }
         let points = points(node).map(|point| self.device.rules().wants(&point.name).then(|| Arc::new(point)));
         let values = hours.iter().flat_map(|hour| {
             let record = |(point, reading): (&Option<_>, Reading)| {
                 Some(Record { point: point.clone()?, sample: reading.at(hour.time), period: None })
             };
-            points.iter().zip(readings(&hour.figures)).filter_map(record)
+            points.iter().zip(readings(&hour.values)).filter_map(record)
         });
-        Some(Records::of_values(values.collect()).with_cursor(node, &ledger))
+        Some(Records::of_values(values.collect()).with_cursor(node, &dedup))
     }
 }
 
-fn show(device: &Arc<Device>, newest: &Newest) {
+fn publish(device: &Arc<Device>, newest: &Newest) {
     let mut batch = device.batch();
-    for (node, (time, figures)) in newest {
-        for (point, reading) in points(node).into_iter().zip(readings(figures)) {
-            // A point's time never goes back, so the value would stand under the later hour of an earlier object.
+    for (node, (time, values)) in newest {
+        for (point, reading) in points(node).into_iter().zip(readings(values)) {
+            // A point's time never goes back, so the value would get the later time of the previous object.
             let is_behind = batch.table().find(&point.name).is_some_and(|(_, entry)| entry.sample.time > *time);
             if !is_behind && let Some(id) = batch.define(point) {
                 batch.set_at(id, reading, Some(*time));
@@ -124,9 +124,9 @@ fn points(node: &str) -> [Point; FIELDS] {
 }
 
 /// In the order of [`points`].
-fn readings(figures: &Figures) -> [Reading; FIELDS] {
-    let [value, fifth, sixth, seventh] = figures.numbers.map(Reading::good);
-    [value, Reading::good(figures.status.as_str()), fifth, sixth, seventh]
+fn readings(values: &RowValues) -> [Reading; FIELDS] {
+    let [value, fifth, sixth, seventh] = values.numbers.map(Reading::good);
+    [value, Reading::good(values.status.as_str()), fifth, sixth, seventh]
 }
 
 #[async_trait]
@@ -138,7 +138,7 @@ impl UploadHandler for Station {
     async fn take(&self, body: &[u8]) -> Result<usize, UploadError> {
         let hours = upload::read(body, &self.object, &self.zone)?;
         let values = FIELDS * hours.values().map(Vec::len).sum::<usize>();
-        self.enter(hours).map_err(UploadError::Malformed)?.await;
+        self.store(hours).map_err(UploadError::Malformed)?.await;
         Ok(values)
     }
 }

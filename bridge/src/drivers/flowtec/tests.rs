@@ -19,9 +19,12 @@ impl Site {
     }
 
     fn of(object: &'static str, cursors: Vec<(String, String)>) -> Self {
-        let (hub, (exclude, writable)) = (Hub::default(), Default::default());
-        let (device, _) =
-            hub.add("gas", KIND.profile, Rules { include: None, exclude, writable, timeout: Duration::ZERO });
+        let hub = Hub::default();
+        let (device, _) = hub.add(
+            "gas",
+            KIND.profile,
+            Rules { include: None, exclude: Default::default(), writable: Default::default(), timeout: Duration::ZERO },
+        );
         device.resume(cursors);
         let station = Station::open(device.clone(), object, TimeZone::get("Europe/Berlin").unwrap());
         Self { object, device, station, feed: hub.subscribe() }
@@ -123,7 +126,7 @@ async fn another_object_inherits_no_rows() {
 }
 
 #[tokio::test]
-async fn no_value_stands_under_the_later_hour_of_a_remembered_point() {
+async fn a_restored_point_gets_no_value_older_than_its_time() {
     let site = Site::new(vec![]);
     let point = Point::new("v001/n1/value", "", ValueType::Number);
     site.device.batch().restore(point, "2025-02-03T05:00Z".parse().unwrap());
@@ -149,8 +152,8 @@ async fn the_hour_that_daylight_saving_repeats_is_two_hours() {
 async fn a_faulty_or_foreign_report_changes_nothing() {
     let mut site = Site::new(vec![]);
     for (date, cause) in [("31.02.25", "a date"), ("01.01.2999", "future")] {
-        let refusal = site.upload(&[("03.02.25", 5, 1.0), (date, 5, 1.0)]).await;
-        assert!(matches!(&refusal, Err(UploadError::Malformed(it)) if it.starts_with("line 6") && it.contains(cause)));
+        let failure = site.upload(&[("03.02.25", 5, 1.0), (date, 5, 1.0)]).await;
+        assert!(matches!(&failure, Err(UploadError::Malformed(it)) if it.starts_with("line 6") && it.contains(cause)));
     }
     let foreign = site.station.take(b"Forge\nv1\nn1\n03.02.25 5 Ok 1 2 3 4").await;
     assert_eq!(foreign, Err(UploadError::NotMine("Forge".into())));

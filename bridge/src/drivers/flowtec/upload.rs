@@ -1,4 +1,4 @@
-//! The rows that an upload has for one object, read and checked before anything changes.
+//! Parses and validates one object's rows in an upload, before anything is stored.
 
 use std::collections::BTreeMap;
 
@@ -12,20 +12,20 @@ use serde::{Deserialize, Serialize};
 use crate::hub::UploadError;
 use crate::model;
 
-/// Their values fit the journal's queue.
+/// The values of this many rows fit in the journal's queue.
 const MAX_ROWS: usize = 100_000;
-/// No mistake with zones puts an hour further ahead. Taking one would hold the points there until it has come.
+/// A wrong time zone shifts an hour by at most this. A later row would freeze the points until its time came.
 const MAX_LEAD: SignedDuration = SignedDuration::from_hours(26);
 
-/// What a row says. It is stored in a cursor.
+/// A row's values. Stored in a cursor, so the field names must not change.
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct Figures {
+pub struct RowValues {
     pub status: String,
     /// Fields 4 to 7.
     pub numbers: [f64; 4],
 }
 
-impl Figures {
+impl RowValues {
     pub fn checksum(&self) -> u32 {
         let numbers = self.numbers.iter().flat_map(|number| number.to_le_bytes());
         crc32fast::hash(&numbers.chain(self.status.bytes()).collect::<Vec<_>>())
@@ -34,35 +34,35 @@ impl Figures {
 
 pub struct Hour {
     pub time: Timestamp,
-    /// The other meaning of an hour that daylight saving repeats.
+    /// The second occurrence, if daylight saving repeats this hour.
     pub repeated: Option<Timestamp>,
-    pub figures: Figures,
+    pub values: RowValues,
 }
 
 /// By node, each in the order of the upload.
 pub type Hours = BTreeMap<String, Vec<Hour>>;
 
-/// An upload goes to one device, so one that mixes objects would lose some of them.
+/// An upload goes to one device, so an upload with several objects is rejected: some rows would be lost.
 pub fn read(body: &[u8], object: &str, zone: &TimeZone) -> Result<Hours, UploadError> {
     let (object, mut is_ours, mut has_ours, mut other) = (object.to_lowercase(), false, false, None::<String>);
-    let (mut hours, mut count, mut refusal) = (Hours::new(), 0, None);
+    let (mut hours, mut count, mut failure) = (Hours::new(), 0, None);
     let decoded = Decoder::new().decode_all(body, |item| match item {
         Item::Report { object: named, .. } => {
             is_ours = named.to_lowercase() == object;
             has_ours |= is_ours;
             other = if is_ours { other.take() } else { Some(named.chars().take(100).collect()) };
         }
-        Item::Row(row) if is_ours && refusal.is_none() => {
+        Item::Row(row) if is_ours && failure.is_none() => {
             count += 1;
             match hour(&row, zone) {
-                _ if count > MAX_ROWS => refusal = Some((row.line, format!("upload at most {MAX_ROWS} rows at once"))),
+                _ if count > MAX_ROWS => failure = Some((row.line, format!("upload at most {MAX_ROWS} rows at once"))),
                 Ok(hour) => hours.entry(row.node.into()).or_default().push(hour),
-                Err(cause) => refusal = Some((row.line, cause)),
+                Err(cause) => failure = Some((row.line, cause)),
             }
         }
         _ => {}
     });
-    match refusal.or(decoded.err().map(|error| (error.line().unwrap_or(1), error.kind().to_string()))) {
+    match failure.or(decoded.err().map(|error| (error.line().unwrap_or(1), error.kind().to_string()))) {
         Some((line, cause)) => Err(UploadError::Malformed(format!("line {line}: {cause}"))),
         None => match other {
             None => Ok(hours),
@@ -74,16 +74,16 @@ pub fn read(body: &[u8], object: &str, zone: &TimeZone) -> Result<Hours, UploadE
 
 fn hour(row: &Row, zone: &TimeZone) -> Result<Hour, String> {
     let future = || format!("{} lies in the future: check the station's clock", row.hour.strftime("%d.%m.%Y %H:00"));
-    let (time, repeated) = meanings(row.hour, zone).ok_or_else(future)?;
+    let (time, repeated) = instants(row.hour, zone).ok_or_else(future)?;
     if time.duration_since(model::now()) > MAX_LEAD {
         return Err(future());
     }
     let [fifth, sixth, seventh] = row.further;
-    let figures = Figures { status: row.status.into(), numbers: [row.value, fifth, sixth, seventh] };
-    Ok(Hour { time, repeated, figures })
+    let values = RowValues { status: row.status.into(), numbers: [row.value, fifth, sixth, seventh] };
+    Ok(Hour { time, repeated, values })
 }
 
-fn meanings(local: DateTime, zone: &TimeZone) -> Option<(Timestamp, Option<Timestamp>)> {
+fn instants(local: DateTime, zone: &TimeZone) -> Option<(Timestamp, Option<Timestamp>)> {
     let time = zone.to_ambiguous_timestamp(local);
     let is_repeated = matches!(time.offset(), AmbiguousOffset::Fold { .. });
     Some((time.compatible().ok()?, time.later().ok().filter(|_| is_repeated)))

@@ -1,4 +1,4 @@
-//! What is asked of the flow computer, and when.
+//! The flow computer's requests and their schedule.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -11,21 +11,21 @@ use jiff::tz::TimeZone;
 use tokio::sync::Mutex;
 use tokio::time::Instant;
 
-use super::archive::{Archives, Present};
+use super::archive::{Archives, Snapshot};
 use super::identity::SERIAL_TAG;
-use super::link::{Link, Question};
-use super::listing::{Listing, Scope};
+use super::layout::PipeLayout;
+use super::link::{Link, PreparedRequest};
+use super::listener::Registration;
 use super::name::{Group, Name};
-use super::plant::Plant;
-use super::port::Booking;
+use super::point_set::{PointSet, Scope};
 use super::reply::Reply;
 use crate::drivers::periodic::{LogLines, Periodic};
 use crate::drivers::{Driver, Fault, Timing};
 use crate::hub::Device;
 use crate::model;
 
-const SLOW_PACE: Duration = Duration::from_secs(30);
-const FAILURES_TO_GIVE_UP: u32 = 3;
+const SLOW_PERIOD: Duration = Duration::from_secs(30);
+const FAILURES_TO_OFFLINE: u32 = 3;
 
 pub struct FlowComputer {
     device: Arc<Device>,
@@ -34,58 +34,58 @@ pub struct FlowComputer {
     archives: Archives,
     state: Mutex<State>,
     has_been_offline: AtomicBool,
-    /// Here and not in the link, which may outlive the driver.
-    _booking: Option<Booking>,
+    /// Owned by the driver, because the link may outlive it.
+    _registration: Option<Registration>,
 }
 
 struct State {
     is_discovered: bool,
-    plant: Plant,
+    layout: PipeLayout,
     serial: Option<String>,
-    live: Live,
-    charts: Extra,
-    others: Vec<Extra>,
+    live: LiveRead,
+    charts: AuxiliaryRead,
+    others: Vec<AuxiliaryRead>,
 }
 
-/// The pipes' current values. The device is online for as long as it gives them.
-struct Live {
-    question: Question,
-    /// Unused pipes are among them: they cost a few bytes, and one that is switched on shows at once.
-    asked: BTreeSet<Pipe>,
-    listing: Listing,
+/// Reads the pipes' current values. The device is online while this succeeds.
+struct LiveRead {
+    request: PreparedRequest,
+    /// Includes unused pipes: they cost a few bytes, and a pipe that is switched on appears at once.
+    requested: BTreeSet<Pipe>,
+    points: PointSet,
 }
 
-/// Any other command. Its failure spoils only its own points.
-struct Extra {
-    question: Question,
-    /// Tells its reply from another of the same kind, and from one that has lost its tags.
-    is_answered_by: fn(&Reply) -> bool,
-    pace: Duration,
+/// Any other request. Its failure affects only its own points.
+struct AuxiliaryRead {
+    request: PreparedRequest,
+    /// Rejects the reply to another request with the same response type, and a reply that has no tags.
+    accepts: fn(&Reply) -> bool,
+    period: Duration,
     task: Periodic,
-    listing: Listing,
+    points: PointSet,
 }
 
 impl FlowComputer {
     pub fn new(
         device: Arc<Device>,
         link: Link,
-        booking: Option<Booking>,
+        registration: Option<Registration>,
         tags: Vec<String>,
         archive_period: Duration,
         timing: &Timing,
     ) -> Result<Self, Fault> {
         let link = Arc::new(link);
         let archives = Archives::new(&device, link.clone(), archive_period, timing)?;
-        let listing = || Listing::new(Scope::Except(tags.clone()));
-        let slow = |name, request, is_answered_by| {
-            let question = link.prepare(&request);
+        let points = || PointSet::new(Scope::Except(tags.clone()));
+        let slow = |name, xmlio_request, accepts| {
+            let request = link.prepare(&xmlio_request);
             let log = LogLines {
-                failed: format!("{} failed", question.command),
-                failed_again: format!("{} failed again", question.command),
-                recovered: format!("{} is answered again", question.command),
+                failed: format!("{} failed", request.command),
+                failed_again: format!("{} failed again", request.command),
+                recovered: format!("{} is answered again", request.command),
             };
-            let task = Periodic::new(&device, name, SLOW_PACE, log);
-            Extra { question, is_answered_by, pace: SLOW_PACE, task, listing: listing() }
+            let task = Periodic::new(&device, name, SLOW_PERIOD, log);
+            AuxiliaryRead { request, accepts, period: SLOW_PERIOD, task, points: points() }
         };
         let labelled = Options::COMMENT | Options::MEASURE;
         let charts = slow("charts", Request::pipe_chart(Pipe::all(), labelled), is_charts as fn(&Reply) -> bool);
@@ -94,14 +94,20 @@ impl FlowComputer {
             slow("common", Request::common(labelled), has_tags),
         ];
         if !tags.is_empty() {
-            let request = Request::tag_values(&tags, Options::FULL).map_err(Fault::new)?;
-            let listing = Listing::new(Scope::Only(tags.clone()));
-            others.insert(0, Extra { pace: Duration::ZERO, listing, ..slow("tags", request, |_| true) });
+            let xmlio_request = Request::tag_values(&tags, Options::FULL).map_err(Fault::new)?;
+            let points = PointSet::new(Scope::Only(tags.clone()));
+            others.insert(0, AuxiliaryRead { period: Duration::ZERO, points, ..slow("tags", xmlio_request, |_| true) });
         }
-        let asked = Pipe::all().collect();
-        let live = Live { question: current_values(&link, &asked), asked, listing: listing() };
-        let state =
-            Mutex::new(State { is_discovered: false, plant: Plant::default(), serial: None, live, charts, others });
+        let requested = Pipe::all().collect();
+        let live = LiveRead { request: current_values(&link, &requested), requested, points: points() };
+        let state = Mutex::new(State {
+            is_discovered: false,
+            layout: PipeLayout::default(),
+            serial: None,
+            live,
+            charts,
+            others,
+        });
         Ok(Self {
             device,
             link,
@@ -109,19 +115,20 @@ impl FlowComputer {
             archives,
             state,
             has_been_offline: AtomicBool::new(false),
-            _booking: booking,
+            _registration: registration,
         })
     }
 
-    async fn read_live(&self, live: &Live, plant: &Plant) -> Result<Reply, Fault> {
-        let reply = self.link.ask(&live.question).await?;
+    async fn read_live(&self, live: &LiveRead, layout: &PipeLayout) -> Result<Reply, Fault> {
+        let reply = self.link.send(&live.request).await?;
         let mentions = |pipe| reply.used_pipes.contains(pipe) || reply.empty_pipes.contains(pipe);
-        let is_whole = live.asked.iter().any(mentions) && live.asked.intersection(&plant.pipes).all(mentions);
+        let is_complete =
+            live.requested.iter().any(mentions) && live.requested.intersection(&layout.pipes).all(mentions);
         let is_live = !has_tags(&reply) || lists(&reply, |group| matches!(group, Group::Readings(_)));
-        if is_whole && is_live { Ok(reply) } else { Err(self.link.out_of_step(&live.question)) }
+        if is_complete && is_live { Ok(reply) } else { Err(self.link.reject_reply(&live.request)) }
     }
 
-    /// The pipes in a reply of which the user has left out every point.
+    /// The pipes in a reply whose points are all excluded by the configuration.
     fn unwanted_pipes(&self, reply: &Reply) -> BTreeSet<Pipe> {
         let rules = self.device.rules();
         let mut unwanted = reply.used_pipes.clone();
@@ -132,24 +139,24 @@ impl FlowComputer {
         unwanted
     }
 
-    /// The reply, if one is due and the device gives it.
-    async fn read_extra(&self, extra: &mut Extra) -> Option<Reply> {
-        if !extra.task.is_due(Instant::now()) {
+    /// The reply, if the read is due and succeeds.
+    async fn read_auxiliary(&self, read: &mut AuxiliaryRead) -> Option<Reply> {
+        if !read.task.is_due(Instant::now()) {
             return None;
         }
         let checked = |reply| {
-            if (extra.is_answered_by)(&reply) { Ok(reply) } else { Err(self.link.out_of_step(&extra.question)) }
+            if (read.accepts)(&reply) { Ok(reply) } else { Err(self.link.reject_reply(&read.request)) }
         };
-        match self.link.ask(&extra.question).await.and_then(checked) {
+        match self.link.send(&read.request).await.and_then(checked) {
             Ok(reply) => {
-                extra.task.succeed(Instant::now(), extra.pace);
+                read.task.succeed(Instant::now(), read.period);
                 return Some(reply);
             }
-            Err(fault) => extra.task.record_failure(fault),
+            Err(fault) => read.task.record_failure(fault),
         }
-        if extra.task.failures() >= FAILURES_TO_GIVE_UP {
-            extra.listing.give_up(&mut self.device.batch());
-            extra.task.schedule(Instant::now() + SLOW_PACE);
+        if read.task.failures() >= FAILURES_TO_OFFLINE {
+            read.points.mark_offline(&mut self.device.batch());
+            read.task.schedule(Instant::now() + SLOW_PERIOD);
         }
         None
     }
@@ -160,38 +167,38 @@ impl Driver for FlowComputer {
     async fn poll(&self) -> Result<(), Fault> {
         let mut state = self.state.lock().await;
         if self.has_been_offline.swap(false, Ordering::SeqCst) {
-            state.forget();
+            state.reset();
         }
-        let State { is_discovered, plant, serial, live, charts, others } = &mut *state;
+        let State { is_discovered, layout, serial, live, charts, others } = &mut *state;
 
-        // A pipe that the user has left out may gain a point that is wanted, so now and then all are asked for.
-        let is_survey = charts.task.is_due(Instant::now());
-        if is_survey {
-            live.ask_for(Pipe::all().collect(), &self.link);
+        // An excluded pipe may gain a wanted point, so all pipes are requested periodically.
+        let is_full_scan = charts.task.is_due(Instant::now());
+        if is_full_scan {
+            live.select_pipes(Pipe::all().collect(), &self.link);
         }
-        let values = self.read_live(live, plant).await?;
-        let pipes = &(&plant.pipes - &live.asked) | &values.used_pipes;
-        if pipes != plant.pipes {
-            plant.pipes = pipes;
+        let values = self.read_live(live, layout).await?;
+        let pipes = &(&layout.pipes - &live.requested) | &values.used_pipes;
+        if pipes != layout.pipes {
+            layout.pipes = pipes;
             charts.task.demand();
         }
-        if is_survey {
-            let wanted = &live.asked - &self.unwanted_pipes(&values);
-            live.ask_for(wanted, &self.link);
+        if is_full_scan {
+            let wanted = &live.requested - &self.unwanted_pipes(&values);
+            live.select_pipes(wanted, &self.link);
         }
 
-        // The charts name the pipes' folders, so they go in before the values.
-        if let Some(reply) = self.read_extra(charts).await {
-            plant.take_charts(&reply);
-            charts.listing.apply(&reply, plant, &mut self.device.batch());
+        // The charts give the names of the pipes' folders, so they are applied before the values.
+        if let Some(reply) = self.read_auxiliary(charts).await {
+            layout.update_from_charts(&reply);
+            charts.points.apply(&reply, layout, &mut self.device.batch());
         }
-        live.listing.apply(&values, plant, &mut self.device.batch());
-        if let Some(glance) = values.glance() {
-            glance.publish(&mut self.device.batch());
+        live.points.apply(&values, layout, &mut self.device.batch());
+        if let Some(clock_sample) = values.clock_sample() {
+            clock_sample.publish(&mut self.device.batch());
         }
-        for extra in &mut *others {
-            if let Some(reply) = self.read_extra(extra).await {
-                extra.listing.apply(&reply, plant, &mut self.device.batch());
+        for read in &mut *others {
+            if let Some(reply) = self.read_auxiliary(read).await {
+                read.points.apply(&reply, layout, &mut self.device.batch());
                 if let Some(row) = reply.rows().find(|row| row.name == SERIAL_TAG && !row.text.is_empty()) {
                     *serial = Some(row.text.into());
                 }
@@ -199,8 +206,8 @@ impl Driver for FlowComputer {
         }
 
         let clock = values.clock.unwrap_or_else(|| self.zone.to_datetime(model::now()));
-        let is_known = others.iter().all(|extra| !extra.task.is_pending());
-        self.archives.tell(Present { clock, plant: plant.clone(), serial: serial.clone(), is_known });
+        let is_identified = others.iter().all(|read| !read.task.is_pending());
+        self.archives.update(Snapshot { clock, layout: layout.clone(), serial: serial.clone(), is_identified });
         if !std::mem::replace(is_discovered, true) {
             self.archives.start_following().await;
         }
@@ -212,37 +219,40 @@ impl Driver for FlowComputer {
     }
 
     async fn wait_for_dial_in(&self) {
-        self.link.rung().await;
+        self.link.wait_for_dial_in().await;
     }
 
     fn reset(&self) {
-        self.link.rest();
+        self.link.close_outgoing();
         self.has_been_offline.store(true, Ordering::SeqCst);
     }
 }
 
 impl State {
-    fn forget(&mut self) {
-        (self.is_discovered, self.plant, self.serial) = (false, Plant::default(), None);
-        self.live.listing.forget();
-        for extra in self.others.iter_mut().chain([&mut self.charts]) {
-            extra.task.demand();
-            extra.listing.forget();
+    fn reset(&mut self) {
+        self.is_discovered = false;
+        self.layout = PipeLayout::default();
+        self.serial = None;
+        self.live.points.reset();
+        for read in self.others.iter_mut().chain([&mut self.charts]) {
+            read.task.demand();
+            read.points.reset();
         }
     }
 }
 
-impl Live {
-    /// Never for no pipe at all, since the reply is also the sign of life.
-    fn ask_for(&mut self, pipes: BTreeSet<Pipe>, link: &Link) {
-        if pipes != self.asked && !pipes.is_empty() {
-            (self.question, self.asked) = (current_values(link, &pipes), pipes);
+impl LiveRead {
+    /// Ignores an empty set, because this request also shows that the device is online.
+    fn select_pipes(&mut self, pipes: BTreeSet<Pipe>, link: &Link) {
+        if pipes != self.requested && !pipes.is_empty() {
+            self.request = current_values(link, &pipes);
+            self.requested = pipes;
         }
     }
 }
 
-/// With units every time: an operator can change one between any two polls.
-fn current_values(link: &Link, pipes: &BTreeSet<Pipe>) -> Question {
+/// Always requests the units: an operator can change one between two polls.
+fn current_values(link: &Link, pipes: &BTreeSet<Pipe>) -> PreparedRequest {
     link.prepare(&Request::current_pipe_values(pipes.iter().copied(), Options::FULL))
 }
 
@@ -254,6 +264,6 @@ fn is_charts(reply: &Reply) -> bool {
     lists(reply, |group| matches!(group, Group::Chart(_)))
 }
 
-fn lists(reply: &Reply, is_sought: fn(Group) -> bool) -> bool {
-    reply.rows().any(|row| is_sought(Name::parse(row.name).group))
+fn lists(reply: &Reply, is_wanted: fn(Group) -> bool) -> bool {
+    reply.rows().any(|row| is_wanted(Name::parse(row.name).group))
 }

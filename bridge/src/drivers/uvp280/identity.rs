@@ -1,4 +1,4 @@
-//! How a device that dials in is told from the others on its port.
+//! Identifies a device that dials in, among the others on its port.
 
 use std::fmt;
 
@@ -7,7 +7,7 @@ use fieldbridge_codec::xmlio::Item;
 pub const SERIAL_TAG: &str = "D_serial";
 const OBJECT_TAG: &str = "D_objID";
 
-/// In a plain form, so that two spellings of one name are equal.
+/// Normalized, so that two spellings of one name are equal.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub enum Identity {
     Serial(String),
@@ -16,11 +16,11 @@ pub enum Identity {
 
 impl Identity {
     pub fn serial(text: &str) -> Self {
-        Self::Serial(plain(text).trim_start_matches('0').into())
+        Self::Serial(normalize(text).trim_start_matches('0').into())
     }
 
     pub fn object(text: &str) -> Self {
-        Self::Object(plain(text))
+        Self::Object(normalize(text))
     }
 }
 
@@ -33,19 +33,19 @@ impl fmt::Display for Identity {
     }
 }
 
-fn plain(text: &str) -> String {
+fn normalize(text: &str) -> String {
     text.split_whitespace().collect::<Vec<_>>().join(" ").to_lowercase()
 }
 
-/// What a caller says of itself. Nothing else of a stranger's reply is kept.
+/// The identity that a peer reports. The rest of an unidentified peer's reply is discarded.
 #[derive(Debug, Default)]
-pub struct Caller {
+pub struct ReportedIdentity {
     pub serial: String,
     pub object_id: String,
 }
 
-impl Caller {
-    pub fn hear(&mut self, item: Item<'_>) {
+impl ReportedIdentity {
+    pub fn update(&mut self, item: Item<'_>) {
         match item {
             Item::Tag(tag) if tag.name.eq_ignore_ascii_case(SERIAL_TAG) => self.serial = tag.text.into(),
             Item::Tag(tag) if tag.name.eq_ignore_ascii_case(OBJECT_TAG) => self.object_id = tag.text.into(),
@@ -53,7 +53,7 @@ impl Caller {
         }
     }
 
-    /// The surer one first.
+    /// The serial number comes first, because it is more reliable.
     pub fn identities(&self) -> impl Iterator<Item = Identity> {
         let serial = (!self.serial.is_empty()).then(|| Identity::serial(&self.serial));
         serial.into_iter().chain([Identity::object(&self.object_id)])

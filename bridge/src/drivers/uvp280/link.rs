@@ -1,4 +1,4 @@
-//! One question and its answer, over the one connection.
+//! Requests and replies, one at a time over the device's single connection.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -9,48 +9,48 @@ use jiff::tz::TimeZone;
 use tokio::sync::Mutex;
 
 use super::reply::Reply;
-use super::seat::Seat;
+use super::slot::DialInSlot;
 use crate::drivers::{Fault, Timing, http, within};
 use crate::model;
 use crate::net::Address;
 
-/// A command, encoded once to be sent many times.
-pub struct Question {
+/// A request, encoded once to be sent many times.
+pub struct PreparedRequest {
     pub command: &'static str,
     response: Response,
-    request: http::Request,
+    http: http::Request,
 }
 
-impl Question {
+impl PreparedRequest {
     pub fn new(path: &str, command: &xmlio::Request) -> Self {
-        let request = http::Request::post(path, xmlio::CONTENT_TYPE, command.encode())
+        let http = http::Request::post(path, xmlio::CONTENT_TYPE, command.encode())
             .with_header("Connection", "keep-alive")
             .with_header("Keep-Alive", "300");
-        Self { command: command.name(), response: command.response(), request }
+        Self { command: command.name(), response: command.response(), http }
     }
 
-    /// Succeeds only if the reply is whole and of the kind that answers this question.
-    pub async fn put(&self, client: &http::Client, sink: impl FnMut(Item<'_>)) -> Result<(), Fault> {
-        let mut answer = client.fetch(&self.request).await?;
-        if answer.status != StatusCode::OK {
-            // Read to its end, a refusal leaves the connection fit for the next question.
-            let rest = async { while let Ok(Some(_)) = answer.piece().await {} };
-            let _ = tokio::time::timeout(Duration::from_millis(500), rest).await;
+    /// Succeeds only if the reply is complete and of the type that this request expects.
+    pub async fn execute(&self, client: &http::Client, sink: impl FnMut(Item<'_>)) -> Result<(), Fault> {
+        let mut reply = client.fetch(&self.http).await?;
+        if reply.status != StatusCode::OK {
+            // Reading the error's body to its end lets the connection be reused.
+            let drain = async { while let Ok(Some(_)) = reply.piece().await {} };
+            let _ = tokio::time::timeout(Duration::from_millis(500), drain).await;
             return Err(Fault::new(format_args!(
                 "{} answers with HTTP {}: check that the device is a UVP-280.01",
-                self.request.path, answer.status
+                self.http.path, reply.status
             )));
         }
         let mut decoder = Decoder::new();
-        answer.decode(&mut decoder, sink).await?;
+        reply.decode(&mut decoder, sink).await?;
         if decoder.response() != Some(self.response) {
             client.hang_up();
-            return Err(self.unanswered());
+            return Err(self.wrong_reply());
         }
         Ok(())
     }
 
-    fn unanswered(&self) -> Fault {
+    fn wrong_reply(&self) -> Fault {
         let command = self.command;
         Fault::new(format_args!(
             "the reply does not answer {command}: check any proxy or modem on the way to the device"
@@ -58,17 +58,17 @@ impl Question {
     }
 }
 
-enum Route {
+enum Transport {
     /// We connect to the device.
-    Out(http::Client),
+    Outgoing(http::Client),
     /// The device dials in.
-    In(Arc<Seat>),
+    DialIn(Arc<DialInSlot>),
 }
 
 pub struct Link {
-    route: Route,
-    /// Questions take turns, first come first served, and the wait counts towards no time limit.
-    turn: Mutex<()>,
+    transport: Transport,
+    /// Queues the requests in order of arrival. The wait here does not count towards the timeout.
+    in_flight: Mutex<()>,
     path: String,
     timeout: Duration,
     zone: TimeZone,
@@ -77,61 +77,75 @@ pub struct Link {
 impl Link {
     pub fn to(address: &Address, timing: &Timing) -> Self {
         let client = http::Client::new(address.clone(), address.to_string(), 1);
-        Self::new(Route::Out(client), address.path.as_deref().unwrap_or(xmlio::PATH), timing)
+        Self::new(Transport::Outgoing(client), address.path.as_deref().unwrap_or(xmlio::PATH), timing)
     }
 
-    pub fn through(seat: Arc<Seat>, timing: &Timing) -> Self {
-        Self::new(Route::In(seat), xmlio::PATH, timing)
+    pub fn through(slot: Arc<DialInSlot>, timing: &Timing) -> Self {
+        Self::new(Transport::DialIn(slot), xmlio::PATH, timing)
     }
 
-    fn new(route: Route, path: &str, timing: &Timing) -> Self {
-        Self { route, turn: Mutex::default(), path: path.into(), timeout: timing.timeout, zone: timing.zone.clone() }
-    }
-
-    pub fn prepare(&self, command: &xmlio::Request) -> Question {
-        Question::new(&self.path, command)
-    }
-
-    pub async fn ask(&self, question: &Question) -> Result<Reply, Fault> {
-        self.ask_patiently(question, Duration::ZERO).await
-    }
-
-    /// Allows `more` time than an ordinary reply gets.
-    pub async fn ask_patiently(&self, question: &Question, more: Duration) -> Result<Reply, Fault> {
-        let (_turn, limit) = (self.turn.lock().await, self.timeout + more);
-        match &self.route {
-            Route::Out(client) => self.exchange(client, question, limit).await,
-            Route::In(seat) => seat.on_line(|line| async move { self.exchange(&line, question, limit).await }).await,
+    fn new(transport: Transport, path: &str, timing: &Timing) -> Self {
+        Self {
+            transport,
+            in_flight: Mutex::default(),
+            path: path.into(),
+            timeout: timing.timeout,
+            zone: timing.zone.clone(),
         }
     }
 
-    async fn exchange(&self, client: &http::Client, question: &Question, limit: Duration) -> Result<Reply, Fault> {
+    pub fn prepare(&self, command: &xmlio::Request) -> PreparedRequest {
+        PreparedRequest::new(&self.path, command)
+    }
+
+    pub async fn send(&self, request: &PreparedRequest) -> Result<Reply, Fault> {
+        self.send_with_extra_time(request, Duration::ZERO).await
+    }
+
+    /// Adds `extra_time` to the timeout.
+    pub async fn send_with_extra_time(&self, request: &PreparedRequest, extra_time: Duration) -> Result<Reply, Fault> {
+        let _guard = self.in_flight.lock().await;
+        let limit = self.timeout + extra_time;
+        match &self.transport {
+            Transport::Outgoing(client) => self.exchange(client, request, limit).await,
+            Transport::DialIn(slot) => {
+                slot.with_connection(|client| async move { self.exchange(&client, request, limit).await }).await
+            }
+        }
+    }
+
+    async fn exchange(
+        &self,
+        client: &http::Client,
+        request: &PreparedRequest,
+        limit: Duration,
+    ) -> Result<Reply, Fault> {
         let mut reply = Reply::asked_at(model::now());
-        within(limit, question.put(client, |item| reply.push(item, &self.zone))).await?;
+        within(limit, request.execute(client, |item| reply.push(item, &self.zone))).await?;
         reply.finish(model::now())
     }
 
-    /// Drops a connection that gave the wrong reply, since its next one would be wrong too.
-    pub fn out_of_step(&self, question: &Question) -> Fault {
-        match &self.route {
-            Route::Out(client) => client.hang_up(),
-            Route::In(seat) => seat.hang_up(),
+    /// Closes a connection that gave the wrong reply, because its next replies would be out of step too.
+    pub fn reject_reply(&self, request: &PreparedRequest) -> Fault {
+        match &self.transport {
+            Transport::Outgoing(client) => client.hang_up(),
+            Transport::DialIn(slot) => slot.hang_up(),
         }
-        question.unanswered()
+        request.wrong_reply()
     }
 
-    /// Closes a connection that we can open again. One that the device made may be its fresh call.
-    pub fn rest(&self) {
-        if let Route::Out(client) = &self.route {
+    /// Closes an outgoing connection. A dial-in connection stays open: the device may have just made it.
+    pub fn close_outgoing(&self) {
+        if let Transport::Outgoing(client) = &self.transport {
             client.hang_up();
         }
     }
 
     /// Ends when the device dials in.
-    pub async fn rung(&self) {
-        match &self.route {
-            Route::Out(_) => std::future::pending().await,
-            Route::In(seat) => seat.rung().await,
+    pub async fn wait_for_dial_in(&self) {
+        match &self.transport {
+            Transport::Outgoing(_) => std::future::pending().await,
+            Transport::DialIn(slot) => slot.wait_for_dial_in().await,
         }
     }
 }

@@ -3,14 +3,14 @@
 mod archive;
 mod driver;
 mod identity;
+mod layout;
 mod link;
-mod listing;
+mod listener;
 mod name;
-mod plant;
-mod port;
+mod point_set;
 mod reply;
-mod seat;
 mod settings;
+mod slot;
 #[cfg(test)]
 mod tests;
 

@@ -1,4 +1,4 @@
-//! What a tag's name tells of it.
+//! Parses a tag's name.
 
 use fieldbridge_codec::xmlio::Pipe;
 
@@ -54,12 +54,12 @@ impl<'a> Name<'a> {
         self.member.eq_ignore_ascii_case("carrier")
     }
 
-    /// An amount (`Su`), or the time in or out of order.
+    /// An accumulated amount (`Su`), or the time of normal or abnormal operation.
     pub fn is_total(self) -> bool {
         self.member.starts_with('S') || ["Twrk", "Tnss"].iter().any(|known| self.member.eq_ignore_ascii_case(known))
     }
 
-    /// The type to go by while the tag shows no value, if the name settles it.
+    /// The type to use while the tag has no value, if the name determines it.
     pub fn usual_type(self) -> Option<ValueType> {
         let Self { group, member } = self;
         let is_enumeration = ENUMERATIONS.iter().any(|known| member.eq_ignore_ascii_case(known))
@@ -78,8 +78,8 @@ impl<'a> Name<'a> {
 
 /// What follows `start`, in either letter case.
 fn after<'a>(text: &'a str, start: &str) -> Option<&'a str> {
-    let (head, rest) = text.split_at_checked(start.len())?;
-    head.eq_ignore_ascii_case(start).then_some(rest)
+    let (head, close_outgoing) = text.split_at_checked(start.len())?;
+    head.eq_ignore_ascii_case(start).then_some(close_outgoing)
 }
 
 #[cfg(test)]

@@ -1,4 +1,4 @@
-//! A reply's tags, kept until the reply is known to be whole.
+//! A reply's tags, buffered until the reply is complete.
 
 use std::collections::BTreeSet;
 use std::ops::Range;
@@ -14,12 +14,12 @@ use crate::model::{Quality, Reading, ValueType};
 const MAX_ROWS: usize = 20_000;
 const MAX_TEXT_BYTES: usize = 8 << 20;
 
-/// A tag, with its texts borrowed, owned, or as places in a [`Reply`].
+/// A tag. Its texts are borrowed, owned, or byte ranges in a [`Reply`].
 #[derive(Debug, Clone)]
 pub struct Row<T> {
     pub name: T,
     pub label: T,
-    /// As the device wrote it, and `s` for a duration.
+    /// The unit as the device wrote it, or `s` for a duration.
     pub measure: T,
     pub text: T,
     pub value: Value,
@@ -34,7 +34,7 @@ impl<T> Row<T> {
 }
 
 impl Row<&str> {
-    /// `None` for a blank setting that may as well turn out to be a text as a number.
+    /// `None` for a blank setting, which may be either a text or a number.
     pub fn value_type(&self) -> Option<ValueType> {
         match self.value {
             Value::Code(_) => Some(ValueType::Integer),
@@ -47,7 +47,7 @@ impl Row<&str> {
         }
     }
 
-    /// The value for a point whose type is settled.
+    /// The reading for a point of the given type.
     pub fn reading(&self, value_type: ValueType) -> Reading {
         match (value_type, self.value) {
             (ValueType::Number, Value::Number(number) | Value::Seconds(number)) => Reading::good(number),
@@ -61,7 +61,7 @@ impl Row<&str> {
 
 #[derive(Default)]
 pub struct Reply {
-    /// All the texts end to end, so that a tag costs no allocation of its own.
+    /// All texts in one buffer, to avoid an allocation for each tag.
     texts: String,
     rows: Vec<Row<Range<usize>>>,
     /// The pipes that came with tags.
@@ -69,7 +69,7 @@ pub struct Reply {
     /// The pipes that came with none.
     pub empty_pipes: BTreeSet<Pipe>,
     pub archive: Option<Archive>,
-    /// The newest stamp, as the device wrote it.
+    /// The newest timestamp, in the device's local time.
     pub clock: Option<DateTime>,
     asked: Timestamp,
     answered: Timestamp,
@@ -87,10 +87,10 @@ impl Reply {
                 self.used_pipes.extend(tag.pipe);
                 self.clock = self.clock.max(tag.time);
                 let row = Row {
-                    name: self.keep(tag.name),
-                    label: self.keep(tag.comment.or(tag.header).unwrap_or_default()),
-                    measure: self.keep(measure(&tag)),
-                    text: self.keep(tag.text),
+                    name: self.store_text(tag.name),
+                    label: self.store_text(tag.comment.or(tag.header).unwrap_or_default()),
+                    measure: self.store_text(measure(&tag)),
+                    text: self.store_text(tag.text),
                     value: tag.value,
                     time: tag.time.and_then(|local| clock::nearest(zone, local, self.asked)),
                 };
@@ -113,17 +113,17 @@ impl Reply {
         self.rows.len() > MAX_ROWS || self.texts.len() > MAX_TEXT_BYTES
     }
 
-    pub fn glance(&self) -> Option<ClockSample> {
+    pub fn clock_sample(&self) -> Option<ClockSample> {
         let shown = self.rows.iter().filter_map(|row| row.time).max()?;
         let resolution = SignedDuration::from_millis(if shown.subsec_nanosecond() == 0 { 1000 } else { 1 });
         Some(ClockSample { shown, resolution, asked: self.asked, answered: self.answered })
     }
 
     pub fn rows(&self) -> impl ExactSizeIterator<Item = Row<&str>> {
-        self.rows.iter().map(|row| row.map(|place| self.texts.get(place.clone()).unwrap_or_default()))
+        self.rows.iter().map(|row| row.map(|range| self.texts.get(range.clone()).unwrap_or_default()))
     }
 
-    fn keep(&mut self, text: &str) -> Range<usize> {
+    fn store_text(&mut self, text: &str) -> Range<usize> {
         let start = self.texts.len();
         self.texts.push_str(text);
         start..self.texts.len()

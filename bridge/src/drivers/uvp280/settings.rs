@@ -7,7 +7,7 @@ use std::time::Duration;
 use fieldbridge_codec::xmlio::{self, Options, Request};
 
 use super::archive::Grid;
-use super::{driver::FlowComputer, identity::Identity, link::Link, port::Booking, seat::Seat};
+use super::{driver::FlowComputer, identity::Identity, link::Link, listener::Registration, slot::DialInSlot};
 use crate::config::{ConfigError, Section};
 use crate::drivers::{DialIn, Driver, Fault, Setup, Timing};
 use crate::hub::Device;
@@ -16,43 +16,43 @@ use crate::net::{self, Address};
 
 pub const KEYS: &[&str] = &["address", "listen", "serial", "object_id", "tags", "archive_period"];
 
-/// They all go in one request to a small server.
+/// All tags go in one request, and the device's server is small.
 const MAX_TAGS: usize = 256;
 
 struct Settings {
-    contact: Contact,
+    endpoint: Endpoint,
     tags: Vec<String>,
     archive_period: Duration,
 }
 
-enum Contact {
-    At(Address),
-    DialsIn(SocketAddr, Identity),
+enum Endpoint {
+    Remote(Address),
+    DialIn(SocketAddr, Identity),
 }
 
 pub fn configure(section: &Section) -> Result<Arc<dyn Setup>, ConfigError> {
     let archive_period = section.duration("archive_period", Duration::from_mins(1)..=Duration::from_hours(24))?;
     let archive_period = archive_period.unwrap_or(Duration::from_hours(1));
-    Grid::check(archive_period).map_err(|cure| section.error("archive_period", cure))?;
-    Ok(Arc::new(Settings { contact: contact(section)?, tags: tags(section)?, archive_period }))
+    Grid::check(archive_period).map_err(|hint| section.error("archive_period", hint))?;
+    Ok(Arc::new(Settings { endpoint: endpoint(section)?, tags: tags(section)?, archive_period }))
 }
 
-fn contact(section: &Section) -> Result<Contact, ConfigError> {
+fn endpoint(section: &Section) -> Result<Endpoint, ConfigError> {
     let address = section.parsed("address", |text| Address::parse(text, &[("http", xmlio::DEFAULT_PORT)]))?;
     let listen = section.parsed("listen", |text| net::listen_address(text, xmlio::DEFAULT_PORT))?;
-    let wrong = |key, cure| Err(section.error(key, cure));
+    let error = |key, hint| Err(section.error(key, hint));
     match (address, listen, identity(section)?) {
-        (Some(address), None, None) => Ok(Contact::At(address)),
-        (None, Some(listen), _) if listen.port() == 0 => wrong("listen", "needs the port that the device dials"),
-        (None, Some(listen), Some(identity)) => Ok(Contact::DialsIn(listen, identity)),
-        (None, Some(_), None) => wrong("listen", "needs `serial` or `object_id`, to tell which caller is this device"),
-        (Some(_), Some(_), _) => wrong("listen", "is for a device that dials in: remove either it or `address`"),
-        (Some(_), None, Some(identity)) => wrong(
+        (Some(address), None, None) => Ok(Endpoint::Remote(address)),
+        (None, Some(listen), _) if listen.port() == 0 => error("listen", "needs the port that the device dials"),
+        (None, Some(listen), Some(identity)) => Ok(Endpoint::DialIn(listen, identity)),
+        (None, Some(_), None) => error("listen", "needs `serial` or `object_id`, to tell which caller is this device"),
+        (Some(_), Some(_), _) => error("listen", "is for a device that dials in: remove either it or `address`"),
+        (Some(_), None, Some(identity)) => error(
             if matches!(identity, Identity::Serial(_)) { "serial" } else { "object_id" },
             "is for a device that dials in: remove it, or give `listen` in place of `address`",
         ),
         (None, None, _) => {
-            wrong("address", "is missing: give the device's, such as \"192.168.1.3\", or `listen` if it dials in")
+            error("address", "is missing: give the device's, such as \"192.168.1.3\", or `listen` if it dials in")
         }
     }
 }
@@ -86,28 +86,28 @@ fn tags(section: &Section) -> Result<Vec<String>, ConfigError> {
 
 impl Setup for Settings {
     fn address(&self) -> String {
-        match &self.contact {
-            Contact::At(address) => address.to_string(),
-            Contact::DialsIn(listen, _) => format!("{listen} (it dials in)"),
+        match &self.endpoint {
+            Endpoint::Remote(address) => address.to_string(),
+            Endpoint::DialIn(listen, _) => format!("{listen} (it dials in)"),
         }
     }
 
     fn dial_in(&self) -> Option<DialIn> {
-        let Contact::DialsIn(listen, identity) = &self.contact else { return None };
+        let Endpoint::DialIn(listen, identity) = &self.endpoint else { return None };
         Some(DialIn { listen: *listen, identity: identity.to_string() })
     }
 
     fn driver(&self, device: Arc<Device>, timing: Timing) -> Result<Arc<dyn Driver>, Fault> {
-        let (link, booking) = match &self.contact {
-            Contact::At(address) => (Link::to(address, &timing), None),
-            Contact::DialsIn(listen, identity) => {
-                let taken =
+        let (link, registration) = match &self.endpoint {
+            Endpoint::Remote(address) => (Link::to(address, &timing), None),
+            Endpoint::DialIn(listen, identity) => {
+                let cannot_listen =
                     |error| Fault::new(net::cannot_listen(*listen, &format!("devices.{}", device.name()), error));
-                let seat = Arc::new(Seat::new(*listen, identity.clone(), timing.timeout));
-                (Link::through(seat.clone(), &timing), Some(Booking::of(seat).map_err(taken)?))
+                let slot = Arc::new(DialInSlot::new(*listen, identity.clone(), timing.timeout));
+                (Link::through(slot.clone(), &timing), Some(Registration::new(slot).map_err(cannot_listen)?))
             }
         };
         let tags = self.tags.iter().filter(|name| device.rules().wants(name)).cloned().collect();
-        Ok(Arc::new(FlowComputer::new(device, link, booking, tags, self.archive_period, &timing)?))
+        Ok(Arc::new(FlowComputer::new(device, link, registration, tags, self.archive_period, &timing)?))
     }
 }

@@ -6,11 +6,11 @@ use jiff::Timestamp;
 use crate::hub::{Device, Hub, Rules};
 use crate::model::Point;
 
-/// A device that has these points from an earlier driver, which published them last at `time`.
-pub fn remembering(points: impl IntoIterator<Item = Point>, time: Timestamp) -> Arc<Device> {
-    let (exclude, writable) = Default::default();
-    let rules = Rules { include: None, exclude, writable, timeout: Duration::ZERO };
-    let (device, _orders) = Hub::default().add("boiler", super::KIND.profile, rules);
+/// A device with these points restored, last published at `time`.
+pub fn device_with_restored(points: impl IntoIterator<Item = Point>, time: Timestamp) -> Arc<Device> {
+    let rules =
+        Rules { include: None, exclude: Default::default(), writable: Default::default(), timeout: Duration::ZERO };
+    let (device, _commands) = Hub::default().add("boiler", super::KIND.profile, rules);
     points.into_iter().for_each(|point| device.batch().restore(point, time));
     device
 }

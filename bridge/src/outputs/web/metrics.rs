@@ -61,10 +61,10 @@ pub async fn prometheus(web: State, _: Reader) -> Response {
     let help = "Whether all of the configuration is in force, as it was last read.";
     page.family("config_current", help, [(String::new(), u8::from(is_current))]);
 
-    let owed = journal.depths().await.unwrap_or_default().into_iter();
-    let owed =
-        owed.map(|(outbox, lane, rows)| (format!("outbox=\"{outbox:?}\",lane=\"{lane:?}\"").to_lowercase(), rows));
-    page.family("outbox_depth", "What the broker has not confirmed: events, or rows of up to 1024 values.", owed);
+    let depths = journal.depths().await.unwrap_or_default().into_iter();
+    let depths =
+        depths.map(|(outbox, queue, rows)| (format!("outbox=\"{outbox:?}\",lane=\"{queue:?}\"").to_lowercase(), rows));
+    page.family("outbox_depth", "What the broker has not confirmed: events, or rows of up to 1024 values.", depths);
     let crate::journal::Health { problem, dropped } = journal.health();
     page.family(
         "journal_healthy",

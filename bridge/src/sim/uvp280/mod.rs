@@ -26,7 +26,7 @@ use super::{
     wire::{self, Connection},
 };
 
-/// Everything that the flow computer knows.
+/// The flow computer's state.
 #[derive(Debug)]
 pub struct State {
     /// Every tag, in the order in which it is listed.
@@ -45,7 +45,7 @@ pub struct State {
     pub commands: Vec<String>,
     /// The pipe, start and stop of each `GetArchives`, in order.
     pub archive_requests: Vec<(u8, Timestamp, Option<Timestamp>)>,
-    /// What clients did against the manual.
+    /// Protocol violations by clients.
     pub complaints: Vec<String>,
     /// The device's clock.
     pub clock: Clock,
@@ -57,7 +57,7 @@ pub struct State {
 pub type Simulator = Handle<State>;
 
 impl Simulator {
-    /// A still device with 40 days of archive, which answers at once.
+    /// A device with constant values and 40 days of archive, which answers at once.
     pub fn new(zone: TimeZone) -> Self {
         let clock = Clock::new(zone);
         let since = clock.now().checked_sub(SignedDuration::from_hours(40 * 24)).unwrap_or_default();
@@ -150,13 +150,13 @@ impl Device for State {
     async fn animate(device: Simulator) {
         let mut random = fastrand::Rng::with_seed(280);
         for second in 0.. {
-            device.state().live_one_second(second, &mut random);
+            device.state().tick(second, &mut random);
             sleep(Duration::from_secs(1)).await;
         }
     }
 }
 
-/// Has a lively flow computer with this serial number dial a host and port.
+/// Runs an animated flow computer with this serial number, which dials a host and port.
 pub async fn dial_lively(server: (String, u16), serial: String) {
     let simulator = State::for_demo(TimeZone::system());
     simulator.state().set("D_serial", serial);

@@ -91,8 +91,8 @@ pub(super) fn station() -> Vec<Tag> {
     ]
 }
 
-/// A duration as the device words it.
-pub(super) fn in_words(seconds: i64) -> String {
+/// A duration in the device's text format.
+pub(super) fn format_duration(seconds: i64) -> String {
     match (seconds / 3600, seconds / 60 % 60, seconds % 60) {
         (0, minutes, seconds) => format!("{minutes}м{seconds:02}сек"),
         (hours, minutes, seconds) => format!("{hours}ч{minutes:02}м{seconds:02}с"),
@@ -135,8 +135,8 @@ impl State {
             Tag::new("RP#_t_cels", "Температура", "°C", medium.temperature()),
             Tag::new("RP#_Qu", "Расход", &format!("{unit}/ч"), mean_flow(pipe)),
             Tag::new("RP#_Su", "Количество", unit, 1520.5 * f64::from(pipe)),
-            Tag::new("RP#_Twrk", "Время штатной работы", "", in_words(1_123_507)),
-            Tag::new("RP#_Tnss", "Время нештатных ситуаций", "", in_words(429)),
+            Tag::new("RP#_Twrk", "Время штатной работы", "", format_duration(1_123_507)),
+            Tag::new("RP#_Tnss", "Время нештатных ситуаций", "", format_duration(429)),
             Tag::new("RP#_ROwrk", "Рабочая плотность", "кг/м3", density),
             Tag::choice("P#_alg", "Тип датчика расхода", "Датчик расхода", 2),
             Tag::new("P#_caption", "Название трубопровода", "", caption),
@@ -161,7 +161,7 @@ impl State {
         [Medium::Gas, Medium::Steam].into_iter().find(|&medium| code == Some(medium as i32)).or(Some(Medium::Water))
     }
 
-    pub(super) fn live_one_second(&mut self, second: i64, random: &mut fastrand::Rng) {
+    pub(super) fn tick(&mut self, second: i64, random: &mut fastrand::Rng) {
         for pipe in 1..=14 {
             let Some(medium) = self.medium(pipe) else { continue };
             let name = |reading: &str| format!("RP{pipe}_{reading}");
@@ -182,11 +182,11 @@ impl State {
                 Medium::Steam => (second % 120 - 104, second / 120 * 15 + (second % 120 - 104).max(0)),
                 Medium::Gas | Medium::Water => (0, 0),
             };
-            self.set(&name("Twrk"), in_words(1_123_507 + second - failed_in_all));
-            self.set(&name("Tnss"), in_words(429 + failed_in_all));
+            self.set(&name("Twrk"), format_duration(1_123_507 + second - failed_in_all));
+            self.set(&name("Tnss"), format_duration(429 + failed_in_all));
             if failing_for > 0 {
                 self.set(&name("t_cels"), NO_VALUE);
-                self.set_errors(pipe, &[&format!("T:Обрыв линии({})", in_words(failing_for))]);
+                self.set_errors(pipe, &[&format!("T:Обрыв линии({})", format_duration(failing_for))]);
             } else {
                 self.set_errors(pipe, &[]);
             }

@@ -5,7 +5,7 @@ use std::{collections::HashMap, error::Error, time::Duration};
 use jiff::{Timestamp, civil::DateTime};
 use quick_xml::{Reader, XmlVersion, escape::escape, events::Event};
 
-use super::{State, Summary, Tag, plant::in_words};
+use super::{State, Summary, Tag, plant::format_duration};
 use crate::sim::remember;
 
 #[derive(Default)]
@@ -188,7 +188,8 @@ fn items(command: &Command, summary: &Summary, unit: &str, time: i64) -> String 
     let length = summary.end.as_second() - summary.begin.as_second();
     let lost = length - summary.seconds;
     let (scale, pressure_unit) = if command.wants("UserMeasure") { (1000.0, "кПа") } else { (1.0, "МПа") };
-    let trouble = if lost > 0 { format!("\r\n ош.Питания({})\r\n", in_words(lost)) } else { String::new() };
+    let trouble =
+        if lost > 0 { format!("\r\n ош.Питания({})\r\n", format_duration(lost)) } else { String::new() };
     let items = [
         ("Time", "Время", "сек", time.to_string()),
         ("Pabs", "Абсолютное давление", pressure_unit, format!("{:.6}", summary.pressure * scale)),

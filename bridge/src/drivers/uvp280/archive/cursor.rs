@@ -7,8 +7,8 @@ use serde::{Deserialize, Serialize};
 use super::grid::{Grid, MINUTE, Span};
 use crate::model::excerpt;
 
-/// After a smaller step back, the clock is waited for.
-const LONGEST_WAIT: SignedDuration = SignedDuration::from_hours(24);
+/// If the clock goes back by less than this, reading waits for it to catch up.
+const MAX_CLOCK_WAIT: SignedDuration = SignedDuration::from_hours(24);
 
 /// Stored under `archive/<pipe>`, in the device's local times:
 /// `{"until":"2026-05-01T11:00:00","accounted":"2026-05-01T11:00:00","last":{"start":…,"end":…},"serial":"007351"}`.
@@ -23,14 +23,14 @@ pub struct Cursor {
     pub last: Option<Span>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     serial: Option<String>,
-    /// Where `until` stood before the clock was set far back.
+    /// The value of `until` before the clock was set far back.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     set_back_from: Option<DateTime>,
 }
 
 impl Cursor {
-    /// Before the newest finished period.
-    pub fn at_present(grid: &Grid, now: DateTime) -> Self {
+    /// A cursor at the start of the newest finished period.
+    pub fn starting_now(grid: &Grid, now: DateTime) -> Self {
         let until = grid.ended_by(now).start;
         Self { until, accounted: until, last: None, serial: None, set_back_from: None }
     }
@@ -40,7 +40,7 @@ impl Cursor {
         Some(grid.starting(self.until)).filter(|period| period.end <= now)
     }
 
-    /// Moves on to `time`, and gives what is left unread.
+    /// Moves forward to `time`, and returns the skipped span.
     fn skip_to(&mut self, time: DateTime) -> Option<Span> {
         (self.until < time).then(|| {
             self.accounted = self.accounted.max(time);
@@ -48,13 +48,13 @@ impl Cursor {
         })
     }
 
-    /// Skips the periods that ended more than `reach` ago, but never the newest.
-    pub fn keep_within(&mut self, reach: SignedDuration, grid: &Grid, now: DateTime) -> Option<Span> {
-        self.skip_to(grid.floor(now.saturating_sub(reach)).min(grid.ended_by(now).start))
+    /// Skips the periods that ended more than `backfill` ago, but never the newest.
+    pub fn keep_within(&mut self, backfill: SignedDuration, grid: &Grid, now: DateTime) -> Option<Span> {
+        self.skip_to(grid.floor(now.saturating_sub(backfill)).min(grid.ended_by(now).start))
     }
 
-    /// Another device's past may be that of another site or of a test bench, so only what it records from now on counts.
-    /// Gives a line for the log.
+    /// After a change of serial number, skips to the current period: a replacement's older records may come from
+    /// another site or a test bench. Returns a log message.
     pub fn follow_device(&mut self, serial: Option<&str>, grid: &Grid, now: DateTime) -> Option<String> {
         let old = self.serial.replace(serial?.into()).filter(|old| Some(old.as_str()) != serial)?;
         self.last = None;
@@ -62,26 +62,26 @@ impl Cursor {
         Some(format!("the device with serial {} has been replaced{}", excerpt(&old, 40), skipped.unwrap_or_default()))
     }
 
-    /// Starts anew if the clock is far behind, and if it is then put right, goes on where it was. Gives a line for the log.
+    /// Restarts from `now` if the clock is far behind, and resumes once it is corrected. Returns a log message.
     pub fn follow_clock(&mut self, grid: &Grid, now: DateTime) -> Option<String> {
-        if let Some(was) = self.set_back_from.take_if(|was| now.duration_since(*was) > -LONGEST_WAIT) {
+        if let Some(was) = self.set_back_from.take_if(|was| now.duration_since(*was) > -MAX_CLOCK_WAIT) {
             self.skip_to(was);
         }
         let until = self.until;
-        (until.duration_since(now) > LONGEST_WAIT).then(|| {
+        (until.duration_since(now) > MAX_CLOCK_WAIT).then(|| {
             let set_back_from = Some(self.set_back_from.map_or(until, |was| was.min(until)));
-            *self = Self { serial: self.serial.take(), set_back_from, ..Self::at_present(grid, now) };
+            *self = Self { serial: self.serial.take(), set_back_from, ..Self::starting_now(grid, now) };
             format!("the device's clock has gone back from {until} to {now:.0}, and its archive is read from there")
         })
     }
 
-    /// Passes a period with these `runs` of minutes, and the hole after it if recording `resumes` later. Gives the holes
-    /// whose ends are now known.
-    pub fn pass(&mut self, period: Span, runs: &[Span], resumes: Option<DateTime>, grid: &Grid) -> Vec<Span> {
-        let mut holes = Vec::new();
+    /// Moves past a period with these `runs` of minutes, and past the gap after it if recording `resumes` later.
+    /// Returns the gaps whose ends are now known.
+    pub fn advance(&mut self, period: Span, runs: &[Span], resumes: Option<DateTime>, grid: &Grid) -> Vec<Span> {
+        let mut gaps = Vec::new();
         for run in runs.iter().cloned().chain(resumes.map(|time| time..time)) {
             if run.start.duration_since(self.accounted) >= MINUTE {
-                holes.push(self.accounted..run.start);
+                gaps.push(self.accounted..run.start);
             }
             self.accounted = self.accounted.max(run.end);
         }
@@ -89,7 +89,7 @@ impl Cursor {
         if !runs.is_empty() {
             self.last = Some(period);
         }
-        holes
+        gaps
     }
 }
 
@@ -108,27 +108,27 @@ mod tests {
     /// The next period is 10:00 to 11:00.
     fn hourly() -> (Grid, Cursor) {
         let grid = Grid::new(TimeZone::UTC, Duration::from_hours(1)).unwrap();
-        let cursor = Cursor::at_present(&grid, at(11, 20));
+        let cursor = Cursor::starting_now(&grid, at(11, 20));
         (grid, cursor)
     }
 
     #[test]
-    fn a_hole_over_several_periods_is_reported_once() {
+    fn a_gap_over_several_periods_is_reported_once() {
         let (grid, mut cursor) = hourly();
-        assert_eq!(cursor.pass(at(10, 0)..at(11, 0), &[at(10, 0)..at(10, 40)], None, &grid), []);
-        assert_eq!(cursor.pass(at(11, 0)..at(12, 0), &[], Some(at(15, 10)), &grid), [at(10, 40)..at(15, 10)]);
+        assert_eq!(cursor.advance(at(10, 0)..at(11, 0), &[at(10, 0)..at(10, 40)], None, &grid), []);
+        assert_eq!(cursor.advance(at(11, 0)..at(12, 0), &[], Some(at(15, 10)), &grid), [at(10, 40)..at(15, 10)]);
         assert_eq!(cursor.due(&grid, at(15, 59)), None);
         let period = cursor.due(&grid, at(16, 0)).unwrap();
         assert_eq!(period, at(15, 0)..at(16, 0));
-        assert_eq!(cursor.pass(period, &[at(15, 10)..at(16, 0)], None, &grid), []);
+        assert_eq!(cursor.advance(period, &[at(15, 10)..at(16, 0)], None, &grid), []);
     }
 
     #[test]
-    fn no_reach_leaves_only_the_newest_period() {
+    fn zero_backfill_leaves_only_the_newest_period() {
         let (grid, mut cursor) = hourly();
         assert_eq!(cursor.keep_within(SignedDuration::ZERO, &grid, at(11, 59)), None);
         assert_eq!(cursor.keep_within(SignedDuration::ZERO, &grid, at(20, 5)), Some(at(10, 0)..at(19, 0)));
-        assert_eq!(cursor.pass(at(19, 0)..at(20, 0), &[at(19, 0)..at(20, 0)], None, &grid), []);
+        assert_eq!(cursor.advance(at(19, 0)..at(20, 0), &[at(19, 0)..at(20, 0)], None, &grid), []);
     }
 
     #[test]

@@ -13,40 +13,40 @@ use tracing::warn;
 
 use super::cursor::Cursor;
 use super::grid::{MINUTE, Span};
-use super::{GAP, Present, Reader, points};
+use super::{GAP, Reader, Snapshot, points};
 use crate::drivers::Fault;
 use crate::drivers::periodic::{LogLines, Periodic};
 use crate::hub::Records;
 use crate::model::message::time_text;
 use crate::model::{Event, Record};
 
-/// Between two rounds of a recovery, which leaves the device time for its other clients.
-const BREATH: Duration = Duration::from_millis(20);
-const LONGEST_REST: Duration = Duration::from_secs(60);
+/// The pause between backfill rounds, which leaves the device time for its other clients.
+const ROUND_PAUSE: Duration = Duration::from_millis(20);
+const MAX_BACKOFF: Duration = Duration::from_secs(60);
 
-/// Goes round the pipes, a period of each at a time. `reach` is how far back missed periods are read.
-pub async fn follow(reader: Arc<Reader>, reach: SignedDuration, caught_up: oneshot::Sender<()>) {
-    let (mut presents, mut caught_up) = (reader.present.clone(), Some(caught_up));
-    let mut tracks: BTreeMap<Pipe, Track> = BTreeMap::new();
+/// Reads one period of each pipe in turn. `backfill` is how far back missed periods are read.
+pub async fn follow(reader: Arc<Reader>, backfill: SignedDuration, caught_up: oneshot::Sender<()>) {
+    let (mut snapshots, mut caught_up) = (reader.snapshot.clone(), Some(caught_up));
+    let mut followers: BTreeMap<Pipe, PipeFollower> = BTreeMap::new();
     loop {
-        let pipes = presents.borrow_and_update().plant.pipes.clone();
-        if caught_up.is_some() || !tracks.keys().eq(&pipes) {
-            tracks.retain(|pipe, _| pipes.contains(pipe));
+        let pipes = snapshots.borrow_and_update().layout.pipes.clone();
+        if caught_up.is_some() || !followers.keys().eq(&pipes) {
+            followers.retain(|pipe, _| pipes.contains(pipe));
             let Some(mut batch) = reader.batch() else { return };
-            points::retire_all_but(&pipes, &mut batch);
+            points::remove_all_but(&pipes, &mut batch);
         }
         let mut is_behind = false;
         for pipe in pipes {
-            let is_known_to_fail = tracks.values().any(|track| track.task.failures() > 0);
-            let track = tracks.entry(pipe).or_insert_with(|| Track::new(reader.clone(), pipe, reach));
-            is_behind |= track.take_turn(is_known_to_fail).await;
+            let is_already_failing = followers.values().any(|follower| follower.task.failures() > 0);
+            let follower = followers.entry(pipe).or_insert_with(|| PipeFollower::new(reader.clone(), pipe, backfill));
+            is_behind |= follower.run_if_due(is_already_failing).await;
         }
         if is_behind {
-            sleep(BREATH).await;
+            sleep(ROUND_PAUSE).await;
             continue;
         }
         let _ = caught_up.take().map(|done| done.send(()));
-        if presents.changed().await.is_err() {
+        if snapshots.changed().await.is_err() {
             return;
         }
     }
@@ -55,49 +55,49 @@ pub async fn follow(reader: Arc<Reader>, reach: SignedDuration, caught_up: onesh
 enum Progress {
     Behind,
     UpToDate,
-    /// The period has ended, but the device has yet to write it or anything after it.
+    /// The period has ended, but the device has not yet written it or any later record.
     Unwritten,
 }
 
-/// What a pipe's points have yet to show.
-enum Unshown {
+/// What remains to be published to a pipe's points.
+enum Unpublished {
     Nothing,
-    /// The cursor's last period, which an outage has taken from them.
-    Last,
-    These(Vec<Record>),
+    /// The cursor's last period, which must be read again after an outage.
+    LastPeriod,
+    Records(Vec<Record>),
 }
 
-/// One pipe's archive.
-struct Track {
+/// Follows one pipe's archive.
+struct PipeFollower {
     reader: Arc<Reader>,
     pipe: Pipe,
     key: String,
-    reach: SignedDuration,
-    unshown: Unshown,
-    /// What had ended by this time and is still unread was missed in an outage.
+    backfill: SignedDuration,
+    unpublished: Unpublished,
+    /// Unread periods that ended by this time were missed in an outage, so their gaps are `late`.
     missed_until: Option<DateTime>,
-    /// The user has left out all its points.
+    /// The configuration excludes all its points.
     is_unwanted: bool,
     is_waiting_for_clock: bool,
     task: Periodic,
 }
 
-impl Track {
-    fn new(reader: Arc<Reader>, pipe: Pipe, reach: SignedDuration) -> Self {
+impl PipeFollower {
+    fn new(reader: Arc<Reader>, pipe: Pipe, backfill: SignedDuration) -> Self {
         let key = format!("archive/{pipe}");
-        let missed_until = reader.device.cursor::<Cursor>(&key).map(|_| reader.present.borrow().settled());
+        let missed_until = reader.device.cursor::<Cursor>(&key).map(|_| reader.snapshot.borrow().written_until());
         let log = LogLines {
             failed: format!("GetArchives failed for pipe {pipe}, and will be tried again"),
             failed_again: format!("GetArchives failed for pipe {pipe}"),
             recovered: format!("the archive of pipe {pipe} is answered again"),
         };
-        let task = Periodic::new(&reader.device, &key, LONGEST_REST, log);
+        let task = Periodic::new(&reader.device, &key, MAX_BACKOFF, log);
         Self {
             reader,
             pipe,
             key,
-            reach,
-            unshown: Unshown::Last,
+            backfill,
+            unpublished: Unpublished::LastPeriod,
             missed_until,
             is_unwanted: false,
             is_waiting_for_clock: false,
@@ -105,23 +105,23 @@ impl Track {
         }
     }
 
-    /// Whether more is due at once.
-    async fn take_turn(&mut self, is_known_to_fail: bool) -> bool {
+    /// Returns whether another period is due at once.
+    async fn run_if_due(&mut self, is_already_failing: bool) -> bool {
         let began = Instant::now();
-        let present = self.reader.present.borrow().clone();
-        if self.is_unwanted || !self.task.is_due(began) || !present.is_known {
+        let snapshot = self.reader.snapshot.borrow().clone();
+        if self.is_unwanted || !self.task.is_due(began) || !snapshot.is_identified {
             return false;
         }
-        match self.advance(&present).await {
+        match self.advance(&snapshot).await {
             Ok(progress @ (Progress::Behind | Progress::UpToDate)) => {
                 self.task.succeed(Instant::now(), Duration::ZERO);
                 return matches!(progress, Progress::Behind);
             }
             Ok(Progress::Unwritten) => self.task.record_success(),
             Err(fault) => {
-                self.task.record_failure_with(fault, !is_known_to_fail);
-                self.missed_until = Some(present.settled());
-                // The live values had to wait meanwhile, and now get the connection for longer.
+                self.task.record_failure_with(fault, !is_already_failing);
+                self.missed_until = Some(snapshot.written_until());
+                // The failed request blocked the polls, so they now get the connection three times as long.
                 sleep(3 * began.elapsed()).await;
             }
         }
@@ -129,36 +129,36 @@ impl Track {
         false
     }
 
-    /// Reads at most one period. The points show only the newest, so that a recovery does not pass through them.
-    async fn advance(&mut self, present: &Present) -> Result<Progress, Fault> {
-        let (reader, now) = (self.reader.clone(), present.settled());
-        let mut cursor = self.cursor(present).await;
+    /// Reads at most one period. Only the newest is published to the points: backfill goes only to history.
+    async fn advance(&mut self, snapshot: &Snapshot) -> Result<Progress, Fault> {
+        let (reader, now) = (self.reader.clone(), snapshot.written_until());
+        let mut cursor = self.cursor(snapshot).await;
         let mut progress = Progress::UpToDate;
         if cursor.due(&reader.grid, now).is_some() {
-            match self.read_period(cursor.clone(), present).await? {
+            match self.read_period(cursor.clone(), snapshot).await? {
                 Some(moved) if moved.due(&reader.grid, now).is_some() => return Ok(Progress::Behind),
                 Some(moved) => cursor = moved,
                 None => progress = Progress::Unwritten,
             }
         }
-        if let (Unshown::Last, Some(last)) = (&self.unshown, cursor.last) {
-            self.unshown = Unshown::These(reader.records(&reader.sum(self.pipe, last).await?));
+        if let (Unpublished::LastPeriod, Some(last)) = (&self.unpublished, cursor.last) {
+            self.unpublished = Unpublished::Records(reader.records(&reader.sum(self.pipe, last).await?));
         }
-        if let Unshown::These(records) = std::mem::replace(&mut self.unshown, Unshown::Nothing)
+        if let Unpublished::Records(records) = std::mem::replace(&mut self.unpublished, Unpublished::Nothing)
             && let Some(mut batch) = reader.batch()
         {
-            points::show(&records, self.pipe, &mut batch);
+            points::publish(&records, self.pipe, &mut batch);
         }
         Ok(progress)
     }
 
-    /// The stored cursor, brought in line with the device and the clock that are there now.
-    async fn cursor(&mut self, present: &Present) -> Cursor {
-        let (Reader { device, grid, .. }, pipe, now) = (&*self.reader, self.pipe, present.settled());
+    /// The stored cursor, adjusted for a replaced device or a changed clock.
+    async fn cursor(&mut self, snapshot: &Snapshot) -> Cursor {
+        let (Reader { device, grid, .. }, pipe, now) = (&*self.reader, self.pipe, snapshot.written_until());
         let stored = device.cursor::<Cursor>(&self.key);
-        let mut cursor = stored.clone().unwrap_or_else(|| Cursor::at_present(grid, now));
-        let news = [cursor.follow_clock(grid, now), cursor.follow_device(present.serial.as_deref(), grid, now)];
-        news.into_iter().flatten().for_each(|line| warn!("the archive of pipe {pipe}: {line}"));
+        let mut cursor = stored.clone().unwrap_or_else(|| Cursor::starting_now(grid, now));
+        let warnings = [cursor.follow_clock(grid, now), cursor.follow_device(snapshot.serial.as_deref(), grid, now)];
+        warnings.into_iter().flatten().for_each(|line| warn!("the archive of pipe {pipe}: {line}"));
         let is_ahead = cursor.until.duration_since(now) > MINUTE;
         if !std::mem::replace(&mut self.is_waiting_for_clock, is_ahead) && is_ahead {
             warn!("the device's clock has gone back: the archive of pipe {pipe} goes on from {}", cursor.until);
@@ -169,12 +169,12 @@ impl Track {
         cursor
     }
 
-    /// Records the next period, and gives the cursor after it.
-    async fn read_period(&mut self, mut cursor: Cursor, present: &Present) -> Result<Option<Cursor>, Fault> {
+    /// Records the next period, and returns the cursor after it.
+    async fn read_period(&mut self, mut cursor: Cursor, snapshot: &Snapshot) -> Result<Option<Cursor>, Fault> {
         let (reader, pipe) = (self.reader.clone(), self.pipe);
-        let skipped = cursor.keep_within(self.reach, &reader.grid, present.settled());
+        let skipped = cursor.keep_within(self.backfill, &reader.grid, snapshot.written_until());
         let sum = reader.sum(pipe, reader.grid.starting(cursor.until)).await?;
-        if !sum.is_final(present.clock) || (sum.covered.is_none() && sum.next.is_none()) {
+        if !sum.is_final(snapshot.clock) || (sum.covered.is_none() && sum.next.is_none()) {
             return Ok(None);
         }
         let values = reader.records(&sum);
@@ -184,32 +184,32 @@ impl Track {
         }
         let following = if sum.reaches_the_end() { None } else { reader.following(&sum).await? };
         let resumes = following.and_then(|first| first.covered).map(|covered| covered.start);
-        let holes = cursor.pass(sum.span.clone(), &reader.runs(&sum).await?, resumes, &reader.grid);
+        let gaps = cursor.advance(sum.span.clone(), &reader.runs(&sum).await?, resumes, &reader.grid);
 
         if let Some(span) = skipped {
             warn!("the archive of pipe {pipe} for {span:?} is older than `backfill`: `fieldbridge export` can read it");
         }
-        let events = holes.iter().map(|hole| self.gap(hole)).collect();
+        let events = gaps.iter().map(|gap| self.gap_event(gap)).collect();
         reader
             .device
             .record(Records { events, ..Records::of_values(values.clone()) }.with_cursor(&self.key, &cursor))
             .await;
         if !values.is_empty() {
-            self.unshown = Unshown::These(values);
+            self.unpublished = Unpublished::Records(values);
         }
         Ok(Some(cursor))
     }
 
-    fn gap(&self, hole: &Span) -> Event {
+    fn gap_event(&self, gap: &Span) -> Event {
         let (Reader { device, grid, .. }, pipe) = (&*self.reader, self.pipe);
-        let [from, to] = [hole.start, hole.end].map(|time| time_text(grid.instant(time)));
+        let [from, to] = [gap.start, gap.end].map(|time| time_text(grid.instant(time)));
         let message = format!("The archive of pipe {pipe} has no records from {from} to {to}");
         warn!("{message}");
-        Event::new(device.name(), &GAP, grid.instant(hole.end), pipe)
+        Event::new(device.name(), &GAP, grid.instant(gap.end), pipe)
             .saying(500, message)
             .with("pipe", i64::from(pipe.get()))
             .with("from", from)
             .with("to", to)
-            .late(self.missed_until.is_some_and(|missed| hole.end <= missed))
+            .late(self.missed_until.is_some_and(|missed| gap.end <= missed))
     }
 }

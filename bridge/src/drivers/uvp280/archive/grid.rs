@@ -1,7 +1,7 @@
-//! Where one period ends and the next begins.
+//! The boundaries of archive periods.
 //!
-//! The device is asked in local times, so periods are kept in those too: whatever its zone does, spans that meet end to
-//! end in local time share no record and miss none.
+//! Requests use local times, so periods do too: spans that are adjacent in local time neither share nor miss a record,
+//! even when the UTC offset changes.
 
 use std::ops::Range;
 use std::time::Duration;
@@ -16,7 +16,7 @@ pub type Span = Range<DateTime>;
 pub const MINUTE: SignedDuration = SignedDuration::from_mins(1);
 /// Periods count from a Monday's midnight, before any such device was made.
 pub const ORIGIN: DateTime = date(2000, 1, 3).at(0, 0, 0, 0);
-const LONGEST_STEP: Duration = Duration::from_hours(31 * 24);
+const MAX_STEP: Duration = Duration::from_hours(31 * 24);
 
 #[derive(Debug, Clone)]
 pub struct Grid {
@@ -26,7 +26,7 @@ pub struct Grid {
 
 impl Grid {
     pub fn check(step: Duration) -> Result<SignedDuration, &'static str> {
-        let fits = step.as_nanos().is_multiple_of(60_000_000_000) && !step.is_zero() && step <= LONGEST_STEP;
+        let fits = step.as_nanos().is_multiple_of(60_000_000_000) && !step.is_zero() && step <= MAX_STEP;
         let step = SignedDuration::try_from(step).ok().filter(|_| fits);
         step.ok_or("the device keeps its archive by the minute: give whole minutes, from 1m to 31d")
     }
@@ -65,7 +65,7 @@ impl Grid {
         self.zone.to_timestamp(time).unwrap_or(if time < ORIGIN { Timestamp::MIN } else { Timestamp::MAX })
     }
 
-    /// How long a span really lasts.
+    /// The real duration of a span, with any change of UTC offset.
     pub fn length(&self, span: &Span) -> Duration {
         self.instant(span.end).duration_since(self.instant(span.start)).try_into().unwrap_or_default()
     }
@@ -77,16 +77,16 @@ impl Grid {
         ORIGIN.saturating_add(SignedDuration::from_secs(seconds - seconds.rem_euclid(step)))
     }
 
-    /// A mark that the clocks skip or repeat cannot be asked for, and moves to the end of that hour. The start of a
-    /// repeated hour stays, so that both its passes make one period.
+    /// A mark in a skipped or repeated hour cannot be requested, and moves to the end of that hour. The start of a
+    /// repeated hour stays, so that both its occurrences are in one period.
     fn usable(&self, mark: DateTime) -> DateTime {
         let offset = |time| self.zone.to_ambiguous_timestamp(time).offset();
-        let is_plain = |time| matches!(offset(time), AmbiguousOffset::Unambiguous { .. });
-        if matches!(offset(mark), AmbiguousOffset::Fold { .. }) && is_plain(mark.saturating_sub(MINUTE)) {
+        let is_unambiguous = |time| matches!(offset(time), AmbiguousOffset::Unambiguous { .. });
+        if matches!(offset(mark), AmbiguousOffset::Fold { .. }) && is_unambiguous(mark.saturating_sub(MINUTE)) {
             return mark;
         }
         std::iter::successors(Some(mark), |time| time.checked_add(MINUTE).ok())
-            .find(|&time| is_plain(time))
+            .find(|&time| is_unambiguous(time))
             .unwrap_or(mark)
     }
 }
@@ -109,7 +109,7 @@ mod tests {
     }
 
     #[test]
-    fn both_passes_of_a_repeated_hour_are_in_one_period() {
+    fn both_occurrences_of_a_repeated_hour_are_in_one_period() {
         assert_eq!(lengths("Europe/Berlin", 60, "2026-10-25T01:00"), [60, 120, 60]);
         assert_eq!(lengths("Europe/Berlin", 1, "2026-10-25T01:59"), [1, 120, 1]);
         assert_eq!(lengths("Europe/Berlin", 45, "2026-10-25T01:30"), [150, 45]);

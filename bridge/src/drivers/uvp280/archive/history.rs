@@ -1,4 +1,4 @@
-//! Any span of the archive, for `export` and history reads.
+//! Reads any span of the archive, for `export` and history reads.
 
 use std::collections::{BTreeSet, HashSet};
 use std::ops::Range;
@@ -17,9 +17,9 @@ use crate::hub::{Archive, ArchiveError, Page};
 use crate::model::{Point, Record};
 
 impl Reader {
-    /// The device names a pipe's values only along with a record: the newest period's, or else its very first.
+    /// The device lists a pipe's values only in a record, so this reads the newest period, or else the first record.
     async fn any_records(&self, pipe: Pipe) -> Result<Vec<Record>, Fault> {
-        let newest = self.grid.ended_by(self.present.borrow().settled());
+        let newest = self.grid.ended_by(self.snapshot.borrow().written_until());
         let newest = self.sum(pipe, newest).await?;
         if newest.covered.is_some() {
             return Ok(self.records(&newest));
@@ -28,19 +28,19 @@ impl Reader {
         Ok(self.following(&before_all).await?.map(|first| self.records(&first)).unwrap_or_default())
     }
 
-    /// One period of every pipe. The next page starts past any hole that they all have.
+    /// One period of every pipe. The next page starts after any gap that all the pipes share.
     async fn page(&self, points: &[Arc<Point>], span: Range<Timestamp>, grid: Grid) -> Result<Page<Record>, Fault> {
-        let present = self.present.borrow().clone();
+        let snapshot = self.snapshot.borrow().clone();
         let mut page = Page { items: Vec::new(), resume: None };
         let start = grid.zone().to_datetime(span.start).max(ORIGIN);
-        if start > present.clock {
+        if start > snapshot.clock {
             return Ok(page);
         }
         let mut period = grid.ended_by(start);
-        while grid.instant(period.end) < span.start && period.end <= present.clock {
+        while grid.instant(period.end) < span.start && period.end <= snapshot.clock {
             period = grid.starting(period.end);
         }
-        if grid.instant(period.end) >= span.end || period.end > present.settled() {
+        if grid.instant(period.end) >= span.end || period.end > snapshot.written_until() {
             return Ok(page);
         }
 
@@ -48,7 +48,7 @@ impl Reader {
         let mut more_from = Vec::new();
         for pipe in points.iter().filter_map(|point| pipe_of(point)).collect::<BTreeSet<_>>() {
             let sum = self.sum(pipe, period.clone()).await?;
-            if sum.is_final(present.clock) {
+            if sum.is_final(snapshot.clock) {
                 page.items.extend(self.records(&sum).into_iter().filter(|record| names.contains(&record.point.name)));
             }
             more_from.extend(sum.next.map(|next| next.saturating_sub(MINUTE)));
@@ -63,7 +63,7 @@ impl Reader {
 #[async_trait]
 impl Archive for Reader {
     async fn points(&self) -> Result<Vec<Arc<Point>>, ArchiveError> {
-        let (pipes, mut points) = (self.present.borrow().plant.pipes.clone(), Vec::new());
+        let (pipes, mut points) = (self.snapshot.borrow().layout.pipes.clone(), Vec::new());
         for pipe in pipes {
             let records = self.any_records(pipe).await?;
             points.extend(records.into_iter().map(|record| record.point));

@@ -1,4 +1,4 @@
-//! The device's archive: minutes, which it sums over any span that it is asked for.
+//! The device's archive: one record a minute, which the device sums over any requested span.
 
 mod cursor;
 mod follower;
@@ -19,7 +19,7 @@ use tracing::Instrument;
 
 pub use self::grid::Grid;
 use self::reader::Reader;
-use super::{link::Link, plant::Plant};
+use super::{layout::PipeLayout, link::Link};
 use crate::drivers::{Fault, Timing};
 use crate::hub::{Device, Trace};
 use crate::model::{EventType, ValueType};
@@ -32,55 +32,55 @@ pub const GAP: EventType = EventType {
 };
 
 /// How long the first poll waits for the archive's points.
-const HEAD_START: Duration = Duration::from_secs(2);
+const FIRST_READ_WAIT: Duration = Duration::from_secs(2);
 
-/// The device as the last poll found it.
+/// The device's state at the last poll.
 #[derive(Debug, Clone, Default)]
-pub struct Present {
+pub struct Snapshot {
     pub clock: DateTime,
-    pub plant: Plant,
+    pub layout: PipeLayout,
     pub serial: Option<String>,
-    /// Every command has been answered or given up on, so a replacement would have shown by now.
-    pub is_known: bool,
+    /// Every request has succeeded or failed repeatedly, so a replaced device would have been noticed.
+    pub is_identified: bool,
 }
 
-impl Present {
-    /// What has ended by this time, the device has had a moment to write.
-    fn settled(&self) -> DateTime {
+impl Snapshot {
+    /// The device has had time to write the records that end by this time.
+    fn written_until(&self) -> DateTime {
         self.clock.saturating_sub(SignedDuration::from_secs(3))
     }
 }
 
 pub struct Archives {
     reader: Arc<Reader>,
-    present: watch::Sender<Present>,
-    reach: SignedDuration,
-    /// A task, so that the first poll can start the work and need not see a slow request out.
+    snapshot: watch::Sender<Snapshot>,
+    backfill: SignedDuration,
+    /// A separate task, so that the first poll can start it without waiting for a slow request.
     follower: Mutex<Option<AbortOnDropHandle<()>>>,
 }
 
 impl Archives {
     pub fn new(device: &Arc<Device>, link: Arc<Link>, period: Duration, timing: &Timing) -> Result<Self, Fault> {
-        let (grid, present) = (Grid::new(timing.zone.clone(), period).map_err(Fault::new)?, watch::Sender::default());
-        let reader = Arc::new(Reader { device: device.clone(), link, grid, present: present.subscribe() });
+        let (grid, snapshot) = (Grid::new(timing.zone.clone(), period).map_err(Fault::new)?, watch::Sender::default());
+        let reader = Arc::new(Reader { device: device.clone(), link, grid, snapshot: snapshot.subscribe() });
         device.offer_archive(&reader);
-        // Periods that end between two polls are no outage, whatever `backfill` is.
-        let reach = timing.backfill.max(2 * timing.poll).try_into().map_err(Fault::new)?;
-        Ok(Self { reader, present, reach, follower: Mutex::default() })
+        // Periods that end between two polls are always read, whatever `backfill` is.
+        let backfill = timing.backfill.max(2 * timing.poll).try_into().map_err(Fault::new)?;
+        Ok(Self { reader, snapshot, backfill, follower: Mutex::default() })
     }
 
-    pub fn tell(&self, present: Present) {
-        self.present.send_replace(present);
+    pub fn update(&self, snapshot: Snapshot) {
+        self.snapshot.send_replace(snapshot);
     }
 
     pub async fn start_following(&self) {
         let (caught_up, is_done) = oneshot::channel();
-        let following = follower::follow(self.reader.clone(), self.reach, caught_up).in_current_span();
+        let following = follower::follow(self.reader.clone(), self.backfill, caught_up).in_current_span();
         *self.follower.lock() = Some(AbortOnDropHandle::new(tokio::spawn(Trace::inherited(following))));
-        let _ = tokio::time::timeout(HEAD_START, is_done).await;
+        let _ = tokio::time::timeout(FIRST_READ_WAIT, is_done).await;
     }
 
-    /// The following stops when this is dropped.
+    /// Dropping this future stops the follower.
     pub async fn keep_following(&self) -> Fault {
         let Some(follower) = self.follower.lock().take() else { return std::future::pending().await };
         let _ = follower.await;

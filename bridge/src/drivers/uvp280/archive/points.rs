@@ -15,18 +15,18 @@ pub fn pipe_of(point: &Point) -> Option<Pipe> {
     Pipe::new(point.name.strip_prefix("archive/")?.split_once('/')?.0.parse().ok()?).ok()
 }
 
-fn of_pipes<'a>(batch: &'a Batch, is_meant: impl Fn(Pipe) -> bool) -> impl Iterator<Item = (PointId, &'a Entry)> {
+fn of_pipes<'a>(batch: &'a Batch, is_selected: impl Fn(Pipe) -> bool) -> impl Iterator<Item = (PointId, &'a Entry)> {
     let all = (0..).map(PointId).zip(batch.table().entries());
-    all.filter(move |(_, entry)| pipe_of(&entry.point).is_some_and(&is_meant))
+    all.filter(move |(_, entry)| pipe_of(&entry.point).is_some_and(&is_selected))
 }
 
-pub fn retire_all_but(pipes: &BTreeSet<Pipe>, batch: &mut Batch) {
+pub fn remove_all_but(pipes: &BTreeSet<Pipe>, batch: &mut Batch) {
     let unused: Vec<_> = of_pipes(batch, |pipe| !pipes.contains(&pipe)).map(|(id, _)| id).collect();
     unused.into_iter().for_each(|id| batch.remove(id));
 }
 
-/// A pipe's points always tell of one and the same period, also those that its record does not list.
-pub fn show(records: &[Record], pipe: Pipe, batch: &mut Batch) {
+/// Publishes one period to all of a pipe's points, including those that its record does not list.
+pub fn publish(records: &[Record], pipe: Pipe, batch: &mut Batch) {
     let Some(end) = records.first().map(|record| record.sample.time) else { return };
     let mut unlisted = Vec::new();
     for (id, entry) in of_pipes(batch, |of| of == pipe) {
@@ -34,7 +34,7 @@ pub fn show(records: &[Record], pipe: Pipe, batch: &mut Batch) {
         if !is_recorded && !entry.is_listed() {
             continue;
         }
-        // A point's time never goes back, so after the clock has, the value would stand under another period's end.
+        // A point's time never goes back. After the clock was set back, the value would get a later period's time.
         if entry.sample.time > end {
             return;
         }
@@ -55,18 +55,18 @@ mod tests {
     use jiff::Timestamp;
 
     use super::*;
-    use crate::drivers::uvp280::tests::remembering;
+    use crate::drivers::uvp280::tests::device_with_restored;
     use crate::model::Cadence;
 
     #[test]
-    fn an_earlier_device_s_points_get_no_value_that_is_not_listed_and_none_under_their_own_later_time() {
+    fn restored_points_get_no_unlisted_value_and_none_older_than_their_time() {
         let (pipe, hour) = (Pipe::new(2).unwrap(), |hour: i64| Timestamp::from_second(hour * 3600).unwrap());
         let point = |index, value_type| Point::new(&name(pipe, index), "", value_type).with_cadence(Cadence::Periodic);
-        let device = remembering([point("S", ValueType::Number), point("NSS", ValueType::Text)], hour(10));
+        let device = device_with_restored([point("S", ValueType::Number), point("NSS", ValueType::Text)], hour(10));
         let shown = |end| {
             let sample = Reading::good(5.0).at(hour(end));
             let record = Record { point: point("S", ValueType::Number).into(), sample, period: None };
-            show(&[record], pipe, &mut device.batch());
+            publish(&[record], pipe, &mut device.batch());
             let table = device.table();
             table.entries().iter().map(|entry| entry.sample.reading.value().is_some()).collect::<Vec<_>>()
         };

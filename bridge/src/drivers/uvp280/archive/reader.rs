@@ -1,4 +1,4 @@
-//! Questions to the archive, and what their answers mean.
+//! Archive requests, and the checks on their replies.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -11,24 +11,24 @@ use jiff::civil::DateTime;
 use tokio::sync::watch;
 
 use super::grid::{Grid, MINUTE, Span};
-use super::{Present, points};
+use super::{Snapshot, points};
 use crate::drivers::Fault;
 use crate::drivers::uvp280::{link::Link, reply::Reply, reply::Row};
 use crate::hub::{Batch, Device};
 use crate::model::{Cadence, Point, Reading, Record, Unit, ValueType};
 
 /// What any archive request may take beyond `timeout`.
-const ALLOWANCE: Duration = Duration::from_secs(15);
-/// A period's last minute may be written late, but not this late.
-const LATEST_WRITE: SignedDuration = SignedDuration::from_mins(2);
-/// Bounds the search for the holes inside one period.
+const EXTRA_TIMEOUT: Duration = Duration::from_secs(15);
+/// The longest delay with which the device may write a period's last minute.
+const MAX_WRITE_DELAY: SignedDuration = SignedDuration::from_mins(2);
+/// Limits the search for gaps inside one period.
 const MAX_SPLITS: usize = 64;
 
 pub struct Reader {
     pub device: Arc<Device>,
     pub link: Arc<Link>,
     pub grid: Grid,
-    pub present: watch::Receiver<Present>,
+    pub snapshot: watch::Receiver<Snapshot>,
 }
 
 /// One pipe's minutes within a span, summed.
@@ -49,7 +49,7 @@ impl Sum {
 
     /// Whether the device has written all that it ever will for this span.
     pub fn is_final(&self, clock: DateTime) -> bool {
-        self.reaches_the_end() || self.next.is_some() || clock.duration_since(self.span.end) >= LATEST_WRITE
+        self.reaches_the_end() || self.next.is_some() || clock.duration_since(self.span.end) >= MAX_WRITE_DELAY
     }
 
     fn time_on_record(&self) -> Option<f64> {
@@ -61,22 +61,24 @@ impl Sum {
 }
 
 impl Reader {
-    /// `None` once the driver is gone. An aborted task runs on to its next `await`, when the points may be another's.
+    /// `None` once the driver is dropped. An aborted task runs until its next `await`, and by then a new driver may own
+    /// the points.
     pub fn batch(&self) -> Option<Batch<'_>> {
-        Some(self.device.batch()).filter(|_| self.present.has_changed().is_ok())
+        Some(self.device.batch()).filter(|_| self.snapshot.has_changed().is_ok())
     }
 
     pub async fn sum(&self, pipe: Pipe, span: Span) -> Result<Sum, Fault> {
         let options = Options::COMMENT | Options::MEASURE | Options::USER_UNITS;
-        let question = self.link.prepare(&Request::archive(pipe, span.start, span.end, options).map_err(Fault::new)?);
+        let request = self.link.prepare(&Request::archive(pipe, span.start, span.end, options).map_err(Fault::new)?);
         let days = self.grid.length(&span).as_secs_f64() / 86_400.0;
-        let reply = self.link.ask_patiently(&question, ALLOWANCE + ARCHIVE_TIME_PER_DAY.mul_f64(2.0 * days)).await?;
+        let reply =
+            self.link.send_with_extra_time(&request, EXTRA_TIMEOUT + ARCHIVE_TIME_PER_DAY.mul_f64(2.0 * days)).await?;
 
-        let (told_pipe, begin, end, next) =
+        let (reply_pipe, begin, end, next) =
             reply.archive.map(|it| (it.pipe, it.begin, it.end, it.next)).unwrap_or_default();
         let has_values = reply.rows().len() > 0;
-        if told_pipe.is_some_and(|told| told != pipe) || (has_values && begin.and(end).is_none()) {
-            return Err(self.link.out_of_step(&question));
+        if reply_pipe.is_some_and(|replied| replied != pipe) || (has_values && begin.and(end).is_none()) {
+            return Err(self.link.reject_reply(&request));
         }
         // In a repeated hour the end may read earlier than the beginning.
         let covered = begin.zip(end).filter(|(a, b)| has_values && a != b).map(|(a, b)| a.min(b)..a.max(b));
@@ -94,8 +96,8 @@ impl Reader {
                 "asked for {span:?}, the device sums {covered:?}, which would count some minutes twice or never"
             )));
         }
-        // Records from before the clock was set back say nothing of what it has yet to write.
-        let next = next.filter(|&next| next <= self.present.borrow().clock);
+        // A record in the future dates from before the clock was set back, so it does not make this span final.
+        let next = next.filter(|&next| next <= self.snapshot.borrow().clock);
         Ok(Sum { pipe, span, covered, next, reply })
     }
 
@@ -107,7 +109,8 @@ impl Reader {
         self.sum(sum.pipe, around).await.map(Some)
     }
 
-    /// The unbroken runs of minutes in a sum, oldest first. One whose `Time` falls short is halved until its holes show.
+    /// The continuous runs of minutes in a sum, oldest first. A span whose `Time` is too short is bisected to find its
+    /// gaps.
     pub async fn runs(&self, sum: &Sum) -> Result<Vec<Span>, Fault> {
         let part = |sum: &Sum| sum.covered.clone().map(|covered| (covered, sum.time_on_record()));
         let (mut runs, mut parts, mut splits) = (Vec::new(), Vec::from_iter(part(sum)), 0);
@@ -129,7 +132,7 @@ impl Reader {
 
     /// A record for each value that the user wants, stamped with the span's end.
     pub fn records(&self, sum: &Sum) -> Vec<Record> {
-        let place = self.present.borrow().plant.archive_of(sum.pipe);
+        let place = self.snapshot.borrow().layout.archive_of(sum.pipe);
         let (time, period) = (self.grid.instant(sum.span.end), self.grid.length(&sum.span).as_secs().try_into().ok());
         let (mut records, mut seen) = (Vec::new(), HashSet::new());
         for row in sum.reply.rows().filter(|_| sum.covered.is_some()) {

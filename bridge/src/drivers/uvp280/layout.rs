@@ -1,4 +1,4 @@
-//! The pipes that are in use, and where each tag stands in the browse tree.
+//! The pipes in use, and each tag's folder and role.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -8,18 +8,18 @@ use super::name::{Group, Name};
 use super::reply::Reply;
 use crate::model::{FolderPath, Medium, Role, Unit};
 
-/// A reading in one of these is a running sum, whatever its name.
+/// A reading in one of these units is a total, whatever its name.
 const AMOUNTS: [&str; 11] = ["m³", "Nm³", "Sm³", "kg", "t", "MJ", "GJ", "Mcal", "Gcal", "kWh", "MWh"];
 
 #[derive(Debug, Clone, Default, PartialEq)]
-pub struct Plant {
+pub struct PipeLayout {
     pub pipes: BTreeSet<Pipe>,
     captions: BTreeMap<Pipe, String>,
     media: BTreeMap<Pipe, Medium>,
 }
 
-impl Plant {
-    pub fn take_charts(&mut self, charts: &Reply) {
+impl PipeLayout {
+    pub fn update_from_charts(&mut self, charts: &Reply) {
         let captions = charts.rows().filter(|row| row.value == Value::Text).filter_map(|row| {
             let name = Name::parse(row.name);
             let Group::Chart(pipe) = name.group else { return None };
@@ -55,7 +55,7 @@ impl Plant {
             _ if self.is_unused(group) => top.join("unused", "Unused pipes"),
             Group::Readings(pipe) => self.folder_of(pipe),
             Group::Chart(pipe) => self.folder_of(pipe).join("settings", "Settings"),
-            // Several pipes may share an input, so it stands under none.
+            // Several pipes may share an input, so inputs have their own folder.
             Group::Input(input) => {
                 top.join("inputs", "Logical inputs").join(&input.to_string(), &format!("Input {input}"))
             }
@@ -75,11 +75,11 @@ impl Plant {
     }
 }
 
-/// By the wording, since the manual does not list the codes.
+/// Detects the medium from its text, because the manual does not list the codes.
 fn medium(carrier: &str) -> Medium {
     let carrier = carrier.to_lowercase();
-    let says = |words: &[&str]| carrier.split(|c: char| !c.is_alphabetic()).any(|word| words.contains(&word));
-    match (says(&["газ"]), says(&["вода", "конденсат"])) {
+    let contains_any = |words: &[&str]| carrier.split(|c: char| !c.is_alphabetic()).any(|word| words.contains(&word));
+    match (contains_any(&["газ"]), contains_any(&["вода", "конденсат"])) {
         (true, false) => Medium::Gas,
         (false, true) => Medium::Water,
         _ => Medium::Other,

@@ -1,111 +1,111 @@
-//! The points that one command lists, kept in step with its replies.
+//! The points that one request returns, updated from its replies.
 
 use std::collections::{BTreeSet, HashSet};
 
 use fieldbridge_codec::international_unit;
 use fieldbridge_codec::xmlio::Value;
 
+use super::layout::PipeLayout;
 use super::name::Name;
-use super::plant::Plant;
 use super::reply::{Reply, Row};
 use crate::hub::{Batch, Entry};
 use crate::model::{Point, PointId, Quality, Reading, Unit, ValueType};
 
-/// Which tags are a listing's own. No point has two listings, or one could put a value under the other's unit.
+/// Which tags belong to a set. No point is in two sets, or one set could publish a value with the other's unit.
 pub enum Scope {
-    /// The names that it asks for.
+    /// The names in the request.
     Only(Vec<String>),
     Except(Vec<String>),
 }
 
 impl Scope {
     fn covers(&self, name: &str) -> bool {
-        let among = |names: &[String]| names.iter().any(|named| named == name);
+        let contains = |names: &[String]| names.iter().any(|named| named == name);
         match self {
-            Self::Only(names) => among(names),
-            Self::Except(names) => !among(names),
+            Self::Only(names) => contains(names),
+            Self::Except(names) => !contains(names),
         }
     }
 }
 
-/// A row as it was when its point was described.
-struct Slot {
+/// A row as it was when its point was defined.
+struct CachedRow {
     row: Row<Box<str>>,
     point: Option<(PointId, ValueType)>,
 }
 
-impl Slot {
-    fn fits(&self, row: &Row<&str>) -> bool {
+impl CachedRow {
+    fn matches(&self, row: &Row<&str>) -> bool {
         let known = &self.row;
-        let has_got_a_type = self.point.is_none() && known.map(|text| &**text).value_type() != row.value_type();
-        (&*known.name, &*known.label, &*known.measure) == (row.name, row.label, row.measure) && !has_got_a_type
+        let has_gained_type = self.point.is_none() && known.map(|text| &**text).value_type() != row.value_type();
+        (&*known.name, &*known.label, &*known.measure) == (row.name, row.label, row.measure) && !has_gained_type
     }
 }
 
-pub struct Listing {
+pub struct PointSet {
     scope: Scope,
-    /// The last reply's rows, in order. The next one nearly always has the same, so no name need be looked up.
-    slots: Vec<Slot>,
-    /// The plant that `slots` were placed in. `None` has the next reply described afresh.
-    plant: Option<Plant>,
-    /// Those of `slots`, and the error strings that are clear.
+    /// The last reply's rows, in order. The next reply nearly always has the same rows, which saves name lookups.
+    cached: Vec<CachedRow>,
+    /// The layout that `cached` was built with. If `None`, the next reply redefines all points.
+    layout: Option<PipeLayout>,
+    /// The points of `cached`, and the error strings that have cleared.
     points: BTreeSet<PointId>,
 }
 
-impl Listing {
+impl PointSet {
     pub fn new(scope: Scope) -> Self {
-        Self { scope, slots: Vec::new(), plant: None, points: BTreeSet::new() }
+        Self { scope, cached: Vec::new(), layout: None, points: BTreeSet::new() }
     }
 
     /// A value and the unit that came with it reach the outputs together.
-    pub fn apply(&mut self, reply: &Reply, plant: &Plant, batch: &mut Batch) {
-        let is_as_before = self.plant.as_ref() == Some(plant)
-            && self.slots.len() == reply.rows().len()
-            && self.slots.iter().zip(reply.rows()).all(|(slot, row)| slot.fits(&row));
-        if !is_as_before {
-            self.describe(reply, plant, batch);
+    pub fn apply(&mut self, reply: &Reply, layout: &PipeLayout, batch: &mut Batch) {
+        let is_unchanged = self.layout.as_ref() == Some(layout)
+            && self.cached.len() == reply.rows().len()
+            && self.cached.iter().zip(reply.rows()).all(|(cached, row)| cached.matches(&row));
+        if !is_unchanged {
+            self.redefine(reply, layout, batch);
         }
-        for (slot, row) in self.slots.iter().zip(reply.rows()) {
-            if let Some((id, value_type)) = slot.point {
+        for (cached, row) in self.cached.iter().zip(reply.rows()) {
+            if let Some((id, value_type)) = cached.point {
                 batch.set_at(id, row.reading(value_type), row.time);
             }
         }
     }
 
-    /// The points have gone bad in the hub, and the next reply must restore even those that it does not list.
-    pub fn forget(&mut self) {
-        self.plant = None;
+    /// Call when the points have turned bad: the next reply must also restore those that it does not list.
+    pub fn reset(&mut self) {
+        self.layout = None;
     }
 
-    /// The command gets no answer, though the device gives others.
-    pub fn give_up(&mut self, batch: &mut Batch) {
-        self.forget();
+    /// Call when this request keeps failing while the device answers others.
+    pub fn mark_offline(&mut self, batch: &mut Batch) {
+        self.reset();
         self.points.iter().for_each(|&id| batch.set(id, Reading::bad(Quality::Offline)));
     }
 
-    fn describe(&mut self, reply: &Reply, plant: &Plant, batch: &mut Batch) {
+    fn redefine(&mut self, reply: &Reply, layout: &PipeLayout, batch: &mut Batch) {
         let mut seen = HashSet::new();
-        let slot = |row: Row<&str>| {
+        let cache_row = |row: Row<&str>| {
             // A logical input is listed under each pipe that uses it.
             let is_own = self.scope.covers(row.name) && seen.insert(row.name.to_owned());
-            let point = is_own.then(|| define(&row, plant, batch)).flatten();
-            Slot { row: row.map(|&text| text.into()), point }
+            let point = is_own.then(|| define(&row, layout, batch)).flatten();
+            CachedRow { row: row.map(|&text| text.into()), point }
         };
-        self.slots = reply.rows().map(slot).collect();
-        self.plant = Some(plant.clone());
+        self.cached = reply.rows().map(cache_row).collect();
+        self.layout = Some(layout.clone());
 
-        let listed = self.slots.iter().filter_map(|slot| Some(slot.point?.0)).collect();
+        let listed = self.cached.iter().filter_map(|cached| Some(cached.point?.0)).collect();
         let mut before = std::mem::replace(&mut self.points, listed);
         if let Scope::Only(names) = &self.scope {
             let unlisted = names.iter().filter(|name| !seen.contains(*name));
-            before.extend(unlisted.filter_map(|name| stand_in(name, plant, batch)));
+            before.extend(unlisted.filter_map(|name| placeholder(name, layout, batch)));
         }
         let time = reply.rows().find_map(|row| row.time);
         for id in &before - &self.points {
             let Some(point) = batch.table().get(id).map(|entry| entry.point.clone()) else { continue };
             let name = Name::parse(&point.name);
-            if name.is_fault() && !plant.is_unused(name.group) {
-                batch.define(Point::clone(&point).placed(&plant.place(name.group)));
+            if name.is_fault() && !layout.is_unused(name.group) {
+                batch.define(Point::clone(&point).placed(&layout.place(name.group)));
                 batch.set_at(id, Reading::good(""), time);
                 self.points.insert(id);
             } else {
@@ -115,26 +115,26 @@ impl Listing {
     }
 }
 
-/// The point of that name, unless it is only remembered: then its type and unit may be another device's.
-fn own<'a>(name: &str, batch: &'a Batch) -> Option<(PointId, &'a Entry)> {
+/// Finds a point by name. A restored point is ignored: its type and unit may be another device's.
+fn find_live<'a>(name: &str, batch: &'a Batch) -> Option<(PointId, &'a Entry)> {
     batch.table().find(&Point::escape(name)).filter(|(_, entry)| !entry.restored)
 }
 
-fn define(row: &Row<&str>, plant: &Plant, batch: &mut Batch) -> Option<(PointId, ValueType)> {
-    let known = own(row.name, batch).map(|(_, entry)| entry.point.clone());
+fn define(row: &Row<&str>, layout: &PipeLayout, batch: &mut Batch) -> Option<(PointId, ValueType)> {
+    let known = find_live(row.name, batch).map(|(_, entry)| entry.point.clone());
     let value_type = known.as_ref().map(|point| point.value_type).or(row.value_type())?;
     // A tag with no value may come with no unit either, and that is no change of unit.
     let unit = Unit::new(&international_unit(row.measure))
         .or(known.filter(|_| row.value == Value::Missing).and_then(|p| p.unit.clone()));
     let name = Name::parse(row.name);
-    let point = Point::new(row.name, row.label, value_type).with_role(plant.role(name, unit.as_ref()));
-    Some((batch.define(point.with_unit(unit).placed(&plant.place(name.group)))?, value_type))
+    let point = Point::new(row.name, row.label, value_type).with_role(layout.role(name, unit.as_ref()));
+    Some((batch.define(point.with_unit(unit).placed(&layout.place(name.group)))?, value_type))
 }
 
-/// The point for a name that the user gave and the device does not know, so that the mistake shows.
-fn stand_in(name: &str, plant: &Plant, batch: &mut Batch) -> Option<PointId> {
-    let (known, parsed) = (own(name, batch).map(|(id, _)| id), Name::parse(name));
-    known.or_else(|| batch.define(Point::new(name, "", parsed.usual_type()?).placed(&plant.place(parsed.group))))
+/// A point for a configured tag that the device does not know, so that the user sees the error.
+fn placeholder(name: &str, layout: &PipeLayout, batch: &mut Batch) -> Option<PointId> {
+    let (known, parsed) = (find_live(name, batch).map(|(id, _)| id), Name::parse(name));
+    known.or_else(|| batch.define(Point::new(name, "", parsed.usual_type()?).placed(&layout.place(parsed.group))))
 }
 
 #[cfg(test)]
@@ -144,7 +144,7 @@ mod tests {
     use jiff::tz::TimeZone;
 
     use super::*;
-    use crate::drivers::uvp280::tests::remembering;
+    use crate::drivers::uvp280::tests::device_with_restored;
 
     fn points_after(scope: Scope, replies: &[&str]) -> Vec<Entry> {
         points_from(Vec::new(), scope, replies)
@@ -152,14 +152,14 @@ mod tests {
 
     /// The points after a reply for each of `replies`, which are lists of tags.
     fn points_from(restored: Vec<Point>, scope: Scope, replies: &[&str]) -> Vec<Entry> {
-        let device = remembering(restored, Timestamp::UNIX_EPOCH);
-        let mut listing = Listing::new(scope);
+        let device = device_with_restored(restored, Timestamp::UNIX_EPOCH);
+        let mut set = PointSet::new(scope);
         for tags in replies {
             let text = format!("<UVPinfo><GetCommonResponse><TagList>{tags}</TagList></GetCommonResponse></UVPinfo>");
             let mut reply = Reply::default();
             let sink = |item: fieldbridge_codec::xmlio::Item| reply.push(item, &TimeZone::UTC);
             Decoder::new().decode_all(text.as_bytes(), sink).unwrap();
-            listing.apply(&reply, &Plant::default(), &mut device.batch());
+            set.apply(&reply, &PipeLayout::default(), &mut device.batch());
         }
         device.table().entries().to_vec()
     }
@@ -189,7 +189,7 @@ mod tests {
     }
 
     #[test]
-    fn a_remembered_point_lends_neither_its_type_nor_its_unit() {
+    fn a_restored_point_lends_neither_its_type_nor_its_unit() {
         let old = |name| Point::new(name, "", ValueType::Text).with_unit(Unit::new("kPa"));
         let tags = tag("O_a", "", "1") + &tag("O_b", "", "---");
         let points = points_from(vec![old("O_a"), old("O_b")], Scope::Except(Vec::new()), &[&tags]);

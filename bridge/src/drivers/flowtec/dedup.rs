@@ -6,20 +6,20 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 /// Three months of hours.
-const REMEMBERED: usize = 2208;
+const MAX_ROWS: usize = 2208;
 
-/// It is stored as a cursor. Times are seconds since 1970.
+/// Stored as a cursor, so the field names must not change. Times are seconds since 1970.
 #[derive(Debug, Default, Serialize, Deserialize)]
-pub struct Ledger {
+pub struct DedupSet {
     /// The newest rows, each as its time and a checksum.
     rows: BTreeSet<(i64, u32)>,
-    /// The first and the last time of the rows that have made room. Whatever lies between counts as known.
+    /// The first and last time of the evicted rows. Every row in that range counts as known.
     earlier: Option<(i64, i64)>,
 }
 
-impl Ledger {
-    /// Whether the row is new.
-    pub fn enter(&mut self, time: Timestamp, checksum: u32) -> bool {
+impl DedupSet {
+    /// Returns whether the row is new.
+    pub fn insert(&mut self, time: Timestamp, checksum: u32) -> bool {
         let time = time.as_second();
         self.earlier.is_none_or(|(first, last)| !(first..=last).contains(&time)) && self.rows.insert((time, checksum))
     }
@@ -31,7 +31,7 @@ impl Ledger {
     }
 
     pub fn trim(&mut self) {
-        while self.rows.len() > REMEMBERED
+        while self.rows.len() > MAX_ROWS
             && let Some((time, _)) = self.rows.pop_first()
         {
             let (first, last) = self.earlier.unwrap_or((time, time));

@@ -1,0 +1,190 @@
+//! Passive-server mode: the listener that devices dial in to, shared by all with the same `listen`.
+
+use std::collections::btree_map::Entry;
+use std::collections::{BTreeMap, HashSet};
+use std::io;
+use std::net::SocketAddr;
+use std::panic::AssertUnwindSafe;
+use std::sync::Arc;
+use std::task::Poll;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use fieldbridge_codec::xmlio::{self, Options, Request};
+use futures_util::FutureExt;
+use parking_lot::Mutex;
+use tokio::net::{TcpListener, TcpStream};
+use tokio::time::sleep;
+use tokio_util::task::AbortOnDropHandle;
+use tracing::{debug, error, info, warn};
+
+use super::identity::ReportedIdentity;
+use super::link::PreparedRequest;
+use super::slot::DialInSlot;
+use crate::drivers::{Fault, http, within};
+use crate::model::excerpt;
+use crate::net::{OpenConnections, Stream, accept_loop};
+
+/// Unidentified connections allowed beyond one for each device. Above that, the oldest is closed.
+const SPARE_CONNECTIONS: usize = 64;
+const MAX_IDENTIFY_TIMEOUT: Duration = Duration::from_secs(30);
+const MAX_LOGGED_REJECTIONS: usize = 256;
+const RESTART_PAUSE: Duration = Duration::from_secs(1);
+
+/// A process can bind an address only once. A listener closes when its last registration is dropped.
+static LISTENERS: Mutex<BTreeMap<SocketAddr, RunningListener>> = Mutex::new(BTreeMap::new());
+
+struct RunningListener {
+    shared: Arc<SharedListener>,
+    _task: AbortOnDropHandle<()>,
+}
+
+/// Routes a device's incoming connections to its slot, until dropped. Dropping the last one frees the port.
+pub struct Registration {
+    shared: Arc<SharedListener>,
+    slot: Arc<DialInSlot>,
+}
+
+impl Registration {
+    pub fn new(slot: Arc<DialInSlot>) -> io::Result<Self> {
+        let mut listeners = LISTENERS.lock();
+        let shared = match listeners.entry(slot.address) {
+            Entry::Occupied(open) => open.get().shared.clone(),
+            Entry::Vacant(free) => free.insert(SharedListener::open(slot.address)?).shared.clone(),
+        };
+        shared.slots.lock().push(slot.clone());
+        Ok(Self { shared, slot })
+    }
+}
+
+impl Drop for Registration {
+    /// Closes both explicitly: an aborted task or an archive read may still hold the slot or the listener.
+    fn drop(&mut self) {
+        let mut listeners = LISTENERS.lock();
+        let mut slots = self.shared.slots.lock();
+        slots.retain(|slot| !Arc::ptr_eq(slot, &self.slot));
+        self.slot.hang_up();
+        if slots.is_empty() {
+            *self.shared.listener.lock() = None;
+            listeners.remove(&self.shared.address);
+        }
+    }
+}
+
+struct SharedListener {
+    address: SocketAddr,
+    /// `None` once it is closed.
+    listener: Mutex<Option<TcpListener>>,
+    /// Oldest first.
+    slots: Mutex<Vec<Arc<DialInSlot>>>,
+    logged_rejections: Mutex<HashSet<String>>,
+}
+
+impl SharedListener {
+    fn open(address: SocketAddr) -> io::Result<RunningListener> {
+        let listener = std::net::TcpListener::bind(address)?;
+        listener.set_nonblocking(true)?;
+        let listener = Mutex::new(Some(TcpListener::from_std(listener)?));
+        info!("listening on {address} for flow computers that dial in");
+        let shared = Arc::new(Self { address, listener, slots: Mutex::default(), logged_rejections: Mutex::default() });
+        let served = shared.clone();
+        let task = tokio::spawn(restart_on_panic(address, move || served.clone().accept_connections()));
+        Ok(RunningListener { shared, _task: AbortOnDropHandle::new(task) })
+    }
+
+    async fn accept_connections(self: Arc<Self>) {
+        // Waits until the first slot is registered, which happens under this lock.
+        drop(LISTENERS.lock());
+        let admit = |open: &mut OpenConnections, _| {
+            if open.len() >= self.slots.lock().len() + SPARE_CONNECTIONS {
+                open.pop_front();
+            }
+            true
+        };
+        accept_loop(
+            |context| self.listener.lock().as_ref().map_or(Poll::Pending, |it| it.poll_accept(context)),
+            admit,
+            |stream, peer| self.clone().identify(stream, peer),
+        )
+        .await;
+    }
+
+    async fn identify(self: Arc<Self>, stream: TcpStream, peer: SocketAddr) {
+        let _ = stream.set_nodelay(true);
+        let client = http::Client::new(AcceptedStream(Mutex::new(Some(stream))), peer.ip().to_string(), 1);
+        let request = PreparedRequest::new(xmlio::PATH, &Request::description(Options::NONE));
+        let mut reported = ReportedIdentity::default();
+        let result = within(self.identify_timeout(), request.execute(&client, |item| reported.update(item))).await;
+        if let Err(fault) = result.and_then(|()| self.admit(reported, client)) {
+            self.log_rejection(peer, &fault);
+        }
+    }
+
+    /// The longest `timeout` among the registered devices, up to a limit.
+    fn identify_timeout(&self) -> Duration {
+        self.slots.lock().iter().map(|slot| slot.timeout).max().unwrap_or_default().min(MAX_IDENTIFY_TIMEOUT)
+    }
+
+    fn admit(&self, reported: ReportedIdentity, client: http::Client) -> Result<(), Fault> {
+        let slots = self.slots.lock();
+        // A new driver may register before the one that it replaces is dropped, so the newest slot wins.
+        let Some(slot) =
+            reported.identities().find_map(|identity| slots.iter().rfind(|slot| slot.identity == identity))
+        else {
+            let (serial, object_id) = (excerpt(&reported.serial, 40), excerpt(&reported.object_id, 80));
+            return Err(Fault::new(format_args!(
+                "no device on this port has `serial` {serial} or `object_id` {object_id}: add a section for it"
+            )));
+        };
+        slot.connect(reported.serial, client);
+        Ok(())
+    }
+
+    /// A rejected device keeps dialling, so each distinct rejection gets only one warning.
+    fn log_rejection(&self, peer: SocketAddr, fault: &Fault) {
+        let mut logged_rejections = self.logged_rejections.lock();
+        let message = format!("a call from {} to {} is dropped: {fault}", peer.ip(), self.address);
+        if logged_rejections.len() < MAX_LOGGED_REJECTIONS && logged_rejections.insert(message.clone()) {
+            warn!("{message}");
+        } else {
+            debug!("{message}");
+        }
+    }
+}
+
+/// The listener is shared by several devices, so no supervisor would restart it.
+async fn restart_on_panic<F: Future>(address: SocketAddr, serve: impl Fn() -> F) {
+    loop {
+        let _ = AssertUnwindSafe(serve()).catch_unwind().await;
+        error!("the answering of calls to {address} has failed, and starts again");
+        sleep(RESTART_PAUSE).await;
+    }
+}
+
+/// An accepted connection, which the HTTP client can take only once.
+struct AcceptedStream(Mutex<Option<TcpStream>>);
+
+#[async_trait]
+impl http::Dial for AcceptedStream {
+    async fn dial(&self) -> Result<Box<dyn Stream>, Fault> {
+        Ok(Box::new(self.0.lock().take().ok_or_else(|| Fault::new("the device has hung up"))?))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn the_accept_loop_restarts_after_a_panic() {
+        let starts = AtomicUsize::new(0);
+        let serve = async || {
+            assert!(starts.fetch_add(1, SeqCst) >= 2, "the first two fail");
+            std::future::pending::<()>().await;
+        };
+        let _ = tokio::time::timeout(10 * RESTART_PAUSE, restart_on_panic(([127, 0, 0, 1], 0).into(), serve)).await;
+        assert_eq!(starts.into_inner(), 3);
+    }
+}
