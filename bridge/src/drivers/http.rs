@@ -1,7 +1,6 @@
 //! An HTTP/1.1 client for small embedded servers: few connections, Title-Case headers, head and body in one write.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
 
 use async_trait::async_trait;
 use bytes::Bytes;
@@ -75,7 +74,8 @@ struct Pool {
     idle: Mutex<Option<Socket>>,
     /// A permit for each connection that may still be opened.
     permits: Arc<Semaphore>,
-    waiting: AtomicUsize,
+    /// Each caller that waits for a permit holds a clone. Meanwhile no connection is kept idle.
+    waiters: Arc<()>,
 }
 
 struct Socket {
@@ -90,7 +90,7 @@ impl Client {
         let (host, failure_hint) = (Mutex::new(host), dial.failure_hint());
         Self {
             dial: Box::new(dial),
-            pool: Arc::new(Pool { host, failure_hint, idle: Mutex::new(None), permits, waiting: AtomicUsize::new(0) }),
+            pool: Arc::new(Pool { host, failure_hint, idle: Mutex::new(None), permits, waiters: Arc::default() }),
         }
     }
 
@@ -123,7 +123,7 @@ impl Client {
     /// Opens a new connection. A command needs one: after a failure on a stale one, its delivery would be unknown.
     pub async fn connect(&self) -> Result<Connection, Fault> {
         let permit = {
-            let _waiting = Waiting::on(&self.pool);
+            let _waiting = self.pool.waiters.clone();
             if self.pool.permits.available_permits() == 0 {
                 self.hang_up();
             }
@@ -150,22 +150,6 @@ impl Client {
     /// Closes the idle connection, if there is one.
     pub fn hang_up(&self) {
         self.pool.idle.lock().take();
-    }
-}
-
-/// Counts a caller that waits for a permit. Meanwhile no connection is kept idle, so that its permit is freed.
-struct Waiting<'a>(&'a Pool);
-
-impl<'a> Waiting<'a> {
-    fn on(pool: &'a Pool) -> Self {
-        pool.waiting.fetch_add(1, Ordering::SeqCst);
-        Self(pool)
-    }
-}
-
-impl Drop for Waiting<'_> {
-    fn drop(&mut self) {
-        self.0.waiting.fetch_sub(1, Ordering::SeqCst);
     }
 }
 
@@ -212,7 +196,7 @@ impl Connection {
 
     fn return_to_pool(self) {
         let mut idle = self.pool.idle.lock();
-        if self.pool.waiting.load(Ordering::SeqCst) == 0 {
+        if Arc::strong_count(&self.pool.waiters) == 1 {
             *idle = Some(self.socket);
         }
     }

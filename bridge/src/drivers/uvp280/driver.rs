@@ -193,8 +193,8 @@ impl Driver for FlowComputer {
             charts.points.apply(&reply, layout, &mut self.device.batch());
         }
         live.points.apply(&values, layout, &mut self.device.batch());
-        if let Some(clock_sample) = values.clock_sample() {
-            clock_sample.publish(&mut self.device.batch());
+        if let Some(sample) = values.clock_sample() {
+            sample.publish(&mut self.device.batch());
         }
         for read in &mut *others {
             if let Some(reply) = self.read_auxiliary(read).await {

@@ -60,15 +60,15 @@ impl PreparedRequest {
 
 enum Transport {
     /// We connect to the device.
-    Outgoing(http::Client),
+    Outgoing(Arc<http::Client>),
     /// The device dials in.
     DialIn(Arc<DialInSlot>),
 }
 
 pub struct Link {
     transport: Transport,
-    /// Queues the requests in order of arrival. The wait here does not count towards the timeout.
-    in_flight: Mutex<()>,
+    /// Requests are sent in order of arrival. The wait here does not count towards the timeout.
+    queue: Mutex<()>,
     path: String,
     timeout: Duration,
     zone: TimeZone,
@@ -76,7 +76,7 @@ pub struct Link {
 
 impl Link {
     pub fn to(address: &Address, timing: &Timing) -> Self {
-        let client = http::Client::new(address.clone(), address.to_string(), 1);
+        let client = Arc::new(http::Client::new(address.clone(), address.to_string(), 1));
         Self::new(Transport::Outgoing(client), address.path.as_deref().unwrap_or(xmlio::PATH), timing)
     }
 
@@ -85,13 +85,8 @@ impl Link {
     }
 
     fn new(transport: Transport, path: &str, timing: &Timing) -> Self {
-        Self {
-            transport,
-            in_flight: Mutex::default(),
-            path: path.into(),
-            timeout: timing.timeout,
-            zone: timing.zone.clone(),
-        }
+        let zone = timing.zone.clone();
+        Self { transport, queue: Mutex::default(), path: path.into(), timeout: timing.timeout, zone }
     }
 
     pub fn prepare(&self, command: &xmlio::Request) -> PreparedRequest {
@@ -104,25 +99,16 @@ impl Link {
 
     /// Adds `extra_time` to the timeout.
     pub async fn send_with_extra_time(&self, request: &PreparedRequest, extra_time: Duration) -> Result<Reply, Fault> {
-        let _guard = self.in_flight.lock().await;
-        let limit = self.timeout + extra_time;
+        let _guard = self.queue.lock().await;
+        let exchange = |client: Arc<http::Client>| async move {
+            let mut reply = Reply::asked_at(model::now());
+            within(self.timeout + extra_time, request.execute(&client, |item| reply.push(item, &self.zone))).await?;
+            reply.finish(model::now())
+        };
         match &self.transport {
-            Transport::Outgoing(client) => self.exchange(client, request, limit).await,
-            Transport::DialIn(slot) => {
-                slot.with_connection(|client| async move { self.exchange(&client, request, limit).await }).await
-            }
+            Transport::Outgoing(client) => exchange(client.clone()).await,
+            Transport::DialIn(slot) => slot.with_connection(exchange).await,
         }
-    }
-
-    async fn exchange(
-        &self,
-        client: &http::Client,
-        request: &PreparedRequest,
-        limit: Duration,
-    ) -> Result<Reply, Fault> {
-        let mut reply = Reply::asked_at(model::now());
-        within(limit, request.execute(client, |item| reply.push(item, &self.zone))).await?;
-        reply.finish(model::now())
     }
 
     /// Closes a connection that gave the wrong reply, because its next replies would be out of step too.

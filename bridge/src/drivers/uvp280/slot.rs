@@ -17,12 +17,12 @@ use crate::model::excerpt;
 const REDIAL_GRACE: Duration = Duration::from_secs(3);
 
 #[derive(Clone)]
-enum ConnectionState {
+enum State {
     Up(Arc<http::Client>),
     DownSince(Instant),
 }
 
-impl ConnectionState {
+impl State {
     fn is(&self, client: &Arc<http::Client>) -> bool {
         matches!(self, Self::Up(current) if Arc::ptr_eq(current, client))
     }
@@ -33,14 +33,14 @@ pub struct DialInSlot {
     pub address: SocketAddr,
     pub identity: Identity,
     pub timeout: Duration,
-    state: watch::Sender<ConnectionState>,
+    state: watch::Sender<State>,
     last_serial: Mutex<Option<String>>,
     dialled_in: Notify,
 }
 
 impl DialInSlot {
     pub fn new(address: SocketAddr, identity: Identity, timeout: Duration) -> Self {
-        let state = watch::Sender::new(ConnectionState::DownSince(Instant::now()));
+        let state = watch::Sender::new(State::DownSince(Instant::now()));
         Self { address, identity, timeout, state, last_serial: Mutex::default(), dialled_in: Notify::new() }
     }
 
@@ -51,7 +51,7 @@ impl DialInSlot {
                 "{identity} was serial {last} and is now {serial}: unless the device was replaced, two share that id"
             );
         }
-        self.state.send_replace(ConnectionState::Up(Arc::new(client)));
+        self.state.send_replace(State::Up(Arc::new(client)));
         self.dialled_in.notify_one();
     }
 
@@ -69,13 +69,13 @@ impl DialInSlot {
         loop {
             let state = states.borrow_and_update().clone();
             match state {
-                ConnectionState::DownSince(since) => {
+                State::DownSince(since) => {
                     timeout_at(since + REDIAL_GRACE, states.changed())
                         .await
                         .map(drop)
                         .map_err(|_| self.not_connected())?;
                 }
-                ConnectionState::Up(client) => tokio::select! {
+                State::Up(client) => tokio::select! {
                     _ = states.changed() => {}
                     result = work(client.clone()) => {
                         if !client.has_idle_connection() {
@@ -89,13 +89,12 @@ impl DialInSlot {
     }
 
     pub fn hang_up(&self) {
-        self.hang_up_if(|state| matches!(state, ConnectionState::Up(_)));
+        self.hang_up_if(|state| matches!(state, State::Up(_)));
     }
 
-    fn hang_up_if(&self, condition: impl FnOnce(&ConnectionState) -> bool) {
-        self.state.send_if_modified(|state| {
-            condition(state).then(|| *state = ConnectionState::DownSince(Instant::now())).is_some()
-        });
+    fn hang_up_if(&self, condition: impl FnOnce(&State) -> bool) {
+        self.state
+            .send_if_modified(|state| condition(state).then(|| *state = State::DownSince(Instant::now())).is_some());
     }
 
     fn not_connected(&self) -> Fault {

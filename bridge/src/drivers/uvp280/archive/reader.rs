@@ -61,8 +61,7 @@ impl Sum {
 }
 
 impl Reader {
-    /// `None` once the driver is dropped. An aborted task runs until its next `await`, and by then a new driver may own
-    /// the points.
+    /// `None` once the driver is dropped: this task may run until its next `await`, while a new driver owns the points.
     pub fn batch(&self) -> Option<Batch<'_>> {
         Some(self.device.batch()).filter(|_| self.snapshot.has_changed().is_ok())
     }
@@ -109,8 +108,7 @@ impl Reader {
         self.sum(sum.pipe, around).await.map(Some)
     }
 
-    /// The continuous runs of minutes in a sum, oldest first. A span whose `Time` is too short is bisected to find its
-    /// gaps.
+    /// The continuous runs of minutes in a sum, oldest first. A span whose `Time` is short is bisected to find gaps.
     pub async fn runs(&self, sum: &Sum) -> Result<Vec<Span>, Fault> {
         let part = |sum: &Sum| sum.covered.clone().map(|covered| (covered, sum.time_on_record()));
         let (mut runs, mut parts, mut splits) = (Vec::new(), Vec::from_iter(part(sum)), 0);
