@@ -1,7 +1,7 @@
-//! What the journal owes one receiver, for as long as one connection to it lasts.
+//! Reads one outbox of the journal for one connection, at a limited rate, and acknowledges what the broker has received.
 //!
-//! Events and device records always come this way, so they are on disk first and keep their order. Live changes come
-//! from the feed; only those that it skipped, or that a dead link swallowed, are owed.
+//! Events and archive records always come this way, so they are on disk first and keep their order. Live changes come
+//! from the feed; only those that it skipped, or that were lost with a connection, are read from here.
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -11,157 +11,159 @@ use futures_util::future::BoxFuture;
 use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
 use tokio::sync::watch;
-use tokio::time::{Instant, sleep_until};
+use tokio::time::Instant;
 
 use crate::hub::Checkpoint;
 use crate::journal::{Journal, Outbox, OutboxEntry, Queue};
 use crate::net::mqtt::{Connection, Fence};
 
-/// How much of a second's allowance goes out at once.
+/// How far sending may run ahead of the rate limit.
 const BURST: Duration = Duration::from_millis(40);
-/// A receiver that has just missed live values has no room for old ones, and would only miss more.
-const AFTER_SKIPPING: Duration = Duration::from_secs(3);
+/// After the feed has skipped live values, old changes wait this long: the link has no room for them.
+const PAUSE_AFTER_SKIP: Duration = Duration::from_secs(3);
 
 pub struct Backlog {
     journal: Journal,
     outbox: Outbox,
     recorded: watch::Receiver<u64>,
     generation: u64,
-    lanes: [LaneState; 3],
+    queues: [QueueState; 3],
     reads: FuturesUnordered<BoxFuture<'static, (Queue, Vec<OutboxEntry>)>>,
-    /// Seals of the feed that wait for the broker to have received their changes.
-    seals: VecDeque<(Checkpoint, Fence)>,
-    has_had_a_whole_seal: bool,
-    changes_rest_until: Instant,
-    /// The time that one message costs, and how much is spent.
+    /// The feed's checkpoints that wait for the broker to receive their changes.
+    checkpoints: VecDeque<(Checkpoint, Fence)>,
+    has_caught_up: bool,
+    changes_paused_until: Instant,
+    /// The rate limit: each message moves `spent_until` on by `interval`.
     interval: Duration,
     spent_until: Instant,
 }
 
 #[derive(Default)]
-struct LaneState {
-    /// The ids that are still to be read. Those of changes end at the last seal that is settled.
+struct QueueState {
+    /// The ids that are still to be read. For changes, they end at the last checkpoint that the broker has received.
     ids: Range<i64>,
     may_have_more: bool,
     is_reading: bool,
     must_rewind: bool,
-    parcels: VecDeque<OutboxEntry>,
-    /// Parcels that are taken and not settled yet.
-    under_way: usize,
+    entries: VecDeque<OutboxEntry>,
+    /// How many entries are taken and not finished yet.
+    in_flight: usize,
 }
 
 impl Backlog {
     /// `rate` is in messages a second.
-    pub fn new(journal: &Journal, outbox: Outbox, rate: u32) -> Self {
-        let (mut recorded, now) = (journal.recorded(), Instant::now());
+    pub fn new(journal: &Journal, outbox: Outbox, rate: u32, now: Instant) -> Self {
+        let mut recorded = journal.recorded();
         let generation = *recorded.borrow_and_update();
-        let lane = |end| LaneState { ids: 0..end, may_have_more: true, ..LaneState::default() };
+        let queue = |end| QueueState { ids: 0..end, may_have_more: true, ..QueueState::default() };
         Self {
             journal: journal.clone(),
             outbox,
             generation,
             recorded,
-            lanes: [lane(i64::MAX), lane(i64::MAX), lane(0)],
+            queues: [queue(i64::MAX), queue(i64::MAX), queue(0)],
             reads: FuturesUnordered::new(),
-            seals: VecDeque::new(),
-            has_had_a_whole_seal: false,
-            changes_rest_until: now,
+            checkpoints: VecDeque::new(),
+            has_caught_up: false,
+            changes_paused_until: now,
             interval: Duration::from_secs(1) / rate.max(1),
             spent_until: now,
         }
     }
 
-    /// To be called when all that the seal covers has been published.
-    pub fn sealed(&mut self, seal: Checkpoint, connection: &Connection) {
-        // The first seals of a connection tell of the outage before it.
-        if !seal.is_complete && self.has_had_a_whole_seal {
-            self.changes_rest_until = Instant::now() + AFTER_SKIPPING;
+    /// `fence` must lie after all the changes that the checkpoint covers.
+    pub fn add_checkpoint(&mut self, checkpoint: Checkpoint, fence: Fence, now: Instant) {
+        // The first checkpoints of a connection are incomplete because of the outage before it.
+        if !checkpoint.is_complete && self.has_caught_up {
+            self.changes_paused_until = now + PAUSE_AFTER_SKIP;
         }
-        self.has_had_a_whole_seal |= seal.is_complete;
-        self.seals.push_back((seal, connection.fence()));
+        self.has_caught_up |= checkpoint.is_complete;
+        self.checkpoints.push_back((checkpoint, fence));
     }
 
-    /// Confirms the live changes that the broker has received.
-    pub fn settle_seals(&mut self, connection: &Connection) {
-        while let Some((seal, _)) = self.seals.pop_front_if(|(_, fence)| connection.has_passed(*fence)) {
-            let changes = &mut self.lanes[Queue::Changes as usize];
-            (changes.ids.end, changes.may_have_more) = (seal.ids.end, changes.may_have_more || !seal.is_complete);
-            if seal.is_complete {
-                self.journal.ack(self.outbox, Queue::Changes, seal.ids);
+    /// Acknowledges the live changes that the broker has received.
+    pub fn ack_checkpoints(&mut self, connection: &Connection) {
+        while let Some((checkpoint, _)) = self.checkpoints.pop_front_if(|(_, fence)| connection.has_passed(*fence)) {
+            let changes = &mut self.queues[Queue::Changes as usize];
+            changes.ids.end = checkpoint.ids.end;
+            changes.may_have_more |= !checkpoint.is_complete;
+            if checkpoint.is_complete {
+                self.journal.ack(self.outbox, Queue::Changes, checkpoint.ids);
             }
         }
     }
 
-    /// The next parcel of a lane, if one is at hand. Each that is taken must be [settled](Self::settle).
-    pub fn take(&mut self, lane: Queue) -> Option<OutboxEntry> {
-        let state = &mut self.lanes[lane as usize];
+    /// The next entry of a queue, if one has been read. Each must be [finished](Self::finish).
+    pub fn take(&mut self, queue: Queue, now: Instant) -> Option<OutboxEntry> {
+        let state = &mut self.queues[queue as usize];
         if state.must_rewind {
-            state.parcels.clear();
-            // What is under way is not confirmed yet, and would be read a second time.
-            if state.under_way > 0 || state.is_reading {
+            state.entries.clear();
+            // An entry in flight is still unacked, and would be read a second time.
+            if state.in_flight > 0 || state.is_reading {
                 return None;
             }
-            (state.ids.start, state.may_have_more, state.must_rewind) = (0, true, false);
+            *state = QueueState { ids: 0..state.ids.end, may_have_more: true, ..QueueState::default() };
         }
-        if state.parcels.is_empty() && !state.is_reading && std::mem::take(&mut state.may_have_more) {
+        if state.entries.is_empty() && !state.is_reading && std::mem::take(&mut state.may_have_more) {
             state.is_reading = true;
-            // After an error the journal has said why, and it announces its recovery.
-            let read = self.journal.unacked(self.outbox, lane, state.ids.clone());
-            self.reads.push(read.map(move |parcels| (lane, parcels.unwrap_or_default())).boxed());
+            // An error is ignored here: the journal logs it, and announces its recovery.
+            let read = self.journal.unacked(self.outbox, queue, state.ids.clone());
+            self.reads.push(read.map(move |entries| (queue, entries.unwrap_or_default())).boxed());
         }
-        let parcel =
-            state.parcels.pop_front_if(|_| lane != Queue::Changes || self.changes_rest_until <= Instant::now())?;
-        state.under_way += 1;
-        Some(parcel)
+        let entry = state.entries.pop_front_if(|_| queue != Queue::Changes || self.changes_paused_until <= now)?;
+        state.in_flight += 1;
+        Some(entry)
     }
 
-    /// A parcel that is not delivered stays owed, for the next connection or [`Self::rewind`].
-    pub fn settle(&mut self, lane: Queue, id: i64, is_delivered: bool) {
-        self.lanes[lane as usize].under_way -= 1;
+    /// An entry that is not delivered stays unacked, for the next connection or [`Self::rewind`].
+    pub fn finish(&mut self, queue: Queue, id: i64, is_delivered: bool) {
+        self.queues[queue as usize].in_flight -= 1;
         if is_delivered {
-            self.journal.ack(self.outbox, lane, id..id + 1);
+            self.journal.ack(self.outbox, queue, id..id + 1);
         }
     }
 
-    /// Offers again all that is still owed.
+    /// Offers every unacked entry again.
     pub fn rewind(&mut self) {
-        self.lanes.iter_mut().for_each(|state| state.must_rewind = true);
+        self.queues.iter_mut().for_each(|state| state.must_rewind = true);
     }
 
-    /// Whether the broker has confirmed all that was begun.
-    pub fn is_settled(&self) -> bool {
-        self.seals.is_empty() && self.lanes.iter().all(|state| state.under_way == 0)
+    /// Whether no entry or checkpoint waits for the broker.
+    pub fn is_drained(&self) -> bool {
+        self.checkpoints.is_empty() && self.queues.iter().all(|state| state.in_flight == 0)
     }
 
-    /// Whether the rate allows another message now.
-    pub fn may_spend(&self) -> bool {
-        self.spent_until <= Instant::now() + BURST
+    /// Whether the rate limit allows another message.
+    pub fn may_spend(&self, now: Instant) -> bool {
+        self.spent_until <= now + BURST
     }
 
-    pub fn spend(&mut self, messages: usize) {
-        self.spent_until = self.spent_until.max(Instant::now()) + self.interval.saturating_mul(messages as u32);
+    pub fn spend(&mut self, messages: usize, now: Instant) {
+        self.spent_until = self.spent_until.max(now) + self.interval.saturating_mul(messages as u32);
     }
 
-    /// Waits until there may be more to publish. Nothing is lost if the wait is cancelled.
+    pub fn next_timeout(&self, now: Instant) -> Option<Instant> {
+        [self.spent_until, self.changes_paused_until].into_iter().filter(|&until| until > now).min()
+    }
+
+    /// Waits for the journal to finish a read or to store new records. Cancel safe.
     pub async fn wait(&mut self) {
-        let now = Instant::now();
-        let pause = [self.spent_until, self.changes_rest_until].into_iter().filter(|&until| until > now).min();
         tokio::select! {
-            Some((lane, parcels)) = self.reads.next() => {
-                let state = &mut self.lanes[lane as usize];
-                if let Some(last) = parcels.last() {
-                    (state.ids.start, state.may_have_more) = (last.id + 1, true);
-                }
-                (state.parcels, state.is_reading) = (parcels.into(), false);
+            Some((queue, entries)) = self.reads.next() => {
+                let state = &mut self.queues[queue as usize];
+                state.ids.start = entries.last().map_or(state.ids.start, |last| last.id + 1);
+                state.may_have_more |= !entries.is_empty();
+                state.entries = entries.into();
+                state.is_reading = false;
             }
             Ok(()) = self.recorded.changed() => {
-                self.lanes[..Queue::Changes as usize].iter_mut().for_each(|state| state.may_have_more = true);
-                // A file that is back after a failure may owe rows from before the ones that were read meanwhile.
+                self.queues[..Queue::Changes as usize].iter_mut().for_each(|state| state.may_have_more = true);
+                // A file that is back after a failure may have unacked entries older than those read meanwhile.
                 if std::mem::replace(&mut self.generation, *self.recorded.borrow()) != self.generation {
                     self.rewind();
                 }
             }
-            () = sleep_until(pause.unwrap_or(now)), if pause.is_some() => {}
+            else => std::future::pending().await,
         }
     }
 }

@@ -1,108 +1,109 @@
-//! One connection to a broker.
+//! The protocol state of one connection to a broker, with no socket and no clock.
 
 use std::collections::VecDeque;
-use std::time::Duration;
 
 use bytes::{Buf, Bytes, BytesMut};
 use rumqttc::mqttbytes;
-use tokio::io::{AsyncReadExt, AsyncWriteExt, ReadHalf, WriteHalf};
-use tokio::time::{Instant, sleep_until, timeout};
+use tokio::time::Instant;
 use tracing::warn;
 
-use super::dialect::{self, Dialect, Heard, Limits, Publish};
+use super::codec::{self, BrokerLimits, Packet, PacketCodec, Publish};
 use super::outgoing::Outgoing;
-use super::window::{Due, Fence, PATIENCE, Window};
+use super::send_window::{Due, Fence, PING_TIMEOUT, SendWindow};
 use super::{ConnectOptions, Delivery, Error, Incoming, Will};
-use crate::net::{self, Stream};
 
-/// Of a longer message only this much is read, which is enough for any topic. The rest is skipped.
+/// Only this much of a longer packet is read, which is enough for any topic. The rest is skipped.
 const MAX_INCOMING: usize = 128 << 10;
-/// Past this much unsent, nothing more is read either, so that a flood of commands cannot pile up their results.
+/// With this many bytes unsent, reading stops, so that a flood of commands cannot pile up their results.
 const MAX_UNSENT: usize = 4 << 20;
-/// What a publish without properties has at most, besides its topic and payload.
+/// The most bytes of a PUBLISH without properties, besides its topic and payload.
 const MAX_HEADERS: usize = 10;
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 
+/// The caller gives it the broker's bytes with [`Self::receive`], and then calls [`Self::poll_incoming`] until that gives
+/// `None`. Before each wait it calls [`Self::poll_timeout`] and writes [`Self::poll_transmit`]. Any error is final.
 pub struct Connection {
-    reader: ReadHalf<Box<dyn Stream>>,
-    writer: WriteHalf<Box<dyn Stream>>,
-    dialect: Dialect,
-    limits: Limits,
+    codec: PacketCodec,
+    limits: BrokerLimits,
     unread: BytesMut,
-    /// What is still to come of an oversized message.
+    /// The bytes of an oversized packet that are still to come.
     to_skip: usize,
     outgoing: Outgoing,
-    /// TLS may hold bytes that we have written.
-    is_flushed: bool,
-    window: Window,
+    window: SendWindow,
     last_id: u16,
-    /// Publishes that the broker will not acknowledge, and whether they were sent at all. A ping answers for them.
-    own_acks: VecDeque<(u16, bool, Fence)>,
+    /// Publishes that get no PUBACK, each with whether it was sent at all. A PINGRESP acknowledges them.
+    local_acks: VecDeque<(u16, bool, Fence)>,
     has_warned: bool,
 }
 
 impl Connection {
-    pub(super) async fn open(
-        access: &ConnectOptions,
-        client_id: &str,
-        will: &Will,
-        connects: &mut u64,
-    ) -> Result<Self, Error> {
-        let opening = async {
-            let tcp = net::connect(&access.address).await?;
-            let stream: Box<dyn Stream> = match &access.tls {
-                Some(tls) => Box::new(tls.secure(tcp, CONNECT_TIMEOUT / 2).await?),
-                None => Box::new(tcp),
-            };
-            let mut connection = Self::over(stream, Dialect::new(access));
-            connection.dialect.connect(access, client_id, will, &mut connection.outgoing.bytes)?;
-            *connects += 1;
-            match connection.greeting().await {
-                Ok(Heard::Welcome(limits)) => Ok(connection.within(limits)),
-                Ok(_) => Err(Error::Protocol("it is no greeting".into())),
-                Err(Error::Closed | Error::Io(_)) if access.tls.is_none() => Err(Error::NoGreeting),
-                Err(error) => Err(error),
-            }
+    /// Queues CONNECT. Publish nothing until [`Self::poll_connack`] gives true.
+    pub fn new(options: &ConnectOptions, client_id: &str, will: &Will, now: Instant) -> Result<Self, Error> {
+        let mut connection = Self {
+            codec: PacketCodec::new(options),
+            limits: BrokerLimits::default(),
+            unread: BytesMut::new(),
+            to_skip: 0,
+            outgoing: Outgoing::default(),
+            window: SendWindow::new(now),
+            last_id: 0,
+            local_acks: VecDeque::new(),
+            has_warned: false,
         };
-        timeout(CONNECT_TIMEOUT, opening).await.unwrap_or(Err(Error::Silent(CONNECT_TIMEOUT)))
+        connection.codec.connect(options, client_id, will, &mut connection.outgoing.bytes)?;
+        Ok(connection)
     }
 
-    fn over(stream: Box<dyn Stream>, dialect: Dialect) -> Self {
-        let ((reader, writer), window) = (tokio::io::split(stream), Window::new(Instant::now()));
-        let (limits, unread, to_skip, outgoing, last_id, own_acks, has_warned) = Default::default();
-        Self {
-            reader,
-            writer,
-            dialect,
-            limits,
-            unread,
-            to_skip,
-            outgoing,
-            is_flushed: true,
-            window,
-            last_id,
-            own_acks,
-            has_warned,
-        }
-    }
-
-    fn within(mut self, limits: Limits) -> Self {
-        if !limits.most.retained {
+    /// Whether the broker has accepted the connection.
+    pub fn poll_connack(&mut self) -> Result<bool, Error> {
+        let Some(packet) = self.take_packet()? else { return Ok(false) };
+        let Packet::ConnAck(limits) = packet else { return Err(Error::Protocol("it is no greeting".into())) };
+        if !limits.max_delivery.retained {
             warn!(
                 "MQTT: the broker retains nothing, so a new subscriber sees a value only when it changes: set `heartbeat`"
             );
         }
-        (self.limits, self.outgoing.quota) = (limits, limits.receive_max);
+        self.limits = limits;
+        self.outgoing.quota = limits.receive_max;
         self.window.keep_alive(limits.keep_alive);
-        self
+        Ok(true)
     }
 
-    /// Whether more should be published now. A little more may be, where it cannot wait.
+    pub fn wants_input(&self) -> bool {
+        self.outgoing.bytes.len() < MAX_UNSENT
+    }
+
+    pub fn receive(&mut self, bytes: &[u8]) {
+        self.unread.extend_from_slice(bytes);
+    }
+
+    /// The bytes to write now. They stay here until they are reported as [`Self::transmitted`].
+    pub fn poll_transmit(&self) -> &[u8] {
+        self.outgoing.sendable()
+    }
+
+    pub fn transmitted(&mut self, length: usize) {
+        self.outgoing.advance(length);
+    }
+
+    /// Queues a PINGREQ if one is due, and gives the time of the next timeout. Fails if the broker is silent.
+    pub fn poll_timeout(&mut self, now: Instant) -> Result<Instant, Error> {
+        match self.window.due(now) {
+            Due::NothingUntil(deadline) => Ok(deadline),
+            Due::Timeout => Err(Error::Timeout(PING_TIMEOUT)),
+            Due::Ping => {
+                self.outgoing.bytes.extend_from_slice(codec::PINGREQ);
+                self.window.pinged(now);
+                Ok(now + PING_TIMEOUT)
+            }
+        }
+    }
+
+    /// Whether the send window is open. It is a soft limit: an urgent message may still be published.
     pub fn has_room(&self) -> bool {
         self.window.has_room() && !self.outgoing.is_held_back()
     }
 
-    /// Whether what can wait should be published now.
+    /// Whether there is room for low-priority messages, such as history.
     pub fn has_spare_room(&self) -> bool {
         self.window.has_spare_room() && !self.outgoing.is_held_back()
     }
@@ -112,11 +113,12 @@ impl Connection {
         bytes + MAX_HEADERS <= self.limits.max_packet
     }
 
-    /// Lies after all that has been published so far.
+    /// Marks the end of all that has been published so far.
     pub fn fence(&self) -> Fence {
         self.window.fence()
     }
 
+    /// Whether the broker has received all that was published before the fence.
     pub fn has_passed(&self, fence: Fence) -> bool {
         self.window.has_passed(fence)
     }
@@ -134,95 +136,77 @@ impl Connection {
         wanted: Delivery,
         correlation: Option<&Bytes>,
     ) -> Result<u16, Error> {
-        let (id, Delivery { acked, retained }) =
-            (if wanted.acked { self.next_id() } else { 0 }, wanted.at_most(self.limits.most));
-        let (publish, start) = (
-            Publish { topic, payload, retained, id: if acked { id } else { 0 }, correlation },
-            self.outgoing.bytes.len(),
-        );
-        let length = self.dialect.publish(&publish, &mut self.outgoing.bytes)?;
+        let id = if wanted.acked { self.next_id() } else { 0 };
+        let Delivery { acked, retained } = wanted.at_most(self.limits.max_delivery);
+        let publish = Publish { topic, payload, retained, id: if acked { id } else { 0 }, correlation };
+        let start = self.outgoing.bytes.len();
+        let length = self.codec.publish(&publish, &mut self.outgoing.bytes)?;
         let fits = length <= self.limits.max_packet;
         if fits {
             self.window.sent(length);
         } else {
             self.outgoing.bytes.truncate(start);
-            self.warn_once(format_args!(
-                "{:?} has {length} bytes and is left out: raise the broker's packet size",
-                topic.concat()
-            ));
+            let topic = topic.concat();
+            self.warn_once(&format!("{topic:?} has {length} bytes and is left out: raise the broker's packet size"));
         }
         if fits && acked {
             self.outgoing.charge(length);
         } else if wanted.acked {
-            self.own_acks.push_back((id, fits, self.fence()));
+            self.local_acks.push_back((id, fits, self.fence()));
         }
         Ok(id)
     }
 
     pub fn subscribe(&mut self, filter: String, acked: bool) -> Result<(), Error> {
         let id = self.next_id();
-        self.dialect.subscribe(id, filter, acked, &mut self.outgoing.bytes).map(|length| self.window.sent(length))
+        self.codec.subscribe(id, filter, acked, &mut self.outgoing.bytes).map(|length| self.window.sent(length))
     }
 
-    /// Sends what is waiting, until the broker says something. Nothing is lost if the wait is cancelled.
-    pub async fn next(&mut self) -> Result<Incoming, Error> {
+    /// Parses the received bytes up to the next thing to report.
+    pub fn poll_incoming(&mut self, now: Instant) -> Result<Option<Incoming>, Error> {
         loop {
-            match self.next_at_hand()? {
-                Some(incoming) => return Ok(incoming),
-                None => self.exchange().await?,
+            if let Some((id, is_accepted, _)) = self.local_acks.pop_front_if(|ack| self.window.has_passed(ack.2)) {
+                return Ok(Some(Incoming::Acked { id, is_accepted }));
             }
-        }
-    }
-
-    /// The next of what has been read already.
-    pub fn next_at_hand(&mut self) -> Result<Option<Incoming>, Error> {
-        loop {
-            if let Some((id, is_taken, _)) = self.own_acks.pop_front_if(|(.., fence)| self.window.has_passed(*fence)) {
-                return Ok(Some(Incoming::Acked { id, is_taken }));
-            }
-            let Some(heard) = self.take_packet()? else { return Ok(None) };
-            return Ok(Some(match heard {
-                Heard::Message(message, id, is_repeat) => {
-                    id.map(|id| Dialect::ack(id, &mut self.outgoing.bytes)).transpose()?;
-                    // It may be a command that we have run.
-                    if is_repeat {
+            let Some(packet) = self.take_packet()? else { return Ok(None) };
+            return Ok(Some(match packet {
+                Packet::Publish(message, id, is_duplicate) => {
+                    id.map(|id| PacketCodec::ack(id, &mut self.outgoing.bytes)).transpose()?;
+                    // A duplicate may be a command that has already run.
+                    if is_duplicate {
                         continue;
                     }
                     Incoming::Message(message)
                 }
-                Heard::Acked(id, refusal) => {
+                Packet::PubAck(id, error) => {
                     self.outgoing.acked();
-                    if let Some(reason) = &refusal {
-                        self.warn_once(format_args!(
-                            "the broker refuses messages ({reason}): check this user's ACL and quota"
+                    if let Some(why) = &error {
+                        self.warn_once(&format!(
+                            "the broker refuses messages ({why}): check this user's ACL and quota"
                         ));
                     }
-                    Incoming::Acked { id, is_taken: refusal.is_none() }
+                    Incoming::Acked { id, is_accepted: error.is_none() }
                 }
-                Heard::SubscriptionRefused => Incoming::SubscriptionRefused,
-                Heard::Pong => {
-                    self.window.answered(Instant::now());
-                    Incoming::Received
+                Packet::SubscriptionRefused => Incoming::SubscriptionRefused,
+                Packet::PingResp => {
+                    self.window.answered(now);
+                    Incoming::PingResp
                 }
-                Heard::Welcome(_) | Heard::Other => continue,
+                Packet::ConnAck(_) | Packet::Other => continue,
             }));
         }
     }
 
-    /// Says goodbye, and waits until the broker has read everything. The will is dropped, except as version 5 is asked.
-    pub async fn close(mut self, wants_will: bool) -> Result<(), Error> {
-        while self.outgoing.is_held_back() {
-            self.next().await?;
+    /// Queues DISCONNECT and gives true, unless publishes still wait for quota. Only MQTT 5 honours `wants_will`.
+    pub fn disconnect(&mut self, wants_will: bool) -> bool {
+        let is_ready = !self.outgoing.is_held_back();
+        if is_ready {
+            self.outgoing.bytes.extend_from_slice(self.codec.disconnect(wants_will));
         }
-        self.outgoing.bytes.extend_from_slice(self.dialect.goodbye(wants_will));
-        self.writer.write_all(self.outgoing.sendable()).await?;
-        self.writer.shutdown().await?;
-        // Closing with bytes unread would reset the connection, and the broker might drop our last words.
-        tokio::io::copy(&mut self.reader, &mut tokio::io::sink()).await?;
-        Ok(())
+        is_ready
     }
 
-    fn warn_once(&mut self, warning: std::fmt::Arguments) {
+    fn warn_once(&mut self, warning: &str) {
         if !std::mem::replace(&mut self.has_warned, true) {
             warn!("MQTT: {warning}");
         }
@@ -233,49 +217,7 @@ impl Connection {
         self.last_id
     }
 
-    async fn greeting(&mut self) -> Result<Heard, Error> {
-        loop {
-            match self.take_packet()? {
-                Some(heard) => return Ok(heard),
-                None => self.exchange().await?,
-            }
-        }
-    }
-
-    /// One read, one write or one ping.
-    async fn exchange(&mut self) -> Result<(), Error> {
-        let wake = match self.window.due(Instant::now()) {
-            Due::NothingUntil(moment) => moment,
-            Due::GiveUp => return Err(Error::Silent(PATIENCE)),
-            Due::Ping => {
-                self.outgoing.bytes.extend_from_slice(dialect::PING);
-                self.window.pinged(Instant::now());
-                return Ok(());
-            }
-        };
-        self.unread.reserve(4096);
-        let (sendable, may_read) = (self.outgoing.sendable(), self.outgoing.bytes.len() < MAX_UNSENT);
-        let has_to_write = !sendable.is_empty() || !self.is_flushed;
-        let write = async {
-            if sendable.is_empty() { self.writer.flush().await.map(|()| 0) } else { self.writer.write(sendable).await }
-        };
-        tokio::select! {
-            read = self.reader.read_buf(&mut self.unread), if may_read => {
-                if read? == 0 {
-                    return Err(Error::Closed);
-                }
-            }
-            written = write, if has_to_write => {
-                let written = written?;
-                self.outgoing.advance(written);
-                self.is_flushed = written == 0;
-            }
-            () = sleep_until(wake) => {}
-        }
-        Ok(())
-    }
-
-    fn take_packet(&mut self) -> Result<Option<Heard>, Error> {
+    fn take_packet(&mut self) -> Result<Option<Packet>, Error> {
         let skipped = self.to_skip.min(self.unread.len());
         self.unread.advance(skipped);
         self.to_skip -= skipped;
@@ -288,6 +230,6 @@ impl Connection {
         let frame = self.unread.split_to(length.min(MAX_INCOMING));
         self.to_skip = length - frame.len();
         let header = 2 + frame.iter().skip(1).take_while(|&&byte| byte >= 0x80).count();
-        self.dialect.read(frame, header).map(Some)
+        self.codec.read(frame, header).map(Some)
     }
 }

@@ -1,64 +1,61 @@
-//! Connects again and again, and tells the log of each cause only once.
+//! Reconnects with back-off, and logs a repeated cause of failure only once.
 
 use std::time::Duration;
 
 use tokio::time::{Instant, sleep};
 use tracing::{debug, info, warn};
 
-use super::{ConnectOptions, Connection, Delivery, Error, Will};
+use super::{ConnectOptions, Connection, Delivery, Error, Transport, Will};
 use crate::net::Backoff;
 
-const LONGEST_PAUSE: Duration = Duration::from_secs(10);
+const MAX_PAUSE: Duration = Duration::from_secs(10);
 
 pub struct Dialer {
     /// What the log calls this connection.
     title: &'static str,
-    access: ConnectOptions,
+    options: ConnectOptions,
     client_id: String,
     backoff: Backoff,
     pause: Duration,
     connected: Option<Instant>,
     connects: u64,
-    told: Option<String>,
-    /// The most that the broker allows a will.
-    will_at_most: Delivery,
+    logged: Option<String>,
+    /// The highest QoS and retain flag that the broker allows in a will.
+    max_will_delivery: Delivery,
 }
 
 impl Dialer {
-    pub fn new(title: &'static str, access: ConnectOptions, client_id: String) -> Self {
-        let (backoff, will_at_most) = (Backoff::up_to(LONGEST_PAUSE), Delivery::RETAINED_ACKED);
+    pub fn new(title: &'static str, options: ConnectOptions, client_id: String) -> Self {
         Self {
             title,
-            access,
+            options,
             client_id,
-            backoff,
+            backoff: Backoff::up_to(MAX_PAUSE),
             pause: Duration::ZERO,
             connected: None,
             connects: 0,
-            told: None,
-            will_at_most,
+            logged: None,
+            max_will_delivery: Delivery::RETAINED_ACKED,
         }
     }
 
-    /// One attempt, after the pause that the last failure has earned. `will` is given [`Self::connects`].
-    pub async fn dial(&mut self, will: impl Fn(u64) -> Will) -> Option<Connection> {
+    /// Makes one attempt, after the back-off pause. `will` is given [`Self::connects`].
+    pub async fn dial(&mut self, will: impl Fn(u64) -> Will) -> Option<(Transport, Connection)> {
         sleep(self.pause).await;
         loop {
             let mut will = will(self.connects);
-            will.delivery = will.delivery.at_most(self.will_at_most);
-            match Connection::open(&self.access, &self.client_id, &will, &mut self.connects).await {
-                Ok(connection) => {
-                    let ConnectOptions { address, is_embedded, .. } = &self.access;
-                    info!(
-                        "{}: connected to {}",
-                        self.title,
-                        if *is_embedded { "the embedded broker".into() } else { address.to_string() }
-                    );
-                    (self.connected, self.told) = (Some(Instant::now()), None);
-                    return Some(connection);
+            will.delivery = will.delivery.at_most(self.max_will_delivery);
+            match Transport::open(&self.options, &self.client_id, &will, &mut self.connects).await {
+                Ok(opened) => {
+                    let ConnectOptions { address, is_embedded, .. } = &self.options;
+                    let broker = if *is_embedded { "the embedded broker".into() } else { address.to_string() };
+                    info!("{}: connected to {broker}", self.title);
+                    self.connected = Some(Instant::now());
+                    self.logged = None;
+                    return Some(opened);
                 }
-                Err(Error::PlainerWill(most)) if will.delivery.at_most(most) != will.delivery => {
-                    self.will_at_most = self.will_at_most.at_most(most);
+                Err(Error::UnsupportedWill(max)) if will.delivery.at_most(max) != will.delivery => {
+                    self.max_will_delivery = self.max_will_delivery.at_most(max);
                 }
                 Err(error) => {
                     self.lost(&error);
@@ -80,7 +77,7 @@ impl Dialer {
     pub fn lost(&mut self, error: &Error) {
         self.closed();
         let cause = error.to_string();
-        if self.told.replace(cause.clone()).is_some_and(|told| told == cause) {
+        if self.logged.replace(cause.clone()).is_some_and(|logged| logged == cause) {
             debug!("{}: {cause}", self.title);
         } else {
             warn!("{}: {cause}; trying again", self.title);

@@ -1,30 +1,45 @@
-//! An MQTT client on rumqttc's packets.
-//!
-//! rumqttc's own event loop makes a system call for each publish and cannot get past an oversized message. Here
-//! publishes gather in one buffer, and nothing is carried over to the next connection unless the caller does it.
+//! An MQTT client. rumqttc only gives us its packets: its event loop makes a system call for each publish, and cannot
+//! skip an oversized message. Here publishes gather in one buffer, and no state outlives a connection.
 
+mod codec;
 mod connection;
-mod dialect;
 mod dialer;
 mod outgoing;
-mod window;
+mod send_window;
+mod transport;
 
 use std::time::Duration;
 
 use bytes::Bytes;
+use jiff::Timestamp;
+use tokio::time::Instant;
 
+pub use codec::Version;
 pub use connection::Connection;
-pub use dialect::Version;
 pub use dialer::Dialer;
-pub use window::Fence;
+pub use send_window::Fence;
+pub use transport::Transport;
 
 use crate::config::Secret;
-use crate::model::{Identity, Origin, Permission};
+use crate::model::{self, Identity, Origin, Permission};
 use crate::net::{Address, tls};
 
 /// The user properties in which the embedded broker names the sender of a command.
 pub const USER: &str = "fieldbridge-user";
 pub const SENDER: &str = "fieldbridge-sender";
+
+/// The time of one step of a session: `instant` for timeouts, and `wall` for timestamps.
+#[derive(Debug, Clone, Copy)]
+pub struct Now {
+    pub instant: Instant,
+    pub wall: Timestamp,
+}
+
+impl Now {
+    pub fn read() -> Self {
+        Self { instant: Instant::now(), wall: model::now() }
+    }
+}
 
 /// How to reach a broker and log in.
 #[derive(Clone)]
@@ -34,11 +49,11 @@ pub struct ConnectOptions {
     pub version: Version,
     pub username: Option<String>,
     pub password: Option<Secret>,
-    /// Only our own broker is believed when it names the sender of a message.
+    /// Only our own broker is trusted to name the sender of a message.
     pub is_embedded: bool,
 }
 
-/// What the broker publishes for us if we vanish.
+/// What the broker publishes for us if the connection is lost.
 #[derive(Clone)]
 pub struct Will {
     pub topic: String,
@@ -48,7 +63,7 @@ pub struct Will {
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Delivery {
-    /// QoS 1, and else QoS 0.
+    /// QoS 1 if set, else QoS 0.
     pub acked: bool,
     pub retained: bool,
 }
@@ -57,25 +72,26 @@ impl Delivery {
     pub const ACKED: Self = Self { acked: true, retained: false };
     pub const RETAINED_ACKED: Self = Self { acked: true, retained: true };
 
-    fn at_most(self, most: Self) -> Self {
-        Self { acked: self.acked && most.acked, retained: self.retained && most.retained }
+    fn at_most(self, max_delivery: Self) -> Self {
+        Self { acked: self.acked && max_delivery.acked, retained: self.retained && max_delivery.retained }
     }
 }
 
-/// A message from the broker. An oversized one is cut short, yet is still longer than any payload that we accept.
-#[derive(Debug)]
+/// A message from the broker. An oversized one is truncated, but is still longer than any payload that we accept.
+#[derive(Debug, Default)]
 pub struct Message {
     pub topic: String,
     pub payload: Bytes,
     pub retained: bool,
     pub response_topic: Option<String>,
     pub correlation: Option<Bytes>,
-    vouched: Vec<(String, String)>,
+    /// Empty unless the broker is the embedded one.
+    user_properties: Vec<(String, String)>,
 }
 
 impl Message {
     pub fn origin(&self, channel: &'static str, level: Permission) -> Origin {
-        let property = |key| self.vouched.iter().find(|(its, _)| its == key).map(|(_, value)| value.as_str());
+        let property = |key| self.user_properties.iter().find(|(name, _)| name == key).map(|pair| &*pair.1);
         Origin {
             channel,
             sender: property(SENDER).map(Into::into),
@@ -90,11 +106,11 @@ pub enum Incoming {
     /// Comes once for each publish that asked for it, also from a broker that has no QoS 1.
     Acked {
         id: u16,
-        is_taken: bool,
+        is_accepted: bool,
     },
     SubscriptionRefused,
     /// The broker has all that was sent before the last ping, and there may be room for more.
-    Received,
+    PingResp,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -104,18 +120,18 @@ pub enum Error {
     #[error("the broker's reply cannot be read ({0}): check `version`, and the scheme and port of `url`")]
     Protocol(String),
     #[error("the broker hung up before it greeted us: if this port has TLS, start `url` with mqtts://")]
-    NoGreeting,
+    NoConnAck,
     #[error("the broker closed the connection (if this repeats, another client may have the same `client_id`)")]
     Closed,
     #[error("the broker ended the connection: {0}")]
-    Dismissed(String),
+    Disconnected(String),
     #[error("the broker did not answer within {0:?}")]
-    Silent(Duration),
+    Timeout(Duration),
     #[error("the broker refused {0}")]
     Refused(String),
-    /// It lacks what the will asked for, and would take this instead.
+    /// The broker lacks the will's QoS or retain flag, and would accept this instead.
     #[error("the broker refused the will")]
-    PlainerWill(Delivery),
+    UnsupportedWill(Delivery),
 }
 
 fn explain(error: &std::io::Error) -> String {

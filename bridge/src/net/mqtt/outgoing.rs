@@ -1,4 +1,4 @@
-//! The bytes that wait to be sent, held back where the broker may not be sent another unacknowledged publish.
+//! The bytes that wait to be sent. QoS 1 publishes over the broker's Receive Maximum are held back.
 
 use std::collections::VecDeque;
 
@@ -7,12 +7,12 @@ use bytes::{Buf, BytesMut};
 #[derive(Default)]
 pub struct Outgoing {
     pub bytes: BytesMut,
-    /// How many bytes have left.
+    /// How many bytes have been sent.
     sent: u64,
     /// How many more publishes may be unacknowledged.
     pub quota: u16,
-    /// Where the publishes start that are over the quota. All behind one waits too, so the order is kept.
-    gates: VecDeque<u64>,
+    /// The stream offsets of the publishes over the quota. Later packets wait too, so the order is kept.
+    blocked_at: VecDeque<u64>,
 }
 
 impl Outgoing {
@@ -20,22 +20,22 @@ impl Outgoing {
     pub fn charge(&mut self, length: usize) {
         match self.quota.checked_sub(1) {
             Some(quota) => self.quota = quota,
-            None => self.gates.push_back(self.sent + (self.bytes.len() - length) as u64),
+            None => self.blocked_at.push_back(self.sent + (self.bytes.len() - length) as u64),
         }
     }
 
     pub fn acked(&mut self) {
-        if self.gates.pop_front().is_none() {
+        if self.blocked_at.pop_front().is_none() {
             self.quota = self.quota.saturating_add(1);
         }
     }
 
     pub fn is_held_back(&self) -> bool {
-        !self.gates.is_empty()
+        !self.blocked_at.is_empty()
     }
 
     pub fn sendable(&self) -> &[u8] {
-        &self.bytes[..self.gates.front().map_or(self.bytes.len(), |gate| (gate - self.sent) as usize)]
+        &self.bytes[..self.blocked_at.front().map_or(self.bytes.len(), |offset| (offset - self.sent) as usize)]
     }
 
     pub fn advance(&mut self, length: usize) {

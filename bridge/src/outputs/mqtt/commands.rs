@@ -1,4 +1,4 @@
-//! Commands from the broker, until it has acknowledged their results.
+//! Runs the commands from the broker, and keeps their results until the broker has acknowledged them.
 
 use std::collections::{HashSet, VecDeque};
 
@@ -8,19 +8,19 @@ use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
 use tracing::warn;
 
-use crate::net::mqtt::{Connection, Delivery, Error, Message};
-
 use super::topics::{REFUSED, Topics};
 use crate::hub::Hub;
 use crate::model::Permission;
 use crate::model::message::Object;
 use crate::model::payload::{self, Command};
+use crate::net::mqtt::{Connection, Delivery, Error, Message};
 
 /// How many results are kept for a broker that does not acknowledge them, and how many retained commands are known.
 const MAX_KEPT: usize = 4096;
 
 /// A result on its way to one topic.
-struct Outcome {
+#[derive(Clone)]
+struct ResultMessage {
     topic: String,
     payload: Vec<u8>,
     correlation: Option<Bytes>,
@@ -31,63 +31,53 @@ struct Outcome {
 #[derive(Default)]
 pub struct Commands {
     /// Bounded by the devices' own queues.
-    running: FuturesUnordered<BoxFuture<'static, Vec<Outcome>>>,
-    unpublished: VecDeque<Outcome>,
-    unacked: VecDeque<(u16, Outcome)>,
+    running: FuturesUnordered<BoxFuture<'static, Vec<ResultMessage>>>,
+    unpublished: VecDeque<ResultMessage>,
+    unacked: VecDeque<(u16, ResultMessage)>,
     /// The topics on which the broker holds a retained command.
     retained: HashSet<String>,
 }
 
 impl Commands {
     /// On a new connection, results that the last one may have lost are published again.
-    pub fn start_over(&mut self) {
-        self.unacked.retain(|(_, outcome)| !outcome.is_response);
-        self.unacked.drain(..).rev().for_each(|(_, outcome)| self.unpublished.push_front(outcome));
+    pub fn reconnected(&mut self) {
+        self.unacked.retain(|(_, message)| !message.is_response);
+        self.unacked.drain(..).rev().for_each(|(_, message)| self.unpublished.push_front(message));
         self.retained.clear();
     }
 
-    pub fn take(&mut self, message: &Message, hub: &Hub, topics: &Topics) {
+    pub fn handle_message(&mut self, message: &Message, hub: &Hub, topics: &Topics) {
         let (topic, level) = message
             .topic
             .strip_prefix(REFUSED)
             .map_or((&*message.topic, Permission::Write), |topic| (topic, Permission::Read));
         let Some((device, verb, target)) = topics.command(topic) else { return };
         let Some(device) = hub.device(device) else { return };
-        if self.is_left_over(message) {
+        if self.is_leftover(message) {
             return;
         }
         let origin = message.origin("mqtt", level);
         let Command { id, request } = payload::read(verb, target, &message.payload);
-        let verdict = match request {
+        let result = match request {
             Ok(request) => device.submit(request, origin).left_future(),
-            Err(refusal) => future::ready(Err(device.refuse(target, &origin, refusal))).right_future(),
+            Err(error) => future::ready(Err(device.refuse(target, &origin, error))).right_future(),
         };
-        let mut to = vec![(topics.of(device.name(), "result", "").concat(), false)];
-        to.extend(
-            message
-                .response_topic
-                .clone()
-                .filter(|topic| level == Permission::Write && topics.is_fit_for_response(topic))
-                .zip(Some(true)),
-        );
+        let topic = topics.of(device.name(), "result", "").concat();
+        let is_allowed = |topic: &String| level == Permission::Write && topics.is_valid_response_topic(topic);
+        let response_topic = message.response_topic.clone().filter(is_allowed);
         // A copy, since the original shares the connection's whole buffer.
-        let (target, correlation) = (target.to_owned(), message.correlation.as_deref().map(Bytes::copy_from_slice));
-        self.running.push(Box::pin(verdict.map(move |verdict| {
-            let mut payload = Vec::new();
-            Object::new(&mut payload).result(&id, &target, &verdict);
-            to.into_iter()
-                .map(|(topic, is_response)| Outcome {
-                    topic,
-                    payload: payload.clone(),
-                    correlation: correlation.clone(),
-                    is_response,
-                })
-                .collect()
+        let correlation = message.correlation.as_deref().map(Bytes::copy_from_slice);
+        let target = target.to_owned();
+        self.running.push(Box::pin(result.map(move |result| {
+            let mut message = ResultMessage { topic, payload: Vec::new(), correlation, is_response: false };
+            Object::new(&mut message.payload).result(&id, &target, &result);
+            let response = response_topic.map(|topic| ResultMessage { topic, is_response: true, ..message.clone() });
+            [message].into_iter().chain(response).collect()
         })));
     }
 
-    /// A retained command, or the empty message that deletes one, which would pass for a call with no arguments.
-    fn is_left_over(&mut self, message: &Message) -> bool {
+    /// A retained command, or the empty message that deletes one, which looks like a call with no arguments.
+    fn is_leftover(&mut self, message: &Message) -> bool {
         if message.payload.is_empty() {
             // Only version 5 shows the flag of a deletion.
             return self.retained.remove(&message.topic) || message.retained;
@@ -101,29 +91,25 @@ impl Commands {
         true
     }
 
-    /// Waits until there is a result to publish. Nothing is lost if the wait is cancelled.
-    pub async fn verdict(&mut self) {
+    /// Waits until there is a result to publish. Cancel safe.
+    pub async fn wait(&mut self) {
         match self.running.next().await {
-            Some(outcomes) => self.unpublished.extend(outcomes),
+            Some(messages) => self.unpublished.extend(messages),
             None => future::pending().await,
         }
     }
 
     pub fn publish_results(&mut self, connection: &mut Connection) -> Result<(), Error> {
-        while let Some(Some(outcomes)) = self.running.next().now_or_never() {
-            self.unpublished.extend(outcomes);
+        while let Some(Some(messages)) = self.running.next().now_or_never() {
+            self.unpublished.extend(messages);
         }
-        while let Some(outcome) = self.unpublished.pop_front() {
-            let id = connection.respond(
-                &[&outcome.topic],
-                &outcome.payload,
-                Delivery::ACKED,
-                outcome.correlation.as_ref(),
-            )?;
+        while let Some(message) = self.unpublished.pop_front() {
+            let ResultMessage { topic, payload, correlation, .. } = &message;
+            let id = connection.respond(&[topic], payload, Delivery::ACKED, correlation.as_ref())?;
             if self.unacked.len() == MAX_KEPT {
                 self.unacked.pop_front();
             }
-            self.unacked.push_back((id, outcome));
+            self.unacked.push_back((id, message));
         }
         Ok(())
     }

@@ -49,8 +49,8 @@ impl<'a> Deadband<'a> {
         Self { rules, published: HashMap::new() }
     }
 
-    /// Whether to publish the change. It is compared with the last one that was, so a slow drift still shows.
-    pub fn passes(&mut self, device: &Arc<str>, change: &Change) -> bool {
+    /// Whether to publish the change. It is compared with the last published one, so a slow drift still shows.
+    pub fn admits(&mut self, device: &Arc<str>, change: &Change) -> bool {
         if self.rules.is_empty() {
             return true;
         }
@@ -75,12 +75,12 @@ impl<'a> Deadband<'a> {
         true
     }
 
-    pub fn forget(&mut self, device: &str) {
+    pub fn remove_device(&mut self, device: &str) {
         self.published.remove(device);
     }
 
-    /// The next change of every point passes.
-    pub fn open(&mut self) {
+    /// Admits the next change of every point.
+    pub fn reset(&mut self) {
         let bands = self.published.values_mut().flatten().flatten();
         bands.for_each(|(_, published)| *published = Reading::bad(crate::model::Quality::Waiting));
     }

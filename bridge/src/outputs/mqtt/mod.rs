@@ -6,9 +6,9 @@ mod commands;
 mod deadband;
 mod home_assistant;
 mod replay;
+mod retained_cleaner;
 mod session;
 mod settings;
-mod sweeper;
 mod topics;
 
 use std::net::SocketAddr;
@@ -22,9 +22,9 @@ pub use settings::{PORT, Settings};
 use super::{BrokerLink, Context, Kind, Output, Startup};
 use crate::journal::Outbox;
 use crate::net::Address;
-use crate::net::mqtt::{ConnectOptions, Delivery, Dialer, Will};
+use crate::net::mqtt::{ConnectOptions, Delivery, Dialer, Now, Will};
 use commands::Commands;
-use session::Session;
+use session::{OFFLINE, Session};
 use settings::Broker;
 use topics::Topics;
 
@@ -64,10 +64,10 @@ impl Settings {
             #[cfg(feature = "broker")]
             Broker::Embedded(listener) => {
                 let policy = broker::Policy::new(name, self, startup.outputs.get());
-                let broker = broker::Broker::start(listener.clone(), startup.context.users.clone(), policy).await?;
+                let broker = broker::start(listener.clone(), startup.context.users.clone(), policy).await?;
                 tracing::info!("MQTT: the embedded broker is listening on {}", broker.address);
                 startup.services.spawn(broker.running);
-                Ok((broker.address, broker.access))
+                Ok((broker.address, broker.options))
             }
             #[cfg(not(feature = "broker"))]
             Broker::Embedded(_) => Err(format!("{name} has no embedded broker: set `url` in [mqtt]")),
@@ -75,24 +75,22 @@ impl Settings {
     }
 }
 
-/// Keeps a connection to the broker until `stop`, and fills the broker anew on each one.
-///
-/// `tried` is dropped once the first attempt has come to something.
-async fn serve(access: ConnectOptions, config: Settings, context: Context, tried: oneshot::Sender<()>) {
+/// Keeps a connection to the broker until `stop`. `tried` is dropped once the first attempt to connect has ended.
+async fn serve(options: ConnectOptions, config: Settings, context: Context, tried: oneshot::Sender<()>) {
     let discovery = config.home_assistant.as_ref().map_or("homeassistant", |settings| &settings.prefix);
     let topics = Topics::new(&config.prefix, &context.name, discovery);
-    let will =
-        Will { topic: topics.own_status(), payload: session::OFFLINE.into(), delivery: Delivery::RETAINED_ACKED };
-    let (mut dialer, mut tried) = (Dialer::new("MQTT", access, config.client_id(&context.name)), Some(tried));
-    // It outlives a connection, so that a verdict which comes during an outage is published after it.
+    let will = |_| Will { topic: topics.own_status(), payload: OFFLINE.into(), delivery: Delivery::RETAINED_ACKED };
+    let mut dialer = Dialer::new("MQTT", options, config.client_id(&context.name));
+    let mut tried = Some(tried);
+    // Commands outlive a connection, so that a result which comes during an outage is published after it.
     let mut commands = Commands::default();
-    while let Some(connection) = context.stop.run_until_cancelled(dialer.dial(|_| will.clone())).await {
-        let session = connection.map(|connection| Session::new(connection, &context, &config, &topics, &mut commands));
-        tried.take();
-        if let Some(session) = session
-            && let Err(error) = session.run(&context.stop).await
-        {
-            dialer.lost(&error);
+    while let Some(dialed) = context.stop.run_until_cancelled(dialer.dial(will)).await {
+        if let Some((transport, connection)) = dialed {
+            let session = Session::new(connection, &context, &config, &topics, &mut commands, Now::read());
+            tried.take();
+            let served = async { session?.run(transport, &context.stop).await };
+            served.await.unwrap_or_else(|error| dialer.lost(&error));
         }
+        tried.take();
     }
 }

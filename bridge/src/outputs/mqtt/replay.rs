@@ -1,4 +1,4 @@
-//! Publishes the backlog on `event` and `history`, and settles each parcel when the broker has acknowledged all of it.
+//! Publishes the backlog on `event` and `history`, and acks each entry when the broker has accepted all its messages.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -8,9 +8,8 @@ use tokio::time::Instant;
 
 use super::topics::Topics;
 use crate::journal::{Content, OutboxEntry, Queue};
-use crate::model;
 use crate::model::message::Object;
-use crate::net::mqtt::{Connection, Delivery, Error};
+use crate::net::mqtt::{Connection, Delivery, Error, Now};
 use crate::outputs::backlog::Backlog;
 
 const MAX_UNACKED: usize = 1024;
@@ -18,103 +17,98 @@ const ACK_TIMEOUT: Duration = Duration::from_secs(60);
 /// An event that has waited this long behind others is late, even with no outage.
 const LATE: SignedDuration = SignedDuration::from_secs(5);
 
-pub struct Replay {
+pub struct Replay<'a> {
     pub backlog: Backlog,
-    /// By lane: a parcel, and how many of its messages are out.
-    begun: [Option<(OutboxEntry, usize)>; 3],
+    topics: &'a Topics,
+    /// By queue: a partly published entry, and how many of its messages are sent.
+    partial: [Option<(OutboxEntry, usize)>; 3],
     unacked: VecDeque<Unacked>,
-    /// By lane: the broker has refused a message of the parcel that it is answering.
+    /// By queue: the broker has refused a message of the oldest entry in flight.
     is_refused: [bool; 3],
     connected: Timestamp,
-    is_closing: bool,
+    /// Only partly published entries go on, so that a restart repeats none of their messages.
+    pub is_closing: bool,
     payload: Vec<u8>,
 }
 
 struct Unacked {
     packet: u16,
     since: Instant,
-    /// Once the broker has answered.
-    is_taken: Option<bool>,
-    lane: Queue,
-    /// The parcel that this message completes.
+    /// Set once the broker has answered.
+    is_accepted: Option<bool>,
+    queue: Queue,
+    /// The id of the entry, if this is its last message.
     completes: Option<i64>,
 }
 
-impl Replay {
-    pub fn new(backlog: Backlog) -> Self {
-        let (begun, unacked, is_refused, is_closing, payload) = Default::default();
-        Self { backlog, begun, unacked, is_refused, connected: model::now(), is_closing, payload }
+impl<'a> Replay<'a> {
+    pub fn new(backlog: Backlog, topics: &'a Topics, connected: Timestamp) -> Self {
+        Self {
+            backlog,
+            topics,
+            partial: Default::default(),
+            unacked: VecDeque::new(),
+            is_refused: [false; 3],
+            connected,
+            is_closing: false,
+            payload: Vec::new(),
+        }
     }
 
-    pub fn acked(&mut self, packet: u16, is_taken: bool) {
+    pub fn acked(&mut self, packet: u16, is_accepted: bool) {
         let Some(unacked) = self.unacked.iter_mut().find(|unacked| unacked.packet == packet) else { return };
-        unacked.is_taken = Some(is_taken);
-        while let Some(Unacked { lane, completes, is_taken, .. }) =
-            self.unacked.pop_front_if(|it| it.is_taken.is_some())
-        {
-            let is_refused = &mut self.is_refused[lane as usize];
-            *is_refused |= is_taken == Some(false);
-            completes.into_iter().for_each(|id| self.backlog.settle(lane, id, !std::mem::take(is_refused)));
+        unacked.is_accepted = Some(is_accepted);
+        while let Some(oldest) = self.unacked.pop_front_if(|oldest| oldest.is_accepted.is_some()) {
+            let is_refused = &mut self.is_refused[oldest.queue as usize];
+            *is_refused |= oldest.is_accepted == Some(false);
+            if let Some(id) = oldest.completes {
+                self.backlog.finish(oldest.queue, id, !std::mem::take(is_refused));
+            }
         }
     }
 
-    /// From now on only a parcel that is half out goes on, so that a restart repeats none of it.
-    pub fn close(&mut self) {
-        self.is_closing = true;
-    }
-
-    pub fn publish(&mut self, connection: &mut Connection, topics: &Topics) -> Result<(), Error> {
-        if self.unacked.front().is_some_and(|oldest| oldest.since.elapsed() > ACK_TIMEOUT) {
-            return Err(Error::Silent(ACK_TIMEOUT));
+    pub fn publish(&mut self, connection: &mut Connection, now: Now) -> Result<(), Error> {
+        if self.unacked.front().is_some_and(|oldest| now.instant - oldest.since > ACK_TIMEOUT) {
+            return Err(Error::Timeout(ACK_TIMEOUT));
         }
-        for lane in [Queue::Events, Queue::Records, Queue::Changes] {
+        for queue in [Queue::Events, Queue::Records, Queue::Changes] {
             // History leaves half of the window to live values. An event may open a door, and does not wait for room.
             while self.unacked.len() < MAX_UNACKED
-                && (self.is_closing || self.backlog.may_spend())
-                && (lane == Queue::Events || connection.has_spare_room())
-                && let Some((parcel, sent)) = self.next_of(lane)
-            {
-                self.publish_one(lane, parcel, sent, connection, topics)?;
-            }
+                && (self.is_closing || self.backlog.may_spend(now.instant))
+                && (queue == Queue::Events || connection.has_spare_room())
+                && self.publish_next(queue, connection, now)?
+            {}
         }
         Ok(())
     }
 
-    fn next_of(&mut self, lane: Queue) -> Option<(OutboxEntry, usize)> {
-        let begun = self.begun[lane as usize].take();
-        if self.is_closing { begun } else { begun.or_else(|| Some((self.backlog.take(lane)?, 0))) }
-    }
-
-    fn publish_one(
-        &mut self,
-        lane: Queue,
-        mut parcel: OutboxEntry,
-        sent: usize,
-        connection: &mut Connection,
-        topics: &Topics,
-    ) -> Result<(), Error> {
-        let is_last = sent + 1 >= parcel.count();
+    /// Publishes the next message of a queue. Gives false if the queue has no entry ready.
+    fn publish_next(&mut self, queue: Queue, connection: &mut Connection, now: Now) -> Result<bool, Error> {
+        let partial = self.partial[queue as usize].take();
+        let fresh = || if self.is_closing { None } else { Some((self.backlog.take(queue, now.instant)?, 0)) };
+        let Some((mut entry, sent)) = partial.or_else(fresh) else { return Ok(false) };
+        let is_last = sent + 1 >= entry.count();
         self.payload.clear();
-        let topic = match &mut parcel.content {
+        let topic = match &mut entry.content {
             Content::Event(event) => {
-                event.late |= parcel.written < self.connected || model::now().duration_since(parcel.written) > LATE;
+                event.late |= entry.written < self.connected || now.wall.duration_since(entry.written) > LATE;
                 Object::new(&mut self.payload).event(event);
-                topics.of(&parcel.device, "event/", &event.kind)
+                self.topics.of(&entry.device, "event/", &event.kind)
             }
             Content::Values(records) => {
                 let Some(record) = records.get(sent) else {
-                    self.backlog.settle(lane, parcel.id, true);
-                    return Ok(());
+                    self.backlog.finish(queue, entry.id, true);
+                    return Ok(true);
                 };
                 Object::new(&mut self.payload).record(record);
-                topics.of(&parcel.device, "history/", &record.point.name)
+                self.topics.of(&entry.device, "history/", &record.point.name)
             }
         };
-        let (packet, completes) =
-            (connection.publish(&topic, &self.payload, Delivery::ACKED)?, is_last.then_some(parcel.id));
-        self.unacked.push_back(Unacked { packet, since: Instant::now(), is_taken: None, lane, completes });
-        self.backlog.spend(1);
-        self.begun[lane as usize] = (!is_last).then_some((parcel, sent + 1));
-        Ok(())
+        let packet = connection.publish(&topic, &self.payload, Delivery::ACKED)?;
+        let completes = is_last.then_some(entry.id);
+        self.unacked.push_back(Unacked { packet, since: now.instant, is_accepted: None, queue, completes });
+        self.backlog.spend(1, now.instant);
+        self.partial[queue as usize] = (!is_last).then_some((entry, sent + 1));
+        Ok(true)
     }
 }

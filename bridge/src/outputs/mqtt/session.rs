@@ -1,4 +1,6 @@
-//! What is said on one connection: first everything, then every change.
+//! What is published on one connection: first every current value (the initial sync), then every change.
+//!
+//! Only `run`, `drain` and `wait` touch the socket or the clock.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,23 +14,23 @@ use super::commands::Commands;
 use super::deadband::Deadband;
 use super::home_assistant::Discovery;
 use super::replay::Replay;
+use super::retained_cleaner::RetainedCleaner;
 use super::settings::{Broker, Settings};
-use super::sweeper::Sweeper;
 use super::topics::{REFUSED, Topics};
-use crate::hub::{Change, Changes, Feed, Hub, Update};
+use crate::hub::{Changes, Feed, Hub, Update};
 use crate::journal::Outbox;
 use crate::model::message::Object;
-use crate::net::mqtt::{Connection, Delivery, Error, Incoming};
+use crate::net::mqtt::{Connection, Delivery, Error, Incoming, Now, Transport};
 use crate::outputs::Context;
 use crate::outputs::backlog::Backlog;
 
 const ONLINE: &[u8] = b"online";
 pub const OFFLINE: &[u8] = b"offline";
 
-/// Our own `online` follows the first filling, since until then the broker's retained values are stale. On a link
-/// that never catches up it comes after this long.
-const LONGEST_FILLING: Duration = Duration::from_secs(60);
-const SETTLE_TIMEOUT: Duration = Duration::from_millis(1500);
+/// The bridge's `online` follows the initial sync, since until then the broker's retained values are stale. On a link
+/// that never catches up, it is published after this long.
+const MAX_SYNC_TIME: Duration = Duration::from_secs(60);
+const DRAIN_TIMEOUT: Duration = Duration::from_millis(1500);
 const CLOSE_TIMEOUT: Duration = Duration::from_millis(700);
 
 pub struct Session<'a> {
@@ -37,132 +39,141 @@ pub struct Session<'a> {
     config: &'a Settings,
     topics: &'a Topics,
     commands: &'a mut Commands,
-    replay: Replay,
+    replay: Replay<'a>,
     discovery: Option<Discovery<'a>>,
     feed: Feed,
-    sweeper: Sweeper<'a>,
+    cleaner: RetainedCleaner<'a>,
     deadband: Deadband<'a>,
-    next_beat: Option<Instant>,
-    /// A batch that did not fit the connection's window, and how many of its points are out.
+    next_heartbeat: Option<Instant>,
+    /// A batch that did not fit the send window, and how many of its points are published.
     unfinished: Option<(Arc<Changes>, usize)>,
-    filling_since: Option<Instant>,
+    syncing_since: Option<Instant>,
     payload: Vec<u8>,
 }
 
 impl<'a> Session<'a> {
     pub fn new(
-        connection: Connection,
+        mut connection: Connection,
         context: &'a Context,
         config: &'a Settings,
         topics: &'a Topics,
         commands: &'a mut Commands,
-    ) -> Self {
-        commands.start_over();
-        Self {
+        now: Now,
+    ) -> Result<Self, Error> {
+        commands.reconnected();
+        let backlog = Backlog::new(&context.journal, Outbox::Mqtt, config.replay_rate, now.instant);
+        let discovery = config.home_assistant.as_ref().map(|settings| Discovery::new(settings, context, topics));
+        let refused = matches!(config.broker, Broker::Embedded(_)).then(|| format!("{REFUSED}#"));
+        for filter in discovery.iter().flat_map(Discovery::filters).chain(refused) {
+            connection.subscribe(filter, false)?;
+        }
+        Ok(Self {
             connection,
             hub: &context.hub,
             config,
             topics,
             commands,
-            replay: Replay::new(Backlog::new(&context.journal, Outbox::Mqtt, config.replay_rate)),
-            discovery: config.home_assistant.as_ref().map(|settings| Discovery::new(settings, context, topics)),
+            replay: Replay::new(backlog, topics, now.wall),
+            discovery,
             feed: context.hub.subscribe(),
-            sweeper: Sweeper::new(context),
+            cleaner: RetainedCleaner::new(context),
             deadband: Deadband::new(&config.deadband),
-            next_beat: config.heartbeat.map(|period| Instant::now() + period),
+            next_heartbeat: config.heartbeat.map(|period| now.instant + period),
             unfinished: None,
-            filling_since: Some(Instant::now()),
+            syncing_since: Some(now.instant),
             payload: Vec::new(),
-        }
+        })
     }
 
-    /// Ends well only by `stop`.
-    pub async fn run(mut self, stop: &CancellationToken) -> Result<(), Error> {
-        let refused = matches!(self.config.broker, Broker::Embedded(_)).then(|| format!("{REFUSED}#"));
-        for filter in self.discovery.iter().flat_map(Discovery::filters).chain(refused) {
-            self.connection.subscribe(filter, false)?;
+    /// Runs until `stop` or an error.
+    pub async fn run(mut self, mut transport: Transport, stop: &CancellationToken) -> Result<(), Error> {
+        while !stop.is_cancelled() {
+            let now = Now::read();
+            self.poll(now)?;
+            stop.run_until_cancelled(self.wait(&mut transport, now.instant)).await.transpose()?;
         }
-        loop {
-            self.publish()?;
-            match stop.run_until_cancelled(self.wait()).await {
-                Some(waited) => waited?,
-                None => break,
-            }
-        }
-        // What the broker has not confirmed when we leave, the next run sends again.
-        let _ = timeout(SETTLE_TIMEOUT, self.settle()).await;
+        // What is still unacked after this, the next run sends again.
+        let _ = timeout(DRAIN_TIMEOUT, self.drain(&mut transport)).await;
         let _ = self.publish_own_status(OFFLINE);
-        let _ = timeout(CLOSE_TIMEOUT, self.connection.close(false)).await;
+        let _ = timeout(CLOSE_TIMEOUT, transport.close(self.connection, false)).await;
         Ok(())
     }
 
-    async fn settle(&mut self) -> Result<(), Error> {
-        self.replay.close();
-        while !(self.publish()? && self.replay.backlog.is_settled() && self.sweeper.settle(&self.connection)) {
-            self.wait().await?;
+    async fn drain(&mut self, transport: &mut Transport) -> Result<(), Error> {
+        self.replay.is_closing = true;
+        while let now = Now::read()
+            && !self.poll(now)?
+        {
+            self.wait(transport, now.instant).await?;
         }
         Ok(())
     }
 
-    /// Gives whether the broker has been sent every current value.
-    fn publish(&mut self) -> Result<bool, Error> {
-        // Values first: a read-back is out before the result of its command, and the present before the past.
-        let is_current = self.publish_changes()?;
-        self.commands.publish_results(&mut self.connection)?;
-        self.replay.backlog.settle_seals(&self.connection);
-        self.sweeper.settle(&self.connection);
-        if self.filling_since.is_none() {
-            self.discovery.iter_mut().try_for_each(|discovery| discovery.publish(&mut self.connection))?;
-            self.replay.publish(&mut self.connection, self.topics)?;
-        }
-        Ok(is_current)
-    }
-
-    async fn wait(&mut self) -> Result<(), Error> {
-        let discovery = self.discovery.as_ref().filter(|_| self.filling_since.is_none());
+    /// Waits for one input, or for a timeout that was not yet due at `polled`.
+    async fn wait(&mut self, transport: &mut Transport, polled: Instant) -> Result<(), Error> {
+        let timer = OptionFuture::from(self.next_timeout(polled).map(sleep_until));
         tokio::select! {
-            incoming = self.connection.next() => {
-                self.hear(incoming?);
-                // Acknowledgements come by the hundred, and are worth one round together.
-                while let Some(incoming) = self.connection.next_at_hand()? {
-                    self.hear(incoming);
+            first = transport.next(&mut self.connection) => {
+                let now = Instant::now();
+                self.handle_incoming(first?, now);
+                // PUBACKs come by the hundred, so all that has been read is handled before the next poll.
+                while let Some(incoming) = self.connection.poll_incoming(now)? {
+                    self.handle_incoming(incoming, now);
                 }
             }
-            Some(()) = OptionFuture::from(discovery.map(Discovery::wait)) => {}
-            update = self.feed.next(), if self.unfinished.is_none() && self.sweeper.is_idle() => self.begin(update)?,
-            () = self.commands.verdict() => {}
+            update = self.feed.next(), if self.unfinished.is_none() && self.cleaner.is_idle() => {
+                self.handle_update(update, Instant::now())?;
+            }
+            () = self.commands.wait() => {}
             () = self.replay.backlog.wait() => {}
-            () = sleep_until(self.next_beat.unwrap_or_else(Instant::now)), if self.next_beat.is_some() => self.beat(),
+            Some(()) = timer => {}
         }
         Ok(())
     }
 
-    fn beat(&mut self) {
-        self.next_beat = self.config.heartbeat.map(|period| Instant::now() + period);
-        self.deadband.open();
-        self.hub.devices().iter().for_each(|device| self.feed.repeat(device));
+    /// Publishes what is due. Gives whether all current values are sent, and nothing waits for the broker.
+    fn poll(&mut self, now: Now) -> Result<bool, Error> {
+        if self.next_heartbeat.is_some_and(|due| due <= now.instant) {
+            self.next_heartbeat = self.config.heartbeat.map(|period| now.instant + period);
+            self.deadband.reset();
+            self.hub.devices().iter().for_each(|device| self.feed.repeat(device));
+        }
+        // Values go first: a read-back before the result of its command, and live values before history.
+        let is_current = self.publish_changes(now.instant)?;
+        self.commands.publish_results(&mut self.connection)?;
+        self.replay.backlog.ack_checkpoints(&self.connection);
+        let is_cleared = self.cleaner.drop_cleared(&self.connection);
+        if self.syncing_since.is_none() {
+            self.discovery.iter_mut().try_for_each(|discovery| discovery.publish(&mut self.connection, now.instant))?;
+            self.replay.publish(&mut self.connection, now)?;
+        }
+        Ok(is_current && is_cleared && self.replay.backlog.is_drained())
     }
 
-    fn hear(&mut self, incoming: Incoming) {
+    fn next_timeout(&self, now: Instant) -> Option<Instant> {
+        let discovery = self.discovery.as_ref().filter(|_| self.syncing_since.is_none());
+        let discovery = discovery.and_then(Discovery::next_timeout);
+        [discovery, self.replay.backlog.next_timeout(now), self.next_heartbeat].into_iter().flatten().min()
+    }
+
+    fn handle_incoming(&mut self, incoming: Incoming, now: Instant) {
         match incoming {
             Incoming::Message(message) => {
-                self.commands.take(&message, self.hub, self.topics);
-                self.discovery.iter_mut().for_each(|discovery| discovery.hear(&message));
+                self.commands.handle_message(&message, self.hub, self.topics);
+                self.discovery.iter_mut().for_each(|discovery| discovery.handle_message(&message, now));
             }
-            Incoming::Acked { id, is_taken } => {
+            Incoming::Acked { id, is_accepted } => {
                 self.commands.acked(id);
-                self.replay.acked(id, is_taken);
+                self.replay.acked(id, is_accepted);
             }
-            Incoming::SubscriptionRefused => {
-                warn!(
-                    "MQTT: the broker will not pass commands on: let this user subscribe to the set/# and call/# topics"
-                );
-            }
-            Incoming::Received => {}
+            Incoming::SubscriptionRefused => warn!(
+                "MQTT: the broker will not pass commands on: let this user subscribe to the set/# and call/# topics"
+            ),
+            Incoming::PingResp => {}
         }
     }
 
-    fn begin(&mut self, update: Update) -> Result<(), Error> {
+    fn handle_update(&mut self, update: Update, now: Instant) -> Result<(), Error> {
         match update {
             // At QoS 0, so that the broker never delivers a command twice.
             Update::Added(device) => {
@@ -171,71 +182,66 @@ impl<'a> Session<'a> {
                 }
             }
             Update::Changed(changes) => {
-                self.discovery.iter_mut().for_each(|discovery| discovery.note(&changes));
+                self.discovery.iter_mut().for_each(|discovery| discovery.handle_changes(&changes, now));
                 self.unfinished = Some((changes, 0));
             }
-            Update::Checkpoint(seal) => self.replay.backlog.sealed(seal, &self.connection),
+            Update::Checkpoint(it) => self.replay.backlog.add_checkpoint(it, self.connection.fence(), now),
             Update::Removed(tombstone) => {
-                self.discovery.iter_mut().for_each(|discovery| discovery.look_at(&tombstone.device, Duration::ZERO));
-                self.deadband.forget(&tombstone.device);
-                self.sweeper.add(tombstone);
+                self.discovery.iter_mut().for_each(|discovery| discovery.schedule(&tombstone.device, now));
+                self.deadband.remove_device(&tombstone.device);
+                self.cleaner.add(tombstone);
             }
-            // These come from the journal, in order behind what an outage has left there.
+            // Records are read from the journal, in order behind those that an outage has left there.
             Update::Recorded(..) => {}
         }
         Ok(())
     }
 
-    /// Publishes until the feed is empty or the window is full. Gives whether it is empty.
-    fn publish_changes(&mut self) -> Result<bool, Error> {
+    /// Publishes until the feed is empty or the send window is full. Gives whether the feed is empty.
+    fn publish_changes(&mut self, now: Instant) -> Result<bool, Error> {
         let mut is_current = false;
         while self.connection.has_room() && !is_current {
             match self.unfinished.take() {
-                Some((changes, done)) => {
-                    self.unfinished = self.publish_batch(&changes, done)?.map(|done| (changes, done))
-                }
-                None if !self.sweeper.is_idle() => self.sweeper.step(&mut self.connection, self.topics)?,
+                Some((changes, done)) => self.publish_batch(changes, done)?,
+                None if !self.cleaner.is_idle() => self.cleaner.step(&mut self.connection, self.topics)?,
                 None => match self.feed.try_next() {
-                    Some(update) => self.begin(update)?,
+                    Some(update) => self.handle_update(update, now)?,
                     None => is_current = true,
                 },
             }
         }
-        if self.filling_since.take_if(|since| is_current || since.elapsed() > LONGEST_FILLING).is_some() {
+        if self.syncing_since.take_if(|since| is_current || now - *since > MAX_SYNC_TIME).is_some() {
             self.publish_own_status(ONLINE)?;
         }
         Ok(is_current)
     }
 
-    /// Gives the number of points that are out, unless all are.
-    fn publish_batch(&mut self, changes: &Changes, mut done: usize) -> Result<Option<usize>, Error> {
+    /// Publishes the points after the first `done`. If the send window fills, the rest is kept in `unfinished`.
+    fn publish_batch(&mut self, changes: Arc<Changes>, done: usize) -> Result<(), Error> {
         let device = changes.device.name();
         if let Some(status) = changes.status.as_ref().filter(|_| done == 0) {
             let word = if status.is_online() { ONLINE } else { OFFLINE };
             self.connection.publish(&self.topics.of(device, "status", ""), word, Delivery::RETAINED_ACKED)?;
         }
-        while let Some(change) = changes.points.get(done) {
-            if self.deadband.passes(device, change) {
-                self.publish_change(device, change)?;
+        let delivery = Delivery { acked: self.config.qos == 1, retained: true };
+        for (index, change) in changes.points.iter().enumerate().skip(done) {
+            if !self.deadband.admits(device, change) {
+                continue;
             }
-            done += 1;
-            if !self.connection.has_room() {
-                return Ok(Some(done));
+            let point = &change.point;
+            if change.described {
+                self.payload.clear();
+                Object::new(&mut self.payload).meta(point);
+                self.connection.publish(&self.topics.of(device, "meta/", &point.name), &self.payload, delivery)?;
             }
-        }
-        Ok(None)
-    }
-
-    fn publish_change(&mut self, device: &str, change: &Change) -> Result<(), Error> {
-        let (point, delivery) = (&change.point, Delivery { acked: self.config.qos == 1, retained: true });
-        if change.described {
             self.payload.clear();
-            Object::new(&mut self.payload).meta(point);
-            self.connection.publish(&self.topics.of(device, "meta/", &point.name), &self.payload, delivery)?;
+            Object::new(&mut self.payload).sample(&change.sample, point.unit.as_ref());
+            self.connection.publish(&self.topics.of(device, "value/", &point.name), &self.payload, delivery)?;
+            if !self.connection.has_room() {
+                self.unfinished = Some((changes, index + 1));
+                break;
+            }
         }
-        self.payload.clear();
-        Object::new(&mut self.payload).sample(&change.sample, point.unit.as_ref());
-        self.connection.publish(&self.topics.of(device, "value/", &point.name), &self.payload, delivery)?;
         Ok(())
     }
 

@@ -43,7 +43,7 @@ pub struct Settings {
     pub broker: Broker,
     pub(super) client_id: Option<String>,
     pub prefix: String,
-    /// That of values and descriptions.
+    /// The QoS of values and descriptions.
     pub qos: u32,
     pub deadband: deadband::Rules,
     pub heartbeat: Option<Duration>,

@@ -2,7 +2,7 @@
 
 use crate::model::payload::Verb;
 
-/// A broker hangs up on a client that publishes past its own limits, which it does not tell.
+/// A broker hangs up on a client that exceeds its topic limits, and does not announce them.
 const MAX_RESPONSE_TOPIC: usize = 512;
 const MAX_RESPONSE_LEVELS: usize = 32;
 
@@ -49,16 +49,14 @@ impl Topics {
         matches!(self.verb(topic), Some("status" | "value" | "meta" | "event" | "history" | "result"))
     }
 
-    /// Whether a client may have a result published there. It must not borrow our rights to pass for us or to command.
-    pub fn is_fit_for_response(&self, topic: &str) -> bool {
+    /// Whether a client may have a result published there. It must not use our rights to impersonate us or to command.
+    pub fn is_valid_response_topic(&self, topic: &str) -> bool {
         let is_foreign =
             ["$", "spBv1.0/", "homeassistant/", &self.discovery].iter().any(|start| topic.starts_with(start));
         let is_reserved = is_foreign || self.is_own(topic) || self.command(topic).is_some();
         let is_huge = topic.len() > MAX_RESPONSE_TOPIC || topic.split('/').count() > MAX_RESPONSE_LEVELS;
-        !(topic.is_empty()
-            || is_huge
-            || is_reserved
-            || topic.contains(|c: char| matches!(c, '+' | '#') || c.is_control()))
+        let is_malformed = topic.is_empty() || topic.contains(|c: char| matches!(c, '+' | '#') || c.is_control());
+        !(is_malformed || is_huge || is_reserved)
     }
 
     /// The device, the verb, and the point or method.

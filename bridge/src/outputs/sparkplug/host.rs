@@ -1,4 +1,4 @@
-//! What the primary host says of itself.
+//! The state of the primary host application.
 
 use serde::Deserialize;
 
@@ -9,18 +9,17 @@ struct State {
 }
 
 #[derive(Default)]
-pub struct Host {
+pub struct PrimaryHost {
     pub is_online: bool,
-    /// Of the last state that was believed. A will from an earlier connection of the host has an older one.
+    /// Of the last accepted STATE. A will from an earlier connection of the host has an older one.
     timestamp: u64,
 }
 
-impl Host {
-    pub fn hear(&mut self, payload: &[u8]) {
-        if let Ok(State { online, timestamp }) = serde_json::from_slice(payload)
-            && timestamp >= self.timestamp
-        {
-            (self.is_online, self.timestamp) = (online, timestamp);
+impl PrimaryHost {
+    pub fn handle_state(&mut self, payload: &[u8]) {
+        let Ok(State { online, timestamp }) = serde_json::from_slice(payload) else { return };
+        if timestamp >= self.timestamp {
+            *self = Self { is_online: online, timestamp };
         }
     }
 }
@@ -31,14 +30,14 @@ mod tests {
 
     #[test]
     fn an_older_or_unreadable_state_changes_nothing() {
-        let mut host = Host::default();
+        let mut host = PrimaryHost::default();
         for (state, is_online) in [
             ("true,\"timestamp\":5", true),
             ("false,\"timestamp\":4", true),
             ("false", true),
             ("false,\"timestamp\":5", false),
         ] {
-            host.hear(format!("{{\"online\":{state}}}").as_bytes());
+            host.handle_state(format!("{{\"online\":{state}}}").as_bytes());
             assert_eq!(host.is_online, is_online, "{state}");
         }
     }

@@ -1,10 +1,10 @@
 //! A Sparkplug B 3.0 edge node. It has a connection of its own, since a connection has only one will.
 
+mod cache;
 mod host;
-mod mirror;
 mod payload;
+mod publisher;
 mod session;
-mod wire;
 
 use std::time::Duration;
 
@@ -16,10 +16,11 @@ use tokio::time::timeout;
 use super::{Common, Context, Kind, Output, Startup};
 use crate::config::{ConfigError, Section, values};
 use crate::journal::Outbox;
-use crate::net::mqtt::{Dialer, Error, Incoming};
-use host::Host;
+use crate::model;
+use crate::net::mqtt::{Dialer, Error, Incoming, Now, Transport};
+use host::PrimaryHost;
+use publisher::Publisher;
 use session::{Running, Session};
-use wire::Wire;
 
 pub const KIND: Kind = Kind { name: "sparkplug", read: Settings::read };
 
@@ -65,56 +66,56 @@ impl Output for Settings {
         let first_attempt = startup.first_attempt();
         let broker = startup.broker.as_ref().ok_or("Sparkplug needs the broker of [mqtt]")?;
         let dialer = Dialer::new("Sparkplug", broker.options.clone(), format!("{}-sparkplug", broker.client_id));
-        startup
-            .tasks
-            .spawn(serve(dialer, self.clone(), broker.replay_rate, startup.context.clone(), first_attempt).map(Ok));
+        let serving = serve(dialer, self.clone(), broker.replay_rate, startup.context.clone(), first_attempt);
+        startup.tasks.spawn(serving.map(Ok));
         Ok(())
     }
 }
 
 /// Serves until `stop`. `tried` is dropped once the first attempt to connect has ended.
 async fn serve(mut dialer: Dialer, settings: Settings, replay_rate: u32, context: Context, tried: oneshot::Sender<()>) {
-    // Commands outlive a connection: one that is dropped would be withdrawn.
-    let (mut running, mut tried) = (Running::default(), Some(tried));
-    while let Some(connection) = context.stop.run_until_cancelled(dialer.dial(|number| settings.death(number))).await {
-        let Some(connection) = connection else {
+    // Commands outlive a connection: dropping one would cancel it.
+    let mut running = Running::default();
+    let mut tried = Some(tried);
+    let stop = &context.stop;
+    while let Some(dialed) = stop.run_until_cancelled(dialer.dial(|number| settings.death(number, model::now()))).await
+    {
+        let Some((mut transport, connection)) = dialed else {
             tried.take();
             continue;
         };
-        let mut wire = Wire::new(connection, &settings, dialer.connects() - 1);
         let served = async {
-            let waiting = wait_for_host(&mut wire, &mut tried);
-            let Some(host) = context.stop.run_until_cancelled(waiting).await.transpose()? else { return Ok(()) };
-            let session = Session::new(&mut wire, host, &context, replay_rate, &mut running);
-            tried.take();
-            session.run(&context.stop).await
-        };
-        let served: Result<(), Error> = served.await;
-        match served {
-            Ok(()) => {
-                let _ = timeout(CLOSE_TIMEOUT, wire.die()).await;
-                dialer.closed();
+            let mut publisher = Publisher::new(connection, &settings, dialer.connects() - 1)?;
+            let waiting = wait_for_host(&mut publisher, &mut transport, &mut tried);
+            if let Some(host) = stop.run_until_cancelled(waiting).await.transpose()? {
+                let session = Session::new(&mut publisher, host, &context, replay_rate, &mut running, Now::read());
+                tried.take();
+                session.run(&mut transport, stop).await?;
             }
+            let _ = timeout(CLOSE_TIMEOUT, publisher.close(transport, model::now())).await;
+            Ok(())
+        };
+        match served.await {
+            Ok(()) => dialer.closed(),
             Err(error) => dialer.lost(&error),
         }
     }
 }
 
-async fn wait_for_host(wire: &mut Wire<'_>, tried: &mut Option<oneshot::Sender<()>>) -> Result<Host, Error> {
-    let (mut host, host_topic) = (Host::default(), wire.settings.host_topic());
-    for filter in
-        [wire.settings.topic("NCMD"), wire.settings.topic("DCMD") + "/+"].into_iter().chain(host_topic.clone())
-    {
-        wire.connection.subscribe(filter, true)?;
-    }
-    let Some(topic) = host_topic else { return Ok(host) };
+async fn wait_for_host(
+    publisher: &mut Publisher<'_>,
+    transport: &mut Transport,
+    tried: &mut Option<oneshot::Sender<()>>,
+) -> Result<PrimaryHost, Error> {
+    let mut host = PrimaryHost::default();
+    let Some(topic) = publisher.settings.host_topic() else { return Ok(host) };
     tracing::info!("Sparkplug: waiting for {topic} to say online");
     while !host.is_online {
-        match wire.connection.next().await? {
-            Incoming::Message(message) if message.topic == topic => host.hear(&message.payload),
+        match transport.next(&mut publisher.connection).await? {
+            Incoming::Message(message) if message.topic == topic => host.handle_state(&message.payload),
             Incoming::SubscriptionRefused => return Err(Error::Refused(session::SUBSCRIPTIONS.into())),
-            // A retained state would have come by now.
-            Incoming::Received => drop(tried.take()),
+            // A retained STATE would have come by now.
+            Incoming::PingResp => drop(tried.take()),
             _ => {}
         }
     }

@@ -113,19 +113,20 @@ fn datum(value: &Value) -> Datum {
 
 impl Metric {
     /// A metric of the node itself.
-    pub fn own(name: &str, value: &Value) -> Self {
-        let (name, datatype, timestamp) =
-            (Some(name.into()), Some(datatype_of(value.value_type())), milliseconds(crate::model::now()));
-        Self { name, datatype, timestamp, value: Some(datum(value)), ..Self::default() }
+    pub fn own(name: &str, value: &Value, time: jiff::Timestamp) -> Self {
+        let datatype = Some(datatype_of(value.value_type()));
+        let timestamp = milliseconds(time);
+        Self { name: Some(name.into()), datatype, timestamp, value: Some(datum(value)), ..Self::default() }
     }
 
-    /// As DDATA has it: by its alias, if it has one.
+    /// A metric for DDATA, identified by its alias, if it has one.
     pub fn data(point: &Point, alias: Option<u64>, sample: &Sample) -> Self {
-        let (value, quality) = (sample.reading.value(), sample.reading.quality().grade());
-        let code = [(Grade::Good, 192), (Grade::Uncertain, 500)]
-            .into_iter()
-            .find(|(grade, _)| *grade == quality)
-            .map_or(0, |(_, code)| code);
+        let value = sample.reading.value();
+        let code = match sample.reading.quality().grade() {
+            Grade::Good => 192,
+            Grade::Uncertain => 500,
+            Grade::Bad => 0,
+        };
         let metric = Self {
             name: alias.is_none().then(|| point.name.to_string()),
             alias,
@@ -197,7 +198,8 @@ mod tests {
     fn a_time_an_array_and_the_largest_integer_come_back_as_they_went_out() {
         let array = Value::array(ValueType::Text, vec!["a\"".into(), "7".into()]).unwrap();
         for value in [Value::Unsigned(u64::MAX), Value::Time("2025-02-03T04:05:06.789Z".parse().unwrap()), array] {
-            let (sent, wanted) = (Metric { datatype: None, ..Metric::own("", &value) }, value.value_type());
+            let (sent, wanted) =
+                (Metric { datatype: None, ..Metric::own("", &value, jiff::Timestamp::UNIX_EPOCH) }, value.value_type());
             assert_eq!(sent.input(Some(wanted)).unwrap().into_type(wanted), Ok(value));
         }
     }

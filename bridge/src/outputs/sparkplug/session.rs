@@ -1,10 +1,10 @@
-//! The edge node's life from its birth on.
+//! The edge node on one connection, from its NBIRTH on. Only `run`, `drain` and `wait` touch the socket or the clock.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::future::BoxFuture;
+use futures_util::future::{BoxFuture, OptionFuture};
 use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
 use prost::Message as _;
@@ -12,252 +12,262 @@ use tokio::time::{Instant, sleep_until, timeout};
 use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
 
-use super::host::Host;
-use super::mirror::Mirror;
+use super::cache::DeviceCache;
+use super::host::PrimaryHost;
 use super::payload::{Metric, Payload};
-use super::wire::{REBIRTH, Wire};
+use super::publisher::{Publisher, REBIRTH};
 use crate::hub::{Checkpoint, Feed, Update};
 use crate::journal::{Content, Outbox, Queue};
 use crate::model::CommandErrorKind::{Unknown, WrongType};
 use crate::model::{Origin, Permission, Request};
-use crate::net::mqtt::{Error, Fence, Incoming, Message};
+use crate::net::mqtt::{Error, Fence, Incoming, Message, Now, Transport};
 use crate::outputs::Context;
 use crate::outputs::backlog::Backlog;
 
 pub const SUBSCRIPTIONS: &str = "a subscription: let this user read NCMD, DCMD and STATE under spBv1.0/";
 const MAX_COMMAND_BYTES: usize = 64 << 10;
 /// Points appear in bursts, and so do requests for a rebirth. Each burst gets one birth.
-const GATHER: Duration = Duration::from_millis(200);
-const SETTLE_TIMEOUT: Duration = Duration::from_millis(1500);
+const DEBOUNCE: Duration = Duration::from_millis(200);
+const DRAIN_TIMEOUT: Duration = Duration::from_millis(1500);
 
-/// Commands under way. Each ends in the names of its device and point.
+/// Running commands. Each gives the names of its device and point.
 pub type Running = FuturesUnordered<BoxFuture<'static, (Arc<str>, String)>>;
 
 pub struct Session<'a, 'b> {
-    wire: &'a mut Wire<'b>,
-    host: Host,
+    publisher: &'a mut Publisher<'b>,
+    host: PrimaryHost,
     running: &'a mut Running,
     feed: Feed,
-    mirror: Mirror,
+    cache: DeviceCache,
     backlog: Backlog,
-    /// Seals whose changes are partly in births that are yet to come.
-    held_seals: Vec<Checkpoint>,
+    /// Checkpoints that wait for the births which carry some of their changes.
+    held_checkpoints: Vec<Checkpoint>,
     replayed: VecDeque<(Queue, i64, Fence)>,
-    /// A parcel was passed over, since its device was not alive.
-    has_passed_over: bool,
+    /// An entry was left unacked, since its device was not born.
+    has_deferred: bool,
     wants_node_birth: bool,
     births_at: Option<Instant>,
 }
 
 impl<'a, 'b> Session<'a, 'b> {
-    pub fn new(wire: &'a mut Wire<'b>, host: Host, context: &Context, rate: u32, running: &'a mut Running) -> Self {
-        let (feed, backlog) = (context.hub.subscribe(), Backlog::new(&context.journal, Outbox::Sparkplug, rate));
-        let ((mirror, held_seals, replayed, has_passed_over), births_at) = (Default::default(), Some(Instant::now()));
+    pub fn new(
+        publisher: &'a mut Publisher<'b>,
+        host: PrimaryHost,
+        context: &Context,
+        rate: u32,
+        running: &'a mut Running,
+        now: Now,
+    ) -> Self {
         Self {
-            wire,
+            publisher,
             host,
             running,
-            feed,
-            mirror,
-            backlog,
-            held_seals,
-            replayed,
-            has_passed_over,
+            feed: context.hub.subscribe(),
+            cache: DeviceCache::default(),
+            backlog: Backlog::new(&context.journal, Outbox::Sparkplug, rate, now.instant),
+            held_checkpoints: Vec::new(),
+            replayed: VecDeque::new(),
+            has_deferred: false,
             wants_node_birth: true,
-            births_at,
+            births_at: Some(now.instant),
         }
     }
 
-    /// Ends well by `stop`, or when the primary host has gone.
-    pub async fn run(mut self, stop: &CancellationToken) -> Result<(), Error> {
-        while self.host.is_online || self.wire.settings.primary_host.is_none() {
-            if self.publish()? {
-                self.replay()?;
-            }
-            match stop.run_until_cancelled(self.wait()).await {
-                Some(waited) => waited?,
-                None => {
-                    let _ = timeout(SETTLE_TIMEOUT, self.settle()).await;
-                    return Ok(());
-                }
+    /// Runs until `stop`, an error, or the primary host goes offline.
+    pub async fn run(mut self, transport: &mut Transport, stop: &CancellationToken) -> Result<(), Error> {
+        while !self.is_host_offline() {
+            let now = Now::read();
+            self.poll(now)?;
+            if stop.run_until_cancelled(self.wait(transport, now.instant)).await.transpose()?.is_none() {
+                let _ = timeout(DRAIN_TIMEOUT, self.drain(transport)).await;
+                return Ok(());
             }
         }
         info!("Sparkplug: the primary host has gone offline");
         Ok(())
     }
 
-    async fn settle(&mut self) -> Result<(), Error> {
-        while !(self.publish()? && self.backlog.is_settled()) {
-            self.wait().await?;
+    async fn drain(&mut self, transport: &mut Transport) -> Result<(), Error> {
+        while let now = Now::read()
+            && !(self.publish_live(now)? && self.backlog.is_drained())
+        {
+            self.wait(transport, now.instant).await?;
         }
         Ok(())
     }
 
-    async fn wait(&mut self) -> Result<(), Error> {
-        let has_room = self.wire.connection.has_room();
+    /// Waits for one input, or for a timeout that was not yet due at `polled`.
+    async fn wait(&mut self, transport: &mut Transport, polled: Instant) -> Result<(), Error> {
+        let timer = OptionFuture::from(self.next_timeout(polled).map(sleep_until));
+        let has_room = self.publisher.connection.has_room();
         tokio::select! {
-            incoming = self.wire.connection.next() => match incoming? {
-                Incoming::Message(message) => self.hear(&message),
-                Incoming::SubscriptionRefused => warn!("Sparkplug: the broker refused {SUBSCRIPTIONS}"),
-                Incoming::Acked { .. } | Incoming::Received => {}
-            },
-            update = self.feed.next(), if has_room => self.take(update)?,
-            Some((device, point)) = self.running.next() => self.confirm(&device, &point)?,
+            incoming = transport.next(&mut self.publisher.connection) => self.handle_incoming(incoming?, Now::read()),
+            update = self.feed.next(), if has_room => self.handle_update(update, Now::read())?,
+            Some((device, point)) = self.running.next() => self.answer_command(&device, &point, Now::read())?,
             () = self.backlog.wait() => {}
-            () = sleep_until(self.births_at.unwrap_or_else(Instant::now)), if self.births_at.is_some() => {}
+            Some(()) = timer => {}
         }
         Ok(())
+    }
+
+    fn is_host_offline(&self) -> bool {
+        self.publisher.settings.primary_host.is_some() && !self.host.is_online
+    }
+
+    fn next_timeout(&self, now: Instant) -> Option<Instant> {
+        self.backlog.next_timeout(now).into_iter().chain(self.births_at).min()
+    }
+
+    /// Publishes what is due: history only once the live values are sent.
+    fn poll(&mut self, now: Now) -> Result<(), Error> {
+        if self.publish_live(now)? { self.publish_history(now) } else { Ok(()) }
     }
 
     /// Gives whether the host has been sent every current value.
-    fn publish(&mut self) -> Result<bool, Error> {
+    fn publish_live(&mut self, now: Now) -> Result<bool, Error> {
         let mut is_current = false;
-        while self.wire.connection.has_room() && !is_current {
+        while self.publisher.connection.has_room() && !is_current {
             match self.feed.try_next() {
-                Some(update) => self.take(update)?,
+                Some(update) => self.handle_update(update, now)?,
                 None => is_current = true,
             }
         }
-        if self.births_at.take_if(|due| *due <= Instant::now()).is_some() {
-            self.publish_births()?;
+        if self.births_at.take_if(|due| *due <= now.instant).is_some() {
+            self.publish_births(now)?;
         }
-        let connection = &self.wire.connection;
-        if self.births_at.is_none() && !self.held_seals.is_empty() {
-            // What still waits belongs to a device that is offline, and may never be sent.
-            let holds_values = self.mirror.holds_values();
-            let is_whole = !std::mem::replace(&mut self.mirror.has_skipped, holds_values) && !holds_values;
-            self.held_seals.drain(..).for_each(|seal| {
-                self.backlog.sealed(Checkpoint { is_complete: seal.is_complete && is_whole, ..seal }, connection)
-            });
+        let connection = &self.publisher.connection;
+        if self.births_at.is_none() && !self.held_checkpoints.is_empty() {
+            // A value that is still unsent belongs to an offline device, and may never be sent.
+            let holds_values = self.cache.holds_values();
+            let has_sent_all = !std::mem::replace(&mut self.cache.has_skipped, holds_values) && !holds_values;
+            for mut checkpoint in self.held_checkpoints.drain(..) {
+                checkpoint.is_complete &= has_sent_all;
+                self.backlog.add_checkpoint(checkpoint, connection.fence(), now.instant);
+            }
         }
-        self.backlog.settle_seals(connection);
-        while let Some((lane, id, _)) = self.replayed.pop_front_if(|(.., fence)| connection.has_passed(*fence)) {
-            self.backlog.settle(lane, id, true);
+        self.backlog.ack_checkpoints(connection);
+        while let Some((queue, id, _)) = self.replayed.pop_front_if(|(.., fence)| connection.has_passed(*fence)) {
+            self.backlog.finish(queue, id, true);
         }
         Ok(is_current && self.births_at.is_none())
     }
 
-    fn take(&mut self, update: Update) -> Result<(), Error> {
+    fn handle_update(&mut self, update: Update, now: Now) -> Result<(), Error> {
         match update {
-            Update::Added(device) => self.mirror.add(device),
+            Update::Added(device) => self.cache.add(device),
             Update::Changed(changes) => {
-                let (name, metrics) = (changes.device.name(), self.mirror.apply(&changes));
-                self.wire.data(name, metrics)?;
-                match self.mirror.devices.get_mut(name) {
-                    Some(image) if image.is_online && !image.is_live() => {
-                        _ = self.births_at.get_or_insert(Instant::now() + GATHER)
-                    }
-                    Some(image) if !image.is_online && image.is_born => {
-                        image.is_born = false;
-                        self.wire.of_device("DDEATH", name, Vec::new())?;
-                    }
-                    _ => {}
+                let name = changes.device.name();
+                self.publisher.data(name, self.cache.apply(&changes), now.wall)?;
+                let Some(cached) = self.cache.devices.get_mut(name) else { return Ok(()) };
+                if cached.is_online && !cached.is_live() {
+                    self.births_at.get_or_insert(now.instant + DEBOUNCE);
+                } else if !cached.is_online && std::mem::take(&mut cached.is_born) {
+                    self.publisher.device_death(name, now.wall)?;
                 }
             }
             Update::Removed(tombstone) => {
-                if self.mirror.remove(&tombstone.device).is_some_and(|image| image.is_born) {
-                    self.wire.of_device("DDEATH", &tombstone.device, Vec::new())?;
+                if self.cache.remove(&tombstone.device).is_some_and(|cached| cached.is_born) {
+                    self.publisher.device_death(&tombstone.device, now.wall)?;
                 }
             }
-            Update::Checkpoint(seal) => self.held_seals.push(seal),
+            Update::Checkpoint(checkpoint) => self.held_checkpoints.push(checkpoint),
             Update::Recorded(..) => {}
         }
         Ok(())
     }
 
-    fn publish_births(&mut self) -> Result<(), Error> {
+    fn publish_births(&mut self, now: Now) -> Result<(), Error> {
         let is_rebirth = std::mem::take(&mut self.wants_node_birth);
         if is_rebirth {
-            self.wire.node_birth()?;
+            self.publisher.node_birth(now.wall)?;
         }
-        for (name, image) in
-            self.mirror.devices.iter_mut().filter(|(_, image)| image.is_online && (is_rebirth || !image.is_live()))
-        {
-            image.is_born = self.wire.of_device("DBIRTH", name, image.give_birth())?;
-            self.mirror.has_skipped |= !image.is_born;
-            if image.is_born && std::mem::take(&mut self.has_passed_over) {
+        let devices = self.cache.devices.iter_mut();
+        for (name, cached) in devices.filter(|(_, cached)| cached.is_online && (is_rebirth || !cached.is_live())) {
+            let topic = self.publisher.settings.device_topic("DBIRTH", name);
+            cached.is_born = self.publisher.send(&topic, cached.birth_metrics(), now.wall)?;
+            self.cache.has_skipped |= !cached.is_born;
+            if cached.is_born && std::mem::take(&mut self.has_deferred) {
                 self.backlog.rewind();
             }
         }
         Ok(())
     }
 
-    fn replay(&mut self) -> Result<(), Error> {
-        for lane in [Queue::Records, Queue::Changes] {
-            while self.backlog.may_spend()
-                && self.wire.connection.has_spare_room()
-                && let Some(parcel) = self.backlog.take(lane)
+    fn publish_history(&mut self, now: Now) -> Result<(), Error> {
+        for queue in [Queue::Records, Queue::Changes] {
+            while self.backlog.may_spend(now.instant)
+                && self.publisher.connection.has_spare_room()
+                && let Some(entry) = self.backlog.take(queue, now.instant)
             {
-                let image = self.mirror.devices.get(&parcel.device);
-                let records = if let Content::Values(records) = &parcel.content { &records[..] } else { &[] };
-                let metrics: Vec<_> = image
-                    .iter()
-                    .flat_map(|image| records.iter().filter_map(|record| image.historical(record)))
-                    .collect();
-                if image.is_some_and(|image| !image.is_live()) {
-                    self.has_passed_over = true;
-                    self.backlog.settle(lane, parcel.id, false);
+                let cached = self.cache.devices.get(&entry.device);
+                let records = if let Content::Values(records) = &entry.content { &records[..] } else { &[] };
+                let metrics: Vec<_> = records.iter().filter_map(|record| cached?.historical(record)).collect();
+                if cached.is_some_and(|cached| !cached.is_live()) {
+                    self.has_deferred = true;
+                    self.backlog.finish(queue, entry.id, false);
                 } else if metrics.is_empty() {
-                    self.backlog.settle(lane, parcel.id, true);
+                    self.backlog.finish(queue, entry.id, true);
                 } else {
-                    self.backlog.spend(metrics.len());
-                    self.wire.data(&parcel.device, metrics)?;
-                    self.replayed.push_back((lane, parcel.id, self.wire.connection.fence()));
+                    self.backlog.spend(metrics.len(), now.instant);
+                    self.publisher.data(&entry.device, metrics, now.wall)?;
+                    self.replayed.push_back((queue, entry.id, self.publisher.connection.fence()));
                 }
             }
         }
         Ok(())
     }
 
-    fn hear(&mut self, message: &Message) {
-        let settings = self.wire.settings;
+    fn handle_incoming(&mut self, incoming: Incoming, now: Now) {
+        match incoming {
+            Incoming::Message(message) => self.handle_message(&message, now.instant),
+            Incoming::SubscriptionRefused => warn!("Sparkplug: the broker refused {SUBSCRIPTIONS}"),
+            Incoming::Acked { .. } | Incoming::PingResp => {}
+        }
+    }
+
+    fn handle_message(&mut self, message: &Message, now: Instant) {
+        let settings = self.publisher.settings;
         if settings.host_topic().is_some_and(|topic| topic == message.topic) {
-            return self.host.hear(&message.payload);
+            return self.host.handle_state(&message.payload);
         }
         let payload = Some(&message.payload).filter(|payload| !message.retained && payload.len() <= MAX_COMMAND_BYTES);
         let Some(Payload { metrics, .. }) = payload.and_then(|payload| Payload::decode(payload.clone()).ok()) else {
             return warn!(topic = ?message.topic, "Sparkplug: a command is ignored: it is retained, over 64 KiB, or not Sparkplug B");
         };
-        if let Some(device) =
-            message.topic.strip_prefix(&settings.topic("DCMD")).and_then(|rest| rest.strip_prefix('/'))
-        {
-            metrics
-                .iter()
-                .for_each(|metric| self.command(device, metric, message.origin("sparkplug", Permission::Write)));
-        } else if metrics
-            .iter()
-            .any(|metric| metric.name.as_deref() == Some(REBIRTH) && metric.commanded() == Some(true.into()))
-        {
+        let is_rebirth = |it: &Metric| it.name.as_deref() == Some(REBIRTH) && it.commanded() == Some(true.into());
+        if let Some(device) = message.topic.strip_prefix(&settings.device_topic("DCMD", "")) {
+            for metric in &metrics {
+                self.command(device, metric, message.origin("sparkplug", Permission::Write));
+            }
+        } else if metrics.iter().any(is_rebirth) {
             // No data may come between the request and the births.
-            self.mirror.devices.values_mut().for_each(|image| image.is_born = false);
+            self.cache.devices.values_mut().for_each(|cached| cached.is_born = false);
             self.wants_node_birth = true;
-            self.births_at.get_or_insert(Instant::now() + GATHER);
+            self.births_at.get_or_insert(now + DEBOUNCE);
         }
     }
 
     fn command(&mut self, device: &str, metric: &Metric, origin: Origin) {
-        let Some(image) = self.mirror.devices.get(device) else { return };
-        let device = &image.device;
-        let target = self.mirror.target(device.name(), metric);
+        let Some(cached) = self.cache.devices.get(device) else { return };
+        let device = &cached.device;
+        let target = self.cache.target(device.name(), metric);
         let wanted = target.as_ref().and_then(|point| Some(device.table().find(point)?.1.point.value_type));
         match (target, metric.input(wanted)) {
             (Some(point), Some(value)) => {
-                let verdict = device.submit(Request::Set { point: point.clone(), value }, origin);
+                let result = device.submit(Request::Set { point: point.clone(), value }, origin);
                 let name = device.name().clone();
-                self.running.push(verdict.map(|_| (name, point)).boxed());
+                self.running.push(result.map(|_| (name, point)).boxed());
             }
             (Some(point), None) => _ = device.refuse(&point, &origin, WrongType.because("it has no value")),
             (None, _) => _ = device.refuse("(an alias)", &origin, Unknown.because("there is no such metric")),
         }
     }
 
-    /// Sparkplug has no verdicts. A host learns the outcome from the value, even if that has not changed.
-    fn confirm(&mut self, device: &str, point: &str) -> Result<(), Error> {
+    /// Sparkplug has no command results. The host learns the outcome from the value, even if that has not changed.
+    fn answer_command(&mut self, device: &str, point: &str, now: Now) -> Result<(), Error> {
         // The read-back may still wait in the feed.
-        self.publish()?;
-        match self.mirror.devices.get(device).filter(|image| image.is_live()).and_then(|image| image.current(point)) {
-            Some(metric) => self.wire.data(device, vec![metric]),
-            None => Ok(()),
-        }
+        self.publish_live(now)?;
+        let live = self.cache.devices.get(device).filter(|cached| cached.is_live());
+        self.publisher.data(device, Vec::from_iter(live.and_then(|cached| cached.current(point))), now.wall)
     }
 }

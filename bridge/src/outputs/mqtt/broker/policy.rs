@@ -1,13 +1,14 @@
 //! Which topics are the bridge's own, which are commands, and which are anybody's.
 
 use crate::model::Permission;
+use crate::outputs::mqtt::home_assistant::slug;
 use crate::outputs::mqtt::topics::Topics;
 use crate::outputs::{mqtt, sparkplug};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Ruling {
-    Pass,
-    /// Pass it on with its sender's name.
+pub enum AclDecision {
+    Allow,
+    /// Forward it with its sender's name.
     Command,
     /// Only the bridge gets it, to answer `denied`.
     RefuseCommand,
@@ -29,30 +30,27 @@ impl Policy {
         Self {
             topics: Topics::new(&mqtt.prefix, name, ""),
             own_client_ids: [format!("{id}-sparkplug"), id],
-            discovery: mqtt
-                .home_assistant
-                .as_ref()
-                .map(|it| (format!("{}/", it.prefix), mqtt::home_assistant::slug(&mqtt.prefix))),
+            discovery: mqtt.home_assistant.as_ref().map(|it| (format!("{}/", it.prefix), slug(&mqtt.prefix))),
             edge: sparkplug.map(|edge| (edge.group.clone(), edge.node.clone())),
         }
     }
 
-    pub fn rule(&self, topic: &str, is_empty: bool, level: Permission) -> Ruling {
-        let if_writer = |ruling| if level == Permission::Write { ruling } else { Ruling::Drop };
+    pub fn decide(&self, topic: &str, is_empty: bool, level: Permission) -> AclDecision {
+        let if_writer = |decision| if level == Permission::Write { decision } else { AclDecision::Drop };
         if topic.starts_with('$') || self.topics.is_own(topic) {
-            return Ruling::Drop;
+            return AclDecision::Drop;
         }
         if self.topics.command(topic).is_some() {
-            return if level == Permission::Write { Ruling::Command } else { Ruling::RefuseCommand };
+            return if level == Permission::Write { AclDecision::Command } else { AclDecision::RefuseCommand };
         }
         if let Some((prefix, ours)) = &self.discovery
             && let Some(rest) = topic.strip_prefix(prefix)
         {
             match rest.split('/').nth(1) {
                 // A reader's Home Assistant must still be able to say that it has started.
-                None if rest == "status" => return Ruling::Pass,
+                None if rest == "status" => return AclDecision::Allow,
                 // Home Assistant deletes an entity by emptying its topic.
-                Some(node) if node == ours && !is_empty => return Ruling::Drop,
+                Some(node) if node == ours && !is_empty => return AclDecision::Drop,
                 _ => {}
             }
         }
@@ -61,26 +59,26 @@ impl Policy {
                 if its_group == group && its_node == node =>
             {
                 match kind {
-                    "DCMD" => if_writer(Ruling::Command),
+                    "DCMD" => if_writer(AclDecision::Command),
                     // It can only ask for a rebirth, which a host needs even to read.
-                    "NCMD" => Ruling::Pass,
-                    _ => Ruling::Drop,
+                    "NCMD" => AclDecision::Allow,
+                    _ => AclDecision::Drop,
                 }
             }
-            _ => if_writer(Ruling::Pass),
+            _ => if_writer(AclDecision::Allow),
         }
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use super::Ruling::*;
+    use super::AclDecision::*;
     use super::*;
     use crate::config::{Section, Source};
     use crate::outputs::{Common, Outputs};
 
     #[test]
-    fn nobody_passes_for_the_bridge_and_a_reader_commands_nothing() {
+    fn no_client_impersonates_the_bridge_and_a_reader_sends_no_commands() {
         let text = b"mqtt = { prefix = 'a/b', home_assistant = true }\nsparkplug.group = 'G'";
         let source = Source::new(text, "".as_ref());
         let table = source.parse().unwrap();
@@ -94,16 +92,16 @@ mod tests {
             ("$fieldbridge/refused/a/b/grid/set/x", Drop, Drop),
             ("a/b/grid/set/value/x", RefuseCommand, Command),
             ("homeassistant/switch/a_2fb/x/config", Drop, Drop),
-            ("homeassistant/switch/other/x/config", Drop, Pass),
-            ("homeassistant/status", Pass, Pass),
+            ("homeassistant/switch/other/x/config", Drop, Allow),
+            ("homeassistant/status", Allow, Allow),
             ("spBv1.0/G/NDEATH/bridge", Drop, Drop),
             ("spBv1.0/G/DCMD/bridge/grid", Drop, Command),
-            ("spBv1.0/G/NCMD/bridge", Pass, Pass),
-            ("kitchen/lamp", Drop, Pass),
+            ("spBv1.0/G/NCMD/bridge", Allow, Allow),
+            ("kitchen/lamp", Drop, Allow),
         ];
         for (topic, reader, writer) in cases {
             assert_eq!(
-                [Permission::Read, Permission::Write].map(|level| policy.rule(topic, false, level)),
+                [Permission::Read, Permission::Write].map(|level| policy.decide(topic, false, level)),
                 [reader, writer],
                 "{topic}"
             );

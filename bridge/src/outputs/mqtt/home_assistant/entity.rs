@@ -1,4 +1,4 @@
-//! The description of each entity. Each has a topic of its own, so that one which is refused spoils no other.
+//! The description of each entity. Each has a topic of its own, so that a refused one does not affect the others.
 
 use std::collections::HashMap;
 use std::fmt::Write as _;
@@ -86,7 +86,8 @@ impl Entities<'_> {
 
     /// `rest` follows the device's name in the unique id. Of `fields`, the null ones are left out.
     fn entity(&self, device: &Device, component: &str, rest: &str, title: &str, fields: Json) -> Entity {
-        let (prefix, name) = (self.topics.prefix(), &**device.name());
+        let prefix = self.topics.prefix();
+        let name = &**device.name();
         let plain = |c: char| if c.is_ascii_alphanumeric() { c.to_ascii_lowercase() } else { '_' };
         let words = format!("{name}{rest}").chars().map(plain).collect::<String>();
         let words: Vec<_> = words.split('_').filter(|word| !word.is_empty()).collect();
@@ -101,7 +102,7 @@ impl Entities<'_> {
         // Home Assistant transliterates other names better than we could.
         if name.is_ascii() && rest.is_ascii() && words.len() < 20 {
             entity["default_entity_id"] = format!("{component}.{}", words.join("_")).into();
-            // Its name before release 2025.10.
+            // The name of this key before release 2025.10.
             entity["object_id"] = words.join("_").into();
         }
         for (key, value) in fields.as_object().into_iter().flatten().filter(|(_, value)| !value.is_null()) {
@@ -144,11 +145,10 @@ impl Entities<'_> {
         let measure = Measure::of(point);
         let (component, template, mut fields) = match (point.value_type, point.write.map(|rule| rule.limits)) {
             (ValueType::Boolean, Some(_)) => ("switch", SWITCH.into(), json!({})),
-            (ValueType::Boolean, None) => (
-                "binary_sensor",
-                SWITCH.into(),
-                json!({ "device_class": (point.role == Role::Tamper).then_some("tamper") }),
-            ),
+            (ValueType::Boolean, None) => {
+                let class = (point.role == Role::Tamper).then_some("tamper");
+                ("binary_sensor", SWITCH.into(), json!({ "device_class": class }))
+            }
             (ValueType::Text, Some(limits)) => {
                 let max = if let Limits::Length { max } = limits { max.min(MAX_STATE) } else { MAX_STATE };
                 // A text entity has no unknown state. In JSON, blanks, quotes and braces arrive as they were typed.
@@ -173,11 +173,9 @@ impl Entities<'_> {
                 } else {
                     format!("{{{{ None if v is none else (v * {factor}) | round(6) }}}}")
                 };
-                (
-                    "sensor",
-                    template,
-                    json!({ "unit_of_measurement": unit, "device_class": device_class, "state_class": state_class }),
-                )
+                let fields =
+                    json!({ "unit_of_measurement": unit, "device_class": device_class, "state_class": state_class });
+                ("sensor", template, fields)
             }
             (ValueType::Time, _) => ("sensor", "{{ v }}".into(), json!({ "device_class": "timestamp" })),
             (ValueType::Array(_), _) => {
@@ -186,9 +184,10 @@ impl Entities<'_> {
             _ => ("sensor", format!("{{{{ None if v is none else (v | string)[:{MAX_STATE}] }}}}"), json!({})),
         };
         let state = self.topics.of(device, "value/", &point.name).concat();
-        (fields["state_topic"], fields["json_attributes_topic"]) = (state.clone().into(), state.into());
-        (fields["value_template"], fields["json_attributes_template"]) =
-            (format!("{VALUE}{template}").into(), ATTRIBUTES.into());
+        fields["state_topic"] = state.clone().into();
+        fields["json_attributes_topic"] = state.into();
+        fields["value_template"] = format!("{VALUE}{template}").into();
+        fields["json_attributes_template"] = ATTRIBUTES.into();
         let is_control = !component.ends_with("sensor");
         fields["command_topic"] = is_control.then(|| self.topics.of(device, "set/", &point.name).concat()).into();
         fields["entity_category"] = match point.role {

@@ -1,4 +1,4 @@
-//! The devices as the feed has told them so far. A birth from the hub itself would be ahead of the changes that follow it.
+//! Each device as the feed has reported it so far. A DBIRTH read from the hub would be newer than the DDATA after it.
 
 use std::collections::hash_map::Entry;
 use std::collections::{BTreeMap, HashMap};
@@ -11,20 +11,20 @@ use crate::hub::{Change, Changes, Device};
 use crate::model::{PointId, Record};
 
 #[derive(Default)]
-pub struct Mirror {
-    pub devices: BTreeMap<Arc<str>, Image>,
-    /// Over all devices, as the specification wants.
+pub struct DeviceCache {
+    pub devices: BTreeMap<Arc<str>, CachedDevice>,
+    /// Unique across all devices, as the specification requires.
     aliases: HashMap<u64, (Arc<str>, PointId)>,
     /// A value was replaced before the host had it.
     pub has_skipped: bool,
 }
 
-pub struct Image {
+pub struct CachedDevice {
     pub device: Arc<Device>,
     pub is_online: bool,
     /// The host has had a DBIRTH and no DDEATH since.
     pub is_born: bool,
-    /// That birth has other points than the device has now.
+    /// The points have changed since that DBIRTH.
     pub is_outdated: bool,
     points: Vec<Option<Slot>>,
 }
@@ -35,42 +35,52 @@ struct Slot {
     is_unsent: bool,
 }
 
-impl Mirror {
+impl DeviceCache {
     pub fn add(&mut self, device: Arc<Device>) {
-        let image =
-            Image { device: device.clone(), is_online: false, is_born: false, is_outdated: false, points: Vec::new() };
-        self.devices.insert(device.name().clone(), image);
+        let cached = CachedDevice {
+            device: device.clone(),
+            is_online: false,
+            is_born: false,
+            is_outdated: false,
+            points: Vec::new(),
+        };
+        self.devices.insert(device.name().clone(), cached);
     }
 
-    pub fn remove(&mut self, device: &str) -> Option<Image> {
+    pub fn remove(&mut self, device: &str) -> Option<CachedDevice> {
         self.aliases.retain(|_, (owner, _)| **owner != *device);
         self.devices.remove(device)
     }
 
-    /// Takes the changes in, and gives the metrics of a DDATA, unless a birth or a death is to tell of them.
+    /// Stores the changes, and gives the metrics of a DDATA. Gives none if a DBIRTH or a DDEATH is due instead.
     pub fn apply(&mut self, changes: &Changes) -> Vec<Metric> {
         let name = changes.device.name();
-        let Some(image) = self.devices.get_mut(name) else { return Vec::new() };
-        image.is_online = changes.status.as_ref().map_or(image.is_online, |status| status.is_online());
-        image.is_outdated |= changes.points.iter().any(|change| change.described);
-        let (is_live, mut metrics) = (image.is_live(), Vec::new());
+        let Some(cached) = self.devices.get_mut(name) else { return Vec::new() };
+        cached.is_online = changes.status.as_ref().map_or(cached.is_online, |status| status.is_online());
+        cached.is_outdated |= changes.points.iter().any(|change| change.described);
+        let is_live = cached.is_live();
+        let mut metrics = Vec::new();
         for change in &changes.points {
-            if image.points.len() <= change.id.index() {
-                image.points.resize_with(change.id.index() + 1, || None);
+            if cached.points.len() <= change.id.index() {
+                cached.points.resize_with(change.id.index() + 1, || None);
             }
-            let old = image.points[change.id.index()].take();
+            let old = cached.points[change.id.index()].take();
             self.has_skipped |= old.as_ref().is_some_and(|old| old.is_unsent && old.change.sample != change.sample);
             let alias = old.map_or_else(|| claim_alias(&mut self.aliases, name, change), |old| old.alias);
             metrics.extend(is_live.then(|| Metric::data(&change.point, alias, &change.sample)));
             let is_unsent = !is_live && change.sample.reading.value().is_some();
-            image.points[change.id.index()] = Some(Slot { change: change.clone(), alias, is_unsent });
+            cached.points[change.id.index()] = Some(Slot { change: change.clone(), alias, is_unsent });
         }
         metrics
     }
 
     /// Whether a value waits for its device's birth.
     pub fn holds_values(&self) -> bool {
-        self.devices.values().filter(|image| !image.is_live()).flat_map(Image::slots).any(|slot| slot.is_unsent)
+        self.devices
+            .values()
+            .filter(|cached| !cached.is_live())
+            .flat_map(CachedDevice::slots)
+            .any(|slot| slot.is_unsent)
     }
 
     /// The name of the point that a command's metric is for.
@@ -85,8 +95,8 @@ impl Mirror {
     }
 }
 
-/// From the names and not from a count, so that a command which was sent before a restart cannot reach another point.
-/// It fits a double, for hosts in JavaScript. Of two points that get the same, the second goes by its name.
+/// An alias is a hash of the names, so that a command which was sent before a restart cannot reach another point.
+/// It fits a double, for hosts in JavaScript. After a collision, the second point has no alias.
 fn claim_alias(aliases: &mut HashMap<u64, (Arc<str>, PointId)>, device: &Arc<str>, change: &Change) -> Option<u64> {
     let digest = Sha256::digest(format!("{device}/{}", change.point.name));
     let alias = u64::from_be_bytes(*digest.first_chunk()?) >> 11;
@@ -95,7 +105,7 @@ fn claim_alias(aliases: &mut HashMap<u64, (Arc<str>, PointId)>, device: &Arc<str
     Some(alias)
 }
 
-impl Image {
+impl CachedDevice {
     pub fn is_live(&self) -> bool {
         self.is_online && self.is_born && !self.is_outdated
     }
@@ -113,7 +123,7 @@ impl Image {
     }
 
     /// The metrics of a DBIRTH.
-    pub fn give_birth(&mut self) -> Vec<Metric> {
+    pub fn birth_metrics(&mut self) -> Vec<Metric> {
         (self.is_born, self.is_outdated) = (true, false);
         self.points.iter_mut().flatten().for_each(|slot| slot.is_unsent = false);
         let present = self.slots().filter(|slot| !slot.change.removed);

@@ -1,4 +1,4 @@
-//! The packets of MQTT 3.1.1 and 5, behind one face.
+//! One interface to the packets of MQTT 3.1.1 and 5. rumqttc only encodes and decodes them.
 
 use std::time::Duration;
 
@@ -14,7 +14,7 @@ const LOGIN: &str = "the login: check `username` and `password`, or `cert`, in [
 const CLIENT_ID: &str = "the client id: set another `client_id` in [mqtt]";
 
 /// The same in both versions.
-pub const PING: &[u8] = &[0xc0, 0];
+pub const PINGREQ: &[u8] = &[0xc0, 0];
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Version {
@@ -22,31 +22,31 @@ pub enum Version {
     V5,
 }
 
-/// What the broker can take. Only version 5 can say.
+/// Only an MQTT 5 broker states its limits. The defaults are for the others.
 #[derive(Debug, Clone, Copy)]
-pub struct Limits {
+pub struct BrokerLimits {
     /// How many publishes may be unacknowledged.
     pub receive_max: u16,
     pub max_packet: usize,
-    pub most: Delivery,
+    pub max_delivery: Delivery,
     pub keep_alive: Duration,
 }
 
-impl Default for Limits {
+impl Default for BrokerLimits {
     fn default() -> Self {
         let keep_alive = Duration::from_secs(KEEP_ALIVE_SECONDS.into());
-        Self { receive_max: u16::MAX / 2, max_packet: 1 << 28, most: Delivery::RETAINED_ACKED, keep_alive }
+        Self { receive_max: u16::MAX / 2, max_packet: 1 << 28, max_delivery: Delivery::RETAINED_ACKED, keep_alive }
     }
 }
 
-pub enum Heard {
-    Welcome(Limits),
-    /// With the id to acknowledge, and whether it may be a repeat.
-    Message(Message, Option<u16>, bool),
-    /// With the reason, if the broker did not take the message.
-    Acked(u16, Option<String>),
+pub enum Packet {
+    ConnAck(BrokerLimits),
+    /// With the packet id to acknowledge, and the DUP flag.
+    Publish(Message, Option<u16>, bool),
+    /// With the reason, if the broker refused the message.
+    PubAck(u16, Option<String>),
     SubscriptionRefused,
-    Pong,
+    PingResp,
     Other,
 }
 
@@ -59,7 +59,7 @@ pub struct Publish<'a> {
     pub correlation: Option<&'a Bytes>,
 }
 
-pub struct Dialect {
+pub struct PacketCodec {
     version: Version,
     is_embedded: bool,
     /// Reused, so that a publish allocates nothing.
@@ -67,7 +67,7 @@ pub struct Dialect {
     bytes: BytesMut,
 }
 
-fn unreadable(error: impl std::fmt::Display) -> Error {
+fn protocol_error(error: impl std::fmt::Display) -> Error {
     Error::Protocol(error.to_string())
 }
 
@@ -79,7 +79,7 @@ fn qos5(acked: bool) -> m5::QoS {
     if acked { m5::QoS::AtLeastOnce } else { m5::QoS::AtMostOnce }
 }
 
-impl Dialect {
+impl PacketCodec {
     pub fn new(&ConnectOptions { version, is_embedded, .. }: &ConnectOptions) -> Self {
         Self { version, is_embedded, topic: String::new(), bytes: BytesMut::new() }
     }
@@ -87,30 +87,26 @@ impl Dialect {
     /// Always a clean session: a command that waited in an old one must never arrive.
     pub fn connect(
         &self,
-        access: &ConnectOptions,
+        options: &ConnectOptions,
         client_id: &str,
         will: &Will,
         out: &mut BytesMut,
     ) -> Result<usize, Error> {
-        let login = access.username.as_deref().map(|user| (user, access.password.as_ref().map_or("", Secret::reveal)));
-        let (topic, payload, Delivery { acked, retained }) = (will.topic.as_str(), will.payload.clone(), will.delivery);
+        let login =
+            options.username.as_deref().map(|user| (user, options.password.as_ref().map_or("", Secret::reveal)));
+        let Will { topic, payload, delivery: Delivery { acked, retained } } = will.clone();
+        let keep_alive = KEEP_ALIVE_SECONDS;
         if self.version == Version::V5 {
-            let connect = v5::Connect {
-                keep_alive: KEEP_ALIVE_SECONDS,
-                client_id: client_id.into(),
-                clean_start: true,
-                properties: None,
-            };
+            let connect = v5::Connect { keep_alive, client_id: client_id.into(), clean_start: true, properties: None };
             let will = v5::LastWill::new(topic, payload, qos5(acked), retained, None);
-            return connect
-                .write(&Some(will), &login.map(|(user, password)| v5::Login::new(user, password)), out)
-                .map_err(unreadable);
+            let login = login.map(|(user, password)| v5::Login::new(user, password));
+            return connect.write(&Some(will), &login, out).map_err(protocol_error);
         }
         let mut connect = v4::Connect::new(client_id);
-        connect.keep_alive = KEEP_ALIVE_SECONDS;
+        connect.keep_alive = keep_alive;
         connect.last_will = Some(v4::LastWill::new(topic, payload, qos4(acked), retained));
         connect.login = login.map(|(user, password)| v4::Login::new(user, password));
-        connect.write(out).map_err(unreadable)
+        connect.write(out).map_err(protocol_error)
     }
 
     pub fn publish(&mut self, publish: &Publish, out: &mut BytesMut) -> Result<usize, Error> {
@@ -125,19 +121,12 @@ impl Dialect {
             let properties = publish
                 .correlation
                 .map(|data| v5::PublishProperties { correlation_data: Some(data.clone()), ..Default::default() });
-            return v5::Publish { dup: false, qos: qos5(pkid != 0), retain, topic, pkid, payload, properties }
-                .write(out)
-                .map_err(unreadable);
+            let packet = v5::Publish { dup: false, qos: qos5(pkid != 0), retain, topic, pkid, payload, properties };
+            return packet.write(out).map_err(protocol_error);
         }
-        let packet = v4::Publish {
-            dup: false,
-            qos: qos4(pkid != 0),
-            retain,
-            topic: std::mem::take(&mut self.topic),
-            pkid,
-            payload,
-        };
-        let written = packet.write(out).map_err(unreadable);
+        let topic = std::mem::take(&mut self.topic);
+        let packet = v4::Publish { dup: false, qos: qos4(pkid != 0), retain, topic, pkid, payload };
+        let written = packet.write(out).map_err(protocol_error);
         self.topic = packet.topic;
         written
     }
@@ -146,126 +135,116 @@ impl Dialect {
         if self.version == Version::V5 {
             // Without this, a command that is published with `retain` would reach us without the flag.
             let filters = vec![v5::Filter { preserve_retain: true, ..v5::Filter::new(filter, qos5(acked)) }];
-            return v5::Subscribe { pkid, filters, properties: None }.write(out).map_err(unreadable);
+            return v5::Subscribe { pkid, filters, properties: None }.write(out).map_err(protocol_error);
         }
-        v4::Subscribe { pkid, filters: vec![v4::SubscribeFilter::new(filter, qos4(acked))] }
-            .write(out)
-            .map_err(unreadable)
+        let filters = vec![v4::SubscribeFilter::new(filter, qos4(acked))];
+        v4::Subscribe { pkid, filters }.write(out).map_err(protocol_error)
     }
 
-    /// Only version 5 can ask for the will to be published all the same.
-    pub fn goodbye(&self, wants_will: bool) -> &'static [u8] {
+    /// Only MQTT 5 has "Disconnect with Will Message".
+    pub fn disconnect(&self, wants_will: bool) -> &'static [u8] {
         if wants_will && self.version == Version::V5 { &[0xe0, 1, 0x04] } else { &[0xe0, 0] }
     }
 
-    /// Version 5 takes the short form too.
+    /// A PUBACK. MQTT 5 accepts the short form of 3.1.1.
     pub fn ack(id: u16, out: &mut BytesMut) -> Result<usize, Error> {
-        v4::PubAck::new(id).write(out).map_err(unreadable)
+        v4::PubAck::new(id).write(out).map_err(protocol_error)
     }
 
-    /// `frame` is one packet, of which a publish may lack its end. Its fixed header has `header` bytes.
-    pub fn read(&self, mut frame: BytesMut, header: usize) -> Result<Heard, Error> {
-        let (first, body) = (frame.first().copied().unwrap_or_default(), frame.len().saturating_sub(header));
+    /// `frame` is one packet; a PUBLISH may be truncated. Its fixed header has `header` bytes.
+    pub fn read(&self, mut frame: BytesMut, header: usize) -> Result<Packet, Error> {
+        let first = frame.first().copied().unwrap_or_default();
+        let body = frame.len().saturating_sub(header);
         match (self.version, first >> 4) {
             (Version::V311, 3) => {
                 let publish = v4::Publish::read(m4::FixedHeader::new(first, header - 1, body), frame.freeze())
-                    .map_err(unreadable)?;
+                    .map_err(protocol_error)?;
                 let v4::Publish { topic, payload, retain: retained, pkid, dup, .. } = publish;
-                let message =
-                    Message { topic, payload, retained, response_topic: None, correlation: None, vouched: Vec::new() };
-                Ok(Heard::Message(message, (pkid != 0).then_some(pkid), dup))
+                let message = Message { topic, payload, retained, ..Message::default() };
+                Ok(Packet::Publish(message, (pkid != 0).then_some(pkid), dup))
             }
             (Version::V5, 3) => {
                 let publish = v5::Publish::read(v5::FixedHeader::new(first, header - 1, body), frame.freeze());
-                // A client can put properties there that reach past what we read of an oversized message.
+                // The properties of a truncated PUBLISH may reach past its end.
                 let Ok(v5::Publish { topic, payload, retain: retained, pkid, dup, properties, .. }) = publish else {
-                    return Ok(Heard::Other);
+                    return Ok(Packet::Other);
                 };
                 let v5::PublishProperties { response_topic, correlation_data: correlation, user_properties, .. } =
                     properties.unwrap_or_default();
-                let message = Message {
-                    topic: String::from_utf8_lossy(&topic).into(),
-                    payload,
-                    retained,
-                    response_topic,
-                    correlation,
-                    vouched: if self.is_embedded { user_properties } else { Vec::new() },
-                };
-                Ok(Heard::Message(message, (pkid != 0).then_some(pkid), dup))
+                let topic = String::from_utf8_lossy(&topic).into();
+                let user_properties = if self.is_embedded { user_properties } else { Vec::new() };
+                let message = Message { topic, payload, retained, response_topic, correlation, user_properties };
+                Ok(Packet::Publish(message, (pkid != 0).then_some(pkid), dup))
             }
             (Version::V5, 14) => {
-                let reason = frame.get(header).and_then(|&code| v5::DisconnectReasonCode::try_from(code).ok());
-                Err(Error::Dismissed(match reason {
-                    Some(v5::DisconnectReasonCode::SessionTakenOver) => {
-                        "another client has the same `client_id`".into()
-                    }
-                    reason => format!("{:?}", reason.unwrap_or(v5::DisconnectReasonCode::NormalDisconnection)),
+                use v5::DisconnectReasonCode as Code;
+                Err(Error::Disconnected(match frame.get(header).and_then(|&code| Code::try_from(code).ok()) {
+                    Some(Code::SessionTakenOver) => "another client has the same `client_id`".into(),
+                    reason => format!("{:?}", reason.unwrap_or(Code::NormalDisconnection)),
                 }))
             }
-            (Version::V311, _) => hear_v4(v4::Packet::read(&mut frame, usize::MAX).map_err(unreadable)?),
-            (Version::V5, _) => hear_v5(v5::Packet::read(&mut frame, None).map_err(unreadable)?),
+            (Version::V311, _) => from_v4(v4::Packet::read(&mut frame, usize::MAX).map_err(protocol_error)?),
+            (Version::V5, _) => from_v5(v5::Packet::read(&mut frame, None).map_err(protocol_error)?),
         }
     }
 }
 
-fn hear_v4(packet: v4::Packet) -> Result<Heard, Error> {
+fn from_v4(packet: v4::Packet) -> Result<Packet, Error> {
     use v4::ConnectReturnCode as Code;
     let refused = |what: &str| Err(Error::Refused(what.into()));
     match packet {
         v4::Packet::ConnAck(ack) => match ack.code {
-            Code::Success => Ok(Heard::Welcome(Limits::default())),
+            Code::Success => Ok(Packet::ConnAck(BrokerLimits::default())),
             Code::RefusedProtocolVersion => refused("MQTT 3.1.1: set `version = \"5\"`"),
             Code::BadClientId => refused(CLIENT_ID),
             Code::ServiceUnavailable => refused("to serve for now"),
             Code::BadUserNamePassword | Code::NotAuthorized => refused(LOGIN),
         },
-        v4::Packet::PubAck(ack) => Ok(Heard::Acked(ack.pkid, None)),
+        v4::Packet::PubAck(ack) => Ok(Packet::PubAck(ack.pkid, None)),
         v4::Packet::SubAck(ack) if ack.return_codes.contains(&v4::SubscribeReasonCode::Failure) => {
-            Ok(Heard::SubscriptionRefused)
+            Ok(Packet::SubscriptionRefused)
         }
-        v4::Packet::PingResp => Ok(Heard::Pong),
-        _ => Ok(Heard::Other),
+        v4::Packet::PingResp => Ok(Packet::PingResp),
+        _ => Ok(Packet::Other),
     }
 }
 
-fn hear_v5(packet: v5::Packet) -> Result<Heard, Error> {
+fn from_v5(packet: v5::Packet) -> Result<Packet, Error> {
     use v5::{ConnectReturnCode as Code, PubAckReason};
     let refused = |what: &str| Err(Error::Refused(what.into()));
     match packet {
         v5::Packet::ConnAck(ack) => match ack.code {
-            Code::Success => Ok(Heard::Welcome(ack.properties.map(limits).unwrap_or_default())),
+            Code::Success => Ok(Packet::ConnAck(ack.properties.map(limits).unwrap_or_default())),
             Code::RefusedProtocolVersion | Code::UnsupportedProtocolVersion => {
                 refused("MQTT 5: set `version = \"3.1.1\"`")
             }
             Code::BadClientId | Code::ClientIdentifierNotValid => refused(CLIENT_ID),
             Code::BadUserNamePassword | Code::NotAuthorized | Code::Banned => refused(LOGIN),
-            Code::RetainNotSupported => Err(Error::PlainerWill(Delivery::ACKED)),
-            Code::QoSNotSupported => Err(Error::PlainerWill(Delivery { acked: false, retained: true })),
+            Code::RetainNotSupported => Err(Error::UnsupportedWill(Delivery::ACKED)),
+            Code::QoSNotSupported => Err(Error::UnsupportedWill(Delivery { acked: false, retained: true })),
             other => refused(&format!("the connection: {other:?}")),
         },
         v5::Packet::PubAck(ack) => {
-            let is_taken = matches!(ack.reason, PubAckReason::Success | PubAckReason::NoMatchingSubscribers);
-            Ok(Heard::Acked(ack.pkid, (!is_taken).then(|| format!("{:?}", ack.reason))))
+            let is_accepted = matches!(ack.reason, PubAckReason::Success | PubAckReason::NoMatchingSubscribers);
+            Ok(Packet::PubAck(ack.pkid, (!is_accepted).then(|| format!("{:?}", ack.reason))))
         }
         v5::Packet::SubAck(ack)
             if ack.return_codes.iter().any(|code| !matches!(code, v5::SubscribeReasonCode::Success(_))) =>
         {
-            Ok(Heard::SubscriptionRefused)
+            Ok(Packet::SubscriptionRefused)
         }
-        v5::Packet::PingResp(_) => Ok(Heard::Pong),
-        _ => Ok(Heard::Other),
+        v5::Packet::PingResp(_) => Ok(Packet::PingResp),
+        _ => Ok(Packet::Other),
     }
 }
 
-fn limits(told: v5::ConnAckProperties) -> Limits {
-    let usual = Limits::default();
-    Limits {
-        receive_max: told.receive_max.map_or(usual.receive_max, |max| max.clamp(1, usual.receive_max)),
-        max_packet: told.max_packet_size.map_or(usual.max_packet, |max| max as usize),
-        most: Delivery { acked: told.max_qos != Some(0), retained: told.retain_available != Some(0) },
-        keep_alive: told
-            .server_keep_alive
-            .filter(|&seconds| seconds > 0)
-            .map_or(usual.keep_alive, |seconds| Duration::from_secs(seconds.into())),
+fn limits(connack: v5::ConnAckProperties) -> BrokerLimits {
+    let default = BrokerLimits::default();
+    let keep_alive = connack.server_keep_alive.filter(|&seconds| seconds > 0);
+    BrokerLimits {
+        receive_max: connack.receive_max.map_or(default.receive_max, |max| max.clamp(1, default.receive_max)),
+        max_packet: connack.max_packet_size.map_or(default.max_packet, |max| max as usize),
+        max_delivery: Delivery { acked: connack.max_qos != Some(0), retained: connack.retain_available != Some(0) },
+        keep_alive: keep_alive.map_or(default.keep_alive, |seconds| Duration::from_secs(seconds.into())),
     }
 }

@@ -9,8 +9,8 @@ use rmqtt::types::{AuthResult, ConnectInfo, Id, Publish, PublishAclResult};
 use sha2::{Digest, Sha256};
 use tracing::warn;
 
-use super::guests::Guests;
-use super::policy::{Policy, Ruling};
+use super::clients::ClientRegistry;
+use super::policy::{AclDecision, Policy};
 use crate::access::Users;
 use crate::model::{Identity, Permission};
 use crate::net::mqtt::{SENDER, USER};
@@ -18,83 +18,86 @@ use crate::outputs::mqtt::topics::REFUSED;
 
 /// No user can have this name.
 pub const OWN_USER: &str = "#bridge";
-/// A will passes no check that could stop it, so what may not be published is sent here, emptied.
-const NOWHERE: &str = "$fieldbridge/nowhere";
+/// No hook can stop a will, so a forbidden message is emptied and redirected to this topic.
+const DISCARD_TOPIC: &str = "$fieldbridge/nowhere";
 
 #[derive(Clone)]
-pub struct Warden {
+pub struct AuthHook {
     pub users: Arc<Users>,
     pub listener: SocketAddr,
     pub policy: Arc<Policy>,
     pub own_password: Arc<str>,
-    pub guests: Arc<Guests>,
+    pub clients: Arc<ClientRegistry>,
 }
 
-impl Warden {
+impl AuthHook {
     async fn authenticate(&self, connect: &ConnectInfo) -> AuthResult {
-        let (client, password) =
-            (connect.id(), connect.password().map(|bytes| String::from_utf8_lossy(bytes)).unwrap_or_default());
+        let client = connect.id();
+        let password = connect.password().map(|bytes| String::from_utf8_lossy(bytes)).unwrap_or_default();
         if client.username.as_deref() == Some(OWN_USER) {
             let is_us = Sha256::digest(&*password) == Sha256::digest(&*self.own_password);
             return if is_us { AuthResult::Allow(true, None) } else { AuthResult::NotAuthorized };
         }
-        // Whoever took our client id would throw us out.
+        // A client with our client id would take over our session.
         if self.policy.own_client_ids.iter().any(|id| **id == *client.client_id) {
             return AuthResult::NotAuthorized;
         }
-        // Many clients always send some name. While there are no users, it means nothing.
-        let pass = match client.username.as_deref().filter(|name| !name.is_empty() && !self.users.is_empty()) {
-            Some(name) => match self.users.log_in(name, &password, self.guests.peer(client).map(|it| it.ip())).await {
-                Ok(pass) => pass,
+        // Many clients always send some name. While there are no users, it is ignored.
+        let grant = match client.username.as_deref().filter(|name| !name.is_empty() && !self.users.is_empty()) {
+            Some(name) => match self.users.log_in(name, &password, self.clients.peer(client).map(|it| it.ip())).await {
+                Ok(grant) => grant,
                 Err(_) => return AuthResult::BadUsernameOrPassword,
             },
             None => self.users.anonymous(self.listener),
         };
-        if pass.level() == Permission::None {
+        if grant.level() == Permission::None {
             return AuthResult::NotAuthorized;
         }
-        self.guests.admit(client, pass);
+        self.clients.authorize(client, grant);
         AuthResult::Allow(false, None)
     }
 
-    /// The message to pass on instead, if any.
-    fn review(&self, client: &Id, message: &Publish) -> Option<Publish> {
+    /// The message to publish in place of this one, if it must change.
+    fn rewrite(&self, client: &Id, message: &Publish) -> Option<Publish> {
         if client.username.as_deref() == Some(OWN_USER) {
             return None;
         }
-        let Identity { user, level } = self.guests.grant_of(client).identity();
-        let ruling = self.policy.rule(&message.topic, message.payload.is_empty(), level);
-        let sender = || self.guests.peer(client).map(|peer| peer.to_string()).unwrap_or_default();
-        let mut changed = (ruling != Ruling::Pass).then(|| message.clone())?;
+        let Identity { user, level } = self.clients.grant_of(client).identity();
+        let decision = self.policy.decide(&message.topic, message.payload.is_empty(), level);
+        let sender = || self.clients.peer(client).map(|peer| peer.to_string()).unwrap_or_default();
+        let mut changed = (decision != AclDecision::Allow).then(|| message.clone())?;
         let packet = &mut *changed.inner;
-        if ruling == Ruling::Drop {
+        if decision == AclDecision::Drop {
             let topic: String = packet.topic.chars().take(100).collect();
             warn!(?topic, user = user.as_deref(), from = sender(), "MQTT: a client may not publish this");
-            (packet.topic, packet.payload, packet.retain, packet.properties) =
-                (NOWHERE.into(), Default::default(), false, None);
+            packet.topic = DISCARD_TOPIC.into();
+            packet.payload.clear();
+            packet.retain = false;
+            packet.properties = None;
             return Some(changed);
         }
-        if ruling == Ruling::RefuseCommand {
-            (packet.topic, packet.retain) = (format!("{REFUSED}{}", packet.topic).into(), false);
+        if decision == AclDecision::RefuseCommand {
+            packet.topic = format!("{REFUSED}{}", packet.topic).into();
+            packet.retain = false;
         }
-        let vouched = [(SENDER, Some(sender())), (USER, user.map(|user| user.to_string()))];
+        let user_properties = [(SENDER, Some(sender())), (USER, user.map(|user| user.to_string()))];
         packet.properties.get_or_insert_default().user_properties =
-            vouched.into_iter().filter_map(|(key, value)| Some((key.into(), value?.into()))).collect();
+            user_properties.into_iter().filter_map(|(key, value)| Some((key.into(), value?.into()))).collect();
         Some(changed)
     }
 }
 
 #[async_trait]
-impl Handler for Warden {
+impl Handler for AuthHook {
     async fn hook(&self, parameter: &Parameter, _: Option<HookResult>) -> ReturnType {
         let result = match parameter {
             Parameter::ClientAuthenticate(connect) => Some(HookResult::AuthResult(self.authenticate(connect).await)),
-            Parameter::MessagePublish(_, from, message) => self.review(&from.id, message).map(HookResult::Publish),
-            Parameter::MessagePublishCheckAcl(_, message) if message.topic == NOWHERE => {
+            Parameter::MessagePublish(_, from, message) => self.rewrite(&from.id, message).map(HookResult::Publish),
+            Parameter::MessagePublishCheckAcl(_, message) if message.topic == DISCARD_TOPIC => {
                 Some(HookResult::PublishAclResult(PublishAclResult::rejected(false, None)))
             }
             Parameter::SessionTerminated(session, _) => {
-                self.guests.forget(&session.id);
+                self.clients.remove(&session.id);
                 None
             }
             _ => None,

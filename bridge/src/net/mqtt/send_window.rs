@@ -1,4 +1,4 @@
-//! How much may be on its way to the broker, and whether the broker is still there.
+//! Limits the bytes in flight to the broker, and detects a dead link.
 //!
 //! A write to a socket succeeds long after the link has died. So a ping follows what we send, and its answer proves
 //! that all before it has arrived. One ping is out at a time, and the bytes behind it are limited to what the link
@@ -8,46 +8,46 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-const SMALLEST: u64 = 16 << 10;
-const LARGEST: u64 = 1 << 20;
+const MIN_SIZE: u64 = 16 << 10;
+const MAX_SIZE: u64 = 1 << 20;
 /// The longest wait before a ping when something was sent, and when nothing was.
-const AFTER_DATA: Duration = Duration::from_millis(500);
-const WHEN_IDLE: Duration = Duration::from_secs(10);
+const PING_AFTER_DATA: Duration = Duration::from_millis(500);
+const PING_WHEN_IDLE: Duration = Duration::from_secs(10);
 /// An answer sooner than the first widens the window, and one later than the second narrows it.
 const QUICK: Duration = Duration::from_secs(2);
 const SLOW: Duration = Duration::from_secs(5);
-pub const PATIENCE: Duration = Duration::from_secs(20);
+pub const PING_TIMEOUT: Duration = Duration::from_secs(20);
 
-pub struct Window {
+pub struct SendWindow {
     size: u64,
     /// Bytes sent since the last ping.
     unpinged: u64,
     last_ping: Instant,
-    /// If the last ping is unanswered: whether the window was well used before it.
+    /// If the last ping is unanswered: whether the window was at least half full before it.
     awaited: Option<bool>,
     pings: u64,
-    when_idle: Duration,
+    idle_interval: Duration,
 }
 
-/// A place in the stream of what was sent: the number of the ping that follows it.
+/// A position in the sent stream: the number of the ping that follows it.
 #[derive(Debug, Clone, Copy)]
 pub struct Fence(u64);
 
 #[derive(Debug, PartialEq, Eq)]
 pub enum Due {
     Ping,
-    GiveUp,
+    Timeout,
     NothingUntil(Instant),
 }
 
-impl Window {
+impl SendWindow {
     pub fn new(now: Instant) -> Self {
-        Self { size: SMALLEST, unpinged: 0, last_ping: now, awaited: None, pings: 0, when_idle: WHEN_IDLE }
+        Self { size: MIN_SIZE, unpinged: 0, last_ping: now, awaited: None, pings: 0, idle_interval: PING_WHEN_IDLE }
     }
 
     /// The broker drops a client that is silent for longer than this.
     pub fn keep_alive(&mut self, limit: Duration) {
-        self.when_idle = WHEN_IDLE.min(limit / 2);
+        self.idle_interval = PING_WHEN_IDLE.min(limit / 2);
     }
 
     pub fn has_room(&self) -> bool {
@@ -73,9 +73,9 @@ impl Window {
 
     pub fn due(&self, now: Instant) -> Due {
         let (wait, action) = match (self.awaited, self.unpinged) {
-            (Some(_), _) => (PATIENCE, Due::GiveUp),
-            (None, 0) => (self.when_idle, Due::Ping),
-            (None, bytes) if bytes < self.size / 2 => (AFTER_DATA, Due::Ping),
+            (Some(_), _) => (PING_TIMEOUT, Due::Timeout),
+            (None, 0) => (self.idle_interval, Due::Ping),
+            (None, bytes) if bytes < self.size / 2 => (PING_AFTER_DATA, Due::Ping),
             (None, _) => (Duration::ZERO, Due::Ping),
         };
         if now >= self.last_ping + wait { action } else { Due::NothingUntil(self.last_ping + wait) }
@@ -83,15 +83,18 @@ impl Window {
 
     pub fn pinged(&mut self, now: Instant) {
         self.pings += 1;
-        (self.awaited, self.unpinged, self.last_ping) = (Some(self.unpinged >= self.size / 2), 0, now);
+        self.awaited = Some(self.unpinged >= self.size / 2);
+        self.unpinged = 0;
+        self.last_ping = now;
     }
 
     pub fn answered(&mut self, now: Instant) {
-        let (was_used, took) = (self.awaited.take() == Some(true), now - self.last_ping);
+        let was_used = self.awaited.take() == Some(true);
+        let took = now - self.last_ping;
         if took > SLOW {
-            self.size = (self.size / 2).max(SMALLEST);
+            self.size = (self.size / 2).max(MIN_SIZE);
         } else if was_used && took < QUICK {
-            self.size = (self.size * 2).min(LARGEST);
+            self.size = (self.size * 2).min(MAX_SIZE);
         }
     }
 }
@@ -101,16 +104,16 @@ mod tests {
     use super::*;
 
     /// The window after a while on a link that is kept full.
-    fn settled(bytes_a_second: u64) -> u64 {
+    fn final_size(bytes_a_second: u64) -> u64 {
         let mut now = Instant::now();
-        let mut window = Window::new(now);
+        let mut window = SendWindow::new(now);
         for _ in 0..50 {
             let burst = window.size;
             window.sent(burst as usize);
             assert!(!window.has_room() && window.due(now) == Due::Ping);
             window.pinged(now);
             now += Duration::from_millis(burst * 1000 / bytes_a_second);
-            assert_ne!(window.due(now), Due::GiveUp);
+            assert_ne!(window.due(now), Due::Timeout);
             window.answered(now);
         }
         window.size
@@ -118,13 +121,13 @@ mod tests {
 
     #[test]
     fn the_window_fits_the_link() {
-        assert_eq!([settled(2_000), settled(50_000), settled(10_000_000)], [SMALLEST, 128 << 10, LARGEST]);
+        assert_eq!([final_size(2_000), final_size(50_000), final_size(10_000_000)], [MIN_SIZE, 128 << 10, MAX_SIZE]);
     }
 
     #[test]
     fn only_the_answer_to_a_later_ping_confirms_what_was_sent() {
         let now = Instant::now();
-        let mut window = Window::new(now);
+        let mut window = SendWindow::new(now);
         window.pinged(now);
         window.sent(100);
         let fence = window.fence();
@@ -138,10 +141,10 @@ mod tests {
     #[test]
     fn a_silent_broker_is_given_up_even_while_we_keep_sending() {
         let start = Instant::now();
-        let mut window = Window::new(start);
-        assert_eq!(window.due(start), Due::NothingUntil(start + WHEN_IDLE));
+        let mut window = SendWindow::new(start);
+        assert_eq!(window.due(start), Due::NothingUntil(start + PING_WHEN_IDLE));
         window.pinged(start);
         window.sent(100);
-        assert_eq!(window.due(start + PATIENCE), Due::GiveUp);
+        assert_eq!(window.due(start + PING_TIMEOUT), Due::Timeout);
     }
 }

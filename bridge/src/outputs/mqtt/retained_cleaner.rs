@@ -10,15 +10,15 @@ use crate::outputs::Context;
 
 const CLEARING: Delivery = Delivery { acked: false, retained: true };
 
-pub struct Sweeper<'a> {
+pub struct RetainedCleaner<'a> {
     context: &'a Context,
-    /// Each with the number of its points that are done.
+    /// Each with the number of its points that are cleared.
     due: VecDeque<(Arc<Tombstone>, usize)>,
     sent: VecDeque<(Arc<Tombstone>, Fence)>,
 }
 
-impl<'a> Sweeper<'a> {
-    /// It begins with what no earlier connection has finished.
+impl<'a> RetainedCleaner<'a> {
+    /// Starts with the tombstones that no earlier connection has finished.
     pub fn new(context: &'a Context) -> Self {
         let due = context.hub.tombstones().into_iter().map(|tombstone| (tombstone, 0)).collect();
         Self { context, due, sent: VecDeque::new() }
@@ -28,7 +28,7 @@ impl<'a> Sweeper<'a> {
         self.due.push_back((tombstone, 0));
     }
 
-    /// While it is not, no later change may go out: it could be of a new device with the same name.
+    /// Until it is idle, no change may be published: it could be of a new device with the same name.
     pub fn is_idle(&self) -> bool {
         self.due.is_empty()
     }
@@ -48,12 +48,12 @@ impl<'a> Sweeper<'a> {
         Ok(())
     }
 
-    /// Strikes off what the broker has received. Gives whether that is all.
-    pub fn settle(&mut self, connection: &Connection) -> bool {
+    /// Drops the tombstones whose clearing the broker has received. Gives whether no sent one is left.
+    pub fn drop_cleared(&mut self, connection: &Connection) -> bool {
         let Context { hub, journal, .. } = self.context;
         while let Some((tombstone, _)) = self.sent.pop_front_if(|(_, fence)| connection.has_passed(*fence)) {
             hub.drop_tombstone(&tombstone);
-            // Held throughout, so that the journal hears of a point that a successor has just listed only after this.
+            // The table stays locked, so that a point which a new device of this name adds reaches the journal after this.
             let successor = hub.device(&tombstone.device);
             let table = successor.as_ref().map(|device| device.table());
             let is_unused = |point: &&Arc<str>| table.as_ref().is_none_or(|table| table.find(point).is_none());
