@@ -167,3 +167,6 @@ impl Backlog {
         }
     }
 }
+
+#[cfg(test)]
+pub mod tests;

@@ -1,6 +1,7 @@
 //! The protocol state of one connection to a broker, with no socket and no clock.
 
 use std::collections::VecDeque;
+use std::mem::replace;
 
 use bytes::{Buf, Bytes, BytesMut};
 use rumqttc::mqttbytes;
@@ -146,8 +147,9 @@ impl Connection {
             self.window.sent(length);
         } else {
             self.outgoing.bytes.truncate(start);
-            let topic = topic.concat();
-            self.warn_once(&format!("{topic:?} has {length} bytes and is left out: raise the broker's packet size"));
+            if !replace(&mut self.has_warned, true) {
+                warn!("MQTT: {:?} has {length} bytes and is left out: raise the broker's packet size", topic.concat());
+            }
         }
         if fits && acked {
             self.outgoing.charge(length);
@@ -180,10 +182,8 @@ impl Connection {
                 }
                 Packet::PubAck(id, error) => {
                     self.outgoing.acked();
-                    if let Some(why) = &error {
-                        self.warn_once(&format!(
-                            "the broker refuses messages ({why}): check this user's ACL and quota"
-                        ));
+                    if let Some(reason) = error.as_ref().filter(|_| !replace(&mut self.has_warned, true)) {
+                        warn!("MQTT: the broker refuses messages ({reason}): check this user's ACL and quota");
                     }
                     Incoming::Acked { id, is_accepted: error.is_none() }
                 }
@@ -204,12 +204,6 @@ impl Connection {
             self.outgoing.bytes.extend_from_slice(self.codec.disconnect(wants_will));
         }
         is_ready
-    }
-
-    fn warn_once(&mut self, warning: &str) {
-        if !std::mem::replace(&mut self.has_warned, true) {
-            warn!("MQTT: {warning}");
-        }
     }
 
     fn next_id(&mut self) -> u16 {

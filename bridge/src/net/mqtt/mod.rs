@@ -6,6 +6,8 @@ mod connection;
 mod dialer;
 mod outgoing;
 mod send_window;
+#[cfg(test)]
+pub mod tests;
 mod transport;
 
 use std::time::Duration;

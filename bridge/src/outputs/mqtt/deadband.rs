@@ -4,8 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use crate::hub::Change;
-use crate::model::Globs;
-use crate::model::{Cadence, Reading, Value};
+use crate::model::{Cadence, Globs, Reading, Value};
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Width {

@@ -21,7 +21,6 @@ pub use settings::{PORT, Settings};
 
 use super::{BrokerLink, Context, Kind, Output, Startup};
 use crate::journal::Outbox;
-use crate::net::Address;
 use crate::net::mqtt::{ConnectOptions, Delivery, Dialer, Now, Will};
 use commands::Commands;
 use session::{OFFLINE, Session};
@@ -45,33 +44,24 @@ impl Output for Settings {
     }
 
     async fn start(&self, startup: &mut Startup) -> Result<(), String> {
-        let (address, options) = self.start_broker(startup).await?;
+        let (address, options) = match &self.broker {
+            Broker::Remote(options) => (options.address.clone(), options.clone()),
+            #[cfg(feature = "broker")]
+            Broker::Embedded(listener) => {
+                let policy = broker::Policy::new(&startup.context.name, self, startup.outputs.get());
+                broker::start(listener.clone(), policy, startup).await?
+            }
+            #[cfg(not(feature = "broker"))]
+            Broker::Embedded(_) => {
+                Err(format!("{} has no embedded broker: set `url` in [mqtt]", startup.context.name))?
+            }
+        };
         let first_attempt = startup.first_attempt();
         startup.endpoints.insert(KIND.name, address);
         startup.tasks.spawn(serve(options.clone(), self.clone(), startup.context.clone(), first_attempt).map(Ok));
         let client_id = self.client_id(&startup.context.name);
         startup.broker = Some(BrokerLink { options, client_id, replay_rate: self.replay_rate });
         Ok(())
-    }
-}
-
-impl Settings {
-    /// Starts the broker if it is the embedded one. Gives its address for clients, and how the bridge connects to it.
-    async fn start_broker(&self, startup: &mut Startup<'_>) -> Result<(Address, ConnectOptions), String> {
-        let name = &startup.context.name;
-        match &self.broker {
-            Broker::Remote(options) => Ok((options.address.clone(), options.clone())),
-            #[cfg(feature = "broker")]
-            Broker::Embedded(listener) => {
-                let policy = broker::Policy::new(name, self, startup.outputs.get());
-                let broker = broker::start(listener.clone(), startup.context.users.clone(), policy).await?;
-                tracing::info!("MQTT: the embedded broker is listening on {}", broker.address);
-                startup.services.spawn(broker.running);
-                Ok((broker.address, broker.options))
-            }
-            #[cfg(not(feature = "broker"))]
-            Broker::Embedded(_) => Err(format!("{name} has no embedded broker: set `url` in [mqtt]")),
-        }
     }
 }
 

@@ -249,3 +249,6 @@ impl<'a> Session<'a> {
         self.connection.publish(&[&self.topics.own_status()], word, Delivery::RETAINED_ACKED).map(drop)
     }
 }
+
+#[cfg(test)]
+mod tests;

@@ -37,14 +37,8 @@ struct Slot {
 
 impl DeviceCache {
     pub fn add(&mut self, device: Arc<Device>) {
-        let cached = CachedDevice {
-            device: device.clone(),
-            is_online: false,
-            is_born: false,
-            is_outdated: false,
-            points: Vec::new(),
-        };
-        self.devices.insert(device.name().clone(), cached);
+        let cached = CachedDevice { device, is_online: false, is_born: false, is_outdated: false, points: Vec::new() };
+        self.devices.insert(cached.device.name().clone(), cached);
     }
 
     pub fn remove(&mut self, device: &str) -> Option<CachedDevice> {

@@ -2,8 +2,8 @@
 
 mod cache;
 mod host;
+mod node;
 mod payload;
-mod publisher;
 mod session;
 
 use std::time::Duration;
@@ -18,8 +18,7 @@ use crate::config::{ConfigError, Section, values};
 use crate::journal::Outbox;
 use crate::model;
 use crate::net::mqtt::{Dialer, Error, Incoming, Now, Transport};
-use host::PrimaryHost;
-use publisher::Publisher;
+use node::EdgeNode;
 use session::{Running, Session};
 
 pub const KIND: Kind = Kind { name: "sparkplug", read: Settings::read };
@@ -85,14 +84,14 @@ async fn serve(mut dialer: Dialer, settings: Settings, replay_rate: u32, context
             continue;
         };
         let served = async {
-            let mut publisher = Publisher::new(connection, &settings, dialer.connects() - 1)?;
-            let waiting = wait_for_host(&mut publisher, &mut transport, &mut tried);
-            if let Some(host) = stop.run_until_cancelled(waiting).await.transpose()? {
-                let session = Session::new(&mut publisher, host, &context, replay_rate, &mut running, Now::read());
+            let mut node = EdgeNode::new(connection, &settings, dialer.connects() - 1)?;
+            let waiting = wait_for_host(&mut node, &mut transport, &mut tried);
+            if stop.run_until_cancelled(waiting).await.transpose()?.is_some() {
+                let session = Session::new(&mut node, &context, replay_rate, &mut running, Now::read());
                 tried.take();
                 session.run(&mut transport, stop).await?;
             }
-            let _ = timeout(CLOSE_TIMEOUT, publisher.close(transport, model::now())).await;
+            let _ = timeout(CLOSE_TIMEOUT, node.close(transport, model::now())).await;
             Ok(())
         };
         match served.await {
@@ -103,21 +102,20 @@ async fn serve(mut dialer: Dialer, settings: Settings, replay_rate: u32, context
 }
 
 async fn wait_for_host(
-    publisher: &mut Publisher<'_>,
+    node: &mut EdgeNode<'_>,
     transport: &mut Transport,
     tried: &mut Option<oneshot::Sender<()>>,
-) -> Result<PrimaryHost, Error> {
-    let mut host = PrimaryHost::default();
-    let Some(topic) = publisher.settings.host_topic() else { return Ok(host) };
+) -> Result<(), Error> {
+    let Some(topic) = node.settings.host_topic() else { return Ok(()) };
     tracing::info!("Sparkplug: waiting for {topic} to say online");
-    while !host.is_online {
-        match transport.next(&mut publisher.connection).await? {
-            Incoming::Message(message) if message.topic == topic => host.handle_state(&message.payload),
+    while node.is_host_offline() {
+        match transport.next(&mut node.connection).await? {
+            Incoming::Message(message) if message.topic == topic => node.host.handle_state(&message.payload),
             Incoming::SubscriptionRefused => return Err(Error::Refused(session::SUBSCRIPTIONS.into())),
             // A retained STATE would have come by now.
             Incoming::PingResp => drop(tried.take()),
             _ => {}
         }
     }
-    Ok(host)
+    Ok(())
 }

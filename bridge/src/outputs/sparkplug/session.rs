@@ -13,9 +13,8 @@ use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
 
 use super::cache::DeviceCache;
-use super::host::PrimaryHost;
+use super::node::{EdgeNode, REBIRTH};
 use super::payload::{Metric, Payload};
-use super::publisher::{Publisher, REBIRTH};
 use crate::hub::{Checkpoint, Feed, Update};
 use crate::journal::{Content, Outbox, Queue};
 use crate::model::CommandErrorKind::{Unknown, WrongType};
@@ -34,8 +33,7 @@ const DRAIN_TIMEOUT: Duration = Duration::from_millis(1500);
 pub type Running = FuturesUnordered<BoxFuture<'static, (Arc<str>, String)>>;
 
 pub struct Session<'a, 'b> {
-    publisher: &'a mut Publisher<'b>,
-    host: PrimaryHost,
+    node: &'a mut EdgeNode<'b>,
     running: &'a mut Running,
     feed: Feed,
     cache: DeviceCache,
@@ -50,17 +48,9 @@ pub struct Session<'a, 'b> {
 }
 
 impl<'a, 'b> Session<'a, 'b> {
-    pub fn new(
-        publisher: &'a mut Publisher<'b>,
-        host: PrimaryHost,
-        context: &Context,
-        rate: u32,
-        running: &'a mut Running,
-        now: Now,
-    ) -> Self {
+    pub fn new(node: &'a mut EdgeNode<'b>, context: &Context, rate: u32, running: &'a mut Running, now: Now) -> Self {
         Self {
-            publisher,
-            host,
+            node,
             running,
             feed: context.hub.subscribe(),
             cache: DeviceCache::default(),
@@ -75,7 +65,7 @@ impl<'a, 'b> Session<'a, 'b> {
 
     /// Runs until `stop`, an error, or the primary host goes offline.
     pub async fn run(mut self, transport: &mut Transport, stop: &CancellationToken) -> Result<(), Error> {
-        while !self.is_host_offline() {
+        while !self.node.is_host_offline() {
             let now = Now::read();
             self.poll(now)?;
             if stop.run_until_cancelled(self.wait(transport, now.instant)).await.transpose()?.is_none() {
@@ -99,19 +89,15 @@ impl<'a, 'b> Session<'a, 'b> {
     /// Waits for one input, or for a timeout that was not yet due at `polled`.
     async fn wait(&mut self, transport: &mut Transport, polled: Instant) -> Result<(), Error> {
         let timer = OptionFuture::from(self.next_timeout(polled).map(sleep_until));
-        let has_room = self.publisher.connection.has_room();
+        let has_room = self.node.connection.has_room();
         tokio::select! {
-            incoming = transport.next(&mut self.publisher.connection) => self.handle_incoming(incoming?, Now::read()),
+            incoming = transport.next(&mut self.node.connection) => self.handle_incoming(incoming?, Now::read()),
             update = self.feed.next(), if has_room => self.handle_update(update, Now::read())?,
             Some((device, point)) = self.running.next() => self.answer_command(&device, &point, Now::read())?,
             () = self.backlog.wait() => {}
             Some(()) = timer => {}
         }
         Ok(())
-    }
-
-    fn is_host_offline(&self) -> bool {
-        self.publisher.settings.primary_host.is_some() && !self.host.is_online
     }
 
     fn next_timeout(&self, now: Instant) -> Option<Instant> {
@@ -126,7 +112,7 @@ impl<'a, 'b> Session<'a, 'b> {
     /// Gives whether the host has been sent every current value.
     fn publish_live(&mut self, now: Now) -> Result<bool, Error> {
         let mut is_current = false;
-        while self.publisher.connection.has_room() && !is_current {
+        while self.node.connection.has_room() && !is_current {
             match self.feed.try_next() {
                 Some(update) => self.handle_update(update, now)?,
                 None => is_current = true,
@@ -135,7 +121,7 @@ impl<'a, 'b> Session<'a, 'b> {
         if self.births_at.take_if(|due| *due <= now.instant).is_some() {
             self.publish_births(now)?;
         }
-        let connection = &self.publisher.connection;
+        let connection = &self.node.connection;
         if self.births_at.is_none() && !self.held_checkpoints.is_empty() {
             // A value that is still unsent belongs to an offline device, and may never be sent.
             let holds_values = self.cache.holds_values();
@@ -157,17 +143,17 @@ impl<'a, 'b> Session<'a, 'b> {
             Update::Added(device) => self.cache.add(device),
             Update::Changed(changes) => {
                 let name = changes.device.name();
-                self.publisher.data(name, self.cache.apply(&changes), now.wall)?;
+                self.node.data(name, self.cache.apply(&changes), now.wall)?;
                 let Some(cached) = self.cache.devices.get_mut(name) else { return Ok(()) };
                 if cached.is_online && !cached.is_live() {
                     self.births_at.get_or_insert(now.instant + DEBOUNCE);
                 } else if !cached.is_online && std::mem::take(&mut cached.is_born) {
-                    self.publisher.device_death(name, now.wall)?;
+                    self.node.device_death(name, now.wall)?;
                 }
             }
             Update::Removed(tombstone) => {
                 if self.cache.remove(&tombstone.device).is_some_and(|cached| cached.is_born) {
-                    self.publisher.device_death(&tombstone.device, now.wall)?;
+                    self.node.device_death(&tombstone.device, now.wall)?;
                 }
             }
             Update::Checkpoint(checkpoint) => self.held_checkpoints.push(checkpoint),
@@ -179,12 +165,12 @@ impl<'a, 'b> Session<'a, 'b> {
     fn publish_births(&mut self, now: Now) -> Result<(), Error> {
         let is_rebirth = std::mem::take(&mut self.wants_node_birth);
         if is_rebirth {
-            self.publisher.node_birth(now.wall)?;
+            self.node.birth(now.wall)?;
         }
         let devices = self.cache.devices.iter_mut();
         for (name, cached) in devices.filter(|(_, cached)| cached.is_online && (is_rebirth || !cached.is_live())) {
-            let topic = self.publisher.settings.device_topic("DBIRTH", name);
-            cached.is_born = self.publisher.send(&topic, cached.birth_metrics(), now.wall)?;
+            let topic = self.node.settings.device_topic("DBIRTH", name);
+            cached.is_born = self.node.send(&topic, cached.birth_metrics(), now.wall)?;
             self.cache.has_skipped |= !cached.is_born;
             if cached.is_born && std::mem::take(&mut self.has_deferred) {
                 self.backlog.rewind();
@@ -196,7 +182,7 @@ impl<'a, 'b> Session<'a, 'b> {
     fn publish_history(&mut self, now: Now) -> Result<(), Error> {
         for queue in [Queue::Records, Queue::Changes] {
             while self.backlog.may_spend(now.instant)
-                && self.publisher.connection.has_spare_room()
+                && self.node.connection.has_spare_room()
                 && let Some(entry) = self.backlog.take(queue, now.instant)
             {
                 let cached = self.cache.devices.get(&entry.device);
@@ -209,8 +195,8 @@ impl<'a, 'b> Session<'a, 'b> {
                     self.backlog.finish(queue, entry.id, true);
                 } else {
                     self.backlog.spend(metrics.len(), now.instant);
-                    self.publisher.data(&entry.device, metrics, now.wall)?;
-                    self.replayed.push_back((queue, entry.id, self.publisher.connection.fence()));
+                    self.node.data(&entry.device, metrics, now.wall)?;
+                    self.replayed.push_back((queue, entry.id, self.node.connection.fence()));
                 }
             }
         }
@@ -226,9 +212,9 @@ impl<'a, 'b> Session<'a, 'b> {
     }
 
     fn handle_message(&mut self, message: &Message, now: Instant) {
-        let settings = self.publisher.settings;
+        let settings = self.node.settings;
         if settings.host_topic().is_some_and(|topic| topic == message.topic) {
-            return self.host.handle_state(&message.payload);
+            return self.node.host.handle_state(&message.payload);
         }
         let payload = Some(&message.payload).filter(|payload| !message.retained && payload.len() <= MAX_COMMAND_BYTES);
         let Some(Payload { metrics, .. }) = payload.and_then(|payload| Payload::decode(payload.clone()).ok()) else {
@@ -268,6 +254,9 @@ impl<'a, 'b> Session<'a, 'b> {
         // The read-back may still wait in the feed.
         self.publish_live(now)?;
         let live = self.cache.devices.get(device).filter(|cached| cached.is_live());
-        self.publisher.data(device, Vec::from_iter(live.and_then(|cached| cached.current(point))), now.wall)
+        self.node.data(device, Vec::from_iter(live.and_then(|cached| cached.current(point))), now.wall)
     }
 }
+
+#[cfg(test)]
+mod tests;

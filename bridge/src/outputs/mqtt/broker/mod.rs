@@ -23,10 +23,11 @@ use tokio::runtime::Runtime;
 
 pub use policy::Policy;
 
-use crate::access::{self, Users};
+use crate::access;
 use crate::config::Secret;
 use crate::net::mqtt::{ConnectOptions, Version};
 use crate::net::{self, Address, Listener, Stream};
+use crate::outputs::Startup;
 use auth_hook::{AuthHook, OWN_USER};
 
 /// Room for a late subscriber to get the value and the description of 100,000 points at once.
@@ -42,24 +43,15 @@ impl Drop for BrokerRuntime {
     }
 }
 
-pub struct Started<F> {
-    /// Where clients reach it.
-    pub address: Address,
-    /// How the bridge connects to it.
-    pub options: ConnectOptions,
-    /// Holds the broker, and ends only if that fails.
-    pub running: F,
-}
+/// The broker's address for clients, and how the bridge connects to it.
+type Started = (Address, ConnectOptions);
 
-pub async fn start(
-    listener: Listener,
-    users: Arc<Users>,
-    policy: Policy,
-) -> Result<Started<impl Future<Output = Result<(), String>>>, String> {
+pub async fn start(listener: Listener, policy: Policy, startup: &mut Startup<'_>) -> Result<Started, String> {
     let hint = ". If that program is your broker, set `url` instead";
     let (socket, bound) = net::listen(listener.address, "mqtt").await.map_err(|cause| cause + hint)?;
     let password = access::random_token()?;
     let own_password = password.as_str().into();
+    let users = startup.context.users.clone();
     let hook = AuthHook { listener: bound, users, policy: policy.into(), own_password, clients: Arc::default() };
 
     let mut builder = tokio::runtime::Builder::new_multi_thread();
@@ -89,11 +81,12 @@ pub async fn start(
         password: Some(Secret::new(password)),
         is_embedded: true,
     };
-    let running = async move {
+    startup.services.spawn(async move {
         let _runtime = runtime;
         running.await.map_err(failed)?
-    };
-    Ok(Started { address, options, running })
+    });
+    tracing::info!("MQTT: the embedded broker is listening on {address}");
+    Ok((address, options))
 }
 
 async fn prepare(hook: AuthHook) -> Result<(MqttServer, SocketAddr), String> {

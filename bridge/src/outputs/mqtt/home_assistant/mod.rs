@@ -6,7 +6,7 @@ mod entity;
 mod measure;
 
 use std::collections::{BTreeMap, HashMap, HashSet, VecDeque};
-use std::hash::{DefaultHasher, Hash, Hasher};
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -133,9 +133,7 @@ impl<'a> Discovery<'a> {
         let mut fresh = Vec::new();
         let topics: HashSet<_> = wanted.iter().map(|entity| entity.topic.clone()).collect();
         for entity in wanted {
-            let mut hasher = DefaultHasher::new();
-            entity.payload.hash(&mut hasher);
-            let hash = Some(hasher.finish());
+            let hash = Some(BuildHasherDefault::<DefaultHasher>::new().hash_one(&entity.payload));
             let old = announced.entities.insert(entity.topic.clone(), (entity.subject, hash));
             if old.is_none_or(|(_, old)| old != hash) {
                 fresh.push((entity.topic, entity.payload));

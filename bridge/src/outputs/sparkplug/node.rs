@@ -1,10 +1,11 @@
-//! The edge node's topics, and the sequence numbers of what it publishes there.
+//! The edge node's topics, and its state on one connection: `bdSeq`, `seq` and the primary host.
 
 use jiff::Timestamp;
 use prost::Message as _;
 use tracing::warn;
 
 use super::Settings;
+use super::host::PrimaryHost;
 use super::payload::{Metric, Payload, milliseconds};
 use crate::model::Value;
 use crate::net::mqtt::{Connection, Delivery, Error, Transport, Will};
@@ -40,24 +41,30 @@ fn bd_seq_metric(connection: u64, time: Timestamp) -> Metric {
     Metric::own("bdSeq", &Value::Integer((connection % 256).cast_signed()), time)
 }
 
-pub struct Publisher<'a> {
+pub struct EdgeNode<'a> {
     pub connection: Connection,
     pub settings: &'a Settings,
+    pub host: PrimaryHost,
     /// How many CONNECT packets came before this connection's.
     number: u64,
     seq: u8,
     has_warned: bool,
 }
 
-impl<'a> Publisher<'a> {
+impl<'a> EdgeNode<'a> {
     /// Subscribes to commands and to the primary host's state.
     pub fn new(mut connection: Connection, settings: &'a Settings, number: u64) -> Result<Self, Error> {
         let commands = [settings.topic("NCMD"), settings.device_topic("DCMD", "+")];
         commands.into_iter().chain(settings.host_topic()).try_for_each(|filter| connection.subscribe(filter, true))?;
-        Ok(Self { connection, settings, number, seq: 0, has_warned: false })
+        Ok(Self { connection, settings, host: PrimaryHost::default(), number, seq: 0, has_warned: false })
     }
 
-    pub fn node_birth(&mut self, time: Timestamp) -> Result<(), Error> {
+    /// Whether there is a primary host, and it is not online.
+    pub fn is_host_offline(&self) -> bool {
+        self.settings.primary_host.is_some() && !self.host.is_online
+    }
+
+    pub fn birth(&mut self, time: Timestamp) -> Result<(), Error> {
         self.seq = 0;
         let metrics = vec![bd_seq_metric(self.number, time), Metric::own(REBIRTH, &false.into(), time)];
         self.send(&self.settings.topic("NBIRTH"), metrics, time).map(drop)
