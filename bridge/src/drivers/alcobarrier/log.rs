@@ -116,3 +116,31 @@ impl Breathalyser {
         Duration::try_from(present.duration_since(time)).is_ok_and(|age| age > self.timing.backfill)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use fieldbridge_codec::Decode;
+    use fieldbridge_codec::alcobarrier::{Decoder, Item};
+
+    use super::*;
+
+    #[test]
+    fn a_version_1_cursor_loads_and_still_matches_its_record() {
+        let stored: serde_json::Value = serde_json::from_str(include_str!("cursors-v1.json")).unwrap();
+        let cursor: Cursor = serde_json::from_str(&stored[CURSOR].to_string()).unwrap();
+
+        let reply = br#"{"Records":[{"MemAddr":1584,"Date":"2026-12-24","Time":"19:08:01","Code":5,"Result":0.43}]}"#;
+        let mut keys = Vec::new();
+        let collect = |item: Item<'_>| {
+            if let Item::Record(record) = item {
+                keys.push(Entry::of("door", &record).landmark);
+            }
+        };
+        Decoder::new().feed(reply, collect).unwrap();
+
+        assert_eq!(keys, [cursor.last.clone().unwrap()]);
+        assert_eq!(cursor.time, Some("2026-12-24T19:08:01Z".parse().unwrap()));
+        assert_eq!(cursor.since, Some("2026-12-24T19:08:01.01Z".parse().unwrap()));
+        assert_eq!(serde_json::to_value(&cursor).unwrap(), stored[CURSOR]);
+    }
+}

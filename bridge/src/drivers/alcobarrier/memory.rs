@@ -38,7 +38,7 @@ pub struct Entry {
 }
 
 impl Entry {
-    fn of(device: &str, record: &LogRecord<'_>) -> Self {
+    pub fn of(device: &str, record: &LogRecord<'_>) -> Self {
         // The mark of a new day may have no time.
         let written = record.date.map(|date| date.to_datetime(record.time.unwrap_or_default()));
         let parts = [
