@@ -1,4 +1,4 @@
-//! `alcobarrier`.
+//! The `alcobarrier` command: the Ethernet module's files and raw frames.
 
 use std::fs::File;
 use std::io::{self, Read, Write};
@@ -110,7 +110,7 @@ fn own_name(source: &Path) -> Result<FileName, CliError> {
     FileName::parse(name).map_err(|hint| CliError::Usage(format!("{source:?} needs a NAME after it: {hint}")))
 }
 
-/// All of it, since the module must be told the length first.
+/// Reads the whole input, because the module needs `Content-Length`.
 fn input(source: &Path) -> Result<Vec<u8>, CliError> {
     let mut bytes = Vec::new();
     let mut read = |from: &mut dyn Read| from.take(Module::MAX_BYTES as u64 + 1).read_to_end(&mut bytes);
@@ -125,7 +125,7 @@ fn input(source: &Path) -> Result<Vec<u8>, CliError> {
     Err(CliError::Usage(format!("the input {source:?} {flaw}. Nothing was sent")))
 }
 
-/// Without the line breaks that editors and encoders add.
+/// Removes the line breaks that editors and encoders add.
 fn checked_base64(text: &[u8]) -> Result<Vec<u8>, CliError> {
     let text = encoding_rs::UTF_8.decode(text).0.split_whitespace().collect::<String>();
     let is_frame = BASE64_STANDARD.decode(&text).is_ok_and(|frame| !frame.is_empty());
@@ -135,7 +135,7 @@ fn checked_base64(text: &[u8]) -> Result<Vec<u8>, CliError> {
 }
 
 impl Output {
-    /// The file appears whole or not at all. A place that cannot take it is found out before the device is asked.
+    /// The file appears whole or not at all. A path that cannot be written fails before the request is sent.
     async fn fill(&self, fetch: impl Future<Output = Result<Vec<u8>, CliError>>) -> Result<(), CliError> {
         let Some(path) = self.output.as_deref().filter(|path| *path != "-") else {
             io::stdout().write_all(&fetch.await?)?;

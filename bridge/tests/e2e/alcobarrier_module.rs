@@ -101,7 +101,7 @@ async fn a_door_is_followed_and_commanded_over_https_through_a_redirect() {
 }
 
 #[tokio::test]
-async fn each_tls_failure_names_its_cure() {
+async fn each_tls_failure_names_its_fix() {
     let module = Module::secure(&Certificates::new(NAME).unwrap(), true);
     let expired = Module::secure(&Certificates::expiring(NAME, 2001).unwrap(), false);
     let plain = Module::plain();

@@ -3,18 +3,18 @@
 use fieldbridge_codec::alcobarrier::{LogRecord, Outcome};
 use jiff::Timestamp;
 
-use super::tracker::TestResult;
-use super::witness::Ending;
+use super::machine::{TestEnd, TestResult};
 use crate::model::ValueType::{Integer, Number, Text};
-use crate::model::{Event, EventType};
+use crate::model::{Event, EventType, ValueType};
 
 pub const TYPES: &[EventType] = &[TEST, CARD, LOG];
+pub const TEST_FIELDS: &[(&str, ValueType)] = &[("outcome", Text), ("result", Number), ("unit", Text)];
 
 const TEST: EventType = EventType {
     name: "test",
     label: "Breath test",
     outcomes: &["pass", "fail", "interrupted", "no_breath"],
-    fields: &[("outcome", Text), ("result", Number), ("unit", Text)],
+    fields: TEST_FIELDS,
 };
 const CARD: EventType = EventType { name: "card", label: "Card read", outcomes: &[], fields: &[("card", Text)] };
 const LOG: EventType = EventType {
@@ -41,15 +41,15 @@ const ROUTINE: u16 = 100;
 const NOTABLE: u16 = 300;
 const ALARMING: u16 = 700;
 
-/// `number` tells apart the events of one millisecond.
-pub fn test(device: &str, number: u64, ending: Ending, result: &TestResult) -> Event {
+/// `number` distinguishes the events of one millisecond.
+pub fn test(device: &str, number: u64, ending: TestEnd, result: &TestResult) -> Event {
     let (outcome, severity, message) = match ending {
-        Ending::Told(Outcome::Pass) => (Outcome::Pass, ROUTINE, "Test passed"),
-        Ending::Told(Outcome::Fail) => (Outcome::Fail, ALARMING, "Test failed: above the limit"),
-        Ending::Told(Outcome::NoBreath) => (Outcome::NoBreath, NOTABLE, "Test ended with no breath"),
-        Ending::Told(_) => (Outcome::Interrupted, NOTABLE, "Test ended by an interrupted breath"),
-        Ending::CutShort => (Outcome::Interrupted, NOTABLE, "Test cut short"),
-        Ending::Unseen => (Outcome::Interrupted, NOTABLE, "The end of the test was not seen"),
+        TestEnd::Reported(Outcome::Pass) => (Outcome::Pass, ROUTINE, "Test passed"),
+        TestEnd::Reported(Outcome::Fail) => (Outcome::Fail, ALARMING, "Test failed: above the limit"),
+        TestEnd::Reported(Outcome::NoBreath) => (Outcome::NoBreath, NOTABLE, "Test ended with no breath"),
+        TestEnd::Reported(_) => (Outcome::Interrupted, NOTABLE, "Test ended by an interrupted breath"),
+        TestEnd::Aborted => (Outcome::Interrupted, NOTABLE, "Test cut short"),
+        TestEnd::Unseen => (Outcome::Interrupted, NOTABLE, "The end of the test was not seen"),
     };
     Event::new(device, &TEST, result.time, number)
         .saying(severity, message)
@@ -62,7 +62,7 @@ pub fn card(device: &str, number: u64, card: u64, time: Timestamp) -> Event {
     Event::new(device, &CARD, time, number).saying(ROUTINE, CARD.label).with("card", card.to_string())
 }
 
-/// It has no time yet. Its id rests on the record alone, so no reading of its local time can change that.
+/// The caller sets the time. The id depends only on the record, so a change of time zone cannot change it.
 pub fn log(device: &str, record: &LogRecord<'_>, fingerprint: &str) -> Event {
     let severity = match record.code {
         Some(2 | 5) => ALARMING,

@@ -1,4 +1,4 @@
-//! The Ethernet module's files, and its gate to the device's inner bus. Both carry bytes that are not ours to read.
+//! The Ethernet module's files, and its access to the device's internal bus. The bytes pass through unparsed.
 
 use std::any::Any;
 use std::time::Duration;
@@ -10,13 +10,12 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
 use super::Settings;
 use super::link::{self, Link};
-use crate::drivers::DeviceConfig;
 use crate::drivers::fault::RequestError;
 use crate::drivers::http::{self, Reply};
-use crate::drivers::{Fault, within};
+use crate::drivers::{DeviceConfig, Fault, within};
 
 const BINARY: &str = "application/octet-stream";
-/// The names that mean something to the module, as it spells them.
+/// File names with a special meaning, as the module spells them.
 const SPECIAL_NAMES: [&str; 4] = ["protected.acf", "serverNames.csv", "users.csv", "nedap.csv"];
 
 /// It has an extension, so it cannot name a resource that takes commands.
@@ -46,13 +45,13 @@ pub struct Module {
 }
 
 impl Module {
-    /// The most bytes that go either way: far more than the module's memory.
+    /// The size limit of a transfer: far more than the module's memory.
     pub const MAX_BYTES: usize = 4 << 20;
 
     /// `None` for a device of another kind.
     pub fn of(config: &DeviceConfig) -> Option<Self> {
         let (settings, timeout) = ((&*config.setup as &dyn Any).downcast_ref::<Settings>()?, config.timing.timeout);
-        Some(Self { link: Link::new(&settings.route, timeout), timeout })
+        Some(Self { link: Link::new(&settings.0, timeout), timeout })
     }
 
     pub async fn get(&self, name: &FileName) -> Result<Vec<u8>, Fault> {
@@ -68,7 +67,7 @@ impl Module {
         confirmed(&self.change(&http::Request { method: Method::DELETE, ..http::Request::get(name.path()) }).await?)
     }
 
-    /// The reply to a frame for the inner bus.
+    /// The reply to a frame for the internal bus.
     pub async fn raw(&self, frame: Vec<u8>, is_base64: bool) -> Result<Vec<u8>, Fault> {
         let (path, content_type) = if is_base64 { (BASE64_PATH, "text/plain") } else { (BINARY_PATH, BINARY) };
         self.change(&http::Request::post(path, content_type, frame)).await
@@ -77,7 +76,7 @@ impl Module {
     /// Sends the request once.
     async fn change(&self, request: &http::Request) -> Result<Vec<u8>, Fault> {
         let unsent = |fault| Fault::new(format_args!("{fault}. Nothing was sent"));
-        // A harmless question goes first, to meet any redirect or trouble with certificates. This user may not be allowed it.
+        // A read goes first, to find any redirect or certificate error. A refusal is ignored: this user may lack the right.
         if let Err(RequestError::Broken(fault)) = self.link.ask(&Request::info(), |_| ()).await {
             return Err(unsent(fault));
         }
@@ -112,7 +111,7 @@ async fn body(reply: Reply) -> Result<Vec<u8>, RequestError> {
     Ok(bytes)
 }
 
-/// The confirmation has no documented form, so with status 200 only a refusal in so many words counts against it.
+/// The confirmation has no documented form, so with status 200 only an explicit refusal is a failure.
 fn confirmed(body: &[u8]) -> Result<(), Fault> {
     let mut refusal = None;
     let _ = Decoder::new().feed(body, |item| match item {

@@ -1,11 +1,10 @@
-//! The breathalyser's points: their names, labels and places, and their readings in a status.
+//! The breathalyser's points: their names, labels and folders, and their readings in a status.
 
 use std::sync::Arc;
 
 use fieldbridge_codec::alcobarrier::{AnalyzerState, Block, Field, MAX_TEXT_CHARS, Signal};
 
-use super::status::Status;
-use super::tracker::TestResult;
+use super::machine::{Status, TestResult};
 use crate::hub::{Batch, Rules};
 use crate::model::{
     Cadence, FolderPath, Limits, Point, PointId, Quality, Reading, Role, Unit, Value, ValueType, WriteRule,
@@ -21,7 +20,7 @@ const BC01: (&str, &str) = ("BC01", "Interface block");
 const ETHERNET: (&str, &str) = ("EthBlock", "Ethernet module");
 const BLOCKS: [(&str, &str); 3] = [ANALYZER, BC01, ETHERNET];
 
-const FACT_LABELS: &[(&str, &str)] = &[
+const INFO_LABELS: &[(&str, &str)] = &[
     ("SN", "serial number"),
     ("Ver", "firmware version"),
     ("ProductionDate", "production date"),
@@ -43,7 +42,7 @@ fn place((key, title): (&str, &str)) -> FolderPath {
 #[derive(Default)]
 pub struct Points(Option<Ids>);
 
-/// `None` for a point that the user has left out.
+/// `None` for a point that the user has excluded.
 struct Ids {
     code: Option<PointId>,
     ad_code: Option<PointId>,
@@ -99,12 +98,12 @@ impl Ids {
 
     fn publish(&self, batch: &mut Batch, status: &Status) {
         let mut set = |id: Option<PointId>, has_block: bool, reading: Option<Reading>| {
-            let lacking = if has_block { Quality::NoValue } else { Quality::DeviceFailure };
+            let missing = if has_block { Quality::NoValue } else { Quality::DeviceFailure };
             if let Some(id) = id {
-                batch.set(id, reading.unwrap_or(Reading::bad(lacking)));
+                batch.set(id, reading.unwrap_or(Reading::bad(missing)));
             }
         };
-        let (has_analyzer, has_bc01) = (!status.analyzer.is_absent(), !status.bc01.is_absent());
+        let [has_analyzer, has_bc01] = status.blocks();
         let card = |card: Field<u64>| card.known().map(|card| Reading::good(card.to_string()));
         set(self.card_in, has_bc01, card(status.card_in));
         set(self.card_out, has_bc01, card(status.card_out));
@@ -131,31 +130,31 @@ fn coded(code: Field<u16>, meaning: impl FnOnce(u16) -> Option<&'static str>) ->
 }
 
 /// One value from `getInf`.
-pub struct Fact {
+pub struct InfoField {
     pub block: &'static str,
     pub field: &'static str,
     pub value: Arc<str>,
 }
 
-fn fact_name(block: &str, field: &str) -> String {
+fn info_name(block: &str, field: &str) -> String {
     format!("info/{block}/{field}")
 }
 
 pub fn wants_info(rules: &Rules) -> bool {
-    BLOCKS.iter().any(|(block, _)| FACT_LABELS.iter().any(|(field, _)| rules.wants(&fact_name(block, field))))
+    BLOCKS.iter().any(|(block, _)| INFO_LABELS.iter().any(|(field, _)| rules.wants(&info_name(block, field))))
 }
 
-pub fn publish_info(batch: &mut Batch, facts: &[Fact]) {
+pub fn publish_info(batch: &mut Batch, fields: &[InfoField]) {
     for block @ (key, title) in BLOCKS {
-        let (place, of_block) = (place(block).join("info", "Information"), || facts.iter().filter(|f| f.block == key));
-        for &(field, label) in FACT_LABELS {
-            let name = fact_name(key, field);
-            if let Some(fact) = of_block().find(|fact| fact.field == field) {
+        let (place, of_block) = (place(block).join("info", "Information"), || fields.iter().filter(|f| f.block == key));
+        for &(field, label) in INFO_LABELS {
+            let name = info_name(key, field);
+            if let Some(info) = of_block().find(|info| info.field == field) {
                 let point = Point::new(&name, &format!("{title}: {label}"), ValueType::Text)
                     .with_role(Role::Diagnostic)
                     .placed(&place);
                 if let Some(id) = batch.define(point) {
-                    batch.set(id, Reading::good(Value::Text(fact.value.clone())));
+                    batch.set(id, Reading::good(Value::Text(info.value.clone())));
                 }
             } else if of_block().next().is_none() {
                 set_if_known(batch, &name, Reading::bad(Quality::DeviceFailure));
@@ -173,10 +172,10 @@ mod tests {
     use crate::model::Globs;
 
     #[test]
-    fn a_remembered_point_that_is_left_out_gets_no_value() {
+    fn a_restored_point_that_is_excluded_gets_no_value() {
         let (exclude, (writable, timeout)) = (Globs::new([DISPLAY]).unwrap(), Default::default());
         let rules = Rules { include: None, exclude, writable, timeout };
-        let (device, _orders) = Hub::default().add("door", super::super::KIND.profile, rules);
+        let (device, _commands) = Hub::default().add("door", super::super::KIND.profile, rules);
         let mut batch = device.batch();
         batch.restore(Point::new(DISPLAY, "", ValueType::Text), crate::model::now());
         Ids::define(&mut batch);

@@ -32,7 +32,7 @@ fn point_name(setting: &Setting) -> String {
     format!("{PREFIX}{}", setting.name)
 }
 
-pub fn behind(point: &Point) -> Option<&'static Setting> {
+pub fn of_point(point: &Point) -> Option<&'static Setting> {
     Setting::named(point.name.strip_prefix(PREFIX)?)
 }
 
@@ -62,12 +62,12 @@ pub fn write(setting: &Setting, value: &Value) -> Result<Request, CommandError> 
     Request::set_config([(setting, value)]).map_err(|invalid| OutOfRange.because(invalid.to_string()))
 }
 
-/// A setting becomes a point when the device first tells it. If it stops, its block is unplugged or restarting.
-pub fn publish(batch: &mut Batch, told: &[(&Setting, Reading)]) {
+/// A setting becomes a point when the device first reports it. If it is missing later, its block is unplugged or restarting.
+pub fn publish(batch: &mut Batch, received: &[(&Setting, Reading)]) {
     let place = FolderPath::default().join("config", "Settings");
     for (setting, rule) in Setting::ALL.iter().zip(&*WRITE_RULES) {
         let name = point_name(setting);
-        if let Some((_, reading)) = told.iter().find(|(told, _)| *told == setting) {
+        if let Some((_, reading)) = received.iter().find(|(other, _)| *other == setting) {
             let point =
                 Point::new(&name, setting.description, shape(setting).0).with_role(Role::Setting).placed(&place);
             if let Some(id) = batch.define(point.with_unit(setting.unit.and_then(Unit::new)).writable(rule)) {

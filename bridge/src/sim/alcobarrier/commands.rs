@@ -14,9 +14,9 @@ use super::{
 use crate::sim::remember;
 
 /// An HTTP status and the text of its `Error`. 400, 411 and 501 are the client's fault.
-pub(super) type Refusal = (u16, String);
+pub(super) type HttpError = (u16, String);
 
-fn malformed(field: &str) -> Refusal {
+fn malformed(field: &str) -> HttpError {
     (400, format!("{field} is missing or invalid"))
 }
 
@@ -55,7 +55,7 @@ fn is_valid_setting(name: &str, value: &Value) -> bool {
 }
 
 impl State {
-    pub(super) fn command(&mut self, request: &Value) -> Result<Value, Refusal> {
+    pub(super) fn command(&mut self, request: &Value) -> Result<Value, HttpError> {
         let name = request["cmdType"].as_str().ok_or_else(|| malformed("cmdType"))?;
         remember(&mut self.requests, name.into());
         if !name.starts_with("get") {
@@ -94,7 +94,7 @@ impl State {
         }
     }
 
-    fn get_status(&mut self, request: &Value) -> Result<Value, Refusal> {
+    fn get_status(&mut self, request: &Value) -> Result<Value, HttpError> {
         let number = |key| request.get(key).map(|value| value.as_u64().ok_or_else(|| malformed(key))).transpose();
         let (id, seconds) = (number("recordID")?, number("recordTime")?);
         let now = Instant::now();
@@ -168,7 +168,7 @@ impl State {
         self.verdict(name, "Ok")
     }
 
-    fn get_log(&mut self, request: &Value) -> Result<Value, Refusal> {
+    fn get_log(&mut self, request: &Value) -> Result<Value, HttpError> {
         let records = &self.memory.records;
         let quantity = request.get("QTY").map_or(Some(1), Value::as_u64).ok_or_else(|| malformed("QTY"))?;
         let mut quantity = usize::try_from(quantity).unwrap_or(usize::MAX).min(self.memory.page);
@@ -188,18 +188,18 @@ impl State {
             }
             _ => return Err(malformed("Position or MemAddr")),
         };
-        let worded = |record: &Value| {
+        let with_descriptions = |record: &Value| {
             let mut sent = record.clone();
-            self.describe(&mut sent, "Descr", memory::wording(record));
+            self.describe(&mut sent, "Descr", memory::descriptions(record));
             if record.get("Result").is_some() {
                 self.describe(&mut sent, "Unit", ("мг/л", "mg/l"));
             }
             sent
         };
-        Ok(json!({"Records": records.iter().skip(first).take(quantity).map(worded).collect::<Value>()}))
+        Ok(json!({"Records": records.iter().skip(first).take(quantity).map(with_descriptions).collect::<Value>()}))
     }
 
-    fn set_settings(&mut self, request: &Value) -> Result<Value, Refusal> {
+    fn set_settings(&mut self, request: &Value) -> Result<Value, HttpError> {
         let mut changes = object(request.clone());
         changes.remove("cmdType");
         let is_valid = |name: &str, value| self.settings.contains_key(name) && is_valid_setting(name, value);
@@ -229,7 +229,7 @@ impl State {
         json!({"Date": now.date().to_string(), "Time": now.strftime("%H-%M").to_string()})
     }
 
-    fn set_time(&mut self, request: &Value) -> Result<Value, Refusal> {
+    fn set_time(&mut self, request: &Value) -> Result<Value, HttpError> {
         let now = self.clock.local_now();
         let date = request.get("Date").map_or(Some(now.date()), |date| Date::strptime("%Y-%m-%d", date.as_str()?).ok());
         let parse_time = |time: &Value| Time::strptime("%H-%M", time.as_str()?.replace(':', "-")).ok();

@@ -45,22 +45,22 @@ impl Block {
     }
 }
 
-/// Everything that the breathalyser knows.
+/// The whole state of the breathalyser.
 #[derive(Debug)]
 pub struct State {
-    /// The full status, less the wording that is added as it is sent.
+    /// The full status, without the descriptions that are added when it is sent.
     pub status: Map<String, Value>,
     /// The reply to `getInf`.
     pub info: Value,
     /// The settings, by the manual's names.
     pub settings: Map<String, Value>,
-    /// The event memory.
+    /// The event log.
     pub memory: Memory,
     /// The module's files, by name with no slash. All `.dcf` names read `settings.dcf`, and so on for each block.
     pub files: BTreeMap<String, Vec<u8>>,
     /// The text that `setInd` last put on the display.
     pub display: Option<String>,
-    /// Answers such as `Busy` or `Fail`, by `setInd` element or by `cmdType`. What is answered so is not carried out.
+    /// Answers such as `Busy` or `Fail`, by `setInd` element or by `cmdType`. Such a command is not executed.
     pub forced: BTreeMap<String, String>,
     /// Every request gets this HTTP status, such as 403, and an `Error`.
     pub refusal: Option<u16>,
@@ -72,7 +72,7 @@ pub struct State {
     pub commands: Vec<Value>,
     /// Each request received, in order: its `cmdType`, or else its method and path.
     pub requests: Vec<String>,
-    /// What clients did against the manual.
+    /// The clients' violations of the manual.
     pub complaints: Vec<String>,
     /// The analyser's clock.
     pub clock: Clock,
@@ -106,7 +106,7 @@ fn wiegand(card: u64) -> Value {
     }
 }
 
-fn wording(key: &str, block: &Value) -> Option<(&'static str, &'static str)> {
+fn descriptions(key: &str, block: &Value) -> Option<(&'static str, &'static str)> {
     Some(match (key, block["Code"].as_u64()?, block["AdCode"].as_u64()) {
         ("BC01Stat", 1, _) | ("EthBlockStat", 0, _) => ("Норма", "Normal"),
         ("BC01Stat", 0, _) | ("AnalyzerStat", 1, _) => ("Настройка", "Setup"),
@@ -182,7 +182,7 @@ impl State {
     pub fn announce(&mut self, change: Value) {
         let change = object(change);
         self.status.extend(change.clone());
-        let change = self.worded(change);
+        let change = self.with_descriptions(change);
         if !change.is_empty() {
             self.changes.send(change.into()).ok();
         }
@@ -229,7 +229,7 @@ impl State {
         self.step(4, None);
     }
 
-    /// Reads a card, announces it even if it is the same as the last, and logs it. The next result bears it too.
+    /// Reads a card, announces it even if it is the same as the last, and logs it. The next result also carries it.
     pub fn swipe(&mut self, card: u64) {
         self.announce(json!({"WiegandIN": wiegand(card)}));
         let mut record = wiegand(card);
@@ -238,7 +238,7 @@ impl State {
         self.card = Some(card);
     }
 
-    /// Takes a block out of the full status and `getInf`. A change cannot say so, but for the analyser's tamper.
+    /// Takes a block out of the full status and `getInf`. No change announces this, except the analyser's tamper.
     pub fn unplug(&mut self, block: Block) {
         self.unplugged.push(block);
         if block == Block::Analyzer {
@@ -255,7 +255,7 @@ impl State {
         self.announce(self.status.clone().into_iter().filter(|(key, _)| block.owns(key)).collect());
     }
 
-    /// Another device takes this one's place: its serial numbers are `serial`, and its memory starts afresh.
+    /// Another device takes this one's place: its serial numbers are `serial`, and its event log starts again.
     pub fn replace(&mut self, serial: &str) {
         for block in ["/Analyzer/SN", "/EthBlock/SN"] {
             self.info.pointer_mut(block).into_iter().for_each(|number| *number = serial.into());
@@ -265,7 +265,7 @@ impl State {
         self.wire.cut();
     }
 
-    /// Writes a record such as `{"Code": 1}` to the memory, with the next address and the present date and time.
+    /// Writes a record such as `{"Code": 1}` to the event log, with the next address and the present date and time.
     pub fn log(&mut self, record: Value) {
         self.memory.write(object(record), self.clock.local_now());
     }
@@ -292,10 +292,10 @@ impl State {
     }
 
     /// Members of the status as they are sent.
-    pub(super) fn worded(&self, mut members: Map<String, Value>) -> Map<String, Value> {
+    pub(super) fn with_descriptions(&self, mut members: Map<String, Value>) -> Map<String, Value> {
         members.retain(|key, _| self.has(key));
         for (key, block) in &mut members {
-            if let Some(words) = wording(key, block) {
+            if let Some(words) = descriptions(key, block) {
                 self.describe(block, "Descr", words);
             }
             if block.get("Result").is_some() {
@@ -310,6 +310,6 @@ impl State {
     }
 
     pub(super) fn full_status(&self) -> Value {
-        self.worded(self.status.clone()).into()
+        self.with_descriptions(self.status.clone()).into()
     }
 }

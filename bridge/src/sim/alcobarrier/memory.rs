@@ -1,4 +1,4 @@
-//! The event memory.
+//! The event log.
 
 use std::collections::VecDeque;
 
@@ -8,7 +8,7 @@ use serde_json::{Map, Value, json};
 /// A ring of records. When it is full, a new record takes the address of the oldest.
 #[derive(Debug, Clone)]
 pub struct Memory {
-    /// The records, oldest first, less the wording that is added as they are sent.
+    /// The records, oldest first, without the descriptions that are added when they are sent.
     pub records: VecDeque<Value>,
     /// How many it holds. Addresses wrap at `capacity * stride`.
     pub capacity: usize,
@@ -73,7 +73,7 @@ impl Memory {
     }
 }
 
-pub(super) fn wording(record: &Value) -> (&'static str, &'static str) {
+pub(super) fn descriptions(record: &Value) -> (&'static str, &'static str) {
     match record["Code"].as_u64() {
         Some(0) => ("Новые сутки", "New day"),
         Some(1) => ("Включение", "Switched on"),

@@ -3,7 +3,7 @@
 //! A test plays the visitor: [`State::swipe`], then [`State::breath_test`] for a whole test, or [`State::step`] and
 //! [`State::finish`] to take one state by state, as after a client's `startTest`. [`State::set`] changes anything
 //! else in the status, and [`State::unplug`] removes a block. All of these reach `/stat` and `getStat`, whereas a
-//! direct change to `status` is one that the module fails to announce. The event memory is `memory`.
+//! direct change to `status` is one that the module fails to announce. The event log is `memory`.
 
 mod commands;
 mod device;
@@ -27,7 +27,7 @@ use super::{
 pub type Simulator = Handle<State>;
 
 impl Simulator {
-    /// A device on standby, with one record in its memory: that it was switched on.
+    /// A device on standby, with one record in its event log: that it was switched on.
     pub fn new(zone: TimeZone) -> Self {
         Self::of(State::new(zone))
     }
@@ -42,7 +42,7 @@ impl Device for State {
         device.answer(connection).await
     }
 
-    /// Its memory has a past: a visitor in each hour of the last two days.
+    /// Its event log has a visitor for each hour of the last two days.
     fn for_demo(zone: TimeZone) -> Simulator {
         let mut state = Self::new(zone);
         state.memory.clear();

@@ -6,7 +6,7 @@ use base64::{Engine, prelude::BASE64_STANDARD};
 use serde_json::{Value, json};
 use tokio::sync::broadcast::Receiver;
 
-use super::{Quirks, Simulator, State, commands::Refusal};
+use super::{Quirks, Simulator, State, commands::HttpError};
 use crate::sim::{
     http::{self, Framing, Request},
     remember,
@@ -38,7 +38,7 @@ impl Reply {
     }
 }
 
-fn not_found() -> Refusal {
+fn not_found() -> HttpError {
     (404, "Resource not found".into())
 }
 
@@ -63,7 +63,7 @@ impl State {
         })
     }
 
-    fn route(&mut self, request: &Request) -> Result<Reply, Refusal> {
+    fn route(&mut self, request: &Request) -> Result<Reply, HttpError> {
         match (request.method.as_str(), request.path.as_str()) {
             ("POST", _) if request.content_length().is_none() => Err((411, "Content-Length is required".into())),
             ("GET" | "HEAD", "/" | "/index.html") => {
@@ -87,7 +87,7 @@ impl State {
         }
     }
 
-    fn file(&mut self, method: &str, name: &str, body: &[u8]) -> Result<Reply, Refusal> {
+    fn file(&mut self, method: &str, name: &str, body: &[u8]) -> Result<Reply, HttpError> {
         let (name, methods): (String, &[&str]) = match name.rsplit_once('.').ok_or_else(not_found)? {
             ("protected", "acf") => (name.into(), &["GET", "POST", "DELETE"]),
             (_, extension @ ("acf" | "dcf" | "ccf" | "ecf")) => (format!("settings.{extension}"), &["GET", "POST"]),

@@ -10,7 +10,7 @@ const CARD: &str = "door/event/card";
 #[tokio::test(flavor = "multi_thread")]
 async fn each_test_and_each_swipe_is_one_event() {
     for quirks in [Quirks::default(), polled()] {
-        let door = Door::start(Quirks { grams_per_litre: true, ..quirks }, "").await;
+        let door = Fixture::start(Quirks { grams_per_litre: true, ..quirks }, "").await;
         let mqtt = &door.site.mqtt;
         door.after_more_polls().await;
         let result = door.awaited_test().await;
@@ -49,7 +49,7 @@ async fn what_is_on_the_display_at_a_start_or_after_an_outage_is_no_pass_and_no_
     let device = Simulator::new(rig::zone());
     device.state().swipe(5);
     device.state().finish(0.0);
-    let mut door = Door::with(device, "").await;
+    let mut door = Fixture::with(device, "").await;
     door.device.state().step(5, Some(1));
     door.site.mqtt.value(CODE, 5).await;
     door.plug.pull().await;

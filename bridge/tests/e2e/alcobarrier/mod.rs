@@ -1,7 +1,7 @@
 //! The breathalyser through both outputs.
 
+mod event_log;
 mod events;
-mod memory;
 mod settings;
 
 use fieldbridge::sim::Fault;
@@ -17,7 +17,7 @@ const DETAIL: &str = "door/value/AnalyzerStat/AdCode";
 const RESULT: &str = "door/value/AnalyzerStat/Result";
 const LOG: &str = "door/event/log";
 
-struct Door {
+struct Fixture {
     site: Site,
     device: Simulator,
     plug: Plug,
@@ -27,7 +27,7 @@ fn polled() -> Quirks {
     Quirks { no_sse: true, ..Quirks::default() }
 }
 
-impl Door {
+impl Fixture {
     /// Online, with everything writable, and with the stream open or refused.
     async fn start(quirks: Quirks, settings: &str) -> Self {
         let device = Simulator::new(rig::zone());
@@ -74,7 +74,7 @@ impl Door {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn the_status_reaches_both_outputs_and_no_card_reaches_the_log() {
-    let door = Door::start(Quirks::default(), "").await;
+    let door = Fixture::start(Quirks::default(), "").await;
     let (mqtt, opcua) = (&door.site.mqtt, door.site.opcua().await);
     mqtt.expect(CODE, json!({"value": 4, "text": "Standby"})).await;
     mqtt.expect("door/value/BC01Stat/Code", json!({"value": 1, "text": "Normal"})).await;
@@ -97,10 +97,10 @@ async fn the_status_reaches_both_outputs_and_no_card_reaches_the_log() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn no_brief_state_is_lost_or_repeated_in_any_dialect() {
+async fn no_brief_state_is_lost_or_repeated_in_any_reply_format() {
     let named = Quirks { change_event: Some("news".into()), until_close: true, ..Quirks::default() };
     for quirks in [Quirks::default(), named, polled(), Quirks { close_after_reply: true, ..polled() }] {
-        let door = Door::start(quirks, "").await;
+        let door = Fixture::start(quirks, "").await;
         door.device.state().wire.faults.pieces = Some(7);
         door.after_more_polls().await;
         door.device.state().breath_test(0.0);
@@ -119,7 +119,7 @@ async fn no_brief_state_is_lost_or_repeated_in_any_dialect() {
 async fn an_awaited_test_shows_each_state_and_gives_its_outcome() {
     let wrapped = Quirks { wrap_states: true, until_close: true, ..polled() };
     for (quirks, poll) in [(Quirks::default(), "100ms"), (polled(), "10ms"), (polled(), "1h"), (wrapped, "1h")] {
-        let door = Door::start(Quirks { grams_per_litre: true, ..quirks }, &format!("poll = '{poll}'")).await;
+        let door = Fixture::start(Quirks { grams_per_litre: true, ..quirks }, &format!("poll = '{poll}'")).await;
         let (mqtt, result) = (&door.site.mqtt, door.awaited_test().await);
         for detail in [1, 3] {
             door.device.state().step(5, Some(detail));
@@ -142,7 +142,7 @@ async fn an_awaited_test_shows_each_state_and_gives_its_outcome() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn commands_get_through_beside_the_stream_and_an_awaited_test() {
-    let door = Door::start(Quirks::default(), "").await;
+    let door = Fixture::start(Quirks::default(), "").await;
     door.device.state().wire.max_connections = 3;
     let (mqtt, result) = (&door.site.mqtt, door.awaited_test().await);
     assert_eq!(mqtt.set("door/set/LRED", true).await, "ok");
@@ -157,7 +157,7 @@ async fn commands_get_through_beside_the_stream_and_an_awaited_test() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_stalled_poll_gives_its_connection_to_a_command() {
-    let door = Door::start(Quirks::default(), "timeout = '10m'").await;
+    let door = Fixture::start(Quirks::default(), "timeout = '10m'").await;
     let result = door.awaited_test().await;
     door.device.state().wire.faults.only = Some("getStat".into());
     door.device.state().requests.clear();
@@ -171,7 +171,7 @@ async fn a_stalled_poll_gives_its_connection_to_a_command() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_test_whose_reply_breaks_or_falls_silent_is_unconfirmed_and_not_repeated() {
     for fault in [Some(Fault::Truncate), Some(Fault::Garble), None] {
-        let door = Door::start(polled(), "timeout = '1s'").await;
+        let door = Fixture::start(polled(), "timeout = '1s'").await;
         let result = door.awaited_test().await;
         door.after_more_polls().await;
         {
@@ -187,8 +187,8 @@ async fn a_test_whose_reply_breaks_or_falls_silent_is_unconfirmed_and_not_repeat
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn writes_are_sent_once_and_the_devices_verdict_comes_back() {
-    let door = Door::start(polled(), "poll = '1h'").await;
+async fn writes_are_sent_once_and_the_devices_answer_comes_back() {
+    let door = Fixture::start(polled(), "poll = '1h'").await;
     let (mqtt, opcua) = (&door.site.mqtt, door.site.opcua().await);
     for output in ["OUT1", "OUT2", "OUT3", "OUT4", "LRED", "LGREEN"] {
         assert_eq!(mqtt.set(&format!("door/set/{output}"), "ON").await, "ok");
@@ -219,7 +219,7 @@ async fn writes_are_sent_once_and_the_devices_verdict_comes_back() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn an_opcua_client_awaits_a_test() {
-    let door = Door::start(Quirks::default(), "").await;
+    let door = Fixture::start(Quirks::default(), "").await;
     let opcua = door.site.opcua().await;
     let visitor = async {
         door.asked("startTest", 1).await;
@@ -231,7 +231,7 @@ async fn an_opcua_client_awaits_a_test() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_stream_that_dies_in_silence_is_replaced() {
-    let door = Door::start(Quirks::default(), "timeout = '1s'").await;
+    let door = Fixture::start(Quirks::default(), "timeout = '1s'").await;
     door.after_more_polls().await;
     door.device.state().wire.faults.only = Some("GET /stat".into());
     door.device.state().wire.faults.stall = true;
@@ -243,9 +243,9 @@ async fn a_stream_that_dies_in_silence_is_replaced() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn an_unplugged_block_spoils_only_its_own_points() {
+async fn an_unplugged_block_makes_only_its_own_points_bad() {
     for quirks in [Quirks::default(), polled()] {
-        let door = Door::start(quirks, "").await;
+        let door = Fixture::start(quirks, "").await;
         door.device.state().unplug(Block::Bc01);
         door.bad("OUT1", "device_failure").await;
         door.bad("info/BC01/SN", "device_failure").await;
@@ -259,8 +259,8 @@ async fn an_unplugged_block_spoils_only_its_own_points() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_device_that_leaves_stalls_or_talks_rubbish_goes_offline_and_comes_back() {
-    let mut door = Door::start(Quirks::default(), "timeout = '1s'").await;
+async fn a_device_that_disconnects_stalls_or_sends_garbage_goes_offline_and_comes_back() {
+    let mut door = Fixture::start(Quirks::default(), "timeout = '1s'").await;
     door.plug.pull().await;
     door.bad("IN1", "offline").await;
     assert_eq!(door.site.mqtt.set("door/set/OUT1", true).await, "offline");

@@ -4,7 +4,7 @@ use super::*;
 
 #[tokio::test(flavor = "multi_thread")]
 async fn settings_are_written_within_their_ranges_and_read_back() {
-    let door = Door::start(Quirks::default(), "poll = '1h'\nwritable = ['*', 'config/Mode']").await;
+    let door = Fixture::start(Quirks::default(), "poll = '1h'\nwritable = ['*', 'config/Mode']").await;
     let (mqtt, opcua) = (&door.site.mqtt, door.site.opcua().await);
     mqtt.expect("door/value/config/BlowTimeout", json!({"value": 30, "unit": "s"})).await;
     let refused = [
@@ -37,7 +37,7 @@ async fn settings_are_written_within_their_ranges_and_read_back() {
 async fn the_clock_is_compared_and_set() {
     let device = Simulator::new(rig::zone());
     device.state().clock.skew = SignedDuration::from_hours(-30);
-    let door = Door::with(device, "").await;
+    let door = Fixture::with(device, "").await;
     let offset_is_near = async |wanted: i64| {
         let offset = || door.site.mqtt.column("door/value/clock_offset", "value").pop()?.as_i64();
         eventually("the offset", || offset().is_some_and(|offset| (offset - wanted).abs() <= 65)).await;
@@ -51,7 +51,7 @@ async fn the_clock_is_compared_and_set() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn the_buzzer_beeps_and_a_text_is_shown() {
-    let door = Door::start(Quirks::default(), "").await;
+    let door = Fixture::start(Quirks::default(), "").await;
     let (mqtt, opcua) = (&door.site.mqtt, door.site.opcua().await);
     assert_eq!(mqtt.command("door/call/beep", json!({"count": 0})).await["error"], "invalid");
     assert_eq!(mqtt.command("door/call/beep", json!({"on_ms": 70})).await["ok"], true);

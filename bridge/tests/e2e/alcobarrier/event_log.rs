@@ -16,7 +16,7 @@ fn write(state: &mut State, numbers: Range<u64>) {
     numbers.for_each(|number| state.log(json!({"Code": 8, "AdCode": number})));
 }
 
-impl Door {
+impl Fixture {
     /// A repeat after a kill is left out, by its id.
     fn records(&self) -> Vec<Json> {
         let mut ids = HashSet::new();
@@ -45,7 +45,7 @@ impl Door {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_first_start_begins_at_the_present_and_records_follow_a_test_whatever_the_poll() {
-    let door = Door::start(Quirks { grams_per_litre: true, ..Quirks::default() }, "poll = '1h'").await;
+    let door = Fixture::start(Quirks { grams_per_litre: true, ..Quirks::default() }, "poll = '1h'").await;
     door.device.state().swipe(1 << 40);
     door.device.state().breath_test(0.25);
     let record = door.site.mqtt.expect(LOG, json!({"code": 5, "result": 0.25, "unit": "mg/l"})).await;
@@ -67,7 +67,7 @@ async fn a_gap_is_closed_through_a_wrap_short_pages_and_a_clock_that_is_set() {
             memory.page = if stops_at_wrap { 100 } else { 5 };
         }
         write(&mut device.state(), 900..960);
-        let mut door = Door::with(device, "").await;
+        let mut door = Fixture::with(device, "").await;
         door.during_an_outage(|state| {
             for (days, numbers) in [(0, 0..30), (-400, 30..60), (400, 60..80)] {
                 state.clock.skew = SignedDuration::from_hours(24 * days);
@@ -84,7 +84,7 @@ async fn a_gap_is_closed_through_a_wrap_short_pages_and_a_clock_that_is_set() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn recovery_resumes_after_a_kill_and_lets_commands_through() {
-    let mut door = Door::start(Quirks::default(), "").await;
+    let mut door = Fixture::start(Quirks::default(), "").await;
     write(&mut door.device.state(), 0..1);
     door.has_delivered(0..1).await;
     door.site.bridge.kill();
@@ -95,7 +95,7 @@ async fn recovery_resumes_after_a_kill_and_lets_commands_through() {
     assert_eq!(door.site.mqtt.set("door/set/OUT1", true).await, "ok");
     door.site.bridge.kill();
     {
-        // With the first records gone, only a cursor from the middle of the recovery joins on.
+        // With the first records gone, only a cursor from the middle of the recovery finds its record.
         let memory = &mut door.device.state().memory;
         memory.records.drain(..200);
         memory.readable = usize::MAX;
@@ -107,10 +107,10 @@ async fn recovery_resumes_after_a_kill_and_lets_commands_through() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_memory_that_is_overwritten_cleared_or_replaced_is_read_from_its_oldest_record() {
+async fn a_log_that_is_overwritten_cleared_or_replaced_is_read_from_its_oldest_record() {
     let device = Simulator::new(rig::zone());
     device.state().memory.capacity = 50;
-    let mut door = Door::with(device, "").await;
+    let mut door = Fixture::with(device, "").await;
     door.during_an_outage(|state| write(state, 0..120)).await;
     door.has_delivered(70..120).await;
     door.device.state().memory.clear();
@@ -129,7 +129,7 @@ async fn a_memory_that_is_overwritten_cleared_or_replaced_is_read_from_its_oldes
 
 #[tokio::test(flavor = "multi_thread")]
 async fn what_is_older_than_backfill_is_left_out_and_reported() {
-    let mut door = Door::start(Quirks::default(), "backfill = '1h'").await;
+    let mut door = Fixture::start(Quirks::default(), "backfill = '1h'").await;
     door.during_an_outage(|state| {
         state.memory.clear();
         for (hours, numbers) in [(-2, 0..70), (0, 70..72)] {
@@ -141,7 +141,7 @@ async fn what_is_older_than_backfill_is_left_out_and_reported() {
     door.has_delivered(70..72).await;
     assert_eq!(door.logged("older than `backfill`"), 1);
 
-    let mut door = Door::start(Quirks::default(), "backfill = '0s'").await;
+    let mut door = Fixture::start(Quirks::default(), "backfill = '0s'").await;
     door.during_an_outage(|state| write(state, 0..5)).await;
     write(&mut door.device.state(), 5..7);
     door.has_delivered(5..7).await;
@@ -149,8 +149,8 @@ async fn what_is_older_than_backfill_is_left_out_and_reported() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_memory_that_fails_is_tried_again_and_repeats_nothing() {
-    let door = Door::start(Quirks::default(), "timeout = '1s'").await;
+async fn a_log_that_fails_is_retried_and_repeats_nothing() {
+    let door = Fixture::start(Quirks::default(), "timeout = '1s'").await;
     write(&mut door.device.state(), 0..40);
     door.has_delivered(0..40).await;
     door.device.state().memory.refusals = 1;
@@ -168,7 +168,7 @@ async fn a_memory_that_fails_is_tried_again_and_repeats_nothing() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn export_reads_the_memory_once_and_says_where_to_resume() {
+async fn export_reads_the_log_once_and_says_where_to_resume() {
     let device = Simulator::new(rig::zone());
     device.state().memory.clear();
     let start: Timestamp = "2025-03-01T06:00:00Z".parse().unwrap();

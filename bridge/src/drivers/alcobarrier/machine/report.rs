@@ -1,10 +1,10 @@
-//! The device's status, in a form that outlives the reply that it came in.
+//! The device's status, copied out of the reply that carried it.
 
 use fieldbridge_codec::alcobarrier::{self as wire, AnalyzerState, Block, Field, Item, Signal};
 
 use crate::model::Unit;
 
-/// A whole status, or a change. It holds card numbers, so it is not `Debug`.
+/// A full status, or a change. It holds card numbers, so it is not `Debug`.
 #[derive(Clone, Copy, Default, PartialEq)]
 pub struct Status {
     pub analyzer: Field<AnalyzerState>,
@@ -34,43 +34,53 @@ impl Status {
         }
     }
 
+    /// Whether the analyser and the interface block are plugged in.
+    pub fn blocks(&self) -> [bool; 2] {
+        [!self.analyzer.is_absent(), !self.bc01.is_absent()]
+    }
+
     pub fn is_testing(&self) -> bool {
         self.analyzer.known().is_some_and(|state| state.is_testing())
     }
 
-    pub fn is_at_work(&self) -> bool {
-        self.analyzer.known().is_some_and(is_at_work)
+    pub fn is_busy(&self) -> bool {
+        self.analyzer.known().is_some_and(is_busy)
     }
 }
 
 /// Whether the analyser is testing, or is preparing its sampling system, as it may at the start of a test.
-pub fn is_at_work(state: AnalyzerState) -> bool {
+pub fn is_busy(state: AnalyzerState) -> bool {
     state.is_testing() || state.code == Field::Known(3)
+}
+
+/// The concentration, in the two states that have one.
+pub fn measured(state: AnalyzerState) -> Option<f64> {
+    state.result.known().filter(|_| matches!(state.outcome(), Some(wire::Outcome::Pass | wire::Outcome::Fail)))
 }
 
 /// One message about the status.
 #[derive(Clone)]
 pub struct Report {
     pub status: Status,
-    /// What a whole status leaves out is not there, whereas what a change leaves out is as it was.
-    pub is_whole: bool,
-    /// That of the result, if the device tells it.
+    /// A field that a full status omits is absent. A field that a change omits is unchanged.
+    pub is_full: bool,
+    /// The unit of the result, if the device sends it.
     pub unit: Option<Unit>,
 }
 
 impl Report {
-    /// `None` for an item of another kind, and for a whole status with no block in it.
+    /// `None` for an item of another kind, and for a full status with no block in it.
     pub fn of(item: &Item<'_>) -> Option<Self> {
-        let (status, is_whole) = match item {
+        let (status, is_full) = match item {
             Item::Status(status) => (status, true),
             Item::Change(status) => (status, false),
             _ => return None,
         };
-        if is_whole && status.analyzer.is_absent() && status.bc01.is_absent() && status.ethernet.is_absent() {
+        if is_full && status.analyzer.is_absent() && status.bc01.is_absent() && status.ethernet.is_absent() {
             return None;
         }
         let code = |block: Field<Block<'_>>| match block {
-            Field::Known(block) if is_whole => block.code.or(Field::Unreadable),
+            Field::Known(block) if is_full => block.code.or(Field::Unreadable),
             Field::Known(block) => block.code,
             Field::Unreadable => Field::Unreadable,
             Field::Absent => Field::Absent,
@@ -88,19 +98,19 @@ impl Report {
             card_out: status.wiegand_out,
             signals: Signal::ALL.map(|signal| status.signal(signal)),
         };
-        Some(Self { status, is_whole, unit })
+        Some(Self { status, is_full, unit })
     }
 
-    /// The card that has just been read. A status only repeats the last one, as does a block that has come back.
+    /// The card that has just been read. A full status, or a block that is plugged in again, repeats the last one.
     pub fn swipe(&self, earlier: &Status) -> Option<u64> {
-        let is_restated =
+        let is_repeated =
             !self.status.bc01.is_absent() && (earlier.bc01.is_absent() || self.status.card_in == earlier.card_in);
-        self.status.card_in.known().filter(|&card| card != 0 && !self.is_whole && !is_restated)
+        self.status.card_in.known().filter(|&card| card != 0 && !self.is_full && !is_repeated)
     }
 
-    /// The status once this has been said of `earlier`.
+    /// The status that results from `earlier` and this report.
     pub fn applied_to(&self, earlier: Status) -> Status {
-        if self.is_whole { self.status } else { earlier.after(self.status) }
+        if self.is_full { self.status } else { earlier.after(self.status) }
     }
 }
 

@@ -1,0 +1,117 @@
+//! Decides the outcome of `startTest` with `wait`, whose reply grows while the test runs.
+
+use fieldbridge_codec::alcobarrier::{self as wire, AnalyzerState, Item};
+use tokio::time::Instant;
+
+use super::report::{self, is_busy, measured};
+use super::test_end::MAX_TEST_TIME;
+use crate::drivers::alcobarrier::commands::{CommandReply, START_TEST, after_sending};
+use crate::drivers::{Fault, fault::RequestError};
+use crate::model::{CommandResult, Fields, Unit};
+
+/// What the reply has reported of its test so far.
+#[derive(Default)]
+pub struct TestProgress {
+    reply: CommandReply,
+    pub state: AnalyzerState,
+    pub unit: Option<Unit>,
+    has_begun: bool,
+    /// The state that ended the test. Before the test has begun, it may be left over from the one before.
+    end: Option<AnalyzerState>,
+    pub deadline: Option<Instant>,
+    was_idle: bool,
+}
+
+impl TestProgress {
+    pub fn new() -> Self {
+        Self { reply: CommandReply::about(START_TEST, START_TEST), ..Self::default() }
+    }
+
+    /// Returns the time limit of the test. Fails when two checks in a row find no test running: the time between
+    /// them is enough for a live reply to report the end.
+    pub fn check_timers(&mut self, is_busy: bool, now: Instant) -> Result<Instant, Fault> {
+        let Some(deadline) = self.deadline else { return Ok(*self.deadline.insert(now + MAX_TEST_TIME)) };
+        if std::mem::replace(&mut self.was_idle, !is_busy) && !is_busy {
+            Err(Fault::new("the device has not told how the test ended"))
+        } else if now >= deadline {
+            Err(Fault::new("the test has not ended in 10 minutes: call stopTest"))
+        } else {
+            Ok(deadline)
+        }
+    }
+
+    /// Whether the item is a state of this test.
+    pub fn take(&mut self, item: &Item<'_>) -> bool {
+        self.reply.take(item);
+        let Item::TestState(analyzer) = item else { return false };
+        let state = self.state.merged(analyzer.state);
+        self.state = state;
+        self.unit = report::unit(analyzer).or(self.unit.take());
+        self.has_begun |= state.is_testing();
+        if state.is_testing() || (!self.has_begun && state.outcome().is_none()) {
+            self.end = None;
+        } else if state.outcome().is_some() || (self.end.is_none() && state.code.known().is_some()) {
+            self.end = Some(state);
+        }
+        (self.has_begun || is_busy(state)) && !self.reply.is_refused()
+    }
+
+    pub fn result(self, ending: Result<(), RequestError>) -> CommandResult {
+        let end = self.end.filter(|end| ending.is_ok() || (self.has_begun && end.outcome().is_some()));
+        if end.is_none() && !self.reply.is_refused() {
+            ending.map_err(after_sending)?;
+        }
+        self.reply.result()?;
+        let end = end.ok_or_else(|| after_sending(Fault::new("the reply ended before the test did").into()))?;
+        let outcome = end.outcome().unwrap_or(wire::Outcome::Interrupted);
+        let mut fields: Fields = vec![("outcome", outcome.name().into())];
+        if let Some(result) = measured(end) {
+            fields.push(("result", result.into()));
+            fields.extend(self.unit.map(|unit| ("unit", unit.as_str().into())));
+        }
+        Ok(fields)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use fieldbridge_codec::Decode;
+    use fieldbridge_codec::alcobarrier::Decoder;
+
+    use super::*;
+
+    /// The result for a reply that starts with `"startTest":"Ok"`, after which the connection closes.
+    fn result(rest: &str) -> String {
+        let (mut progress, mut decoder) = (TestProgress::new(), Decoder::new());
+        let mut take = |item: Item<'_>| _ = progress.take(&item);
+        let reply = format!(r#"{{"startTest":"Ok"{rest}"#);
+        let ending = decoder.feed(reply.as_bytes(), &mut take).and_then(|_| decoder.finish(&mut take));
+        match progress.result(ending.map_err(|error| Fault::from(error).into())) {
+            Ok(fields) => fields.iter().map(|(_, value)| value.to_string().replace('"', "") + " ").collect(),
+            Err(error) => error.kind.name().into(),
+        }
+    }
+
+    #[test]
+    fn only_the_seen_end_of_this_test_gives_an_outcome() {
+        let cases = [
+            (r#"[{"Code":5},{"Code":6,"Result":0.02,"UnitRU":"г/л"}]}"#, "pass 0.02 g/l"),
+            (r#"[{"Code":5},{"Code":7},{"Result":0.4},{"Code":4}]}"#, "fail 0.4"),
+            (r#"[{"Code":5},{"Code":7,"Result":0.4}"#, "fail 0.4"),
+            (r#"[{"Code":6,"Result":0.02}]}"#, "pass 0.02"),
+            (r#"[{"Code":5},{"Code":9,"Result":0}]}"#, "no_breath"),
+            (r#"[{"Code":5},{"Code":4}]}"#, "interrupted"),
+            (r#"[{"Code":6,"Result":0},{"Code":5},{"Code":0,"AdCode":6}]}"#, "interrupted"),
+            (r#"[{"Code":6,"Result":0}"#, "unconfirmed"),
+            (r#"[{"Code":6,"Result":0},{"Code":4}]}"#, "unconfirmed"),
+            (r#"[{"Code":6,"Result":0},{"Code":5}]}"#, "unconfirmed"),
+            (r#"[{"Code":5},{"Code":6,"Result":0.0"#, "unconfirmed"),
+            (r#"[{"Code":5},{"Code":"six"}]}"#, "unconfirmed"),
+            ("[]}", "unconfirmed"),
+        ];
+        for (states, wanted) in cases {
+            assert_eq!(result(&format!(r#","Result":{states}"#)).trim(), wanted, "{states}");
+        }
+        assert_eq!(result("}"), "unconfirmed");
+    }
+}

@@ -1,0 +1,221 @@
+//! The I/O around the [`StatusMachine`]: polls, the event stream, the awaited test, and the machine's actions.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::Duration;
+
+use fieldbridge_codec::alcobarrier::{Decoder, Item, Request, StreamDecoder};
+use fieldbridge_codec::{Decode, Progress};
+use futures_util::FutureExt;
+use parking_lot::Mutex;
+use tokio::sync::{Notify, Semaphore};
+use tokio::time::{Instant, sleep, sleep_until, timeout};
+use tracing::debug;
+
+use super::link::{self, LinkResult};
+use super::machine::{Action, Now, Report, Sequence, StatusMachine};
+use super::{Context, events, points::Points, tasks::Task};
+use crate::drivers::fault::{Fault, RequestError};
+use crate::drivers::http::Reply;
+use crate::drivers::{Outcome, within};
+use crate::hub::{Batch, PendingCommand, Records};
+use crate::model::{self, CommandError, CommandErrorKind::Busy, Event};
+use crate::net::Backoff;
+
+const MAX_STREAM_PAUSE: Duration = Duration::from_secs(30);
+/// How long each of the two steps of starting a test may delay the next command.
+const MAX_DELAY: Duration = Duration::from_secs(1);
+
+pub struct StatusSync {
+    cx: Arc<Context>,
+    state: Mutex<State>,
+    /// Held during a poll, so that replies are applied in the order of the requests.
+    poll_lock: tokio::sync::Mutex<()>,
+    poll_wanted: Notify,
+    stream_deadline_set: Notify,
+    /// One test is awaited at a time, which leaves a connection for everything else.
+    awaited_test: Arc<Semaphore>,
+}
+
+struct State {
+    machine: StatusMachine,
+    points: Points,
+    event_count: u64,
+}
+
+impl StatusSync {
+    pub fn new(cx: Arc<Context>) -> Self {
+        let machine = StatusMachine::new(cx.timing.poll, cx.timing.timeout);
+        Self {
+            cx,
+            state: Mutex::new(State { machine, points: Points::default(), event_count: 0 }),
+            poll_lock: tokio::sync::Mutex::new(()),
+            poll_wanted: Notify::new(),
+            stream_deadline_set: Notify::new(),
+            awaited_test: Arc::new(Semaphore::new(1)),
+        }
+    }
+
+    /// Gives the machine an input, and performs its actions under the same lock, so that they keep their order.
+    pub fn drive<R>(&self, input: impl FnOnce(&mut StatusMachine, Now) -> R) -> R {
+        let State { machine, points, event_count } = &mut *self.state.lock();
+        let output = input(machine, Now { instant: Instant::now(), time: model::now() });
+        let name = self.cx.device.name();
+        let mut emit = |event: &dyn Fn(u64) -> Event, is_late| {
+            *event_count += 1;
+            drop(self.cx.device.record(Records::of_events(vec![event(*event_count).late(is_late)])));
+            self.cx.tasks.log.trigger();
+        };
+        for action in machine.take_actions() {
+            match action {
+                Action::Status(status) => points.publish(&mut self.cx.device.batch(), &status),
+                Action::Result(result) => points.publish_result(&mut self.cx.device.batch(), result),
+                Action::Test { ending, result, is_late } => emit(&|n| events::test(name, n, ending, &result), is_late),
+                Action::Swipe { card, time, is_late } => emit(&|n| events::card(name, n, card, time), is_late),
+                Action::BlocksChanged => self.cx.tasks.metadata().into_iter().for_each(Task::trigger),
+                Action::Poll => self.poll_wanted.notify_one(),
+                Action::WatchStream => self.stream_deadline_set.notify_one(),
+            }
+        }
+        output
+    }
+
+    /// Publishes points that are not part of the status, unless the device has gone offline since they were read.
+    pub fn publish(&self, write: impl FnOnce(&mut Batch)) {
+        let state = self.state.lock();
+        if state.machine.has_status() {
+            write(&mut self.cx.device.batch());
+        }
+    }
+
+    /// An extra poll. Only the supervisor's polls bring an offline device back.
+    pub async fn poll_if_online(&self) -> Result<(), Fault> {
+        if self.cx.device.status().is_online() { self.poll().await } else { Ok(()) }
+    }
+
+    pub async fn poll(&self) -> Result<(), Fault> {
+        let _guard = self.poll_lock.lock().await;
+        let poll = self.drive(StatusMachine::begin_poll);
+        let full = if poll.needs_full_status { Some(self.cx.link.ask_status(None, None).await?) } else { None };
+        let since = self.drive(|machine, _| machine.take_record_id());
+        let mut reply = self.cx.link.ask_status(since, poll.record_time).await;
+        if since.is_some() && matches!(reply, Err(RequestError::Refused(_))) {
+            reply = self.cx.link.ask_status(None, poll.record_time).await;
+        }
+        if poll.record_time.is_some() && matches!(reply, Err(RequestError::Refused(_))) {
+            reply = self.cx.link.ask_status(None, None).await;
+        }
+        let reply = reply?;
+        self.drive(|machine, now| machine.end_poll(poll, full, reply, now));
+        Ok(())
+    }
+
+    pub async fn poll_when_wanted(&self) -> Infallible {
+        loop {
+            self.poll_wanted.notified().await;
+            if let Err(fault) = self.poll().await {
+                debug!("a poll out of turn failed: {fault}");
+            }
+        }
+    }
+
+    /// A failure of the stream never takes the device offline: only the polls do that.
+    pub async fn keep_streaming(&self) -> Infallible {
+        let mut backoff = Backoff::up_to(MAX_STREAM_PAUSE);
+        loop {
+            let since = Instant::now();
+            let Err(failure) = tokio::select! {
+                ended = self.stream() => ended,
+                () = self.stream_deadline() => Err(Fault::new("it has missed a change").into()),
+            };
+            debug!("polling, for want of the event stream: {failure}");
+            let was_streaming = self.drive(|machine, _| machine.end_stream());
+            let pause = backoff.after(if was_streaming { since.elapsed() } else { Duration::ZERO });
+            sleep(if matches!(failure, RequestError::Refused(_)) { MAX_STREAM_PAUSE } else { pause }).await;
+            // A new stream starts at the current status, so the recorded changes are fetched first.
+            let _ = self.poll().await;
+        }
+    }
+
+    async fn stream(&self) -> LinkResult<Infallible> {
+        let requested = self.drive(|machine, _| machine.begin_stream());
+        let mut decoder = StreamDecoder::new();
+        let opening = async {
+            let mut reply = self.cx.link.open_stream().await?;
+            while !self.drive(|machine, _| machine.is_streaming()) {
+                self.read_stream(&mut reply, &mut decoder, requested).await?;
+            }
+            Ok::<_, RequestError>(reply)
+        };
+        let mut reply = within(self.cx.timing.timeout, opening.map(Ok)).await??;
+        loop {
+            self.read_stream(&mut reply, &mut decoder, requested).await?;
+        }
+    }
+
+    async fn read_stream(&self, reply: &mut Reply, decoder: &mut StreamDecoder, start: Sequence) -> Result<(), Fault> {
+        let piece = reply.piece().await?.ok_or_else(|| Fault::new("the device has ended it"))?;
+        let mut is_accepted = true;
+        decoder.feed(&piece, |item| {
+            if let Some(report) = Report::of(&item).filter(|_| is_accepted) {
+                is_accepted = self.drive(|machine, now| machine.stream_report(start, &report, now));
+            }
+        })?;
+        if is_accepted { Ok(()) } else { Err(Fault::new("it did not begin with the present status")) }
+    }
+
+    async fn stream_deadline(&self) {
+        loop {
+            match self.drive(|machine, _| machine.stream_deadline()) {
+                Some(deadline) if deadline <= Instant::now() => return,
+                Some(deadline) => sleep_until(deadline).await,
+                None => self.stream_deadline_set.notified().await,
+            }
+        }
+    }
+
+    pub async fn start_awaited_test(self: Arc<Self>, command: &PendingCommand) -> Result<Outcome, CommandError> {
+        let permit = self.awaited_test.clone().try_acquire_owned();
+        let permit =
+            permit.map_err(|_| Busy.because("another test is being waited for: let it end, or call stopTest"))?;
+        if !self.drive(|machine, _| machine.is_streaming()) {
+            // The reply will run ahead of the polls, so the recorded changes are fetched first.
+            let _ = timeout(MAX_DELAY.min(self.cx.timing.timeout / 2), self.poll_if_online()).await;
+        }
+        let connection = self.cx.link.commit(command).await?;
+        self.drive(|machine, _| machine.begin_test());
+        let mut send = async move { connection.send(&link::post(&Request::start_test(true))).await }.boxed();
+        // Once the reply's header has come, no later command can overtake this one. A module may delay the header.
+        let reply = timeout(MAX_DELAY, &mut send).await.map_or(send, |reply| async { reply }.boxed());
+        let result = async move {
+            let _permit = permit;
+            let ending = tokio::select! {
+                ending = async { self.read_test(reply.await?).await } => ending,
+                fault = self.test_timeout() => Err(fault.into()),
+            };
+            self.drive(|machine, _| machine.end_test(ending))
+        };
+        Ok(Outcome::Later(result.boxed()))
+    }
+
+    async fn read_test(&self, reply: Reply) -> LinkResult<()> {
+        let mut reply = link::accepted(reply).await?;
+        let mut decoder = Decoder::new();
+        let take = |item: Item<'_>| self.drive(|machine, now| machine.test_reply_item(&item, now));
+        while let Some(piece) = reply.piece().await? {
+            if decoder.feed(&piece, take).map_err(Fault::from)? == Progress::Complete {
+                return Ok(());
+            }
+        }
+        Ok(decoder.finish(take).map_err(Fault::from)?)
+    }
+
+    async fn test_timeout(&self) -> Fault {
+        loop {
+            match self.drive(|machine, now| machine.check_test(now)) {
+                Ok(next) => sleep_until(next).await,
+                Err(fault) => return fault,
+            }
+        }
+    }
+}
