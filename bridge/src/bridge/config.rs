@@ -30,15 +30,13 @@ impl Config {
     pub fn parse(source: &Source) -> Result<Self, ConfigError> {
         let table = source.parse()?;
         let top = Section::top(source, &table);
-        let sections = || outputs::KINDS.iter().map(|kind| kind.name).chain(["journal"]);
-        top.allow(
-            &["name", "data_dir", "anonymous", "users", "devices"].into_iter().chain(sections()).collect::<Vec<_>>(),
-        )?;
+        let sections: Vec<_> = outputs::KINDS.iter().map(|kind| kind.name).chain(["journal"]).collect();
+        top.allow(&[&["name", "data_dir", "anonymous", "users", "devices"], &sections[..]].concat())?;
         let name = top.parsed("name", values::name)?.unwrap_or_else(|| "bridge".into());
         let data_dir = top.path("data_dir")?.unwrap_or_else(|| source.folder.join("fieldbridge-data"));
         let access = access::read_settings(&top)?;
         let mut restart_settings = Fingerprint::default().with("", &top, ["name", "data_dir"]);
-        for title in sections() {
+        for title in sections {
             let section = top.section(title)?;
             restart_settings = restart_settings.with(&format!("[{title}] "), &section, section.keys());
         }
@@ -62,20 +60,17 @@ impl Config {
     }
 
     fn check_ports(&self, top: &Section) -> Result<(), ConfigError> {
-        let listeners: Vec<_> =
-            self.outputs.0.iter().rev().map(|(title, output)| (*title, output.listen_address())).collect();
-        for (position, &(title, address)) in listeners.iter().enumerate() {
-            let is_fixed = address.is_some_and(|address| address.port() != 0);
-            if let Some((other, _)) = listeners[..position].iter().find(|(_, taken)| is_fixed && *taken == address) {
-                return Err(top
-                    .section(title)?
-                    .error("listen", format!("[{other}] has this address too: choose another port")));
+        let mut listeners: Vec<(&str, SocketAddr)> = Vec::new();
+        for (title, address) in
+            self.outputs.0.iter().rev().filter_map(|(title, it)| Some((title, it.listen_address()?)))
+        {
+            if let Some((other, _)) = listeners.iter().find(|&&(_, taken)| taken == address && taken.port() != 0) {
+                let hint = format!("[{other}] has this address too: choose another port");
+                return Err(top.section(title)?.error("listen", hint));
             }
+            listeners.push((title, address));
         }
-        self.check_dial_ins(&top.section("devices")?, &listeners)
-    }
-
-    fn check_dial_ins(&self, devices: &Section, listeners: &[(&str, Option<SocketAddr>)]) -> Result<(), ConfigError> {
+        let devices = top.section("devices")?;
         let mut ports: HashMap<SocketAddr, &str> = HashMap::new();
         let mut callers = HashMap::new();
         for (name, dial_in) in self.devices.iter().filter_map(|it| Some((it.name.as_str(), it.setup.dial_in()?))) {
@@ -84,7 +79,7 @@ impl Config {
                 let is_wild = listen.ip().is_unspecified() || other.ip().is_unspecified();
                 other == listen || (other.port() == listen.port() && other.is_ipv4() == listen.is_ipv4() && is_wild)
             };
-            let clash = if let Some((title, _)) = listeners.iter().find(|(_, taken)| taken.is_some_and(overlaps)) {
+            let clash = if let Some((title, _)) = listeners.iter().find(|&&(_, taken)| overlaps(taken)) {
                 format!("[{title}] has this port too: choose another")
             } else if let Some((at, other)) = ports.iter().find(|&(&at, _)| at != listen && overlaps(at)) {
                 format!("[devices.{other}] has this port as \"{at}\": to share it, give both the same address")

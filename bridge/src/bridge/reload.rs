@@ -52,10 +52,8 @@ impl Reloader<'_> {
     /// Finds the conflicts between a valid configuration and the running bridge.
     fn validate(&self, config: Config) -> Result<Config, String> {
         if config.devices.iter().any(|device| device.name == self.context.name) {
-            return Err(format!(
-                "the running bridge is called {}: restart it, or rename the device",
-                self.context.name
-            ));
+            let name = &self.context.name;
+            return Err(format!("the running bridge is called {name}: restart it, or rename the device"));
         }
         // The new file may have closed or moved a listener, which stays open until a restart.
         if let Some(settings) = self.restart_settings.differences(&config.restart_settings)

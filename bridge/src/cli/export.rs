@@ -14,10 +14,9 @@ use super::once::read_once;
 use super::{CliError, ConfigFile, signals};
 use crate::config::{moment, values};
 use crate::hub::{Archive, ArchiveError, Page};
-use crate::model::Globs;
 use crate::model::csv::CsvWriter;
 use crate::model::message::time_text;
-use crate::model::{self, Point};
+use crate::model::{self, Globs, Point};
 
 const TIMES: &str = "A TIME is 2026-03-01, \"2026-03-01 08:00\" or \"01.03.2026 08:00\" in the device's time zone; \
     2026-03-01T03:00:00Z or with any other offset; now, today or yesterday; or -2h, -7d before now.";

@@ -35,14 +35,10 @@ impl Source {
     pub fn read(file: &Path) -> Result<Self, ConfigError> {
         let whole = |message| ConfigError { line: None, message };
         let mut bytes = Vec::new();
-        std::fs::File::open(file).and_then(|file| file.take(MAX_BYTES + 1).read_to_end(&mut bytes)).map_err(
-            |error| {
-                whole(format!(
-                    "cannot be read: {error}. Name the file with --config, or write one like this:\n\n\
-                 [devices.boiler]\nkind = \"uvp280\"\naddress = \"192.168.1.3\""
-                ))
-            },
-        )?;
+        let hint = "Name the file with --config, or write one like this:\n\n\
+                    [devices.boiler]\nkind = \"uvp280\"\naddress = \"192.168.1.3\"";
+        let read = std::fs::File::open(file).and_then(|file| file.take(MAX_BYTES + 1).read_to_end(&mut bytes));
+        read.map_err(|error| whole(format!("cannot be read: {error}. {hint}")))?;
         if bytes.len() as u64 > MAX_BYTES {
             return Err(whole("is larger than 16 MiB: is it the right file?".into()));
         }

@@ -62,20 +62,12 @@ pub fn duration(text: &str) -> Result<Duration, String> {
 
 /// `500MB`, `1.5 GB` or `64MiB`, in bytes.
 pub fn size(text: &str) -> Result<u64, String> {
-    const UNITS: [(&str, u64); 8] = [
-        ("k", 1000),
-        ("m", 1_000_000),
-        ("g", 1_000_000_000),
-        ("t", 1_000_000_000_000),
-        ("ki", 1 << 10),
-        ("mi", 1 << 20),
-        ("gi", 1 << 30),
-        ("ti", 1 << 40),
-    ];
     let plain = text.to_lowercase().replace(',', ".");
     let (number, unit) = plain.split_at(plain.find(char::is_alphabetic).unwrap_or(plain.len()));
-    let unit = UNITS.iter().find(|(name, _)| *name == unit.trim_end_matches('b'));
-    let bytes = number.trim().parse::<f64>().ok().zip(unit).map(|(number, (_, unit))| (number * *unit as f64) as u64);
+    let prefix = unit.trim_end_matches('b');
+    let (letter, base) = prefix.strip_suffix('i').map_or((prefix, 1000_f64), |letter| (letter, 1024.0));
+    let unit = (1..).zip(["k", "m", "g", "t"]).find(|&(_, known)| known == letter).map(|(power, _)| base.powi(power));
+    let bytes = number.trim().parse::<f64>().ok().zip(unit).map(|(number, unit)| (number * unit) as u64);
     bytes.ok_or_else(|| format!("{} is not a size: write it like \"500MB\" or \"2GB\"", excerpt(text, 40)))
 }
 

@@ -57,11 +57,10 @@ impl Device {
     pub fn may_call(&self, method: &Method) -> bool {
         match method.guard {
             WritableName::OwnName => self.rules().writable.matches(method.name),
-            WritableName::Point { prefix, .. } => self
-                .table()
-                .entries()
-                .iter()
-                .any(|entry| entry.point.write.is_some() && entry.point.name.starts_with(prefix)),
+            WritableName::Point { prefix, .. } => {
+                let is_target = |point: &Point| point.write.is_some() && point.name.starts_with(prefix);
+                self.table().entries().iter().any(|entry| is_target(&entry.point))
+            }
         }
     }
 

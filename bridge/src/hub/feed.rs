@@ -258,7 +258,7 @@ impl Feed {
         }
         let dirty = buffer.behind.entry(device.name().clone()).or_default();
         dirty.status = true;
-        (0..).map(PointId).take(table.entries().len()).for_each(|id| _ = dirty.mark(id, Dirty::default()));
+        table.ids().for_each(|id| _ = dirty.mark(id, Dirty::default()));
     }
 
     fn catch_up(&self, device: &Arc<Device>) -> Changes {
@@ -270,7 +270,7 @@ impl Feed {
         let mut buffer = self.shared.buffer.lock();
         let mut dirty = buffer.behind.remove(device.name()).unwrap_or_default();
         if std::mem::take(&mut dirty.everything) {
-            for id in (0..).map(PointId).take(table.entries().len()) {
+            for id in table.ids() {
                 dirty.mark(id, Dirty { changed: false, described: true });
             }
         }

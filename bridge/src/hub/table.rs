@@ -1,6 +1,6 @@
 //! A device's points and their current values.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
 use jiff::{SignedDuration, Timestamp};
@@ -61,6 +61,10 @@ impl Table {
         &self.entries
     }
 
+    pub fn ids(&self) -> impl Iterator<Item = PointId> + use<> {
+        (0..).map(PointId).take(self.entries.len())
+    }
+
     pub fn get(&self, id: PointId) -> Option<&Entry> {
         self.entries.get(id.index())
     }
@@ -79,7 +83,7 @@ pub struct Batch<'a> {
     status: Option<Status>,
     changes: Vec<Change>,
     /// Points whose description is new, and is not published with a value yet.
-    described: std::collections::BTreeSet<PointId>,
+    described: BTreeSet<PointId>,
     /// Points from here on were added by this batch, so nobody has seen their `waiting` sample.
     first_added: usize,
 }
@@ -88,8 +92,15 @@ impl<'a> Batch<'a> {
     pub(super) fn new(device: &'a Arc<Device>) -> Self {
         let table = device.table();
         let first_added = table.entries.len();
-        let (changes, described) = Default::default();
-        Self { device, table, now: model::now(), status: None, changes, described, first_added }
+        Self {
+            device,
+            table,
+            now: model::now(),
+            status: None,
+            changes: Vec::new(),
+            described: BTreeSet::new(),
+            first_added,
+        }
     }
 
     /// The points as they stand, this batch's changes included.
@@ -142,7 +153,7 @@ impl<'a> Batch<'a> {
     /// Marks every point as restored, and applies the device's present rules.
     pub(super) fn mark_all_restored(&mut self) {
         let rules = self.device.rules();
-        for id in (0..).map(PointId).take(self.table.entries.len()) {
+        for id in self.table.ids() {
             let Some(entry) = self.table.entries.get_mut(id.index()) else { continue };
             entry.restored = true;
             if entry.point.write.is_some() && rules.allowed_write(&entry.point).is_none() {
@@ -157,12 +168,11 @@ impl<'a> Batch<'a> {
 
     /// Removes the restored points that the device still has not listed.
     pub fn remove_restored(&mut self, is_due: impl Fn(&Point) -> bool) {
-        let ids = (0..)
-            .map(PointId)
-            .zip(&self.table.entries)
-            .filter(|(_, entry)| entry.restored && is_due(&entry.point))
-            .map(|(id, _)| id);
-        ids.collect::<Vec<_>>().into_iter().for_each(|id| self.remove(id));
+        for id in self.table.ids() {
+            if self.table.get(id).is_some_and(|entry| entry.restored && is_due(&entry.point)) {
+                self.remove(id);
+            }
+        }
     }
 
     fn add(&mut self, point: Point) -> Option<PointId> {
@@ -222,7 +232,7 @@ impl<'a> Batch<'a> {
 
     /// Says whether the device answers. While it does not, every point is bad.
     pub fn set_status(&mut self, status: Status) {
-        for id in (0..).map(PointId).take(self.table.entries.len()) {
+        for id in self.table.ids() {
             let Some(entry) = self.table.get(id).filter(|entry| !entry.removed) else { continue };
             match status {
                 Status::Offline(_) => self.set(id, Reading::bad(Quality::Offline)),

@@ -48,14 +48,8 @@ impl State {
     fn begin(&mut self, title: String, request: &[u8]) -> u64 {
         let (number, request) = (self.count, request[..request.len().min(MAX_REPLY_BYTES)].to_vec());
         (self.count, self.bytes) = (number + 1, self.bytes + request.len());
-        self.exchanges.push_back(Exchange {
-            number,
-            time: model::now(),
-            title,
-            request,
-            reply: Vec::new(),
-            is_cut: false,
-        });
+        let exchange = Exchange { number, time: model::now(), title, request, reply: Vec::new(), is_cut: false };
+        self.exchanges.push_back(exchange);
         self.trim();
         number
     }
@@ -111,11 +105,8 @@ pub struct Tap {
 impl Tap {
     pub fn sent(title: impl FnOnce() -> String, request: &[u8]) -> Self {
         let trace = CURRENT.try_get().ok();
-        let number = trace
-            .as_ref()
-            .map(|trace| trace.0.lock())
-            .filter(|state| state.is_recording())
-            .map(|mut state| state.begin(title(), request));
+        let recording = trace.as_ref().map(|trace| trace.0.lock()).filter(|state| state.is_recording());
+        let number = recording.map(|mut state| state.begin(title(), request));
         Self { trace, number }
     }
 

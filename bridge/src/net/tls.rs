@@ -155,11 +155,9 @@ pub fn explain(error: &io::Error) -> Option<String> {
         ) => format!(
             "the server refuses the client certificate ({alert:?}): set `cert` and `key` to a valid one that it trusts"
         ),
-        Error::AlertReceived(Alert::HandshakeFailure) => {
-            format!(
-                "the server refuses the TLS handshake: if it demands a client certificate, set `cert` and `key`; otherwise {MODERN}"
-            )
-        }
+        Error::AlertReceived(Alert::HandshakeFailure) => format!(
+            "the server refuses the TLS handshake: if it demands a client certificate, set `cert` and `key`; otherwise {MODERN}"
+        ),
         Error::AlertReceived(Alert::UnrecognisedName) => {
             "the server does not know this name: set `tls_name` to its own".into()
         }

@@ -32,9 +32,11 @@ pub const KINDS: &[Kind] = &[web::KIND, opcua::KIND, mqtt::KIND, sparkplug::KIND
 pub struct Kind {
     /// The name of its section.
     pub name: &'static str,
-    /// Reads its section. `None` if the output is turned off.
-    pub read: fn(&Section, &Common) -> Result<Option<Box<dyn Output>>, ConfigError>,
+    pub read: fn(&Section, &Common) -> ReadResult,
 }
+
+/// `None` if the output is turned off.
+type ReadResult = Result<Option<Box<dyn Output>>, ConfigError>;
 
 /// What an output's settings may depend on, outside its own section.
 pub struct Common<'a> {

@@ -21,9 +21,8 @@ use super::endpoints::Endpoints;
 use crate::hub::{CommandQueue, Device, Hub, Profile, Rules, Status};
 use crate::journal::Journal;
 use crate::journal::timeline::tests::journal_in_memory;
-use crate::model::Globs;
 use crate::model::{
-    self, EventType, FolderPath, Limits, Method, Point, Reading, Unit, ValueType, WritableName, WriteRule,
+    self, EventType, FolderPath, Globs, Limits, Method, Point, Reading, Unit, ValueType, WritableName, WriteRule,
 };
 use crate::outputs::Context;
 
