@@ -30,7 +30,7 @@ impl Config {
     pub fn parse(source: &Source) -> Result<Self, ConfigError> {
         let table = source.parse()?;
         let top = Section::top(source, &table);
-        let sections: Vec<_> = outputs::KINDS.iter().map(|kind| kind.name).chain(["journal"]).collect();
+        let sections: Vec<_> = outputs::KINDS.iter().map(|&(name, _)| name).chain(["journal"]).collect();
         top.allow(&[&["name", "data_dir", "anonymous", "users", "devices"], &sections[..]].concat())?;
         let name = top.parsed("name", values::name)?.unwrap_or_else(|| "bridge".into());
         let data_dir = top.path("data_dir")?.unwrap_or_else(|| source.folder.join("fieldbridge-data"));

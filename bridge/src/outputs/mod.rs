@@ -26,15 +26,15 @@ use crate::journal::{Journal, Outbox};
 use crate::net::Address;
 use crate::net::mqtt::ConnectOptions;
 
-/// Every kind of output, in the order of starting.
-pub const KINDS: &[Kind] = &[web::KIND, opcua::KIND, mqtt::KIND, sparkplug::KIND];
+/// Every kind of output, in the order of starting: the name of its section, and the reader of that section.
+pub const KINDS: &[(&str, Reader)] = &[
+    ("web", web::Settings::read),
+    ("opcua", opcua::Settings::read),
+    ("mqtt", mqtt::Settings::read),
+    ("sparkplug", sparkplug::Settings::read),
+];
 
-pub struct Kind {
-    /// The name of its section.
-    pub name: &'static str,
-    pub read: fn(&Section, &Common) -> ReadResult,
-}
-
+type Reader = fn(&Section, &Common) -> ReadResult;
 /// `None` if the output is turned off.
 type ReadResult = Result<Option<Box<dyn Output>>, ConfigError>;
 
@@ -71,7 +71,7 @@ pub struct Outputs(pub Vec<(&'static str, Box<dyn Output>)>);
 impl Outputs {
     pub fn read(common: &Common) -> Result<Self, ConfigError> {
         let mut outputs = Vec::new();
-        for Kind { name, read } in KINDS {
+        for (name, read) in KINDS {
             outputs.extend(read(&common.top.section(name)?, common)?.map(|output| (*name, output)));
         }
         Ok(Self(outputs))

@@ -19,15 +19,13 @@ use tokio::sync::oneshot;
 
 pub use settings::{PORT, Settings};
 
-use super::{BrokerLink, Context, Kind, Output, Startup};
+use super::{BrokerLink, Context, Output, Startup};
 use crate::journal::Outbox;
 use crate::net::mqtt::{ConnectOptions, Delivery, Dialer, Now, Will};
 use commands::Commands;
 use session::{OFFLINE, Session};
 use settings::Broker;
 use topics::Topics;
-
-pub const KIND: Kind = Kind { name: "mqtt", read: Settings::read };
 
 #[async_trait]
 impl Output for Settings {
@@ -57,7 +55,7 @@ impl Output for Settings {
             }
         };
         let first_attempt = startup.first_attempt();
-        startup.endpoints.insert(KIND.name, address);
+        startup.endpoints.insert("mqtt", address);
         startup.tasks.spawn(serve(options.clone(), self.clone(), startup.context.clone(), first_attempt).map(Ok));
         let client_id = self.client_id(&startup.context.name);
         startup.broker = Some(BrokerLink { options, client_id, replay_rate: self.replay_rate });

@@ -10,7 +10,7 @@ use crate::model::Globs;
 use crate::net::mqtt::{ConnectOptions, Version};
 use crate::net::{Address, Listener, tls};
 use crate::outputs::listen::listen;
-use crate::outputs::{Common, Output};
+use crate::outputs::{Common, ReadResult};
 
 pub const PORT: u16 = 1883;
 const MQTTS_PORT: u16 = 8883;
@@ -59,7 +59,7 @@ pub enum Broker {
 }
 
 impl Settings {
-    pub fn read(section: &Section, common: &Common) -> Result<Option<Box<dyn Output>>, ConfigError> {
+    pub fn read(section: &Section, common: &Common) -> ReadResult {
         let access = common.access;
         section.allow(KEYS)?;
         if !section.is_enabled()? {

@@ -49,10 +49,8 @@ use self::node::Nodes;
 use self::relay::Relay;
 pub use self::settings::{PORT, Settings};
 use self::subscriptions::Subscriptions;
-use super::{Context, Kind, Output, Startup};
+use super::{Context, Output, Startup};
 use crate::net::{self, Address};
-
-pub const KIND: Kind = Kind { name: "opcua", read: Settings::read };
 
 const PRODUCT: &str = "fieldbridge";
 const PRODUCT_URI: &str = "urn:fieldbridge";
@@ -70,9 +68,9 @@ impl Output for Settings {
     }
 
     async fn start(&self, startup: &mut Startup) -> Result<(), String> {
-        let (socket, address) = net::listen(self.listen, KIND.name).await?;
+        let (socket, address) = net::listen(self.listen, "opcua").await?;
         info!("OPC UA: listening on {address}");
-        startup.endpoints.insert(KIND.name, Address::of("opc.tcp", address));
+        startup.endpoints.insert("opcua", Address::of("opc.tcp", address));
         startup.tasks.spawn(serve(socket, self.clone(), startup.context.clone()));
         Ok(())
     }

@@ -6,7 +6,7 @@ use crate::config::{ConfigError, Section};
 use crate::net::{Address, tls};
 use crate::outputs::listen::listen;
 use crate::outputs::opcua::certificates::{Certificate, KeyPair};
-use crate::outputs::{Common, Output};
+use crate::outputs::{Common, ReadResult};
 
 pub const PORT: u16 = 4840;
 
@@ -21,7 +21,7 @@ pub struct Settings {
 }
 
 impl Settings {
-    pub fn read(section: &Section, common: &Common) -> Result<Option<Box<dyn Output>>, ConfigError> {
+    pub fn read(section: &Section, common: &Common) -> ReadResult {
         let access = common.access;
         section.allow(&["enabled", "listen", "advertise", "allow_unencrypted", "cert", "key"])?;
         if !section.is_enabled()? {

@@ -13,15 +13,13 @@ use futures_util::FutureExt;
 use tokio::sync::oneshot;
 use tokio::time::timeout;
 
-use super::{Common, Context, Kind, Output, Startup};
-use crate::config::{ConfigError, Section, values};
+use super::{Common, Context, Output, ReadResult, Startup};
+use crate::config::{Section, values};
 use crate::journal::Outbox;
 use crate::model;
 use crate::net::mqtt::{Dialer, Error, Incoming, Now, Transport};
 use node::EdgeNode;
 use session::{Running, Session};
-
-pub const KIND: Kind = Kind { name: "sparkplug", read: Settings::read };
 
 const CLOSE_TIMEOUT: Duration = Duration::from_millis(700);
 
@@ -34,13 +32,13 @@ pub struct Settings {
 
 impl Settings {
     /// Sparkplug is off unless its section is present.
-    fn read(section: &Section, common: &Common) -> Result<Option<Box<dyn Output>>, ConfigError> {
+    pub fn read(section: &Section, common: &Common) -> ReadResult {
         section.allow(&["enabled", "group", "node", "primary_host"])?;
-        if !common.top.has(KIND.name) || !section.is_enabled()? {
+        if !common.top.has("sparkplug") || !section.is_enabled()? {
             return Ok(None);
         }
         if !common.top.section("mqtt")?.is_enabled()? {
-            return Err(common.top.error(KIND.name, "uses the broker of [mqtt]: remove `enabled = false` there"));
+            return Err(common.top.error("sparkplug", "uses the broker of [mqtt]: remove `enabled = false` there"));
         }
         let group = section.parsed("group", values::name)?;
         Ok(Some(Box::new(Self {

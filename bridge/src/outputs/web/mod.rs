@@ -29,15 +29,12 @@ use hyper_util::service::TowerToHyperService;
 use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 
-pub use settings::PORT;
+pub use settings::{PORT, Settings};
 
-use super::{Context, Kind, Output, Startup, mqtt};
+use super::{Context, Output, Startup, mqtt};
 use crate::hub::Device;
 use crate::net::{self, Address, Stream};
 use reply::Problem;
-use settings::Settings;
-
-pub const KIND: Kind = Kind { name: "web", read: Settings::read };
 
 /// For the head of a request, and so also for an idle connection.
 const HEAD_TIMEOUT: Duration = Duration::from_secs(15);
@@ -75,9 +72,9 @@ impl Output for Settings {
     }
 
     async fn start(&self, startup: &mut Startup) -> Result<(), String> {
-        let (socket, address) = net::listen(self.listener.address, KIND.name).await?;
+        let (socket, address) = net::listen(self.listener.address, "web").await?;
         tracing::info!("web: listening on {address}");
-        startup.endpoints.insert(KIND.name, Address::of("http", address));
+        startup.endpoints.insert("web", Address::of("http", address));
         let mut config = self.clone();
         config.listener.address = address;
         let prefix = startup.outputs.get::<mqtt::Settings>().map(|mqtt| mqtt.prefix.clone());

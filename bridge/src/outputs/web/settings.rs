@@ -10,7 +10,7 @@ use crate::access;
 use crate::config::{ConfigError, Section};
 use crate::net::{Listener, tls};
 use crate::outputs::listen::listen;
-use crate::outputs::{Common, Output};
+use crate::outputs::{Common, ReadResult};
 
 pub const PORT: u16 = 8080;
 
@@ -25,7 +25,7 @@ pub struct Settings {
 }
 
 impl Settings {
-    pub fn read(section: &Section, common: &Common) -> Result<Option<Box<dyn Output>>, ConfigError> {
+    pub fn read(section: &Section, common: &Common) -> ReadResult {
         let access = common.access;
         section.allow(&["enabled", "listen", "cert", "key", "hosts", "session_lifetime", "auto_login"])?;
         if !section.is_enabled()? {
