@@ -76,7 +76,7 @@ impl Module {
     /// Sends the request once.
     async fn change(&self, request: &http::Request) -> Result<Vec<u8>, Fault> {
         let unsent = |fault| Fault::new(format_args!("{fault}. Nothing was sent"));
-        // A read goes first, to find any redirect or certificate error. A refusal is ignored: this user may lack the right.
+        // A read goes first, to find any redirect or certificate error. This user may be refused it, which is fine.
         if let Err(RequestError::Broken(fault)) = self.link.ask(&Request::info(), |_| ()).await {
             return Err(unsent(fault));
         }

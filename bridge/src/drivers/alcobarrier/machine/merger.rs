@@ -206,7 +206,7 @@ impl Merger {
 
     fn report_test(&mut self, ending: TestEnd, freshness: Freshness, now: Now) {
         let result = self.result.clone().filter(|_| matches!(ending, TestEnd::Reported(_)));
-        let result = result.unwrap_or_else(|| TestResult { value: None, unit: None, time: now.time });
+        let result = result.unwrap_or(TestResult { value: None, unit: None, time: now.time });
         self.actions.push(Action::Test { ending, result, is_late: freshness != Freshness::Fresh });
     }
 

@@ -165,7 +165,7 @@ fn after_a_long_silence_changes_are_late_and_a_full_status_proves_no_pass() {
         let mut merger = Merger::on_standby();
         merger.poll("5/0");
         merger.polled(merger.sequence, &reports("6=0", is_full), true, now());
-        let last = merger.actions.drain(..).last();
+        let last = merger.actions.pop();
         assert!(matches!(last, Some(Action::Test { ending, is_late: true, .. }) if ending == wanted));
     }
 }
