@@ -44,16 +44,13 @@ pub struct Catalog(HashMap<Arc<str>, DeviceCatalog>);
 
 impl Catalog {
     pub fn of(&mut self, device: &Arc<str>) -> &mut DeviceCatalog {
-        self.0.entry(device.clone()).or_insert_with(|| DeviceCatalog {
-            device: device.clone(),
-            by_point: Vec::new(),
-            newest: None,
-        })
+        let empty = || DeviceCatalog { device: device.clone(), by_point: Vec::new(), newest: None };
+        self.0.entry(device.clone()).or_insert_with(empty)
     }
 }
 
 pub struct DeviceCatalog {
-    device: Arc<str>,
+    pub device: Arc<str>,
     /// Indexed by point id. Zero where it is not known yet.
     by_point: Vec<i64>,
     newest: Option<Series>,
@@ -79,11 +76,9 @@ impl DeviceCatalog {
     /// A series has one type and one unit, so that no old value is ever read under a new one.
     pub fn find_or_add(&mut self, db: &Connection, ids: &mut Ids, point: &Point) -> Result<Series> {
         let (type_name, unit) = (point.value_type.name(), point.unit.as_ref().map(Unit::as_str));
-        let mut find =
-            db.prepare_cached("SELECT id FROM series WHERE device = ? AND name = ? AND type = ? AND unit IS ?")?;
-        if let Some(id) =
-            find.query_row(params![self.device, point.name, type_name, unit], |row| row.get(0)).optional()?
-        {
+        let find = "SELECT id FROM series WHERE device = ? AND name = ? AND type = ? AND unit IS ?";
+        let key = params![self.device, point.name, type_name, unit];
+        if let Some(id) = db.prepare_cached(find)?.query_row(key, |row| row.get(0)).optional()? {
             return Ok(Series(id));
         }
         let series = self.free_slot(db, ids)?;

@@ -3,24 +3,19 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use rusqlite::{Connection, Result};
+use rusqlite::{Connection, Result, Row};
 
 use super::catalog::{POINT_COLUMNS, Series, point_of};
 use super::slice::{Query, Slice, SliceBuilder};
-use super::{Direction, Journal, ReadError, chunk};
-use crate::model::{Point, Record};
+use super::{Direction, Journal, PendingRead, chunk};
+use crate::model::Record;
 
 /// One slice reads about this many chunks of a series, since a read delays the writing of events.
 const MAX_CHUNKS: usize = 4096;
 
 impl Journal {
     /// Each record has the point as it was then: its type and unit may differ from today's.
-    pub fn values(
-        &self,
-        device: Arc<str>,
-        point: Arc<str>,
-        query: Query,
-    ) -> impl Future<Output = Result<Slice<Record>, ReadError>> + use<> {
+    pub fn values(&self, device: Arc<str>, point: Arc<str>, query: Query) -> impl PendingRead<Slice<Record>> + use<> {
         self.read(move |dbs| read_values(dbs, &device, &point, &query))
     }
 }
@@ -35,20 +30,17 @@ pub fn read_values(dbs: &[&Connection], device: &str, point: &str, query: &Query
         let mut select = db.prepare_cached(&sql)?;
         let mut rows = select.query([device, point])?;
         while let Some(row) = rows.next()? {
-            scan(db, Series(row.get("id")?), row.get("span")?, &Arc::new(point_of(row)?), &mut builder)?;
+            scan(db, row, &mut builder)?;
         }
     }
     Ok(builder.finish())
 }
 
-/// Walks the index by each chunk's first time. No chunk's last time is more than `widest` after that.
-fn scan(
-    db: &Connection,
-    series: Series,
-    widest: i64,
-    point: &Arc<Point>,
-    builder: &mut SliceBuilder<Record>,
-) -> Result<()> {
+/// Reads one series, by each chunk's first time. No chunk's last time is more than `widest` after that.
+fn scan(db: &Connection, series: &Row, builder: &mut SliceBuilder<Record>) -> Result<()> {
+    let point = Arc::new(point_of(series)?);
+    let widest: i64 = series.get("span")?;
+    let series = Series(series.get("id")?);
     let is_forward = builder.query.direction == Direction::Forward;
     let sql = format!(
         "SELECT id, first, last FROM chunks WHERE block = ? AND first >= ? AND first < ? AND last >= ? AND slots & ? ORDER BY first {}",

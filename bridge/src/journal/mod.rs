@@ -41,6 +41,10 @@ use health::Monitor;
 use storage::Storage;
 use writer::{Message, Sink, Writer};
 
+/// The answer to a read, still to come.
+pub trait PendingRead<T>: Future<Output = Result<T, ReadError>> {}
+impl<T, F: Future<Output = Result<T, ReadError>>> PendingRead<T> for F {}
+
 #[derive(Clone)]
 pub struct Journal {
     messages: mpsc::Sender<Message>,
@@ -96,7 +100,7 @@ impl Journal {
     }
 
     /// Queues the query before this returns. Each caller waits for its answer, and that bounds the queue.
-    fn read<T, Q>(&self, query: Q) -> impl Future<Output = Result<T, ReadError>> + use<T, Q>
+    fn read<T, Q>(&self, query: Q) -> impl PendingRead<T> + use<T, Q>
     where
         T: Send + 'static,
         Q: Fn(&[&Connection]) -> rusqlite::Result<T> + Send + 'static,

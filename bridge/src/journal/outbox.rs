@@ -11,7 +11,7 @@ use super::catalog::{POINT_COLUMNS, Series, point_of};
 use super::health::{Cause, Monitor};
 use super::store::Ack;
 use super::writer::Message;
-use super::{Dropped, Journal, ReadError, chunk, events};
+use super::{Dropped, Journal, PendingRead, chunk, events};
 use crate::model::{Event, Point, Record};
 
 /// One read gives about this many events or samples.
@@ -65,12 +65,7 @@ impl OutboxEntry {
 
 impl Journal {
     /// The oldest unacknowledged entries among `ids`. Empty if there are none.
-    pub fn unacked(
-        &self,
-        outbox: Outbox,
-        queue: Queue,
-        ids: Range<i64>,
-    ) -> impl Future<Output = Result<Vec<OutboxEntry>, ReadError>> + use<> {
+    pub fn unacked(&self, outbox: Outbox, queue: Queue, ids: Range<i64>) -> impl PendingRead<Vec<OutboxEntry>> + use<> {
         let monitor = self.monitor.clone();
         self.read(move |dbs| {
             let mut found = dbs.iter().map(|db| read_unacked(db, outbox, queue, &ids, &monitor));
@@ -79,11 +74,10 @@ impl Journal {
     }
 
     /// The number of entries in each queue of each outbox.
-    pub fn depths(&self) -> impl Future<Output = Result<Vec<(Outbox, Queue, i64)>, ReadError>> + use<> {
+    pub fn depths(&self) -> impl PendingRead<Vec<(Outbox, Queue, i64)>> + use<> {
         self.read(|dbs| {
-            let queues = [Outbox::Mqtt, Outbox::Sparkplug]
-                .into_iter()
-                .flat_map(|outbox| [Queue::Events, Queue::Records, Queue::Changes].map(|queue| (outbox, queue)));
+            let queues_of = |outbox| [Queue::Events, Queue::Records, Queue::Changes].map(|queue| (outbox, queue));
+            let queues = [Outbox::Mqtt, Outbox::Sparkplug].into_iter().flat_map(queues_of);
             let depth = |(outbox, queue): (Outbox, Queue)| {
                 let count = |db: &&Connection| {
                     db.prepare_cached("SELECT count(*) FROM owed WHERE outbox = ? AND lane = ?")?

@@ -75,9 +75,8 @@ fn missing_points(dbs: &[&Connection], device: &Device) -> Result<Vec<(Point, Ti
             let point = point_of(row)?;
             let time = if point.cadence == Cadence::Continuous {
                 // The device's clock may be ahead of ours, and a crash may have cost the journal its last second.
-                newest_of_block(db, row.get(0)?)?
-                    .and_then(|newest| Timestamp::from_millisecond(newest.saturating_add(1000)).ok())
-                    .max(Some(now))
+                let newest = newest_of_block(db, row.get(0)?)?;
+                newest.and_then(|newest| Timestamp::from_millisecond(newest.saturating_add(1000)).ok()).max(Some(now))
             } else {
                 let query = Query { span: Timestamp::MIN..Timestamp::MAX, direction: Direction::Backward, limit: 1 };
                 read_values(dbs, device.name(), &point.name, &query)?.items.first().map(|record| record.sample.time)
@@ -89,7 +88,6 @@ fn missing_points(dbs: &[&Connection], device: &Device) -> Result<Vec<(Point, Ti
 }
 
 fn newest_of_block(db: &Connection, block: i64) -> Result<Option<i64>> {
-    db.prepare_cached("SELECT last FROM chunks WHERE block = ? ORDER BY first DESC")?
-        .query_row([block], |row| row.get(0))
-        .optional()
+    let mut select = db.prepare_cached("SELECT last FROM chunks WHERE block = ? ORDER BY first DESC")?;
+    select.query_row([block], |row| row.get(0)).optional()
 }

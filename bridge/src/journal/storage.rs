@@ -151,12 +151,9 @@ impl Storage {
 
     fn note_missed_ack(&mut self, job: &Job) {
         let Job::Ack(new) = job else { return };
-        let adjoins = |old: &&mut Ack| {
-            (old.outbox, old.queue) == (new.outbox, new.queue)
-                && old.ids.end >= new.ids.start
-                && new.ids.end >= old.ids.start
-        };
-        if let Some(old) = self.missed_acks.iter_mut().rev().find(adjoins) {
+        let adjoins = |old: &&mut Ack| old.ids.end >= new.ids.start && new.ids.end >= old.ids.start;
+        let same_queue = self.missed_acks.iter_mut().filter(|old| (old.outbox, old.queue) == (new.outbox, new.queue));
+        if let Some(old) = same_queue.rev().find(adjoins) {
             old.ids = old.ids.start.min(new.ids.start)..old.ids.end.max(new.ids.end);
         } else if self.missed_acks.len() < MAX_MISSED_ACKS {
             self.missed_acks.push(new.clone());
@@ -204,12 +201,8 @@ fn in_memory(settings: &Settings) -> Result<Store, Error> {
 }
 
 fn set_aside(folder: &Folder, cause: &str) -> Result<(), Error> {
-    let aside = folder.set_aside()?;
-    error!(
-        "{} is damaged ({cause}). It is kept in {}, and a new journal begins",
-        folder.file().display(),
-        aside.display()
-    );
+    let aside = folder.set_aside()?.display().to_string();
+    error!("{} is damaged ({cause}). It is kept in {aside}, and a new journal begins", folder.file().display());
     Ok(())
 }
 

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use rusqlite::{Connection, Result, params, params_from_iter};
 
-use super::catalog::{Catalog, Series};
+use super::catalog::{Catalog, DeviceCatalog, Series};
 use super::chunk::Chunk;
 use super::ids::Ids;
 use super::retention::Retention;
@@ -55,21 +55,14 @@ impl Store {
         let mut catalog = std::mem::take(&mut self.catalog);
         let db = self.db.transaction()?;
         let written = model::now().as_millisecond();
-        let rows = |queue, ids: &Range<i64>| Rows {
-            db: &db,
-            outboxes,
-            queue,
-            next_id: ids.start,
-            written,
-            open: BTreeMap::new(),
-        };
+        let rows = |queue, next_id| Rows { db: &db, outboxes, queue, next_id, written, open: BTreeMap::new() };
         for job in jobs {
             match job {
                 Job::Changes { ids: row_ids, batches } => {
-                    write_changes(rows(Queue::Changes, row_ids), &mut catalog, ids, batches)?
+                    write_changes(rows(Queue::Changes, row_ids.start), &mut catalog, ids, batches)?
                 }
                 Job::Records { ids: row_ids, device, records } => {
-                    write_records(rows(Queue::Events, row_ids), &mut catalog, ids, device.name(), records)?;
+                    write_records(rows(Queue::Events, row_ids.start), catalog.of(device.name()), ids, records)?;
                 }
                 Job::Ack(ack) => apply_ack(&db, &mut self.retention, ack)?,
                 Job::Cleared(device, points) => {
@@ -130,13 +123,8 @@ fn write_changes(mut rows: Rows, catalog: &mut Catalog, ids: &mut Ids, batches: 
     rows.close_chunks()
 }
 
-fn write_records(
-    mut rows: Rows,
-    catalog: &mut Catalog,
-    ids: &mut Ids,
-    device: &Arc<str>,
-    records: &Records,
-) -> Result<()> {
+fn write_records(mut rows: Rows, catalog: &mut DeviceCatalog, ids: &mut Ids, records: &Records) -> Result<()> {
+    let device = catalog.device.clone();
     let db = rows.db;
     for event in &records.events {
         let mut json = Vec::new();
@@ -151,7 +139,7 @@ fn write_records(
     for record in &records.values {
         let series = match known.get(&Arc::as_ptr(&record.point)) {
             Some(&series) => series,
-            None => catalog.of(device).find_or_add(db, ids, &record.point)?,
+            None => catalog.find_or_add(db, ids, &record.point)?,
         };
         known.insert(Arc::as_ptr(&record.point), series);
         rows.sample(series, &record.sample, record.period)?;

@@ -107,10 +107,8 @@ impl Writer {
 
     pub fn run(mut self, messages: &Receiver<Message>) {
         loop {
-            let wake = [self.pending.checkpoint_at, self.commit_at, self.storage.retry_at]
-                .into_iter()
-                .flatten()
-                .fold(self.prune_at, Instant::min);
+            let timers = [self.pending.checkpoint_at, self.commit_at, self.storage.retry_at];
+            let wake = timers.into_iter().flatten().fold(self.prune_at, Instant::min);
             let first = match messages.recv_timeout(wake.saturating_duration_since(Instant::now())) {
                 Err(RecvTimeoutError::Disconnected) => return,
                 received => received.ok(),

@@ -62,13 +62,12 @@ pub fn read(body: &[u8], object: &str, zone: &TimeZone) -> Result<Hours, UploadE
         }
         _ => {}
     });
-    match failure.or(decoded.err().map(|error| (error.line().unwrap_or(1), error.kind().to_string()))) {
-        Some((line, cause)) => Err(UploadError::Malformed(format!("line {line}: {cause}"))),
-        None => match other {
-            None => Ok(hours),
-            Some(other) if has_ours => Err(UploadError::Malformed(format!("line 1: upload {other:?} by itself"))),
-            Some(other) => Err(UploadError::NotMine(other)),
-        },
+    let failure = failure.or(decoded.err().map(|error| (error.line().unwrap_or(1), error.kind().to_string())));
+    match (failure, other) {
+        (Some((line, cause)), _) => Err(UploadError::Malformed(format!("line {line}: {cause}"))),
+        (None, None) => Ok(hours),
+        (None, Some(other)) if has_ours => Err(UploadError::Malformed(format!("line 1: upload {other:?} by itself"))),
+        (None, Some(other)) => Err(UploadError::NotMine(other)),
     }
 }
 

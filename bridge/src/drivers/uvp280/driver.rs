@@ -100,23 +100,11 @@ impl FlowComputer {
         }
         let requested = Pipe::all().collect();
         let live = LiveRead { request: current_values(&link, &requested), requested, points: points() };
-        let state = Mutex::new(State {
-            is_discovered: false,
-            layout: PipeLayout::default(),
-            serial: None,
-            live,
-            charts,
-            others,
-        });
-        Ok(Self {
-            device,
-            link,
-            zone: timing.zone.clone(),
-            archives,
-            state,
-            has_been_offline: AtomicBool::new(false),
-            _registration: registration,
-        })
+        let layout = PipeLayout::default();
+        let state = Mutex::new(State { is_discovered: false, layout, serial: None, live, charts, others });
+        let zone = timing.zone.clone();
+        let has_been_offline = AtomicBool::new(false);
+        Ok(Self { device, link, zone, archives, state, has_been_offline, _registration: registration })
     }
 
     async fn read_live(&self, live: &LiveRead, layout: &PipeLayout) -> Result<Reply, Fault> {

@@ -51,10 +51,8 @@ impl PreparedRequest {
     }
 
     fn wrong_reply(&self) -> Fault {
-        let command = self.command;
-        Fault::new(format_args!(
-            "the reply does not answer {command}: check any proxy or modem on the way to the device"
-        ))
+        let hint = "check any proxy or modem on the way to the device";
+        Fault::new(format_args!("the reply does not answer {}: {hint}", self.command))
     }
 }
 

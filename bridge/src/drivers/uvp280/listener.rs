@@ -6,7 +6,7 @@ use std::io;
 use std::net::SocketAddr;
 use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
-use std::task::Poll;
+use std::task::{Context, Poll};
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -101,12 +101,9 @@ impl SharedListener {
             }
             true
         };
-        accept_loop(
-            |context| self.listener.lock().as_ref().map_or(Poll::Pending, |it| it.poll_accept(context)),
-            admit,
-            |stream, peer| self.clone().identify(stream, peer),
-        )
-        .await;
+        let accept =
+            |context: &mut Context| self.listener.lock().as_ref().map_or(Poll::Pending, |it| it.poll_accept(context));
+        accept_loop(accept, admit, |stream, peer| self.clone().identify(stream, peer)).await;
     }
 
     async fn identify(self: Arc<Self>, stream: TcpStream, peer: SocketAddr) {
@@ -128,9 +125,8 @@ impl SharedListener {
     fn admit(&self, reported: ReportedIdentity, client: http::Client) -> Result<(), Fault> {
         let slots = self.slots.lock();
         // A new driver may register before the one that it replaces is dropped, so the newest slot wins.
-        let Some(slot) =
-            reported.identities().find_map(|identity| slots.iter().rfind(|slot| slot.identity == identity))
-        else {
+        let slot_of = |identity| slots.iter().rfind(|slot| slot.identity == identity);
+        let Some(slot) = reported.identities().find_map(slot_of) else {
             let (serial, object_id) = (excerpt(&reported.serial, 40), excerpt(&reported.object_id, 80));
             return Err(Fault::new(format_args!(
                 "no device on this port has `serial` {serial} or `object_id` {object_id}: add a section for it"

@@ -78,8 +78,8 @@ impl<'a> Name<'a> {
 
 /// What follows `start`, in either letter case.
 fn after<'a>(text: &'a str, start: &str) -> Option<&'a str> {
-    let (head, close_outgoing) = text.split_at_checked(start.len())?;
-    head.eq_ignore_ascii_case(start).then_some(close_outgoing)
+    let (head, rest) = text.split_at_checked(start.len())?;
+    head.eq_ignore_ascii_case(start).then_some(rest)
 }
 
 #[cfg(test)]

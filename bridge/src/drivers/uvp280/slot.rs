@@ -70,10 +70,8 @@ impl DialInSlot {
             let state = states.borrow_and_update().clone();
             match state {
                 State::DownSince(since) => {
-                    timeout_at(since + REDIAL_GRACE, states.changed())
-                        .await
-                        .map(drop)
-                        .map_err(|_| self.not_connected())?;
+                    let redial = timeout_at(since + REDIAL_GRACE, states.changed());
+                    redial.await.map(drop).map_err(|_| self.not_connected())?;
                 }
                 State::Up(client) => tokio::select! {
                     _ = states.changed() => {}

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use opcua::nodes::TypeTree;
 use opcua::server::node_manager::{AddReferenceResult, BrowseNode, BrowsePathItem};
+use opcua::types::ReferenceTypeId::{GeneratesEvent, HasNotifier, HasTypeDefinition};
 use opcua::types::{
     BrowseDirection, ExpandedNodeId, NodeClass, NodeId, ObjectId, ObjectTypeId, QualifiedName, ReferenceDescription,
     ReferenceTypeId, RelativePathElement, StatusCode,
@@ -110,7 +111,7 @@ fn from_parent(node: &Node) -> ReferenceDescription {
         browse_name: node.browse_name(),
         display_name: node.display_name(),
         node_class: node.class(),
-        type_definition: node.type_definition().map_or_else(ExpandedNodeId::null, |definition| definition.id.into()),
+        type_definition: node.type_definition().map_or_else(ExpandedNodeId::null, |(id, _)| id.into()),
     }
 }
 
@@ -118,7 +119,7 @@ fn to_parent(nodes: &Nodes, node: &Node) -> Option<ReferenceDescription> {
     let parent = match node.kind {
         Kind::Device => ReferenceDescription {
             type_definition: ExpandedNodeId::new(ObjectTypeId::FolderType),
-            ..to_standard_node(node.parent(), "Objects", NodeClass::Object)
+            ..to_standard_node(node.relation(), node.parent(), "Objects", NodeClass::Object)
         },
         _ if node.is_removed() => return None,
         _ => from_parent(&nodes.find(&node.parent()).ok()?),
@@ -130,43 +131,36 @@ fn to_parent(nodes: &Nodes, node: &Node) -> Option<ReferenceDescription> {
 fn to_device(from: &NodeId, device: Arc<Device>) -> Option<ReferenceDescription> {
     let node = Node { device, kind: Kind::Device };
     if *from == ObjectId::Server && node.is_notifier() {
-        return Some(ReferenceDescription {
-            reference_type_id: ReferenceTypeId::HasNotifier.into(),
-            ..from_parent(&node)
-        });
+        return Some(ReferenceDescription { reference_type_id: HasNotifier.into(), ..from_parent(&node) });
     }
     (*from == ObjectId::ObjectsFolder).then(|| from_parent(&node))
 }
 
 fn to_server(node: &Node) -> Option<ReferenceDescription> {
     node.is_notifier().then(|| ReferenceDescription {
-        reference_type_id: ReferenceTypeId::HasNotifier.into(),
         is_forward: false,
         type_definition: ExpandedNodeId::new(ObjectTypeId::ServerType),
-        ..to_standard_node(ObjectId::Server.into(), "Server", NodeClass::Object)
+        ..to_standard_node(HasNotifier, ObjectId::Server.into(), "Server", NodeClass::Object)
     })
 }
 
 fn to_event_types(node: &Node) -> impl Iterator<Item = ReferenceDescription> {
     node.device.profile().events.iter().filter(|_| node.is_notifier()).map(|declared| ReferenceDescription {
-        reference_type_id: ReferenceTypeId::GeneratesEvent.into(),
-        is_forward: true,
         browse_name: QualifiedName::new(event_types::NAMESPACE, declared.name),
-        ..to_standard_node(event_types::id(declared.name), declared.name, NodeClass::ObjectType)
+        ..to_standard_node(GeneratesEvent, event_types::id(declared.name), declared.name, NodeClass::ObjectType)
     })
 }
 
 fn to_type(node: &Node) -> Option<ReferenceDescription> {
-    let definition = node.type_definition()?;
-    Some(ReferenceDescription {
-        reference_type_id: ReferenceTypeId::HasTypeDefinition.into(),
-        is_forward: true,
-        ..to_standard_node(definition.id, definition.name, definition.class)
-    })
+    let (id, name) = node.type_definition()?;
+    let class = if node.class() == NodeClass::Object { NodeClass::ObjectType } else { NodeClass::VariableType };
+    Some(to_standard_node(HasTypeDefinition, id, name, class))
 }
 
-fn to_standard_node(id: NodeId, name: &str, node_class: NodeClass) -> ReferenceDescription {
+fn to_standard_node(relation: ReferenceTypeId, id: NodeId, name: &str, node_class: NodeClass) -> ReferenceDescription {
     ReferenceDescription {
+        reference_type_id: relation.into(),
+        is_forward: true,
         node_id: id.into(),
         browse_name: QualifiedName::new(0, name),
         display_name: name.into(),

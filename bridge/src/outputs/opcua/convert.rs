@@ -32,11 +32,8 @@ pub fn variant(value: &Value) -> Variant {
             // The built-in types have the same numbers in both lists.
             let value_type = VariantScalarTypeId::try_from(data_type(array.element()) as u32);
             let values: Vec<_> = array.values().iter().map(variant).collect();
-            value_type
-                .ok()
-                .and_then(|it| Array::new(it, values).ok())
-                .map(|it| Variant::Array(it.into()))
-                .unwrap_or_default()
+            let array = value_type.ok().and_then(|value_type| Array::new(value_type, values).ok());
+            array.map(|array| Variant::Array(array.into())).unwrap_or_default()
         }
     }
 }

@@ -26,9 +26,7 @@ impl Logins {
     /// `None` if the user's settings have changed since the login.
     pub fn grant(&self, token: &UserToken) -> Option<Grant> {
         let grant = match token.0.strip_prefix(USER).and_then(|rest| rest.split_once(':')) {
-            Some((issue, name)) => {
-                Some(self.users.grant_of(name)).filter(|grant| issue.parse() == Ok(grant.issue()))?
-            }
+            Some((issue, name)) => Some(self.users.grant_of(name)).filter(|it| issue.parse() == Ok(it.issue()))?,
             None => self.users.anonymous(self.listener),
         };
         (grant.level() != Permission::None).then_some(grant)

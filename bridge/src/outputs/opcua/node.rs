@@ -137,13 +137,6 @@ fn range(point: &Point) -> Option<Range> {
     }
 }
 
-/// A type of the standard's namespace.
-pub struct TypeDefinition {
-    pub id: NodeId,
-    pub name: &'static str,
-    pub class: NodeClass,
-}
-
 impl Node {
     pub fn id(&self) -> NodeId {
         self.id_of(match &self.kind {
@@ -224,23 +217,18 @@ impl Node {
         }
     }
 
-    pub fn type_definition(&self) -> Option<TypeDefinition> {
-        let object = |id: ObjectTypeId, name| TypeDefinition { id: id.into(), name, class: NodeClass::ObjectType };
-        let variable =
-            |id: VariableTypeId, name| TypeDefinition { id: id.into(), name, class: NodeClass::VariableType };
+    /// The id and the name of its type, in the standard's namespace.
+    pub fn type_definition(&self) -> Option<(NodeId, &'static str)> {
+        use VariableTypeId::{AnalogItemType, AnalogUnitType, BaseDataVariableType, PropertyType};
         Some(match &self.kind {
             Kind::Method(_) => return None,
-            Kind::Device => object(ObjectTypeId::BaseObjectType, "BaseObjectType"),
-            Kind::Folder { .. } => object(ObjectTypeId::FolderType, "FolderType"),
-            Kind::Point(entry) if range(&entry.point).is_some() => {
-                variable(VariableTypeId::AnalogItemType, "AnalogItemType")
-            }
-            Kind::Point(entry) if entry.point.unit.is_some() => {
-                variable(VariableTypeId::AnalogUnitType, "AnalogUnitType")
-            }
-            Kind::Point(_) | Kind::Online => variable(VariableTypeId::BaseDataVariableType, "BaseDataVariableType"),
+            Kind::Device => (ObjectTypeId::BaseObjectType.into(), "BaseObjectType"),
+            Kind::Folder { .. } => (ObjectTypeId::FolderType.into(), "FolderType"),
+            Kind::Point(entry) if range(&entry.point).is_some() => (AnalogItemType.into(), "AnalogItemType"),
+            Kind::Point(entry) if entry.point.unit.is_some() => (AnalogUnitType.into(), "AnalogUnitType"),
+            Kind::Point(_) | Kind::Online => (BaseDataVariableType.into(), "BaseDataVariableType"),
             Kind::Units(..) | Kind::Range(..) | Kind::Inputs(_) | Kind::Outputs(_) => {
-                variable(VariableTypeId::PropertyType, "PropertyType")
+                (PropertyType.into(), "PropertyType")
             }
         })
     }

@@ -24,7 +24,7 @@ impl Outline {
     pub fn of(table: &Table) -> Self {
         let mut branches = HashMap::from([(String::new(), Branch::default())]);
         let (mut place, mut path) = (&FolderPath::default(), String::new());
-        for (id, entry) in (0..).map(PointId).zip(table.entries()).filter(|(_, entry)| !entry.removed) {
+        for (id, entry) in table.ids().zip(table.entries()).filter(|(_, entry)| !entry.removed) {
             if entry.point.place != *place {
                 place = &entry.point.place;
                 path = add_folders(&mut branches, place);

@@ -102,10 +102,6 @@ pub fn describe(unit: &Unit) -> EUInformation {
         Some((_, code, name)) => (code.bytes().fold(0, |id, letter| id << 8 | i32::from(letter)), *name),
         None => (NO_CODE, symbol),
     };
-    EUInformation {
-        namespace_uri: NAMESPACE_URI.into(),
-        unit_id,
-        display_name: symbol.into(),
-        description: name.into(),
-    }
+    let namespace_uri = NAMESPACE_URI.into();
+    EUInformation { namespace_uri, unit_id, display_name: symbol.into(), description: name.into() }
 }

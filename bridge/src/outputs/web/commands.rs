@@ -107,10 +107,8 @@ pub async fn upload(web: State, Writer(caller): Writer, Path(file): Path<String>
             }
         }
     }
-    let cause = unknown_object.map_or_else(
-        || "no device takes this file".into(),
-        |name| format!("no device has `object = {}`", excerpt(&name, 100)),
-    );
+    let no_device = |name: String| format!("no device has `object = {}`", excerpt(&name, 100));
+    let cause = unknown_object.map_or_else(|| "no device takes this file".into(), no_device);
     warn!(%origin, "an uploaded report is refused: {cause}");
     Err(Problem::unknown(cause + ": add one to the configuration"))
 }

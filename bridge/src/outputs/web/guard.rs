@@ -112,27 +112,21 @@ impl FromRequestParts<Arc<Web>> for Writer {
 
     async fn from_request_parts(parts: &mut Parts, web: &Arc<Web>) -> Result<Self, Problem> {
         let Reader(caller) = Reader::from_request_parts(parts, web).await?;
-        (caller.grant.level() == Permission::Write)
-            .then_some(Self(caller))
-            .ok_or_else(|| Problem::denied("this needs a user with write access"))
+        let denied = || Problem::denied("this needs a user with write access");
+        (caller.grant.level() == Permission::Write).then_some(Self(caller)).ok_or_else(denied)
     }
 }
 
 /// A browser names the page's origin in every request that could change something.
 pub async fn refuse_other_origins(request: Request, next: Next) -> Reply {
     let headers = request.headers();
-    let is_ours = |origin: &str| {
-        origin
-            .split_once("://")
-            .zip(text(headers, "host"))
-            .is_some_and(|((_, origin), host)| origin.eq_ignore_ascii_case(host))
-    };
+    let is_host = |authority: &str| text(headers, "host").is_some_and(|host| host.eq_ignore_ascii_case(authority));
+    let is_ours = |origin: &str| origin.split_once("://").is_some_and(|(_, authority)| is_host(authority));
     let is_foreign = !text(headers, "origin").is_none_or(is_ours)
         || text(headers, "sec-fetch-site").is_some_and(|site| site.ends_with("-site"));
     if is_foreign && !request.method().is_safe() {
-        return Err(Problem::denied(
-            "a page of another origin may change nothing here; a proxy must pass the Host header on",
-        ));
+        let message = "a page of another origin may change nothing here; a proxy must pass the Host header on";
+        return Err(Problem::denied(message));
     }
     Ok(next.run(request).await)
 }

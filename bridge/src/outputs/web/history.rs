@@ -1,9 +1,10 @@
 //! Past values and events, as JSON or CSV. Those of a removed device or point come from the journal alone.
 
+use std::io;
 use std::ops::Range;
 
 use axum::extract::Path;
-use axum::http::{HeaderValue, StatusCode, Uri, header};
+use axum::http::{HeaderValue, Uri, header};
 use axum::response::Response;
 use jiff::tz::TimeZone;
 use jiff::{SignedDuration, Timestamp};
@@ -16,7 +17,7 @@ use crate::config::moment;
 use crate::journal::{Direction, Pager, Query, Slice, timeline};
 use crate::model;
 use crate::model::csv::CsvWriter;
-use crate::model::message::{self, time_text};
+use crate::model::message::time_text;
 
 const MAX_LIMIT: usize = 100_000;
 /// A reply ends after so many reads, and links to the rest.
@@ -78,14 +79,9 @@ fn link_to(rest: Option<Range<Timestamp>>, uri: &Uri, mut response: Response) ->
     response
 }
 
-fn csv(
-    name: &str,
-    parameters: &HistoryParameters,
-    fill: impl FnOnce(&mut CsvWriter<&mut Vec<u8>>) -> std::io::Result<()>,
-) -> Reply {
+fn csv(name: &str, decimal_comma: bool, fill: impl FnOnce(&mut CsvWriter<&mut Vec<u8>>) -> io::Result<()>) -> Reply {
     let mut body = Vec::new();
-    fill(&mut CsvWriter::new(&mut body, parameters.decimal_comma))
-        .map_err(|error| Problem::unavailable(error.to_string()))?;
+    fill(&mut CsvWriter::new(&mut body, decimal_comma)).map_err(|error| Problem::unavailable(error.to_string()))?;
     Ok(reply::download(name, "csv", "text/csv; charset=utf-8", body))
 }
 
@@ -117,13 +113,11 @@ pub async fn values(
     };
     records.extend(slice.items);
     let response = if parameters.format == Format::Csv {
-        csv(&format!("{device} {name}"), &parameters, |writer| {
+        csv(&format!("{device} {name}"), parameters.decimal_comma, |writer| {
             writer.start_values().and_then(|()| writer.values(&records))
         })?
     } else {
-        let mut body = Vec::new();
-        message::array(&mut body, &records, |object, record| _ = object.record(record));
-        reply::json(StatusCode::OK, body)
+        reply::array(&records, |object, record| _ = object.record(record))
     };
     Ok(link_to(slice.rest, &uri, response))
 }
@@ -155,14 +149,12 @@ pub async fn events(
         Pager::collect(forward, MAX_READS, merged).await?.without_keys()
     };
     let response = if parameters.format == Format::Csv {
-        csv(&format!("{device} events"), &parameters, |writer| {
+        csv(&format!("{device} events"), parameters.decimal_comma, |writer| {
             let types = served.map_or(&[][..], |device| device.profile().events);
             writer.start_events(types, &events).and_then(|fields| writer.events(&events, &fields))
         })?
     } else {
-        let mut body = Vec::new();
-        message::array(&mut body, &events, |object, event| _ = object.event(event));
-        reply::json(StatusCode::OK, body)
+        reply::array(&events, |object, event| _ = object.event(event))
     };
     Ok(link_to(rest, &uri, response))
 }

@@ -37,11 +37,9 @@ pub struct Sessions(Mutex<VecDeque<Session>>);
 
 impl Sessions {
     pub fn grant_of(&self, token: &str) -> Option<Grant> {
-        let (digest, sessions): ([u8; 32], _) = (Sha256::digest(token).into(), self.0.lock());
-        sessions
-            .iter()
-            .find(|session| session.digest == digest && session.is_open())
-            .map(|session| session.grant.clone())
+        let digest: [u8; 32] = Sha256::digest(token).into();
+        let is_wanted = |session: &&Session| session.digest == digest && session.is_open();
+        self.0.lock().iter().find(is_wanted).map(|session| session.grant.clone())
     }
 
     fn begin(&self, token: &str, grant: Grant, ends: Instant) {
@@ -68,10 +66,8 @@ impl Web {
 
     fn cookie(&self, token: &str, seconds: u64) -> [(header::HeaderName, String); 1] {
         let secure = if self.config.listener.tls.is_some() { "; Secure" } else { "" };
-        [(
-            header::SET_COOKIE,
-            format!("{}={token}; Max-Age={seconds}; Path=/; HttpOnly; SameSite=Strict{secure}", self.cookie_name()),
-        )]
+        let attributes = format!("Max-Age={seconds}; Path=/; HttpOnly; SameSite=Strict{secure}");
+        [(header::SET_COOKIE, format!("{}={token}; {attributes}", self.cookie_name()))]
     }
 
     /// The token and the grant of a session that has not ended.

@@ -66,11 +66,8 @@ pub async fn prometheus(web: State, _: Reader) -> Response {
         depths.map(|(outbox, queue, rows)| (format!("outbox=\"{outbox:?}\",lane=\"{queue:?}\"").to_lowercase(), rows));
     page.family("outbox_depth", "What the broker has not confirmed: events, or rows of up to 1024 values.", depths);
     let crate::journal::Health { problem, dropped } = journal.health();
-    page.family(
-        "journal_healthy",
-        "Whether the journal reaches the disk.",
-        [(String::new(), u8::from(problem.is_none()))],
-    );
+    let help = "Whether the journal reaches the disk.";
+    page.family("journal_healthy", help, [(String::new(), u8::from(problem.is_none()))]);
     let drops = [
         ("values", true, dropped.values),
         ("events", true, dropped.events),

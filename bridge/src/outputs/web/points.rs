@@ -102,14 +102,12 @@ pub async fn search(web: State, _: Reader, Parameters(search): Parameters<Search
         let consider = |entry: &Entry| {
             text.clear();
             if !words.is_empty() {
-                text.extend(
-                    [device.name(), "/", &entry.point.name, " ", &entry.point.label].into_iter().flat_map(fold_case),
-                );
+                let parts = [device.name(), "/", &entry.point.name, " ", &entry.point.label];
+                text.extend(parts.into_iter().flat_map(fold_case));
             }
             if words.iter().all(|word| text.contains(word)) {
-                page.extend(
-                    (total >= search.offset && page.len() < limit).then(|| (device.name().clone(), entry.clone())),
-                );
+                let is_on_page = total >= search.offset && page.len() < limit;
+                page.extend(is_on_page.then(|| (device.name().clone(), entry.clone())));
                 total += 1;
             }
         };

@@ -11,7 +11,7 @@ use serde::de::DeserializeOwned;
 
 use crate::journal::ReadError;
 use crate::model::CommandErrorKind;
-use crate::model::message::Object;
+use crate::model::message::{self, Object};
 
 const BODY_TIMEOUT: Duration = Duration::from_secs(15);
 
@@ -92,6 +92,12 @@ pub fn object(status: StatusCode, fill: impl FnOnce(&mut Object)) -> Response {
     json(status, body)
 }
 
+pub fn array<T>(items: impl IntoIterator<Item = T>, fill: impl FnMut(&mut Object, T)) -> Response {
+    let mut body = Vec::new();
+    message::array(&mut body, items, fill);
+    json(StatusCode::OK, body)
+}
+
 pub fn done() -> Response {
     object(StatusCode::OK, |object| _ = object.field("ok", &true))
 }
@@ -122,8 +128,7 @@ impl<T: DeserializeOwned, S: Sync> FromRequestParts<S> for Parameters<T> {
     type Rejection = Problem;
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Problem> {
-        Query::try_from_uri(&parts.uri)
-            .map(|Query(query)| Self(query))
-            .map_err(|error| Problem::invalid(error.body_text()))
+        let Query(query) = Query::try_from_uri(&parts.uri).map_err(|error| Problem::invalid(error.body_text()))?;
+        Ok(Self(query))
     }
 }

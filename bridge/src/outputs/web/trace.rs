@@ -30,10 +30,8 @@ pub async fn download(web: State, _: Writer, Path(name): Path<String>) -> Reply 
     for exchange in exchanges {
         body.push(b'\n');
         let mut object = Object::new(&mut body);
-        object
-            .time("time", exchange.time)
-            .field("title", &exchange.title)
-            .field("request", &String::from_utf8_lossy(&exchange.request));
+        object.time("time", exchange.time).field("title", &exchange.title);
+        object.field("request", &String::from_utf8_lossy(&exchange.request));
         match str::from_utf8(&exchange.reply) {
             Ok(text) => object.field("reply", text),
             Err(_) => object.field("reply_base64", &base64::engine::general_purpose::STANDARD.encode(&exchange.reply)),

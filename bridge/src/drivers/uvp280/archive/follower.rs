@@ -190,10 +190,8 @@ impl PipeFollower {
             warn!("the archive of pipe {pipe} for {span:?} is older than `backfill`: `fieldbridge export` can read it");
         }
         let events = gaps.iter().map(|gap| self.gap_event(gap)).collect();
-        reader
-            .device
-            .record(Records { events, ..Records::of_values(values.clone()) }.with_cursor(&self.key, &cursor))
-            .await;
+        let records = Records { events, ..Records::of_values(values.clone()) };
+        reader.device.record(records.with_cursor(&self.key, &cursor)).await;
         if !values.is_empty() {
             self.unpublished = Unpublished::Records(values);
         }

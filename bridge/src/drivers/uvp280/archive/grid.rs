@@ -85,9 +85,8 @@ impl Grid {
         if matches!(offset(mark), AmbiguousOffset::Fold { .. }) && is_unambiguous(mark.saturating_sub(MINUTE)) {
             return mark;
         }
-        std::iter::successors(Some(mark), |time| time.checked_add(MINUTE).ok())
-            .find(|&time| is_unambiguous(time))
-            .unwrap_or(mark)
+        let mut minutes = std::iter::successors(Some(mark), |time| time.checked_add(MINUTE).ok());
+        minutes.find(|&time| is_unambiguous(time)).unwrap_or(mark)
     }
 }
 

@@ -52,9 +52,8 @@ impl Entities<'_> {
     /// The device and subject of an entity that this bridge announced. Another may use the same prefix.
     pub fn recognise(&self, topic: &str, payload: &[u8]) -> Option<(Arc<str>, Subject)> {
         topic.strip_prefix(self.discovery)?.strip_suffix("/config")?;
-        let entity: Json = serde_json::from_slice(payload)
-            .ok()
-            .filter(|it: &Json| it["availability"][0]["topic"] == self.topics.own_status())?;
+        let is_ours = |entity: &Json| entity["availability"][0]["topic"] == self.topics.own_status();
+        let entity = serde_json::from_slice(payload).ok().filter(is_ours)?;
         let id = entity["unique_id"].as_str()?.strip_prefix(self.topics.prefix())?.strip_prefix('/')?;
         let (device, rest) = id.split_at(id.find(['/', '#'])?);
         Some((device.into(), rest.strip_prefix('/').map_or(Subject::Other, |point| Subject::Point(point.into()))))

@@ -29,10 +29,9 @@ pub struct Measure<'a> {
 impl<'a> Measure<'a> {
     pub fn of(point: &'a Point) -> Self {
         let written = point.unit.as_ref().map(Unit::as_str);
-        let medium = if let Role::Total(medium) = point.role { Some(medium) } else { None };
-        let metered = match medium {
-            Some(Medium::Gas) => Some("gas"),
-            Some(Medium::Water) => Some("water"),
+        let metered = match point.role {
+            Role::Total(Medium::Gas) => Some("gas"),
+            Role::Total(Medium::Water) => Some("water"),
             _ => None,
         };
         // Not `total_increasing`, which takes any dip of a tenth for a new meter.

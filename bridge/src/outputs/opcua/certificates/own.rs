@@ -138,11 +138,8 @@ impl Installed {
             Ok(None) => {
                 let pair = KeyPair::make(names)?;
                 let installed = Self::at(&folder, &pair, uri, clients)?;
-                info!(
-                    "OPC UA: made the certificate {:?}, thumbprint {}",
-                    installed.cert,
-                    pair.certificate.thumbprint()
-                );
+                let thumbprint = pair.certificate.thumbprint();
+                info!("OPC UA: made the certificate {:?}, thumbprint {thumbprint}", installed.cert);
                 Ok(installed)
             }
             Err(cause) => {

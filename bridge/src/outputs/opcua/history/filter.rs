@@ -95,13 +95,10 @@ impl Comparison {
     fn of(element: &ContentFilterElement) -> Option<Self> {
         use FilterOperator::{Between, Equals, GreaterThan, GreaterThanOrEqual, InList, LessThan, LessThanOrEqual};
         let (operator, operands): (_, Vec<_>) = (element.filter_operator, operands(element).collect());
-        let compares = matches!(
-            operator,
-            Equals | InList | Between | GreaterThan | GreaterThanOrEqual | LessThan | LessThanOrEqual
-        );
+        let comparisons = [Equals, InList, Between, GreaterThan, GreaterThanOrEqual, LessThan, LessThanOrEqual];
         let is_comparable = |value: &Variant| compare(value, value).is_some();
         let is_ours = |operand: &Operand| matches!(operand, Operand::LiteralOperand(it) if is_comparable(&it.value));
-        (compares && operands.iter().any(is_ours)).then_some(Self { operator, operands })
+        (comparisons.contains(&operator) && operands.iter().any(is_ours)).then_some(Self { operator, operands })
     }
 
     fn holds(&self, event: &dyn UaEvent) -> bool {
@@ -111,9 +108,9 @@ impl Comparison {
             _ => Variant::Empty,
         });
         let left = values.next().unwrap_or_default();
-        let commands: Vec<_> = values.map(|right| compare(&left, &right)).collect();
-        match (self.operator, commands.as_slice()) {
-            (FilterOperator::Equals | FilterOperator::InList, _) => commands.contains(&Some(Ordering::Equal)),
+        let orderings: Vec<_> = values.map(|right| compare(&left, &right)).collect();
+        match (self.operator, orderings.as_slice()) {
+            (FilterOperator::Equals | FilterOperator::InList, _) => orderings.contains(&Some(Ordering::Equal)),
             (FilterOperator::GreaterThan, [Some(order)]) => order.is_gt(),
             (FilterOperator::GreaterThanOrEqual, [Some(order)]) => order.is_ge(),
             (FilterOperator::LessThan, [Some(order)]) => order.is_lt(),

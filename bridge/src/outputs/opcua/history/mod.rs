@@ -23,7 +23,7 @@ use tracing::warn;
 
 use self::filter::Filter;
 use self::period::Period;
-use self::values::Series;
+use self::values::{Progress, Series};
 use super::convert;
 use super::events::EventView;
 use super::node::{Kind, Node, Nodes};
@@ -38,6 +38,9 @@ const MAX_RESPONSE: usize = 20_000;
 const DEFAULT_VALUES: u32 = 1000;
 /// After this a page goes out as it is, since clients commonly wait only a few seconds.
 const PAGE_TIMEOUT: Duration = Duration::from_secs(2);
+
+/// The status of a page that was read, or why none was.
+type PageStatus = Result<StatusCode, StatusCode>;
 
 pub struct History {
     pub nodes: Arc<Nodes>,
@@ -79,7 +82,7 @@ impl History {
         }
         let requested = if details.num_values_per_node == 0 { DEFAULT_VALUES } else { details.num_values_per_node };
         let limit = page_limit(requested, nodes.len());
-        let start = values::Progress::new(&period, details.return_bounds);
+        let start = Progress::new(period, details.return_bounds);
         join_all(nodes.iter_mut().map(|node| async {
             let (Ok(status) | Err(status)) = self.values_of(node, &start, limit).await;
             node.set_status(status);
@@ -88,12 +91,7 @@ impl History {
         Ok(())
     }
 
-    async fn values_of(
-        &self,
-        node: &mut HistoryNode,
-        start: &values::Progress,
-        limit: PageLimit,
-    ) -> Result<StatusCode, StatusCode> {
+    async fn values_of(&self, node: &mut HistoryNode, start: &Progress, limit: PageLimit) -> PageStatus {
         let Node { device, kind: Kind::Point(entry) } = self.nodes.find(node.node_id())? else {
             return Err(StatusCode::BadHistoryOperationUnsupported);
         };
@@ -135,7 +133,7 @@ impl History {
         start: &Pager,
         limit: PageLimit,
         choose: impl Fn(&(Arc<Device>, Event)) -> Option<HistoryEventFieldList>,
-    ) -> Result<StatusCode, StatusCode> {
+    ) -> PageStatus {
         let devices = if *node.node_id() == ObjectId::Server {
             self.nodes.hub.devices()
         } else {

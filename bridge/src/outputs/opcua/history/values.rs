@@ -27,14 +27,9 @@ pub struct Progress {
 }
 
 impl Progress {
-    pub fn new(period: &Period, with_bounds: bool) -> Self {
-        Self {
-            period: period.clone(),
-            pager: period.pager(),
-            needs_first_bound: with_bounds,
-            needs_last_bound: with_bounds,
-            reached: None,
-        }
+    pub fn new(period: Period, with_bounds: bool) -> Self {
+        let pager = period.pager();
+        Self { period, pager, needs_first_bound: with_bounds, needs_last_bound: with_bounds, reached: None }
     }
 
     pub fn is_finished(&self) -> bool {
