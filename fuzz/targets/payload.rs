@@ -22,7 +22,7 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
 });
 
 fn convert(input: &Input) {
-    for wanted in ValueType::ALL {
+    for wanted in ValueType::all() {
         match input.clone().into_type(wanted) {
             Ok(value) => {
                 assert_eq!(value.value_type(), wanted);

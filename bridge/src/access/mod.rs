@@ -120,11 +120,8 @@ impl Users {
             Ok(()) => return found.filter(|grant| grant.level() != Permission::None).ok_or(LoginError::Wrong),
             // An unknown name stays out of the log: it may be a password that was typed in the wrong place.
             Err(LoginError::Wrong) if self.throttle.lock().failed(key, Instant::now()) => {
-                warn!(
-                    user = if found.is_some() { name } else { "(unknown)" },
-                    from = from.map(tracing::field::display),
-                    "a login failed"
-                );
+                let user = if found.is_some() { name } else { "(unknown)" };
+                warn!(user, from = from.map(tracing::field::display), "a login failed");
             }
             Err(_) => {}
         }

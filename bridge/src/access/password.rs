@@ -47,10 +47,8 @@ pub fn random_token() -> Result<String, String> {
 
 pub fn hash(password: &str) -> Result<String, String> {
     let salt = SaltString::encode_b64(&random::<16>()?).map_err(|error| error.to_string())?;
-    Argon2::default()
-        .hash_password(password.as_bytes(), &salt)
-        .map(|hash| hash.to_string())
-        .map_err(|error| error.to_string())
+    let hash = Argon2::default().hash_password(password.as_bytes(), &salt).map_err(|error| error.to_string())?;
+    Ok(hash.to_string())
 }
 
 pub struct Checker {

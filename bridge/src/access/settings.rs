@@ -12,11 +12,9 @@ pub fn read_settings(top: &Section) -> Result<Settings, ConfigError> {
         }
         Ok((name.into(), user(&all.section(name)?)?))
     };
-    Ok(Settings {
-        users: all.keys().into_iter().map(user).collect::<Result<_, _>>()?,
-        anonymous: top
-            .parsed("anonymous", |text| level(text, &[Permission::None, Permission::Read, Permission::Write]))?,
-    })
+    let users = all.keys().into_iter().map(user).collect::<Result<_, _>>()?;
+    let any_level = |text: &str| level(text, &[Permission::None, Permission::Read, Permission::Write]);
+    Ok(Settings { users, anonymous: top.parsed("anonymous", any_level)? })
 }
 
 fn user(section: &Section) -> Result<User, ConfigError> {
@@ -34,9 +32,6 @@ fn user(section: &Section) -> Result<User, ConfigError> {
 
 fn level(text: &str, allowed: &[Permission]) -> Result<Permission, String> {
     let names = || allowed.iter().map(|level| format!("{:?}", level.name())).collect::<Vec<_>>().join(" or ");
-    allowed
-        .iter()
-        .copied()
-        .find(|level| level.name().eq_ignore_ascii_case(text))
-        .ok_or_else(|| format!("must be {}", names()))
+    let found = allowed.iter().find(|level| level.name().eq_ignore_ascii_case(text));
+    found.copied().ok_or_else(|| format!("must be {}", names()))
 }

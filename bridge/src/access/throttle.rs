@@ -43,10 +43,8 @@ impl Throttle {
     /// When the attempt may be checked. `None` if too many wait already.
     pub fn turn(&mut self, key: &Key, now: Instant) -> Option<Instant> {
         let place = self.place_of(key);
-        let Some(failures) = self.0.get_mut(&place).filter(|it| it.count >= FREE_FAILURES && now < it.last + MEMORY)
-        else {
-            return Some(now);
-        };
+        let is_throttled = |failures: &&mut Failures| failures.count >= FREE_FAILURES && now < failures.last + MEMORY;
+        let Some(failures) = self.0.get_mut(&place).filter(is_throttled) else { return Some(now) };
         let turn = Some(failures.next_turn.max(now)).filter(|&turn| turn <= now + LONGEST_WAIT)?;
         failures.next_turn = turn + PAUSE;
         Some(turn)

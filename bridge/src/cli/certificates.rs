@@ -48,9 +48,9 @@ pub fn certificates(options: &Options) -> Result<(), CliError> {
     Ok(())
 }
 
-fn describe(out: &mut impl Write, standing: &str, certificate: &Certificate) -> io::Result<()> {
+fn describe(out: &mut impl Write, status: &str, certificate: &Certificate) -> io::Result<()> {
     let (from, until) = certificate.validity();
-    writeln!(out, "{standing:<10} {}", certificate.thumbprint())?;
+    writeln!(out, "{status:<10} {}", certificate.thumbprint())?;
     writeln!(out, "  subject  {:?}", certificate.subject())?;
     writeln!(out, "  URI      {:?}", certificate.uri().unwrap_or_default())?;
     writeln!(out, "  valid    {from} to {until}")?;
@@ -61,10 +61,7 @@ fn describe(out: &mut impl Write, standing: &str, certificate: &Certificate) -> 
 fn thumbprint(text: &str) -> Result<String, String> {
     // Windows puts an invisible left-to-right mark before it.
     let digits = text.replace(|it: char| it.is_whitespace() || ":-\u{200e}".contains(it), "").to_ascii_lowercase();
-    if digits.len() != THUMBPRINT_DIGITS || !digits.bytes().all(|byte| byte.is_ascii_hexdigit()) {
-        return Err(format!(
-            "give all {THUMBPRINT_DIGITS} hexadecimal digits that `fieldbridge certificates list` shows"
-        ));
-    }
-    Ok(digits)
+    let is_valid = digits.len() == THUMBPRINT_DIGITS && digits.bytes().all(|byte| byte.is_ascii_hexdigit());
+    let hint = || format!("give all {THUMBPRINT_DIGITS} hexadecimal digits that `fieldbridge certificates list` shows");
+    is_valid.then_some(digits).ok_or_else(hint)
 }

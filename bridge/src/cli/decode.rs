@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io::{self, BufReader, Read};
 use std::path::PathBuf;
 
-use base64::Engine;
+use base64::prelude::{BASE64_STANDARD, Engine};
 use serde::Deserialize;
 
 use super::{CliError, kind_help};
@@ -46,13 +46,11 @@ pub fn decode(options: &Options) -> Result<(), CliError> {
     }
     // A trace is taken when something is wrong, so one bad reply must not hide the others.
     let mut first_failure = None;
-    for (line, exchange) in
-        (1..).zip(serde_json::Deserializer::from_reader(BufReader::new(input)).into_iter::<Exchange>())
-    {
-        let reply = exchange
-            .map_err(|error| format!("{name}: {error}"))?
-            .into_reply()
-            .map_err(|error| format!("{name}, line {line}: {error}"))?;
+    let exchanges = serde_json::Deserializer::from_reader(BufReader::new(input)).into_iter();
+    for (line, exchange) in (1..).zip(exchanges) {
+        let Exchange { reply, reply_base64 } = exchange.map_err(|error| format!("{name}: {error}"))?;
+        let reply = reply_base64.map_or(Ok(reply.into_bytes()), |text| BASE64_STANDARD.decode(text));
+        let reply = reply.map_err(|error| format!("{name}, line {line}: {error}"))?;
         if !reply.is_empty()
             && let Err(error) = (options.kind.decode)(&mut reply.as_slice(), &mut out)
         {
@@ -68,10 +66,4 @@ pub fn decode(options: &Options) -> Result<(), CliError> {
 struct Exchange {
     reply: String,
     reply_base64: Option<String>,
-}
-
-impl Exchange {
-    fn into_reply(self) -> Result<Vec<u8>, base64::DecodeError> {
-        self.reply_base64.map_or(Ok(self.reply.into()), |text| base64::engine::general_purpose::STANDARD.decode(text))
-    }
 }

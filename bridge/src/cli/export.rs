@@ -70,9 +70,8 @@ pub async fn export(options: Options) -> Result<(), CliError> {
         return Err(CliError::Usage("--to must be later than --from".into()));
     }
     let (device, _driver) = read_once(&config).await?;
-    let archive = device
-        .archive()
-        .ok_or_else(|| CliError::Usage(format!("the {} keeps no archive", config.kind.profile.model)))?;
+    let no_archive = || CliError::Usage(format!("the {} keeps no archive", config.kind.profile.model));
+    let archive = device.archive().ok_or_else(no_archive)?;
     if options.events {
         let mut writer = CsvWriter::new(options.open()?, options.decimal_comma);
         let fields = writer.start_events(device.profile().events, &[])?;
@@ -100,16 +99,14 @@ async fn choose(archive: &dyn Archive, patterns: &[String]) -> Result<Vec<Arc<Po
     if points.is_empty() {
         return Err(CliError::Usage("the device has no archive of values: try --events".into()));
     }
-    let globs =
-        |patterns: &[String]| Globs::new(patterns.iter().cloned()).map_err(|error| CliError::Usage(error.to_string()));
+    let globs = |patterns: &[String]| Globs::new(patterns).map_err(|error| CliError::Usage(error.to_string()));
     for pattern in patterns {
         let glob = globs(std::slice::from_ref(pattern))?;
         if !points.iter().any(|point| glob.matches(&point.name)) {
             let names: Vec<_> = points.iter().map(|point| &*point.name).collect();
             let nearest = values::nearest(pattern, &names);
-            return Err(CliError::Usage(format!(
-                "the device's archive has no point {pattern:?}; the nearest is {nearest:?}"
-            )));
+            let hint = format!("the device's archive has no point {pattern:?}; the nearest is {nearest:?}");
+            return Err(CliError::Usage(hint));
         }
     }
     let wanted = globs(patterns)?;
@@ -131,10 +128,8 @@ async fn copy<T>(
     let mut failures = 0;
     let stopped = |cause: &str, from| {
         bar.abandon();
-        CliError::Failed(format!(
-            "{cause}. The rows so far are kept; for the rest, repeat with --from {}",
-            time_text(from)
-        ))
+        let from = time_text(from);
+        CliError::Failed(format!("{cause}. The rows so far are kept; for the rest, repeat with --from {from}"))
     };
     while from < span.end {
         let page = tokio::select! {

@@ -96,10 +96,8 @@ impl ConfigFile {
     fn device(&self, name: &str) -> Result<DeviceConfig, CliError> {
         let devices = self.read().and_then(|source| self.parse(&source)).map_err(CliError::Usage)?.devices;
         let names: Vec<_> = devices.iter().map(|device| device.name.as_str()).collect();
-        let absent = || {
-            CliError::Usage(format!("{} has no device {name:?}; it has: {}", self.config.display(), names.join(", ")))
-        };
-        devices.iter().find(|device| device.name == name).cloned().ok_or_else(absent)
+        let absent = || format!("{} has no device {name:?}; it has: {}", self.config.display(), names.join(", "));
+        devices.iter().find(|device| device.name == name).cloned().ok_or_else(absent).map_err(CliError::Usage)
     }
 }
 
@@ -162,7 +160,7 @@ pub fn main() -> ExitCode {
         Err(CliError::Failed(cause)) => (1, cause),
         Err(CliError::Usage(cause)) => (2, cause),
     };
-    log.last_word(&cause);
+    log.report_failure(&cause);
     ExitCode::from(status)
 }
 
@@ -189,11 +187,4 @@ fn block_on(work: impl Future<Output = Result<(), CliError>>) -> Result<(), CliE
     // A name lookup that hangs cannot be cancelled, and must not delay the exit.
     runtime.shutdown_background();
     result
-}
-
-/// A section for one device, so that a device named on the command line is checked as one in a file is.
-fn device_section<'a>(name: &str, settings: impl IntoIterator<Item = (&'a str, &'a str)>) -> String {
-    let quoted = |text: &str| toml::Value::from(text).to_string();
-    let lines = settings.into_iter().map(|(key, value)| format!("{} = {}\n", quoted(key), quoted(value)));
-    format!("[devices.{name}]\n{}", lines.collect::<String>())
 }

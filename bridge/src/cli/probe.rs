@@ -4,7 +4,7 @@ use std::io::{self, BufWriter, Write};
 use std::path::Path;
 
 use super::once::read_once;
-use super::{CliError, device_section, kind_help};
+use super::{CliError, kind_help};
 use crate::bridge::Config;
 use crate::config::Source;
 use crate::drivers::{DeviceConfig, Kind};
@@ -43,10 +43,13 @@ impl Options {
             let name = self.kind.name;
             return Err(CliError::Usage(format!("a {name} has no address: `decode {name} FILE` reads what it sends")));
         }
+        // Written as a section, so that the device is checked as one in a file is.
+        let mut text = String::from("mqtt.enabled = false\n[devices.probe]\n");
         let further = self.settings.iter().map(|(key, value)| (key.as_str(), value.as_str()));
-        let text =
-            device_section("probe", [("kind", self.kind.name), ("address", &self.address)].into_iter().chain(further));
-        let config = Config::parse(&Source::new(format!("mqtt.enabled = false\n{text}").as_bytes(), Path::new("")));
+        for (key, value) in [("kind", self.kind.name), ("address", &self.address)].into_iter().chain(further) {
+            text += &format!("{} = {}\n", toml::Value::from(key), toml::Value::from(value));
+        }
+        let config = Config::parse(&Source::new(text.as_bytes(), Path::new("")));
         let devices = config.map_err(|error| CliError::Usage(error.message.replace("[devices.probe] ", "")))?.devices;
         devices.into_iter().next().ok_or_else(|| CliError::Usage("no device is given".into()))
     }
@@ -56,10 +59,8 @@ fn write_json(entries: &[Entry], out: &mut impl Write) -> io::Result<()> {
     let mut line = Vec::new();
     for Entry { point, sample, .. } in entries {
         line.clear();
-        Object::new(&mut line)
-            .field("point", &*point.name)
-            .sample(sample, point.unit.as_ref())
-            .field("label", &point.label);
+        let unit = point.unit.as_ref();
+        Object::new(&mut line).field("point", &*point.name).sample(sample, unit).field("label", &point.label);
         line.push(b'\n');
         out.write_all(&line)?;
     }

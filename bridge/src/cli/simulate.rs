@@ -49,11 +49,8 @@ pub async fn simulate(options: Options) -> Result<(), CliError> {
             None => return usage(&format!("a {name} has no address, so there is nothing to simulate")),
         },
     };
-    writeln!(
-        io::stdout(),
-        "# A simulated {}. Ctrl-C stops it. For fieldbridge.toml:\n{section}",
-        options.kind.profile.model
-    )?;
+    let model = options.kind.profile.model;
+    writeln!(io::stdout(), "# A simulated {model}. Ctrl-C stops it. For fieldbridge.toml:\n{section}")?;
     tokio::select! {
         () = stop => Ok(()),
         () = device => Err(CliError::Failed("the simulator stopped by itself".into())),
@@ -62,10 +59,8 @@ pub async fn simulate(options: Options) -> Result<(), CliError> {
 
 async fn busy(points: u32, listen: SocketAddr) -> Result<Running, CliError> {
     let (listener, address) = bind(listen).await?;
-    let section = format!(
-        "[devices.busy]\nkind = \"ipgate\"\naddress = \"{address}\"\ntimezone = \"UTC\"\ncommand_key = \"{}\"\n",
-        sim::ipgate::COMMAND_KEY
-    );
+    let settings = format!("timezone = \"UTC\"\ncommand_key = \"{}\"\n", sim::ipgate::COMMAND_KEY);
+    let section = format!("[devices.busy]\nkind = \"ipgate\"\naddress = \"{address}\"\n{settings}");
     Ok((sim::ipgate::Simulator::busy(points as usize).serve(listener).boxed(), section))
 }
 
@@ -75,7 +70,7 @@ pub fn dial(bridge: &Address, serial: u32) -> Running {
     let host = if bridge.host.parse::<IpAddr>().is_ok() { &bridge.host } else { "0.0.0.0" };
     let listen = Address { host: host.into(), ..bridge.clone() };
     let section = format!("[devices.remote]\nkind = \"uvp280\"\nlisten = \"{listen}\"\nserial = \"{serial}\"\n");
-    (sim::uvp280::dial_lively((bridge.host.clone(), bridge.port), serial).boxed(), section)
+    (sim::uvp280::dial_animated((bridge.host.clone(), bridge.port), serial).boxed(), section)
 }
 
 pub async fn start(simulator: &Simulator, listen: SocketAddr) -> Result<Running, CliError> {

@@ -31,7 +31,7 @@ pub const POINT_COLUMNS: &str = "name, type, unit, label, periodic";
 
 pub fn point_of(row: &Row) -> Result<Point> {
     let type_name = row.get_ref("type")?.as_str()?;
-    let value_type = ValueType::ALL.into_iter().find(|known| known.name() == type_name).unwrap_or(ValueType::Text);
+    let value_type = ValueType::all().find(|known| known.name() == type_name).unwrap_or(ValueType::Text);
     let mut point = Point::new("", row.get_ref("label")?.as_str()?, value_type);
     point.name = row.get_ref("name")?.as_str()?.into();
     let cadence = if row.get("periodic")? { Cadence::Periodic } else { Cadence::Continuous };

@@ -49,11 +49,11 @@ struct DeviceName(String);
 /// The line's own `device` field, or else the device in whose span it is written.
 pub fn device_of<S: for<'a> LookupSpan<'a>>(event: &Event, spans: Option<Scope<S>>) -> Option<String> {
     let mut own = None;
-    event.record(&mut catch("device", &mut own));
+    event.record(&mut field_reader("device", &mut own));
     own.or_else(|| spans?.find_map(|span| Some(span.extensions().get::<DeviceName>()?.0.clone())))
 }
 
-fn catch(name: &str, found: &mut Option<String>) -> impl FnMut(&Field, &dyn fmt::Debug) {
+fn field_reader(name: &str, found: &mut Option<String>) -> impl FnMut(&Field, &dyn fmt::Debug) {
     move |field, value| {
         if field.name() == name {
             *found = Some(format!("{value:?}"));
@@ -61,17 +61,13 @@ fn catch(name: &str, found: &mut Option<String>) -> impl FnMut(&Field, &dyn fmt:
     }
 }
 
-/// With the general level.
+/// Holds the general level, which applies to every device with no level of its own.
 pub struct Filter(pub Level);
 
 impl<S: Subscriber + for<'a> LookupSpan<'a>> Layer<S> for Filter {
-    fn register_callsite(&self, line: &'static Metadata<'static>) -> tracing::subscriber::Interest {
-        use tracing::subscriber::Interest;
-        if self.may_want(line) { Interest::always() } else { Interest::never() }
-    }
-
     fn enabled(&self, line: &Metadata, _: Context<S>) -> bool {
-        self.may_want(line)
+        // Libraries log each error of a client as their own, and at lower levels they print whole messages.
+        line.target().starts_with("fieldbridge") || (self.0 == Level::Debug && Level::Warn.admits(line))
     }
 
     fn max_level_hint(&self) -> Option<tracing::level_filters::LevelFilter> {
@@ -81,19 +77,12 @@ impl<S: Subscriber + for<'a> LookupSpan<'a>> Layer<S> for Filter {
     fn on_new_span(&self, attributes: &span::Attributes, id: &span::Id, context: Context<S>) {
         let Some(span) = context.span(id).filter(|span| span.name() == "device") else { return };
         let mut name = None;
-        attributes.record(&mut catch("name", &mut name));
+        attributes.record(&mut field_reader("name", &mut name));
         span.extensions_mut().insert(DeviceName(name.unwrap_or_default()));
     }
 
     fn event_enabled(&self, event: &Event, context: Context<S>) -> bool {
         let device = device_of(event, context.event_scope(event));
         device.and_then(|device| DEVICE_LEVELS.read().get(&device).copied()).unwrap_or(self.0).admits(event.metadata())
-    }
-}
-
-impl Filter {
-    fn may_want(&self, line: &Metadata) -> bool {
-        // Libraries log each error of a client as their own, and at lower levels they print whole messages.
-        line.target().starts_with("fieldbridge") || (self.0 == Level::Debug && Level::Warn.admits(line))
     }
 }

@@ -44,7 +44,7 @@ impl Options {
     }
 
     /// Says why the process ends.
-    pub fn last_word(self, cause: &str) {
+    pub fn report_failure(self, cause: &str) {
         match self.log_format {
             Format::Text => _ = writeln!(io::stderr(), "error: {cause}"),
             Format::Json => tracing::error!("{cause}"),

@@ -53,11 +53,8 @@ impl<W: Write> CsvWriter<W> {
         for event in events {
             let (kind, severity) = (event.kind.to_string(), event.severity.to_string());
             let further: Vec<_> = fields.iter().map(|name| self.cell(event.field(name))).collect();
-            self.row(
-                [time_text(event.time), event.id.clone(), kind, severity, inert(&event.message)]
-                    .into_iter()
-                    .chain(further),
-            )?;
+            let common = [time_text(event.time), event.id.clone(), kind, severity, inert(&event.message)];
+            self.row(common.into_iter().chain(further))?;
         }
         self.csv.flush()
     }

@@ -36,14 +36,8 @@ impl<'a> Object<'a> {
         Object::new(self.out)
     }
 
-    pub fn array<T>(
-        &mut self,
-        key: &str,
-        items: impl IntoIterator<Item = T>,
-        fill: impl FnMut(&mut Object, T),
-    ) -> &mut Self {
+    pub fn array<T>(&mut self, key: &str, items: impl IntoIterator<Item = T>, fill: impl FnMut(&mut Object, T)) {
         array(self.key(key), items, fill);
-        self
     }
 
     pub fn field(&mut self, key: &str, value: &(impl Serialize + ?Sized)) -> &mut Self {
@@ -94,11 +88,8 @@ impl<'a> Object<'a> {
     pub fn event(&mut self, event: &Event) -> &mut Self {
         self.field("id", &event.id).time("time", event.time).field("type", &event.kind);
         self.field("severity", &event.severity).field("message", &event.message);
-        event
-            .fields
-            .iter()
-            .fold(self, |object, (name, value)| object.field(name, value))
-            .optional("late", event.late.then_some(true))
+        event.fields.iter().for_each(|(name, value)| _ = self.field(name, value));
+        self.optional("late", event.late.then_some(true))
     }
 
     /// The fields of a point's description.

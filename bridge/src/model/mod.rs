@@ -10,7 +10,6 @@ pub mod payload;
 mod point;
 mod record;
 mod sample;
-mod unit;
 
 pub use command::{
     Action, Argument, Arguments, CommandError, CommandErrorKind, CommandResult, Fields, Identity, Method, Origin,
@@ -19,10 +18,9 @@ pub use command::{
 pub use excerpt::excerpt;
 pub use globs::Globs;
 pub use input::Input;
-pub use point::{Cadence, FolderPath, Limits, Medium, Point, PointId, Role, WriteRule};
+pub use point::{Cadence, FolderPath, Limits, Medium, Point, PointId, Role, Unit, WriteRule};
 pub use record::{Event, EventType, Record};
 pub use sample::{Flags, Grade, Quality, Reading, Sample, Value, ValueType};
-pub use unit::Unit;
 
 /// The present, to the millisecond: the resolution of every time that we publish.
 pub fn now() -> jiff::Timestamp {

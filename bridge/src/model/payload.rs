@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::fmt;
 
-use serde::de::{Deserialize, Deserializer, MapAccess, Visitor};
+use serde::de::{Deserializer, MapAccess, Visitor};
 use serde_json::{Value as Json, value::RawValue};
 
 use super::CommandErrorKind::WrongType;
@@ -37,14 +37,11 @@ pub fn read(verb: Verb, target: &str, payload: &[u8]) -> Command {
         if let Some((_, given)) = members.extract_if(.., |(key, _)| key.eq_ignore_ascii_case("id")).last() {
             id = serde_json::from_str(given.get()).map_err(not_json)?;
         }
+        let target = target.to_owned();
         match (verb, bare) {
-            (Verb::Set, Some(text)) => {
-                Ok(Request::Set { point: target.into(), value: Input::Loose(unquoted(text).into()) })
-            }
-            (Verb::Set, None) => Ok(Request::Set { point: target.into(), value: the_value(members)? }),
-            (Verb::Call, None | Some("")) => {
-                Ok(Request::Call { method: target.into(), arguments: arguments(members)? })
-            }
+            (Verb::Set, Some(text)) => Ok(Request::Set { point: target, value: Input::Loose(unquoted(text).into()) }),
+            (Verb::Set, None) => Ok(Request::Set { point: target, value: the_value(members)? }),
+            (Verb::Call, None | Some("")) => Ok(Request::Call { method: target, arguments: arguments(members)? }),
             (Verb::Call, Some(_)) => Err("a call takes nothing, or a JSON object of arguments".into()),
         }
     });
@@ -105,13 +102,9 @@ fn members(text: &str) -> Result<Vec<Member<'_>>, String> {
         }
     }
 
-    impl<'de> Deserialize<'de> for Members<'de> {
-        fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-            deserializer.deserialize_map(Self(Vec::new()))
-        }
-    }
-
-    serde_json::from_str(text).map(|Members(members)| members).map_err(not_json)
+    let mut json = serde_json::Deserializer::from_str(text);
+    let Members(members) = json.deserialize_map(Members(Vec::new())).map_err(not_json)?;
+    json.end().map(|()| members).map_err(not_json)
 }
 
 fn not_json(error: serde_json::Error) -> String {

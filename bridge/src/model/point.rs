@@ -1,9 +1,8 @@
 //! All that an output must know of a point, so that none has to know the kind of its device.
 
-use std::fmt::Write as _;
 use std::sync::Arc;
 
-use super::{Unit, Value, ValueType};
+use super::{Value, ValueType};
 
 /// A point's position in its device's table. Dense, and never reused while the bridge runs.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -75,14 +74,27 @@ impl Point {
         let mut escaped = String::with_capacity(name.len());
         for c in name.chars() {
             if c == '%' || !Self::is_fit_for_topics(c) {
-                for byte in c.encode_utf8(&mut [0; 4]).bytes() {
-                    let _ = write!(escaped, "%{byte:02X}");
-                }
+                escaped.extend(c.encode_utf8(&mut [0; 4]).bytes().map(percent_encoding::percent_encode_byte));
             } else {
                 escaped.push(c);
             }
         }
         escaped
+    }
+}
+
+/// A unit of measure. In international symbols, where the device's own spelling has one.
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub struct Unit(Arc<str>);
+
+impl Unit {
+    /// `None` if `symbol` is blank.
+    pub fn new(symbol: &str) -> Option<Self> {
+        Some(symbol.trim()).filter(|symbol| !symbol.is_empty()).map(|symbol| Self(symbol.into()))
+    }
+
+    pub fn as_str(&self) -> &str {
+        &self.0
     }
 }
 
@@ -162,16 +174,12 @@ impl WriteRule {
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Limits {
+    /// Any value of the type is allowed.
     None,
     /// Both ends are allowed.
-    Range {
-        min: f64,
-        max: f64,
-    },
+    Range { min: f64, max: f64 },
     /// In characters.
-    Length {
-        max: usize,
-    },
+    Length { max: usize },
 }
 
 impl Limits {

@@ -1,7 +1,7 @@
 //! Events, and values from the past.
 
 use std::borrow::Cow;
-use std::fmt::{Display, Write as _};
+use std::fmt::Display;
 use std::sync::Arc;
 
 use jiff::Timestamp;
@@ -38,19 +38,10 @@ impl Event {
     /// `identity` tells this event from all others of its type, device and time, and is the same when the event is read again.
     pub fn new(device: &str, kind: &'static EventType, time: Timestamp, identity: impl Display) -> Self {
         let digest = Sha256::digest(format!("{device}/{}/{}/{identity}", kind.name, time.as_millisecond()));
-        let id = digest.iter().take(16).fold(String::new(), |mut id, byte| {
-            let _ = write!(id, "{byte:02x}");
-            id
-        });
-        Self {
-            id,
-            time,
-            kind: kind.name.into(),
-            severity: 1,
-            message: kind.label.into(),
-            fields: Vec::new(),
-            late: false,
-        }
+        let id = digest.iter().take(16).fold(0, |id, &byte| id << 8 | u128::from(byte));
+        let message = kind.label.into();
+        let kind = kind.name.into();
+        Self { id: format!("{id:032x}"), time, kind, severity: 1, message, fields: Vec::new(), late: false }
     }
 
     pub fn saying(self, severity: u16, message: impl Into<String>) -> Self {

@@ -20,20 +20,10 @@ pub enum ValueType {
 }
 
 impl ValueType {
-    pub const ALL: [Self; 12] = [
-        Self::Number,
-        Self::Integer,
-        Self::Boolean,
-        Self::Text,
-        Self::Unsigned,
-        Self::Time,
-        Self::Number.array(),
-        Self::Integer.array(),
-        Self::Boolean.array(),
-        Self::Text.array(),
-        Self::Unsigned.array(),
-        Self::Time.array(),
-    ];
+    pub fn all() -> impl Iterator<Item = Self> {
+        let scalars = [Self::Number, Self::Integer, Self::Boolean, Self::Text, Self::Unsigned, Self::Time];
+        scalars.into_iter().chain(scalars.map(Self::array))
+    }
 
     /// An array of this. Arrays do not nest.
     pub const fn array(self) -> Self {

@@ -94,7 +94,10 @@ pub async fn run(archive: &GateArchive, polled: &Mutex<Timestamp>, backfill: Dur
             let filler = filler.get_or_insert_with(|| GapFiller::new(archive));
             let values = filler.advance(gap, shift(archive.to_gate_time(model::now()), -max_age)).await;
             if gap.from >= gap.to {
-                filler.report();
+                let (points, message) = &filler.refused;
+                if let Some(first) = points.first() {
+                    warn!("values of {} of the points, such as ti/{first}, are not recovered: {message}", points.len());
+                }
                 writer.cursor.gaps.pop_front();
                 writer.store(values).await;
                 break;
@@ -229,13 +232,6 @@ impl<'a> GapFiller<'a> {
             Ok(values) => Ok(values.ok_or_else(|| retro::WRONG_SAMPLE_COUNT.into())),
             Err(error @ Refused { refusal, .. }) if refusal != Refusal::Unavailable => Ok(Err(error.to_string())),
             Err(error) => Err(error.into()),
-        }
-    }
-
-    fn report(&self) {
-        let (points, message) = &self.refused;
-        if let Some(first) = points.first() {
-            warn!("values of {} of the points, such as ti/{first}, are not recovered: {message}", points.len());
         }
     }
 }

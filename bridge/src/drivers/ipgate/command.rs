@@ -29,13 +29,8 @@ pub const METHODS: &[Method] =
     &[on_signal(SWITCH, "Turn a signal over"), on_signal(ACKNOWLEDGE, "Acknowledge a signal")];
 
 const fn on_signal(name: &'static str, label: &'static str) -> Method {
-    Method {
-        name,
-        label,
-        arguments: &[SIGNAL],
-        results: &[],
-        guard: WritableName::Point { prefix: "ts/", argument: SIGNAL.name },
-    }
+    let guard = WritableName::Point { prefix: "ts/", argument: SIGNAL.name };
+    Method { name, label, arguments: &[SIGNAL], results: &[], guard }
 }
 
 pub struct CommandSender {

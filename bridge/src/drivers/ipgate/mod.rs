@@ -24,7 +24,7 @@ use self::archive::GateArchive;
 use self::command::CommandSender;
 use self::event_log::EventReader;
 use self::link::Link;
-use self::plan::{Plan, Query};
+use self::plan::{Plan, Query, Reply};
 use self::points::Slot;
 use self::tree::Object;
 use super::periodic::{LogLines, Periodic};
@@ -141,7 +141,7 @@ impl Gate {
                     let (asked, mut batch) = (done..done + query.len(), self.device.batch());
                     asked.clone().for_each(|n| slots[n] = Slot::define(objects[n], &mut batch));
                     done = asked.end;
-                    reply.for_query(&Query::new(&slots[asked], max_bytes)?).apply(&mut batch);
+                    Reply { query: &Query::new(&slots[asked], max_bytes)?, ..reply }.apply(&mut batch);
                 }
                 Err(error) if error.is_too_large() => self.max_bytes.store(query.lower_limit(), Relaxed),
                 Err(error) => return Err(error.into()),

@@ -73,16 +73,11 @@ impl Query {
 
 /// A complete reply, with a value for each slot of its query.
 pub struct Reply<'a> {
-    query: &'a Query,
-    readings: &'a [Reading],
+    pub query: &'a Query,
+    pub readings: &'a [Reading],
 }
 
-impl<'a> Reply<'a> {
-    /// The same values for the slots of `query`, which asks for the same objects.
-    pub fn for_query(self, query: &'a Query) -> Self {
-        Self { query, ..self }
-    }
-
+impl Reply<'_> {
     pub fn apply(self, batch: &mut Batch) {
         let mut letters = String::new();
         for reading in self.readings {

@@ -36,11 +36,10 @@ pub async fn read(link: &Mutex<Link>) -> Result<Tree, Fault> {
         for (rtu, title) in browser.branch(Request::rtus(channel)).await?.nodes {
             let place = place.join(&rtu.to_string(), &title);
             for kind in Kind::ALL {
-                objects.extend(browser.objects(kind, channel, rtu).await?.into_iter().map(|(id, label)| Object {
-                    source: Point { kind, address: Address::new(channel, rtu, id) },
-                    label,
-                    place: place.clone(),
-                }));
+                for (id, label) in browser.objects(kind, channel, rtu).await? {
+                    let source = Point { kind, address: Address::new(channel, rtu, id) };
+                    objects.push(Object { source, label, place: place.clone() });
+                }
             }
         }
     }

@@ -139,6 +139,6 @@ impl Driver for Client {
 
     fn reset(&self) {
         self.is_browsed.store(false, Relaxed);
-        self.link.hang_up();
+        self.link.client.hang_up();
     }
 }

@@ -72,12 +72,10 @@ impl Items {
         {
             item.define(value_type, batch);
         }
-        match (item.point, read) {
-            (Some((id, of)), Some(read)) => {
-                batch.set_at(id, values::reading(read, of, zone), values::stamp(read, zone))
-            }
-            (Some((id, _)), None) => batch.set(id, Reading::bad(Quality::NoValue)),
-            (None, _) => {}
+        let Some((id, of)) = item.point else { return };
+        match read {
+            Some(read) => batch.set_at(id, values::reading(read, of, zone), values::stamp(read, zone)),
+            None => batch.set(id, Reading::bad(Quality::NoValue)),
         }
     }
 }

@@ -30,7 +30,7 @@ struct Response {
 }
 
 pub struct Link {
-    client: http::Client,
+    pub client: http::Client,
     path: String,
     authorization: Option<HeaderValue>,
     timeout: Duration,
@@ -75,10 +75,6 @@ impl Link {
                 values(parts).next().map(drop).ok_or_else(silent)
             }
         }
-    }
-
-    pub fn hang_up(&self) {
-        self.client.hang_up();
     }
 
     fn post(&self, request: &Request) -> Result<http::Request, Fault> {

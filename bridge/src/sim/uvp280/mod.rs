@@ -14,17 +14,13 @@ use std::{io, time::Duration};
 pub use archive::{Archive, Summary};
 use jiff::{SignedDuration, Timestamp, tz::TimeZone};
 pub use plant::{Medium, Tag};
-use tokio::{
-    net::{TcpStream, ToSocketAddrs},
-    time::sleep,
-};
+use tokio::net::{TcpStream, ToSocketAddrs};
+use tokio::time::sleep;
 
-use super::{
-    Clock, Wire,
-    handle::{Device, Handle},
-    http::{self, Framing},
-    wire::{self, Connection},
-};
+use super::handle::{Device, Handle};
+use super::http::{self, Framing};
+use super::wire::{self, Connection};
+use super::{Clock, Wire};
 
 /// The flow computer's state.
 #[derive(Debug)]
@@ -157,7 +153,7 @@ impl Device for State {
 }
 
 /// Runs an animated flow computer with this serial number, which dials a host and port.
-pub async fn dial_lively(server: (String, u16), serial: String) {
+pub async fn dial_animated(server: (String, u16), serial: String) {
     let simulator = State::for_demo(TimeZone::system());
     simulator.state().set("D_serial", serial);
     tokio::join!(State::animate(simulator.clone()), simulator.dial(server));

@@ -9,6 +9,7 @@ use super::{Item, State, SubscribedItem};
 use crate::sim::remember;
 
 const NAMESPACE: &str = "http://opcfoundation.org/webservices/XMLDA/1.0/";
+const STATUS: &str = r#"<da:Status ProductVersion="1"><da:VendorInfo>Simulator</da:VendorInfo></da:Status>"#;
 const MAX_SUBSCRIPTIONS: usize = 256;
 
 /// The attributes and the content of a response, or the code of a fault.
@@ -102,18 +103,15 @@ impl State {
     }
 
     fn perform(&mut self, call: &Tag, tags: &[Tag]) -> Response {
+        let asked_items = || named(tags, "Items");
         let content = match call.name.as_str() {
-            "GetStatus" => {
-                r#"<da:Status ProductVersion="1"><da:VendorInfo>Simulator</da:VendorInfo></da:Status>"#.into()
-            }
+            "GetStatus" => STATUS.into(),
             "Browse" => return self.browse(call),
             "GetProperties" => named(tags, "ItemIDs").map(|asked| self.properties(asked)).collect(),
-            "Read" if named(tags, "Items").any(|asked| self.item(asked).is_some_and(|item| item.fails_read)) => {
+            "Read" if asked_items().any(|asked| self.item(asked).is_some_and(|item| item.fails_read)) => {
                 return Err("E_FAIL");
             }
-            "Read" => {
-                list(named(tags, "Items").map(|asked| self.value(asked.get("ClientItemHandle"), self.item(asked))))
-            }
+            "Read" => list(asked_items().map(|asked| self.value(asked.get("ClientItemHandle"), self.item(asked)))),
             "Write" => self.write(tags),
             "Subscribe" if self.has_subscriptions => return self.subscribe(tags),
             "SubscriptionPolledRefresh" => {
@@ -187,11 +185,10 @@ impl State {
                 Some(item) if value.get("type").rsplit(':').next() != Some(&item.kind) => Some("E_BADTYPE"),
                 Some(item) => item.refusal,
             };
-            match (refusal, self.items.get_mut(name)) {
-                (Some(code), _) => {
-                    wording += &format!(r#"<da:Errors ID="da:{code}"><da:Text>Not taken</da:Text></da:Errors>"#)
-                }
-                (None, item) => item.into_iter().for_each(|item| item.value.clone_from(&value.content)),
+            if let Some(code) = refusal {
+                wording += &format!(r#"<da:Errors ID="da:{code}"><da:Text>Not taken</da:Text></da:Errors>"#);
+            } else if let Some(item) = self.items.get_mut(name) {
+                item.value.clone_from(&value.content);
             }
             result("Items", asked.get("ClientItemHandle"), refusal)
         }));

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use jiff::{SignedDuration, Timestamp};
 use serde::{Deserialize, Serialize};
 
-use super::entry::EntryKey;
+use super::entry::{EntryKey, Keyed};
 use crate::drivers::ipgate::calendar::{SECOND, shift};
 
 /// An entry is found if its stamp is at most this much older than the time when it was logged.
@@ -58,12 +58,7 @@ impl DedupSet {
     }
 
     /// Takes the entries of a segment, sorted by time, and gives those that are new.
-    pub fn filter_new<T>(
-        &mut self,
-        mut entries: Vec<(EntryKey, T)>,
-        end: Timestamp,
-        now: Timestamp,
-    ) -> Vec<(EntryKey, T)> {
+    pub fn filter_new<T>(&mut self, mut entries: Keyed<T>, end: Timestamp, now: Timestamp) -> Keyed<T> {
         // Segments end ahead of the clock. After it is set back, they reach the old entries while those are still in
         // the future. No new entry can be there, so those entries are old.
         let old = self.reached.map(|reached| self.horizon.max(shift(now, CLOCK_TOLERANCE))..=reached);

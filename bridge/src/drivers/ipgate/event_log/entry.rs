@@ -40,6 +40,7 @@ pub struct Entry {
 
 /// Identifies an entry: its time, and a digest of its texts and of its index among identical entries.
 pub type EntryKey = (Timestamp, u64);
+pub type Keyed<T> = Vec<(EntryKey, T)>;
 
 impl Entry {
     pub fn new(event: &wire::Event<'_>) -> Option<Self> {
@@ -77,7 +78,7 @@ pub fn identify(
     zone: &TimeZone,
     entries: Vec<Entry>,
     is_second_occurrence: impl Fn(EntryKey, Timestamp) -> bool,
-) -> Vec<(EntryKey, Entry)> {
+) -> Keyed<Entry> {
     let meanings = |entry: Entry| Some((clock::meanings(zone, entry.local)?, entry));
     let entries: Vec<_> = entries.into_iter().filter_map(meanings).collect();
     let steps_back =
