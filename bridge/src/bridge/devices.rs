@@ -33,15 +33,11 @@ pub struct PendingDevice {
     device: Arc<Device>,
     commands: CommandQueue,
     driver: Option<Arc<dyn Driver>>,
-    has_history: bool,
+    /// False if the points that the journal has under this name belong to another device.
+    pub has_history: bool,
 }
 
 impl PendingDevice {
-    /// Skips the points that the journal has under this name: they belong to another device.
-    pub fn without_history(self) -> Self {
-        Self { has_history: false, ..self }
-    }
-
     /// Creates the driver now, so that a port in use stops the start. Otherwise it is created later, with retries.
     pub fn with_driver(self) -> Result<Self, String> {
         let DeviceConfig { name, setup, timing, .. } = &self.config;

@@ -96,9 +96,10 @@ impl Reloader<'_> {
             .remove_former(|name| before.other_shards.contains(name) && !config.other_shards.contains(name))
             .await;
         for device in plan.to_start {
-            let is_another = plan.to_remove.contains(&device.name);
-            let pending = self.devices.prepare(device).await?;
-            self.devices.serve(if is_another { pending.without_history() } else { pending });
+            let has_history = !plan.to_remove.contains(&device.name);
+            let mut pending = self.devices.prepare(device).await?;
+            pending.has_history = has_history;
+            self.devices.serve(pending);
         }
         if let Some(settings) = &waiting {
             warn!("these settings have changed, and need a restart: {settings}");

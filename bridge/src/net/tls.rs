@@ -84,9 +84,10 @@ pub fn acceptor(section: &Section) -> Result<Option<tokio_rustls::TlsAcceptor>, 
     config.map(|config| Some(Arc::new(config).into())).map_err(|error| unusable_key(section, &error))
 }
 
-fn own_identity(
-    section: &Section,
-) -> Result<Option<(Vec<CertificateDer<'static>>, PrivateKeyDer<'static>)>, ConfigError> {
+/// A certificate chain and its key.
+type KeyPair = (Vec<CertificateDer<'static>>, PrivateKeyDer<'static>);
+
+pub fn own_identity(section: &Section) -> Result<Option<KeyPair>, ConfigError> {
     match (section.file("cert", own_chain)?, section.file("key", private_key)?) {
         (Some(_), None) => Err(section.error("cert", "needs its private key: add `key`")),
         (None, Some(_)) => Err(section.error("key", "needs its certificate: add `cert`")),

@@ -15,28 +15,10 @@ use crate::outputs::{Common, ReadResult};
 pub const PORT: u16 = 1883;
 const MQTTS_PORT: u16 = 8883;
 const SCHEMES: [(&str, u16); 3] = [("mqtt", PORT), ("mqtts", MQTTS_PORT), ("tcp", PORT)];
-const KEYS: &[&str] = &[
-    "enabled",
-    "url",
-    "listen",
-    "username",
-    "password",
-    "ca",
-    "cert",
-    "key",
-    "tls_name",
-    "version",
-    "client_id",
-    "prefix",
-    "qos",
-    "deadband",
-    "heartbeat",
-    "replay_rate",
-    "home_assistant",
-    "home_assistant_prefix",
-    "home_assistant_points",
-    "home_assistant_limit",
-];
+const BROKER_KEYS: &[&str] = &["url", "listen", "username", "password", "ca", "cert", "key", "tls_name", "version"];
+const PUBLISH_KEYS: &[&str] = &["client_id", "prefix", "qos", "deadband", "heartbeat", "replay_rate"];
+const HOME_ASSISTANT_KEYS: &[&str] =
+    &["home_assistant", "home_assistant_prefix", "home_assistant_points", "home_assistant_limit"];
 
 #[derive(Clone)]
 pub struct Settings {
@@ -60,13 +42,12 @@ pub enum Broker {
 
 impl Settings {
     pub fn read(section: &Section, common: &Common) -> ReadResult {
-        let access = common.access;
-        section.allow(KEYS)?;
+        section.allow(&[&["enabled"], BROKER_KEYS, PUBLISH_KEYS, HOME_ASSISTANT_KEYS].concat())?;
         if !section.is_enabled()? {
             return Ok(None);
         }
         Ok(Some(Box::new(Self {
-            broker: broker(section, access)?,
+            broker: broker(section, common.access)?,
             client_id: section.parsed("client_id", values::name)?,
             prefix: section.parsed("prefix", prefix)?.unwrap_or_else(|| "fieldbridge".into()),
             qos: section.number("qos", 0..=1)?.unwrap_or(0),

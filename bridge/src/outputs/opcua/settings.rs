@@ -22,12 +22,11 @@ pub struct Settings {
 
 impl Settings {
     pub fn read(section: &Section, common: &Common) -> ReadResult {
-        let access = common.access;
         section.allow(&["enabled", "listen", "advertise", "allow_unencrypted", "cert", "key"])?;
         if !section.is_enabled()? {
             return Ok(None);
         }
-        let listen = listen(section, PORT, access, false)?;
+        let listen = listen(section, PORT, common.access, false)?;
         Ok(Some(Box::new(Self {
             listen,
             advertise: section.parsed("advertise", advertised)?,
@@ -46,12 +45,7 @@ fn advertised(text: &str) -> Result<Address, String> {
 }
 
 fn key_pair(section: &Section) -> Result<Option<KeyPair>, ConfigError> {
-    let (chain, key) = match (section.file("cert", tls::own_chain)?, section.file("key", tls::private_key)?) {
-        (None, None) => return Ok(None),
-        (Some(_), None) => return Err(section.error("cert", "needs its private key: add `key`")),
-        (None, Some(_)) => return Err(section.error("key", "needs its certificate: add `cert`")),
-        (Some(chain), Some(key)) => (chain, key),
-    };
+    let Some((chain, key)) = tls::own_identity(section)? else { return Ok(None) };
     let certificate = chain.first().and_then(|der| Certificate::from_der(der)).filter(|it| it.uri().is_some());
     let hint = "OPC UA needs an application URI among its alternative names, such as URI:urn:plant:bridge";
     let certificate = certificate.ok_or_else(|| section.error("cert", hint))?;
