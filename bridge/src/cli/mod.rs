@@ -51,7 +51,7 @@ enum Command {
     Probe(probe::Options),
     /// Print a captured reply as JSON lines
     Decode(decode::Options),
-    /// Print a device's own archive or event memory as CSV
+    /// Print a device's own archive or event log as CSV
     Export(export::Options),
     /// Download, upload or delete an Alcobarrier's files, or send it a raw frame
     Alcobarrier(alcobarrier::Options),

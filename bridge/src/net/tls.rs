@@ -1,4 +1,4 @@
-//! TLS for outgoing connections. A certificate is always verified, and each failure names the setting that cures it.
+//! TLS for outgoing connections. A certificate is always verified, and each failure names the setting that corrects it.
 
 use std::io;
 use std::sync::{Arc, LazyLock};
@@ -137,7 +137,7 @@ pub fn private_key(bytes: Vec<u8>) -> Result<PrivateKeyDer<'static>, &'static st
 
 const PLAIN: &str = "if the server does not use TLS on this port, take the `s` out of the address's scheme";
 
-/// The cause and the cure, if TLS is what failed. With TLS 1.3, a client's certificate is refused only after the handshake.
+/// The cause and a hint, if TLS is what failed. With TLS 1.3, a client's certificate is refused only after the handshake.
 pub fn explain(error: &io::Error) -> Option<String> {
     Some(match error.get_ref()?.downcast_ref()? {
         Error::InvalidCertificate(flaw) => format!("the server's certificate {}", explain_certificate(flaw)),

@@ -114,7 +114,7 @@ impl StatusSync {
         loop {
             self.poll_wanted.notified().await;
             if let Err(fault) = self.poll().await {
-                debug!("a poll out of turn failed: {fault}");
+                debug!("an extra poll failed: {fault}");
             }
         }
     }
@@ -128,7 +128,7 @@ impl StatusSync {
                 ended = self.stream() => ended,
                 () = self.stream_deadline() => Err(Fault::new("it has missed a change").into()),
             };
-            debug!("polling, for want of the event stream: {failure}");
+            debug!("polling, since the event stream failed: {failure}");
             let was_streaming = self.drive(|machine, _| machine.end_stream());
             let pause = backoff.after(if was_streaming { since.elapsed() } else { Duration::ZERO });
             sleep(if matches!(failure, RequestError::Refused(_)) { MAX_STREAM_PAUSE } else { pause }).await;
