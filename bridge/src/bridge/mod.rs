@@ -8,6 +8,7 @@ mod shard;
 #[cfg(test)]
 mod tests;
 
+use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -17,6 +18,7 @@ use parking_lot::RwLock;
 use tokio::task::JoinError;
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
+use tokio_util::task::AbortOnDropHandle;
 use tracing::{info, warn};
 
 pub use config::Config;
@@ -45,6 +47,7 @@ pub struct Bridge {
     outputs: Tasks,
     /// What the outputs need until they have stopped. These tasks are then aborted.
     services: Tasks,
+    _heartbeat: AbortOnDropHandle<Infallible>,
 }
 
 impl Bridge {
@@ -55,6 +58,7 @@ impl Bridge {
         }
         log::set_device_levels(config.log_levels());
         let hub = Arc::new(Hub::default());
+        let heartbeat = AbortOnDropHandle::new(tokio::spawn(hub.clock().clone().heartbeat()));
         let outboxes: Vec<_> = config.outputs.0.iter().filter_map(|(_, output)| output.outbox()).collect();
         let has_broker = !outboxes.is_empty();
         let journal = Journal::open(config.journal.clone(), &hub, outboxes)?;
@@ -95,7 +99,15 @@ impl Bridge {
         // Values that are read before the broker is connected would be replayed as history.
         let _ = timeout(BROKER_WAIT, join_all(first_attempts)).await;
         pending.into_iter().for_each(|device| devices.serve(device));
-        Ok(Self { endpoints, context, restart_settings: config.restart_settings, devices, outputs, services })
+        Ok(Self {
+            endpoints,
+            context,
+            restart_settings: config.restart_settings,
+            devices,
+            outputs,
+            services,
+            _heartbeat: heartbeat,
+        })
     }
 
     /// Runs until `stop`. If any part ends before that, all stop: half a bridge would pass stale values for live ones.

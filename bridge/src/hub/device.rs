@@ -8,8 +8,8 @@ use tokio::sync::{mpsc, watch};
 
 use super::commands::{self, CommandQueue, PendingCommand};
 use super::fanout::Fanout;
-use super::{Archive, Batch, Rules, Stats, Table, Trace, UploadHandler};
-use crate::model::{EventType, Method};
+use super::{Archive, Batch, Hub, Rules, Stats, Table, Trace, UploadHandler};
+use crate::model::{Clock, EventType, Method};
 
 /// What is known of a device before it has answered.
 #[derive(Debug, Clone, Copy)]
@@ -41,6 +41,7 @@ impl Status {
 pub struct Device {
     name: Arc<str>,
     profile: Profile,
+    clock: Clock,
     rules: Mutex<Arc<Rules>>,
     table: Mutex<Table>,
     /// Weak, since its driver holds the device.
@@ -54,7 +55,7 @@ pub struct Device {
 }
 
 impl Device {
-    pub(super) fn new(name: &str, profile: Profile, rules: Rules, fanout: Arc<Fanout>) -> (Arc<Self>, CommandQueue) {
+    pub(super) fn new(name: &str, profile: Profile, rules: Rules, hub: &Hub) -> (Arc<Self>, CommandQueue) {
         let (commands, queue) = mpsc::channel(commands::QUEUE_LENGTH);
         let device = Self {
             name: name.into(),
@@ -66,7 +67,8 @@ impl Device {
             stats: Mutex::default(),
             trace: Arc::default(),
             cursors: Mutex::default(),
-            fanout,
+            fanout: hub.fanout.clone(),
+            clock: hub.clock.clone(),
             commands: Mutex::new(commands),
         };
         (Arc::new(device), queue)
@@ -88,6 +90,10 @@ impl Device {
 
     pub fn profile(&self) -> &Profile {
         &self.profile
+    }
+
+    pub fn clock(&self) -> &Clock {
+        &self.clock
     }
 
     pub fn rules(&self) -> Arc<Rules> {

@@ -31,6 +31,8 @@ pub use rules::Rules;
 pub use stats::Stats;
 pub use table::{Batch, Entry, Table};
 pub use trace::{Tap, Trace};
+
+use crate::model::Clock;
 pub use upload::{UploadError, UploadHandler};
 
 #[derive(Default)]
@@ -39,12 +41,22 @@ pub struct Hub {
     /// Removed devices, for an output that had no feed when they were removed.
     tombstones: Mutex<BTreeMap<Arc<str>, Arc<Tombstone>>>,
     fanout: Arc<fanout::Fanout>,
+    clock: Clock,
 }
 
 impl Hub {
+    #[cfg(test)]
+    pub fn with_clock(clock: Clock) -> Self {
+        Self { clock, ..Self::default() }
+    }
+
+    pub fn clock(&self) -> &Clock {
+        &self.clock
+    }
+
     /// Adds a device with no points yet. The queue is for its driver.
     pub fn add(&self, name: &str, profile: Profile, rules: Rules) -> (Arc<Device>, CommandQueue) {
-        let (device, commands) = Device::new(name, profile, rules, self.fanout.clone());
+        let (device, commands) = Device::new(name, profile, rules, self);
         let mut devices = self.devices.write();
         devices.insert(device.name().clone(), device.clone());
         self.fanout.deliver(|buffer| buffer.add_device(&device));

@@ -41,6 +41,7 @@ pub struct Table {
     entries: Vec<Entry>,
     ids: HashMap<Arc<str>, PointId>,
     revision: u64,
+    resumed_after: Option<Timestamp>,
     warned_of_limit: bool,
     /// The device has left the hub, and its name may be another's by now.
     pub(super) is_removed: bool,
@@ -101,6 +102,11 @@ impl<'a> Batch<'a> {
             described: BTreeSet::new(),
             first_added,
         }
+    }
+
+    /// The bridge ran until `time`, and was then down. Each point's first sample will be later, and so ends that gap.
+    pub fn resume_after(&mut self, time: Timestamp) {
+        self.table.resumed_after = Some(time);
     }
 
     /// The points as they stand, this batch's changes included.

@@ -55,5 +55,14 @@ fn parse(mut json: Map<String, Json>) -> Option<Event> {
         };
         Some((name.into(), value))
     };
-    Some(Event { id, time, kind, severity, message, fields: json.into_iter().filter_map(field).collect(), late })
+    Some(Event {
+        id,
+        time,
+        kind,
+        severity,
+        message,
+        fields: json.into_iter().filter_map(field).collect(),
+        late,
+        since: None,
+    })
 }

@@ -1,5 +1,6 @@
 //! What devices, the hub and the outputs talk about. Imports nothing else of ours.
 
+mod clock;
 mod command;
 pub mod csv;
 mod excerpt;
@@ -11,6 +12,7 @@ mod point;
 mod record;
 mod sample;
 
+pub use clock::{Clock, Jump, Moment};
 pub use command::{
     Action, Argument, Arguments, CommandError, CommandErrorKind, CommandResult, Fields, Identity, Method, Origin,
     Permission, Request, WritableName,
@@ -19,7 +21,7 @@ pub use excerpt::excerpt;
 pub use globs::Globs;
 pub use input::Input;
 pub use point::{Cadence, FolderPath, Limits, Medium, Point, PointId, Role, Unit, WriteRule};
-pub use record::{Event, EventType, Record};
+pub use record::{Event, EventType, LATE_AFTER, Record};
 pub use sample::{Flags, Grade, Quality, Reading, Sample, Value, ValueType};
 
 /// The present, to the millisecond: the resolution of every time that we publish.

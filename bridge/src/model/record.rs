@@ -3,11 +3,15 @@
 use std::borrow::Cow;
 use std::fmt::Display;
 use std::sync::Arc;
+use std::time::Duration;
 
 use jiff::Timestamp;
 use sha2::{Digest, Sha256};
 
-use super::{Point, Sample, Value, ValueType};
+use super::{Moment, Point, Sample, Value, ValueType};
+
+/// An event that is older is late: the person who blew may have left the door.
+pub const LATE_AFTER: Duration = Duration::from_secs(5);
 
 #[derive(Debug)]
 pub struct EventType {
@@ -30,8 +34,10 @@ pub struct Event {
     pub severity: u16,
     pub message: String,
     pub fields: Vec<(Cow<'static, str>, Value)>,
-    /// It is delivered after an outage, and must not be acted on as if it had just happened.
+    /// It is known to be old, and must not be acted on as if it had just happened. See [`Self::is_late`].
     pub late: bool,
+    /// The earliest moment at which it may have happened, while it is on its way to the outputs. It is not stored.
+    pub since: Option<Moment>,
 }
 
 impl Event {
@@ -41,7 +47,16 @@ impl Event {
         let id = digest.iter().take(16).fold(0, |id, &byte| id << 8 | u128::from(byte));
         let message = kind.label.into();
         let kind = kind.name.into();
-        Self { id: format!("{id:032x}"), time, kind, severity: 1, message, fields: Vec::new(), late: false }
+        Self {
+            id: format!("{id:032x}"),
+            time,
+            kind,
+            severity: 1,
+            message,
+            fields: Vec::new(),
+            late: false,
+            since: None,
+        }
     }
 
     pub fn saying(self, severity: u16, message: impl Into<String>) -> Self {
@@ -59,6 +74,15 @@ impl Event {
 
     pub fn late(self, late: bool) -> Self {
         Self { late, ..self }
+    }
+
+    pub fn since(self, moment: Moment) -> Self {
+        Self { since: Some(moment), ..self }
+    }
+
+    /// Each output asks this at the moment when the event leaves it.
+    pub fn is_late(&self, now: Moment) -> bool {
+        self.late || self.since.is_some_and(|since| now.since(since) > LATE_AFTER)
     }
 
     pub fn field(&self, name: &str) -> Option<&Value> {

@@ -57,7 +57,9 @@ impl Connection {
     /// Whether the broker has accepted the connection.
     pub fn poll_connack(&mut self) -> Result<bool, Error> {
         let Some(packet) = self.take_packet()? else { return Ok(false) };
-        let Packet::ConnAck(limits) = packet else { return Err(Error::Protocol("the first packet is not CONNACK".into())) };
+        let Packet::ConnAck(limits) = packet else {
+            return Err(Error::Protocol("the first packet is not CONNACK".into()));
+        };
         if !limits.max_delivery.retained {
             warn!(
                 "MQTT: the broker retains nothing, so a new subscriber sees a value only when it changes: set `heartbeat`"
