@@ -1,5 +1,7 @@
 //! A site to test in: a broker, a bridge, a link between them that can be cut, and clients of both outputs.
 
+#[cfg(target_os = "linux")]
+mod host;
 mod http;
 mod mqtt;
 mod opcua;

@@ -7,7 +7,10 @@ use std::process::{Child, Command, Stdio};
 
 use tempfile::TempDir;
 
-const BINARY: &str = env!("CARGO_BIN_EXE_fieldbridge");
+/// `FIELDBRIDGE` names another binary to test, such as an earlier release.
+fn binary() -> Command {
+    Command::new(std::env::var_os("FIELDBRIDGE").unwrap_or_else(|| env!("CARGO_BIN_EXE_fieldbridge").into()))
+}
 
 pub struct Finished {
     pub status: i32,
@@ -19,7 +22,7 @@ pub struct Finished {
 pub async fn cli(arguments: &[&str], input: &[u8]) -> Finished {
     let mut file = tempfile::NamedTempFile::new().unwrap();
     file.write_all(input).unwrap();
-    let mut command = Command::new(BINARY);
+    let mut command = binary();
     command.args(arguments).stdin(file.reopen().unwrap());
     let output = tokio::task::spawn_blocking(move || command.output()).await.unwrap().unwrap();
     let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
@@ -29,6 +32,8 @@ pub async fn cli(arguments: &[&str], input: &[u8]) -> Finished {
 /// A long-running command in a folder of its own. It is killed when dropped, and a failed test shows its log.
 pub struct Process {
     pub folder: TempDir,
+    #[cfg(target_os = "linux")]
+    pub host: super::host::Host,
     log: tempfile::NamedTempFile,
     child: Option<Child>,
 }
@@ -41,7 +46,13 @@ impl Process {
     }
 
     pub fn in_empty_folder() -> Self {
-        Self { folder: TempDir::new().unwrap(), log: tempfile::NamedTempFile::new().unwrap(), child: None }
+        Self {
+            folder: TempDir::new().unwrap(),
+            #[cfg(target_os = "linux")]
+            host: super::host::Host::new(),
+            log: tempfile::NamedTempFile::new().unwrap(),
+            child: None,
+        }
     }
 
     pub fn config_file(&self) -> PathBuf {
@@ -63,7 +74,7 @@ impl Process {
     pub fn start_with(&mut self, arguments: &[&str]) {
         self.kill();
         let log = || File::options().append(true).open(self.log.path()).unwrap();
-        let mut command = Command::new(BINARY);
+        let mut command = binary();
         command
             .args(arguments)
             .current_dir(&self.folder)
@@ -71,6 +82,8 @@ impl Process {
             .stdin(Stdio::null())
             .stdout(log())
             .stderr(log());
+        #[cfg(target_os = "linux")]
+        self.host.preload_into(&mut command);
         self.child = Some(command.spawn().unwrap());
     }
 
@@ -84,6 +97,19 @@ impl Process {
         if let Some(mut child) = self.child.take() {
             child.kill().and_then(|()| child.wait()).unwrap();
         }
+    }
+
+    /// As a frozen virtual machine would. Its sockets still take connections and data.
+    #[cfg(unix)]
+    #[allow(dead_code)]
+    pub fn pause(&self) {
+        self.signal("STOP");
+    }
+
+    #[cfg(unix)]
+    #[allow(dead_code)]
+    pub fn resume(&self) {
+        self.signal("CONT");
     }
 
     /// Asks it to stop, and gives its exit status.
