@@ -5,13 +5,12 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use tokio::sync::mpsc::error::TrySendError;
 use tokio::sync::{mpsc, oneshot};
-use tokio::time::Instant;
 
 use super::Device;
 use crate::model::CommandErrorKind::{Busy, Denied, Forbidden, Offline, OutOfRange, Unconfirmed, Unknown, WrongType};
 use crate::model::{
     Action, Arguments, CommandError, CommandResult, Input, Limits, Method, Origin, Permission, Point, PointId, Request,
-    Value, ValueType, WritableName, excerpt,
+    Validity, Value, ValueType, WritableName, excerpt,
 };
 
 /// How many commands may wait for one device.
@@ -24,7 +23,12 @@ impl Device {
     /// Checks a command and queues it, before this returns, so that commands keep the order of the calls.
     ///
     /// Dropping the future cancels the command, unless it has already been sent.
-    pub fn submit(self: &Arc<Self>, request: Request, origin: Origin) -> impl Future<Output = CommandResult> + use<> {
+    pub fn submit(
+        self: &Arc<Self>,
+        request: Request,
+        origin: Origin,
+        validity: Validity,
+    ) -> impl Future<Output = CommandResult> + use<> {
         let (reply, result) = oneshot::channel();
         // Take the queue before the rules, so that a command which the old rules allow cannot reach a new driver.
         let (queue, target) = (self.commands.lock().clone(), request.target().to_owned());
@@ -33,11 +37,11 @@ impl Device {
             Permission::Read | Permission::None => Err(Forbidden.because("this needs a user with write access")),
         };
         match validated {
-            Ok(action) => self.enqueue(&queue, action, origin, reply),
+            Ok(action) => self.enqueue(&queue, action, origin, validity, reply),
             Err(error) => _ = reply.send(Err(self.refuse(&target, &origin, error))),
         }
         // A pending command answers when it is dropped, so this fallback is never expected.
-        async { result.await.unwrap_or_else(|_| Err(Unconfirmed.because("the verdict was lost"))) }
+        async { result.await.unwrap_or_else(|_| Err(Unconfirmed.because("the result was lost"))) }
     }
 
     /// Logs and counts a command that is refused before the queue.
@@ -69,11 +73,11 @@ impl Device {
         queue: &mpsc::Sender<PendingCommand>,
         action: Action,
         origin: Origin,
+        validity: Validity,
         reply: oneshot::Sender<CommandResult>,
     ) {
-        let deadline = Instant::now() + self.rules().timeout;
         let sent = AtomicBool::new(false);
-        let command = PendingCommand { device: self.clone(), action, origin, deadline, sent, reply: Some(reply) };
+        let command = PendingCommand { device: self.clone(), action, origin, validity, sent, reply: Some(reply) };
         if let Err(error) = command.check_sendable() {
             return command.answer(Err(error));
         }
@@ -178,7 +182,7 @@ pub struct PendingCommand {
     device: Arc<Device>,
     action: Action,
     origin: Origin,
-    deadline: Instant,
+    validity: Validity,
     sent: AtomicBool,
     reply: Option<oneshot::Sender<CommandResult>>,
 }
@@ -200,12 +204,18 @@ impl PendingCommand {
     }
 
     pub fn check_sendable(&self) -> Result<(), CommandError> {
-        if !self.device.status().is_online() {
+        let Validity { since, expires } = &self.validity;
+        let age = self.device.clock().now().since(*since);
+        let not_sent = |cause| Err(Busy.because(format!("{cause}, so the command was not sent")));
+        if self.reply.as_ref().is_none_or(oneshot::Sender::is_closed) {
+            not_sent("its sender stopped waiting")
+        } else if age > self.device.rules().timeout {
+            not_sent("it may have waited for longer than the device's `timeout`")
+        // By the age, so that setting our clock back does not extend the time.
+        } else if expires.is_some_and(|expires| (*since + age).wall > expires) {
+            not_sent("the bridge's clock is past `expires`")
+        } else if !self.device.status().is_online() {
             Err(offline())
-        } else if self.reply.as_ref().is_none_or(oneshot::Sender::is_closed) {
-            Err(Busy.because("its sender stopped waiting, so the command was not sent"))
-        } else if Instant::now() > self.deadline {
-            Err(Busy.because("the device was busy for longer than `timeout`, so the command was not sent"))
         } else {
             Ok(())
         }

@@ -161,6 +161,7 @@ fn submit(device: &Arc<Device>, request: Request) -> impl Future<Output = Comman
     device.submit(
         request,
         Origin { channel: "test", sender: None, identity: Identity { user: None, level: Permission::Write } },
+        crate::model::Validity::since(device.clock().now()),
     )
 }
 

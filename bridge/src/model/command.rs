@@ -3,7 +3,9 @@
 use std::fmt;
 use std::sync::Arc;
 
-use super::{Input, Limits, Point, PointId, Value, ValueType};
+use jiff::Timestamp;
+
+use super::{Input, Limits, Moment, Point, PointId, Value, ValueType};
 
 /// Named values, in a fixed order.
 pub type Fields = Vec<(&'static str, Value)>;
@@ -91,6 +93,20 @@ pub struct Arguments(pub Fields);
 impl Arguments {
     pub fn get(&self, name: &str) -> Option<&Value> {
         self.0.iter().find(|(given, _)| *given == name).map(|(_, value)| value)
+    }
+}
+
+/// What tells whether a command is still wanted.
+#[derive(Debug, Clone)]
+pub struct Validity {
+    /// The earliest moment at which the command may have been sent. It never comes from the sender's clock.
+    pub since: Moment,
+    pub expires: Option<Timestamp>,
+}
+
+impl Validity {
+    pub fn since(since: Moment) -> Self {
+        Self { since, expires: None }
     }
 }
 

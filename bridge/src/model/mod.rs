@@ -15,7 +15,7 @@ mod sample;
 pub use clock::{Clock, Jump, Moment};
 pub use command::{
     Action, Argument, Arguments, CommandError, CommandErrorKind, CommandResult, Fields, Identity, Method, Origin,
-    Permission, Request, WritableName,
+    Permission, Request, Validity, WritableName,
 };
 pub use excerpt::excerpt;
 pub use globs::Globs;

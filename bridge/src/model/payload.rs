@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 use std::fmt;
 
+use jiff::Timestamp;
 use serde::de::{Deserializer, MapAccess, Visitor};
 use serde_json::{Value as Json, value::RawValue};
 
@@ -21,6 +22,7 @@ pub enum Verb {
 pub struct Command {
     /// The caller's own, to be echoed in the result. Null if it gave none.
     pub id: Json,
+    pub expires: Option<Timestamp>,
     pub request: Result<Request, CommandError>,
 }
 
@@ -29,6 +31,7 @@ type Member<'a> = (String, &'a RawValue);
 
 pub fn read(verb: Verb, target: &str, payload: &[u8]) -> Command {
     let mut id = Json::Null;
+    let mut expires = None;
     let request = text_of(payload).and_then(|text| {
         let (bare, mut members) = match text.trim() {
             trimmed if trimmed.starts_with('{') => (None, members(trimmed)?),
@@ -37,6 +40,7 @@ pub fn read(verb: Verb, target: &str, payload: &[u8]) -> Command {
         if let Some((_, given)) = members.extract_if(.., |(key, _)| key.eq_ignore_ascii_case("id")).last() {
             id = serde_json::from_str(given.get()).map_err(not_json)?;
         }
+        expires = take_expires(&mut members)?;
         let target = target.to_owned();
         match (verb, bare) {
             (Verb::Set, Some(text)) => Ok(Request::Set { point: target, value: Input::Loose(unquoted(text).into()) }),
@@ -45,7 +49,7 @@ pub fn read(verb: Verb, target: &str, payload: &[u8]) -> Command {
             (Verb::Call, Some(_)) => Err("a call takes nothing, or a JSON object of arguments".into()),
         }
     });
-    Command { id, request: request.map_err(|hint| WrongType.because(hint)) }
+    Command { id, expires, request: request.map_err(|hint| WrongType.because(hint)) }
 }
 
 /// A Windows console sends a byte order mark, UTF-16 or Windows-1251, and a C program its closing zero.
@@ -65,10 +69,24 @@ fn unquoted(text: &str) -> String {
     serde_json::from_str(text).unwrap_or_else(|_| text.to_owned())
 }
 
+/// A null stands for no expiry.
+fn take_expires(members: &mut Vec<Member<'_>>) -> Result<Option<Timestamp>, String> {
+    const HINT: &str = r#""expires" must be one time with its zone, such as "2027-01-31T08:00:05Z""#;
+    let given: Vec<_> = members.extract_if(.., |(key, _)| key.eq_ignore_ascii_case("expires")).collect();
+    match given[..] {
+        [] => Ok(None),
+        [(_, written)] => serde_json::from_str::<Option<String>>(written.get())
+            .map_err(|_| HINT)?
+            .map(|text| text.parse().map_err(|_| HINT.into()))
+            .transpose(),
+        _ => Err(HINT.into()),
+    }
+}
+
 fn the_value(members: Vec<Member<'_>>) -> Result<Input, String> {
     match <[_; 1]>::try_from(members) {
         Ok([(key, value)]) if key.eq_ignore_ascii_case("value") => input(&key, value),
-        _ => Err(r#"give the bare value, or an object with one "value" and perhaps an "id""#.into()),
+        _ => Err(r#"give the bare value, or an object with one "value" and perhaps "id" and "expires""#.into()),
     }
 }
 
@@ -144,6 +162,19 @@ mod tests {
         }
         assert_eq!(set(r#"{"value":1"#), None);
         assert_eq!(set("1".repeat(MAX_BYTES + 1)), None);
+    }
+
+    #[test]
+    fn expires_is_one_time_with_a_zone_and_is_not_an_argument() {
+        let call = |members: &str| read(Verb::Call, "m", format!(r#"{{"id":1,{members}}}"#).as_bytes());
+        let command = call(r#""Expires":"2027-01-31T11:00:05.5+03:00""#);
+        assert_eq!(command.expires, "2027-01-31T08:00:05.5Z".parse().ok());
+        assert_eq!(command.request, Ok(Request::Call { method: "m".into(), arguments: vec![] }));
+        assert!(matches!(call(r#""expires":null"#), Command { expires: None, request: Ok(_), .. }));
+        for bad in ["5", "true", r#""5s""#, r#""""#, r#""2027-01-31T08:00:05""#, r#"null,"EXPIRES":null"#] {
+            let command = call(&format!(r#""expires":{bad}"#));
+            assert!(command.id == 1 && command.request.unwrap_err().message.contains("with its zone"), "{bad}");
+        }
     }
 
     #[test]

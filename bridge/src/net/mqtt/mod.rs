@@ -13,8 +13,6 @@ mod transport;
 use std::time::Duration;
 
 use bytes::Bytes;
-use jiff::Timestamp;
-use tokio::time::Instant;
 
 pub use codec::Version;
 pub use connection::Connection;
@@ -23,25 +21,12 @@ pub use send_window::Fence;
 pub use transport::Transport;
 
 use crate::config::Secret;
-use crate::model::{self, Identity, Origin, Permission};
+use crate::model::{Identity, Origin, Permission};
 use crate::net::{Address, tls};
 
 /// The user properties in which the embedded broker names the sender of a command.
 pub const USER: &str = "fieldbridge-user";
 pub const SENDER: &str = "fieldbridge-sender";
-
-/// The time of one step of a session: `instant` for timeouts, and `wall` for timestamps.
-#[derive(Debug, Clone, Copy)]
-pub struct Now {
-    pub instant: Instant,
-    pub wall: Timestamp,
-}
-
-impl Now {
-    pub fn read() -> Self {
-        Self { instant: Instant::now(), wall: model::now() }
-    }
-}
 
 /// How to reach a broker and log in.
 #[derive(Clone)]

@@ -10,9 +10,9 @@ use tracing::warn;
 
 use super::topics::{REFUSED, Topics};
 use crate::hub::Hub;
-use crate::model::Permission;
 use crate::model::message::Object;
 use crate::model::payload::{self, Command};
+use crate::model::{Permission, Validity};
 use crate::net::mqtt::{Connection, Delivery, Error, Message};
 
 /// How many results are kept for a broker that does not acknowledge them, and how many retained commands are known.
@@ -57,9 +57,10 @@ impl Commands {
             return;
         }
         let origin = message.origin("mqtt", level);
-        let Command { id, request } = payload::read(verb, target, &message.payload);
+        let Command { id, expires, request } = payload::read(verb, target, &message.payload);
+        let validity = Validity { expires, ..Validity::since(hub.clock().now()) };
         let result = match request {
-            Ok(request) => device.submit(request, origin).left_future(),
+            Ok(request) => device.submit(request, origin, validity).left_future(),
             Err(error) => future::ready(Err(device.refuse(target, &origin, error))).right_future(),
         };
         let topic = topics.of(device.name(), "result", "").concat();

@@ -21,7 +21,7 @@ pub use settings::{PORT, Settings};
 
 use super::{BrokerLink, Context, Output, Startup};
 use crate::journal::Outbox;
-use crate::net::mqtt::{ConnectOptions, Delivery, Dialer, Now, Will};
+use crate::net::mqtt::{ConnectOptions, Delivery, Dialer, Will};
 use commands::Commands;
 use session::{OFFLINE, Session};
 use settings::Broker;
@@ -74,7 +74,8 @@ async fn serve(options: ConnectOptions, config: Settings, context: Context, trie
     let mut commands = Commands::default();
     while let Some(dialed) = context.stop.run_until_cancelled(dialer.dial(will)).await {
         if let Some((transport, connection)) = dialed {
-            let session = Session::new(connection, &context, &config, &topics, &mut commands, Now::read());
+            let session =
+                Session::new(connection, &context, &config, &topics, &mut commands, context.hub.clock().now());
             tried.take();
             let served = async { session?.run(transport, &context.stop).await };
             served.await.unwrap_or_else(|error| dialer.lost(&error));

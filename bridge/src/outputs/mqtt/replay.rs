@@ -8,8 +8,9 @@ use tokio::time::Instant;
 
 use super::topics::Topics;
 use crate::journal::{Content, OutboxEntry, Queue};
+use crate::model::Moment;
 use crate::model::message::Object;
-use crate::net::mqtt::{Connection, Delivery, Error, Now};
+use crate::net::mqtt::{Connection, Delivery, Error};
 use crate::outputs::backlog::Backlog;
 
 const MAX_UNACKED: usize = 1024;
@@ -67,7 +68,7 @@ impl<'a> Replay<'a> {
         }
     }
 
-    pub fn publish(&mut self, connection: &mut Connection, now: Now) -> Result<(), Error> {
+    pub fn publish(&mut self, connection: &mut Connection, now: Moment) -> Result<(), Error> {
         if self.unacked.front().is_some_and(|oldest| now.instant - oldest.since > ACK_TIMEOUT) {
             return Err(Error::Timeout(ACK_TIMEOUT));
         }
@@ -83,7 +84,7 @@ impl<'a> Replay<'a> {
     }
 
     /// Publishes the next message of a queue. Gives false if the queue has no entry ready.
-    fn publish_next(&mut self, queue: Queue, connection: &mut Connection, now: Now) -> Result<bool, Error> {
+    fn publish_next(&mut self, queue: Queue, connection: &mut Connection, now: Moment) -> Result<bool, Error> {
         let partial = self.partial[queue as usize].take();
         let fresh = || if self.is_closing { None } else { Some((self.backlog.take(queue, now.instant)?, 0)) };
         let Some((mut entry, sent)) = partial.or_else(fresh) else { return Ok(false) };

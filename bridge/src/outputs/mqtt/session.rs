@@ -19,8 +19,9 @@ use super::settings::{Broker, Settings};
 use super::topics::{REFUSED, Topics};
 use crate::hub::{Changes, Feed, Hub, Update};
 use crate::journal::Outbox;
+use crate::model::Moment;
 use crate::model::message::Object;
-use crate::net::mqtt::{Connection, Delivery, Error, Incoming, Now, Transport};
+use crate::net::mqtt::{Connection, Delivery, Error, Incoming, Transport};
 use crate::outputs::Context;
 use crate::outputs::backlog::Backlog;
 
@@ -58,7 +59,7 @@ impl<'a> Session<'a> {
         config: &'a Settings,
         topics: &'a Topics,
         commands: &'a mut Commands,
-        now: Now,
+        now: Moment,
     ) -> Result<Self, Error> {
         commands.reconnected();
         let backlog = Backlog::new(&context.journal, Outbox::Mqtt, config.replay_rate, now.instant);
@@ -88,7 +89,7 @@ impl<'a> Session<'a> {
     /// Runs until `stop` or an error.
     pub async fn run(mut self, mut transport: Transport, stop: &CancellationToken) -> Result<(), Error> {
         while !stop.is_cancelled() {
-            let now = Now::read();
+            let now = self.hub.clock().now();
             self.poll(now)?;
             stop.run_until_cancelled(self.wait(&mut transport, now.instant)).await.transpose()?;
         }
@@ -101,7 +102,7 @@ impl<'a> Session<'a> {
 
     async fn drain(&mut self, transport: &mut Transport) -> Result<(), Error> {
         self.replay.is_closing = true;
-        while let now = Now::read()
+        while let now = self.hub.clock().now()
             && !self.poll(now)?
         {
             self.wait(transport, now.instant).await?;
@@ -132,7 +133,7 @@ impl<'a> Session<'a> {
     }
 
     /// Publishes what is due. Gives whether all current values are sent, and nothing waits for the broker.
-    fn poll(&mut self, now: Now) -> Result<bool, Error> {
+    fn poll(&mut self, now: Moment) -> Result<bool, Error> {
         if self.next_heartbeat.is_some_and(|due| due <= now.instant) {
             self.next_heartbeat = self.config.heartbeat.map(|period| now.instant + period);
             self.deadband.reset();

@@ -10,7 +10,7 @@ use super::address::{Address, Part};
 use super::node::{Kind, Nodes};
 use super::{attributes, convert};
 use crate::hub::Device;
-use crate::model::{CommandError, CommandResult, Fields, Input, Method, Origin, Permission, Request};
+use crate::model::{CommandError, CommandResult, Fields, Input, Method, Origin, Permission, Request, Validity};
 
 /// How many commands of one request are in flight at once, so that a long request does not overrun a device's queue.
 const WINDOW: usize = 32;
@@ -62,7 +62,7 @@ async fn submit_in_order<T>(origin: Origin, commands: Vec<(T, Command)>, set_res
     let mut in_flight = VecDeque::new();
     loop {
         for (item, (device, request)) in commands.by_ref().take(WINDOW - in_flight.len()) {
-            in_flight.push_back((item, device.submit(request, origin.clone())));
+            in_flight.push_back((item, device.submit(request, origin.clone(), Validity::since(device.clock().now()))));
         }
         let Some((item, result)) = in_flight.pop_front() else { return };
         set_result(item, result.await);

@@ -16,8 +16,7 @@ use tokio::time::timeout;
 use super::{Common, Context, Output, ReadResult, Startup};
 use crate::config::{Section, values};
 use crate::journal::Outbox;
-use crate::model;
-use crate::net::mqtt::{Dialer, Error, Incoming, Now, Transport};
+use crate::net::mqtt::{Dialer, Error, Incoming, Transport};
 use node::EdgeNode;
 use session::{Running, Session};
 
@@ -75,7 +74,9 @@ async fn serve(mut dialer: Dialer, settings: Settings, replay_rate: u32, context
     let mut running = Running::default();
     let mut tried = Some(tried);
     let stop = &context.stop;
-    while let Some(dialed) = stop.run_until_cancelled(dialer.dial(|number| settings.death(number, model::now()))).await
+    let clock = context.hub.clock();
+    while let Some(dialed) =
+        stop.run_until_cancelled(dialer.dial(|number| settings.death(number, clock.now().wall))).await
     {
         let Some((mut transport, connection)) = dialed else {
             tried.take();
@@ -85,11 +86,11 @@ async fn serve(mut dialer: Dialer, settings: Settings, replay_rate: u32, context
             let mut node = EdgeNode::new(connection, &settings, dialer.connects() - 1)?;
             let waiting = wait_for_host(&mut node, &mut transport, &mut tried);
             if stop.run_until_cancelled(waiting).await.transpose()?.is_some() {
-                let session = Session::new(&mut node, &context, replay_rate, &mut running, Now::read());
+                let session = Session::new(&mut node, &context, replay_rate, &mut running, clock.now());
                 tried.take();
                 session.run(&mut transport, stop).await?;
             }
-            let _ = timeout(CLOSE_TIMEOUT, node.close(transport, model::now())).await;
+            let _ = timeout(CLOSE_TIMEOUT, node.close(transport, clock.now().wall)).await;
             Ok(())
         };
         match served.await {

@@ -18,8 +18,8 @@ use super::payload::{Metric, Payload};
 use crate::hub::{Checkpoint, Feed, Update};
 use crate::journal::{Content, Outbox, Queue};
 use crate::model::CommandErrorKind::{Unknown, WrongType};
-use crate::model::{Origin, Permission, Request};
-use crate::net::mqtt::{Error, Fence, Incoming, Message, Now, Transport};
+use crate::model::{Clock, Moment, Origin, Permission, Request, Validity};
+use crate::net::mqtt::{Error, Fence, Incoming, Message, Transport};
 use crate::outputs::Context;
 use crate::outputs::backlog::Backlog;
 
@@ -35,6 +35,7 @@ pub type Running = FuturesUnordered<BoxFuture<'static, (Arc<str>, String)>>;
 pub struct Session<'a, 'b> {
     node: &'a mut EdgeNode<'b>,
     running: &'a mut Running,
+    clock: Clock,
     feed: Feed,
     cache: DeviceCache,
     backlog: Backlog,
@@ -48,10 +49,17 @@ pub struct Session<'a, 'b> {
 }
 
 impl<'a, 'b> Session<'a, 'b> {
-    pub fn new(node: &'a mut EdgeNode<'b>, context: &Context, rate: u32, running: &'a mut Running, now: Now) -> Self {
+    pub fn new(
+        node: &'a mut EdgeNode<'b>,
+        context: &Context,
+        rate: u32,
+        running: &'a mut Running,
+        now: Moment,
+    ) -> Self {
         Self {
             node,
             running,
+            clock: context.hub.clock().clone(),
             feed: context.hub.subscribe(),
             cache: DeviceCache::default(),
             backlog: Backlog::new(&context.journal, Outbox::Sparkplug, rate, now.instant),
@@ -66,7 +74,7 @@ impl<'a, 'b> Session<'a, 'b> {
     /// Runs until `stop`, an error, or the primary host goes offline.
     pub async fn run(mut self, transport: &mut Transport, stop: &CancellationToken) -> Result<(), Error> {
         while !self.node.is_host_offline() {
-            let now = Now::read();
+            let now = self.clock.now();
             self.poll(now)?;
             if stop.run_until_cancelled(self.wait(transport, now.instant)).await.transpose()?.is_none() {
                 let _ = timeout(DRAIN_TIMEOUT, self.drain(transport)).await;
@@ -78,7 +86,7 @@ impl<'a, 'b> Session<'a, 'b> {
     }
 
     async fn drain(&mut self, transport: &mut Transport) -> Result<(), Error> {
-        while let now = Now::read()
+        while let now = self.clock.now()
             && !(self.publish_live(now)? && self.backlog.is_drained())
         {
             self.wait(transport, now.instant).await?;
@@ -91,9 +99,9 @@ impl<'a, 'b> Session<'a, 'b> {
         let timer = OptionFuture::from(self.next_timeout(polled).map(sleep_until));
         let has_room = self.node.connection.has_room();
         tokio::select! {
-            incoming = transport.next(&mut self.node.connection) => self.handle_incoming(incoming?, Now::read()),
-            update = self.feed.next(), if has_room => self.handle_update(update, Now::read())?,
-            Some((device, point)) = self.running.next() => self.answer_command(&device, &point, Now::read())?,
+            incoming = transport.next(&mut self.node.connection) => self.handle_incoming(incoming?, self.clock.now()),
+            update = self.feed.next(), if has_room => self.handle_update(update, self.clock.now())?,
+            Some((device, point)) = self.running.next() => self.answer_command(&device, &point, self.clock.now())?,
             () = self.backlog.wait() => {}
             Some(()) = timer => {}
         }
@@ -105,12 +113,12 @@ impl<'a, 'b> Session<'a, 'b> {
     }
 
     /// Publishes what is due: history only once the live values are sent.
-    fn poll(&mut self, now: Now) -> Result<(), Error> {
+    fn poll(&mut self, now: Moment) -> Result<(), Error> {
         if self.publish_live(now)? { self.publish_history(now) } else { Ok(()) }
     }
 
     /// Gives whether the host has been sent every current value.
-    fn publish_live(&mut self, now: Now) -> Result<bool, Error> {
+    fn publish_live(&mut self, now: Moment) -> Result<bool, Error> {
         let mut is_current = false;
         while self.node.connection.has_room() && !is_current {
             match self.feed.try_next() {
@@ -138,7 +146,7 @@ impl<'a, 'b> Session<'a, 'b> {
         Ok(is_current && self.births_at.is_none())
     }
 
-    fn handle_update(&mut self, update: Update, now: Now) -> Result<(), Error> {
+    fn handle_update(&mut self, update: Update, now: Moment) -> Result<(), Error> {
         match update {
             Update::Added(device) => self.cache.add(device),
             Update::Changed(changes) => {
@@ -162,7 +170,7 @@ impl<'a, 'b> Session<'a, 'b> {
         Ok(())
     }
 
-    fn publish_births(&mut self, now: Now) -> Result<(), Error> {
+    fn publish_births(&mut self, now: Moment) -> Result<(), Error> {
         let is_rebirth = std::mem::take(&mut self.wants_node_birth);
         if is_rebirth {
             self.node.birth(now.wall)?;
@@ -179,7 +187,7 @@ impl<'a, 'b> Session<'a, 'b> {
         Ok(())
     }
 
-    fn publish_history(&mut self, now: Now) -> Result<(), Error> {
+    fn publish_history(&mut self, now: Moment) -> Result<(), Error> {
         for queue in [Queue::Records, Queue::Changes] {
             while self.backlog.may_spend(now.instant)
                 && self.node.connection.has_spare_room()
@@ -203,7 +211,7 @@ impl<'a, 'b> Session<'a, 'b> {
         Ok(())
     }
 
-    fn handle_incoming(&mut self, incoming: Incoming, now: Now) {
+    fn handle_incoming(&mut self, incoming: Incoming, now: Moment) {
         match incoming {
             Incoming::Message(message) => self.handle_message(&message, now.instant),
             Incoming::SubscriptionRefused => warn!("Sparkplug: the broker refused {SUBSCRIPTIONS}"),
@@ -240,7 +248,11 @@ impl<'a, 'b> Session<'a, 'b> {
         let wanted = target.as_ref().and_then(|point| Some(device.table().find(point)?.1.point.value_type));
         match (target, metric.input(wanted)) {
             (Some(point), Some(value)) => {
-                let result = device.submit(Request::Set { point: point.clone(), value }, origin);
+                let result = device.submit(
+                    Request::Set { point: point.clone(), value },
+                    origin,
+                    Validity::since(self.clock.now()),
+                );
                 let name = device.name().clone();
                 self.running.push(result.map(|_| (name, point)).boxed());
             }
@@ -250,7 +262,7 @@ impl<'a, 'b> Session<'a, 'b> {
     }
 
     /// Sparkplug has no command results. The host learns the outcome from the value, even if that has not changed.
-    fn answer_command(&mut self, device: &str, point: &str, now: Now) -> Result<(), Error> {
+    fn answer_command(&mut self, device: &str, point: &str, now: Moment) -> Result<(), Error> {
         // The read-back may still wait in the feed.
         self.publish_live(now)?;
         let live = self.cache.devices.get(device).filter(|cached| cached.is_live());

@@ -15,7 +15,7 @@ use super::{State, Web, points};
 use crate::hub::UploadError;
 use crate::model::CommandErrorKind::Unconfirmed;
 use crate::model::payload::{self, Command, Verb};
-use crate::model::{Permission, excerpt};
+use crate::model::{Permission, Validity, excerpt};
 
 const MAX_UPLOAD_BYTES: usize = 4 << 20;
 const MAX_KEYS: usize = 4096;
@@ -59,15 +59,16 @@ pub async fn call(
 async fn command(web: &Web, caller: &Caller, device: &str, verb: Verb, target: &str, request: Request) -> Reply {
     let (device, (head, body)) = (web.device(device)?, request.into_parts());
     let body = reply::read(body, payload::MAX_BYTES).await?;
-    let Command { id, request } = payload::read(verb, target, only_part(&body).unwrap_or(&body));
+    let Command { id, expires, request } = payload::read(verb, target, only_part(&body).unwrap_or(&body));
     let request = match head.headers.get("idempotency-key") {
         Some(key) if !web.keys.is_new(key.as_bytes()) => {
             Err(Unconfirmed.because("this request came before, and is not carried out again"))
         }
         _ => request,
     };
+    let validity = Validity { expires, ..Validity::since(device.clock().now()) };
     let result = match request {
-        Ok(request) => device.submit(request, caller.origin()).await,
+        Ok(request) => device.submit(request, caller.origin(), validity).await,
         Err(error) => Err(device.refuse(target, &caller.origin(), error)),
     };
     let status = result.as_ref().map_or_else(|error| reply::status_of(error.kind), |_| StatusCode::OK);

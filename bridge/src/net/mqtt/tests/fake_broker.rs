@@ -6,11 +6,12 @@ use bytes::BytesMut;
 use rumqttc::v5::mqttbytes::QoS;
 use rumqttc::v5::mqttbytes::v5::{Packet, Publish};
 
+use crate::model::{Clock, Moment};
 use crate::net::Address;
-use crate::net::mqtt::{ConnectOptions, Connection, Delivery, Error, Now, Version, Will};
+use crate::net::mqtt::{ConnectOptions, Connection, Delivery, Error, Version, Will};
 
 pub struct FakeBroker {
-    pub now: Now,
+    pub now: Moment,
     pub published: Vec<Publish>,
     pub filters: Vec<String>,
     pub pings: usize,
@@ -23,7 +24,7 @@ impl FakeBroker {
     pub const NOT_AUTHORIZED: u8 = 0x87;
 
     pub fn new() -> Self {
-        let now = Now::read();
+        let now = Clock::default().now();
         Self { now, published: Vec::new(), filters: Vec::new(), pings: 0, puback: Some(0), replies: Vec::new() }
     }
 
@@ -54,8 +55,7 @@ impl FakeBroker {
     }
 
     pub fn advance(&mut self, time: Duration) {
-        self.now.instant += time;
-        self.now.wall += time;
+        self.now = self.now + time;
     }
 
     /// Reads all that the connection has to send. The replies wait for [`Self::reply`].
