@@ -1,5 +1,7 @@
 //! Device clocks: local times with no zone, and their offset from the bridge's clock.
 
+use std::ops::RangeInclusive;
+
 use jiff::civil::DateTime;
 use jiff::tz::TimeZone;
 use jiff::{SignedDuration, Timestamp};
@@ -31,26 +33,27 @@ pub struct ClockSample {
 }
 
 impl ClockSample {
-    /// Lower and upper bound of device clock minus bridge clock, in seconds.
-    fn offset_bounds(&self) -> (f64, f64) {
-        let min = self.shown.duration_since(self.answered).as_secs_f64();
-        (min, self.shown.duration_since(self.asked).as_secs_f64() + self.resolution.as_secs_f64())
+    /// Lower and upper bound of device clock minus bridge clock.
+    fn bounds(&self) -> RangeInclusive<SignedDuration> {
+        self.shown.duration_since(self.answered)..=self.shown.duration_since(self.asked) + self.resolution
     }
 
     /// The offset to publish. The `current` one is kept until its error exceeds the clock's resolution.
     fn offset(&self, current: Option<i64>) -> i64 {
-        let (min, max) = self.offset_bounds();
+        let [min, max] = [*self.bounds().start(), *self.bounds().end()].map(|bound| bound.as_secs_f64());
         let tolerance = self.resolution.as_secs_f64().max(1.0);
         let fits = |offset: &i64| (min - tolerance..=max + tolerance).contains(&(*offset as f64));
         current.filter(fits).unwrap_or(if min <= 0.0 && 0.0 <= max { 0 } else { min.midpoint(max).round() as i64 })
     }
 
-    /// Sets the point `clock_offset`.
+    /// Tells the table the offset, and sets the point `clock_offset`. Call it before the values of the same reply.
     pub fn publish(&self, batch: &mut Batch) {
         let point = Point::new("clock_offset", "The device's clock less the bridge's", ValueType::Integer);
-        let Some(id) = batch.define(point.with_unit(Unit::new("s")).with_role(Role::Diagnostic)) else { return };
-        let current = batch.table().get(id).and_then(|entry| entry.sample.reading.value()).and_then(Value::as_integer);
-        batch.set(id, Reading::good(self.offset(current)));
+        let id = batch.define(point.with_unit(Unit::new("s")).with_role(Role::Diagnostic));
+        let current = id.and_then(|id| batch.table().get(id)?.sample.reading.value()?.as_integer());
+        let seconds = self.offset(current);
+        batch.observe_clock(self.bounds(), seconds);
+        id.into_iter().for_each(|id| batch.set(id, Reading::good(seconds)));
     }
 }
 

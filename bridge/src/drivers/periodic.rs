@@ -119,7 +119,7 @@ mod tests {
     const MAX_BACKOFF: Duration = Duration::from_secs(8);
 
     fn device() -> Arc<Device> {
-        let rules = Rules { include: None, exclude: Default::default(), writable: Default::default(), timeout: PERIOD };
+        let rules = Rules { timeout: PERIOD, ..Rules::default() };
         Hub::default().add("meter", Profile { model: "", methods: &[], events: &[], secrets: &[] }, rules).0
     }
 

@@ -11,7 +11,7 @@ use crate::hub::Rules;
 use crate::log;
 
 const COMMON_KEYS: &[&str] =
-    &["kind", "timezone", "poll", "timeout", "include", "exclude", "writable", "backfill", "log"];
+    &["kind", "timezone", "poll", "timeout", "include", "exclude", "writable", "backfill", "max_clock_offset", "log"];
 
 const MILLISECOND: Duration = Duration::from_millis(1);
 const HOUR: Duration = Duration::from_hours(1);
@@ -51,9 +51,21 @@ impl DeviceConfig {
             exclude: section.globs("exclude")?.unwrap_or_default(),
             writable: section.globs("writable")?.unwrap_or_default(),
             timeout: timing.timeout,
+            poll: timing.poll,
+            max_clock_offset: max_clock_offset(section)?,
         };
         let (setup, log) = ((kind.configure)(section)?, section.parsed("log", log::Level::named)?);
         let fingerprint = Fingerprint::default().with("", section, keys.into_iter().filter(|&key| key != "log"));
         Ok(Self { name: name.to_owned(), kind, rules, timing, setup, log, fingerprint })
     }
+}
+
+fn max_clock_offset(section: &Section) -> Result<Option<Duration>, ConfigError> {
+    const KEY: &str = "max_clock_offset";
+    if section.text(KEY).is_ok_and(|text| text.is_some_and(|text| text.trim().eq_ignore_ascii_case("off"))) {
+        return Ok(None);
+    }
+    let limit = section.duration(KEY, Duration::ZERO..=3660 * DAY);
+    let limit = limit.map_err(|error| ConfigError { message: error.message + ", or \"off\"", ..error })?;
+    Ok(Some(limit.unwrap_or(Duration::from_mins(2))))
 }

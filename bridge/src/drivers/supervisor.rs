@@ -1,15 +1,16 @@
 //! Schedules a driver's polls, decides when its device is offline, and runs its commands.
 
+use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::sync::oneshot;
 use tokio::task::JoinSet;
-use tokio::time::{Instant, sleep_until, timeout};
+use tokio::time::{Instant, sleep, sleep_until, timeout};
 use tracing::{Instrument, debug, info, warn};
 
 use super::{Driver, Fault, Outcome};
-use crate::hub::{CommandQueue, Device, PendingCommand, Status, Trace};
+use crate::hub::{CommandQueue, Device, PendingCommand, Rules, Status, Trace};
 use crate::net::Backoff;
 
 const FAILED_POLLS_TO_OFFLINE: u32 = 3;
@@ -19,14 +20,43 @@ const MAX_BACKOFF: Duration = Duration::from_secs(30);
 /// A command's result waits this long for the read-back, so that the sender usually sees the new value.
 const READ_BACK_WAIT: Duration = Duration::from_secs(1);
 
+/// The driver runs on for this long after a pause, to record the events that have waited in its sockets.
+const DRAIN_AFTER_JUMP: Duration = Duration::from_millis(300);
+
 /// Serves a device until it is dropped.
 pub async fn supervise(device: Arc<Device>, driver: Arc<dyn Driver>, commands: CommandQueue, poll: Duration) {
     let span = tracing::error_span!("device", name = %device.name());
-    let work = async { tokio::join!(keep_connected(&device, &*driver, poll), serve_commands(&driver, commands)) };
+    let work = async { tokio::join!(restart_at_jumps(&device, &*driver, poll), serve_commands(&driver, commands)) };
     device.trace().clone().over(work).instrument(span).await;
 }
 
-async fn keep_connected(device: &Arc<Device>, driver: &dyn Driver, poll: Duration) {
+/// A long pause of the process or a step of the clock is an outage, after which every value is read and stamped anew.
+async fn restart_at_jumps(device: &Arc<Device>, driver: &dyn Driver, poll: Duration) {
+    let rules = device.rules();
+    loop {
+        let since = Instant::now();
+        device.batch().begin_polling();
+        let interrupted = async {
+            let jump = device.clock().next_jump(since, |jump| rules.is_outage(jump)).await;
+            sleep(DRAIN_AFTER_JUMP).await;
+            jump
+        };
+        let jump = tokio::select! {
+            never = keep_connected(device, driver, poll) => match never {},
+            jump = interrupted => jump,
+        };
+        let cause = if Rules::is_step(&jump) {
+            format!("this machine's clock was stepped by {:+.0} s", jump.step().as_secs_f64())
+        } else {
+            format!("the bridge did not run for {} s", jump.pause().as_secs())
+        };
+        warn!("{cause}, so the device is read anew");
+        driver.reset();
+        device.batch().set_status(Status::Offline(cause.into()));
+    }
+}
+
+async fn keep_connected(device: &Arc<Device>, driver: &dyn Driver, poll: Duration) -> Infallible {
     let mut backoff = Backoff::up_to(MAX_BACKOFF);
     // Several causes may alternate during one outage. Each is logged once.
     let mut logged: Vec<Fault> = Vec::new();
@@ -57,9 +87,12 @@ async fn keep_connected(device: &Arc<Device>, driver: &dyn Driver, poll: Duratio
     }
 }
 
-async fn counted_poll(device: &Device, driver: &dyn Driver) -> Result<(), Fault> {
+async fn counted_poll(device: &Arc<Device>, driver: &dyn Driver) -> Result<(), Fault> {
     let began = Instant::now();
     let polled = driver.poll().await;
+    if polled.is_ok() {
+        device.batch().end_poll();
+    }
     let mut stats = device.stats();
     stats.polls += 1;
     stats.failed_polls += u64::from(polled.is_err());
@@ -67,7 +100,7 @@ async fn counted_poll(device: &Device, driver: &dyn Driver) -> Result<(), Fault>
     polled
 }
 
-async fn keep_polling(device: &Device, driver: &dyn Driver, poll: Duration) -> Fault {
+async fn keep_polling(device: &Arc<Device>, driver: &dyn Driver, poll: Duration) -> Fault {
     let (mut due, mut failures) = (Instant::now() + poll, 0);
     loop {
         sleep_until(due).await;
@@ -128,7 +161,7 @@ mod tests {
     use parking_lot::Mutex;
 
     use super::*;
-    use crate::hub::{Hub, Profile, Rules};
+    use crate::hub::{Hub, Profile};
 
     /// Answers the polls that its script marks with `+`, and notes when each came and what the status was.
     struct Scripted {
@@ -150,7 +183,7 @@ mod tests {
     }
 
     async fn polls(script: &'static str, poll: Duration, run_for: Duration) -> Vec<(Instant, bool)> {
-        let rules = Rules { include: None, exclude: Default::default(), writable: Default::default(), timeout: poll };
+        let rules = Rules { timeout: poll, ..Rules::default() };
         let (device, commands) =
             Hub::default().add("meter", Profile { model: "", methods: &[], events: &[], secrets: &[] }, rules);
         let driver = Arc::new(Scripted { device: device.clone(), script, polls: Mutex::default() });

@@ -8,6 +8,7 @@ use tokio::sync::{mpsc, watch};
 
 use super::commands::{self, CommandQueue, PendingCommand};
 use super::fanout::Fanout;
+use super::records::RecentEvents;
 use super::{Archive, Batch, Hub, Rules, Stats, Table, Trace, UploadHandler};
 use crate::model::{Clock, EventType, Method};
 
@@ -50,6 +51,7 @@ pub struct Device {
     stats: Mutex<Stats>,
     trace: Arc<Trace>,
     pub(super) cursors: Mutex<HashMap<String, String>>,
+    pub(super) recent_events: Mutex<RecentEvents>,
     pub(super) fanout: Arc<Fanout>,
     pub(super) commands: Mutex<mpsc::Sender<PendingCommand>>,
 }
@@ -65,8 +67,9 @@ impl Device {
             archive: Mutex::default(),
             upload_handler: watch::Sender::default(),
             stats: Mutex::default(),
-            trace: Arc::default(),
+            trace: Arc::new(Trace::new(hub.clock.clone())),
             cursors: Mutex::default(),
+            recent_events: Mutex::default(),
             fanout: hub.fanout.clone(),
             clock: hub.clock.clone(),
             commands: Mutex::new(commands),

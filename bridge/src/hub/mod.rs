@@ -3,12 +3,14 @@
 //! Drivers write through a [`Batch`], outputs read through a [`Feed`], and neither knows the other.
 
 mod archive;
+mod batch;
 mod commands;
 mod device;
 mod fanout;
 mod feed;
 mod records;
 mod rules;
+mod stamps;
 mod stats;
 mod table;
 #[cfg(test)]
@@ -22,6 +24,7 @@ use std::sync::Arc;
 use parking_lot::{Mutex, RwLock};
 
 pub use archive::{Archive, ArchiveError, Page};
+pub use batch::Batch;
 pub use commands::{CommandQueue, PendingCommand};
 pub use device::{Device, Profile, Status};
 pub use fanout::JournalSink;
@@ -29,7 +32,7 @@ pub use feed::{Change, Changes, Checkpoint, Feed, Tombstone, Update};
 pub use records::Records;
 pub use rules::Rules;
 pub use stats::Stats;
-pub use table::{Batch, Entry, Table};
+pub use table::{Entry, Table};
 pub use trace::{Tap, Trace};
 
 use crate::model::Clock;

@@ -1,13 +1,15 @@
 //! Events and past values on their way from a driver to the outputs, with the driver's cursor.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio::sync::oneshot;
+use tokio::time::Instant;
 
 use super::Device;
-use crate::model::{Event, Record};
+use crate::model::{Event, LATE_AFTER, Moment, Record};
 
 /// What a driver has read from a device's archive or event log, oldest first. Stored in one transaction.
 #[derive(Debug, Default)]
@@ -38,15 +40,50 @@ impl Records {
     }
 }
 
+/// The ages of the events that are not late yet. The journal stores none, since they hold only for this process.
+#[derive(Default)]
+pub(super) struct RecentEvents {
+    by_id: HashMap<String, Age>,
+    prune_at: usize,
+}
+
+#[derive(Clone, Copy)]
+struct Age {
+    since: Moment,
+    recorded: Instant,
+}
+
+impl RecentEvents {
+    fn add(&mut self, event: &mut Event, now: Moment) {
+        let since = *event.since.get_or_insert(now);
+        event.late = event.is_late(now);
+        if self.by_id.len() >= self.prune_at {
+            self.by_id.retain(|_, age| now.since(age.since) <= LATE_AFTER);
+            self.prune_at = 2 * self.by_id.len() + 16;
+        }
+        if !event.late {
+            self.by_id.entry(event.id.clone()).or_insert(Age { since, recorded: now.instant });
+        }
+    }
+}
+
 impl Device {
     /// Takes the records and moves the cursor before this returns, so a driver that is cancelled loses and repeats nothing.
     ///
     /// The future ends when they are stored. Await it before reading more of a backlog; for a live event, drop it.
-    pub fn record(self: &Arc<Self>, records: Records) -> impl Future<Output = ()> + use<> {
+    pub fn record(self: &Arc<Self>, mut records: Records) -> impl Future<Output = ()> + use<> {
+        let now = self.clock().now();
+        records.events.iter_mut().for_each(|event| self.recent_events.lock().add(event, now));
         self.cursors.lock().extend(records.cursor.clone());
         let (stored, is_stored) = oneshot::channel();
         self.fanout.store_records(self, records, stored);
         async { _ = is_stored.await }
+    }
+
+    /// Whether an event from the journal is late for a receiver that has been connected since `connected`.
+    pub fn is_stored_event_late(&self, event: &Event, connected: Instant, now: Moment) -> bool {
+        let age = self.recent_events.lock().by_id.get(&event.id).copied();
+        event.late || age.is_none_or(|age| age.recorded < connected || now.since(age.since) > LATE_AFTER)
     }
 
     /// Passes stored records to the outputs.

@@ -1,10 +1,14 @@
-//! Which points a user wants, and which may be written.
+//! The settings of a device that the hub applies.
 
 use std::time::Duration;
 
-use crate::model::{Globs, Point, WriteRule};
+use crate::model::{Globs, Jump, Point, WriteRule};
 
-#[derive(Debug, Clone)]
+/// A pause of the process is an outage if it is this much longer than `poll`.
+const MAX_PAUSE: Duration = Duration::from_secs(3);
+const MAX_STEP: Duration = Duration::from_secs(5);
+
+#[derive(Debug, Clone, Default)]
 pub struct Rules {
     /// `None` takes every point.
     pub include: Option<Globs>,
@@ -12,11 +16,23 @@ pub struct Rules {
     pub writable: Globs,
     /// A command that could not be sent within this time is refused: its sender no longer expects it.
     pub timeout: Duration,
+    pub poll: Duration,
+    /// `None` keeps every stamp of the device.
+    pub max_clock_offset: Option<Duration>,
 }
 
 impl Rules {
     pub fn wants(&self, name: &str) -> bool {
         self.include.as_ref().is_none_or(|include| include.matches(name)) && !self.exclude.matches(name)
+    }
+
+    /// Whether nobody can say what the device's values were between the two ends of the jump.
+    pub fn is_outage(&self, jump: &Jump) -> bool {
+        Self::is_step(jump) || jump.pause() > self.poll + MAX_PAUSE
+    }
+
+    pub fn is_step(jump: &Jump) -> bool {
+        jump.step().unsigned_abs() > MAX_STEP
     }
 
     /// The point's write rule, if the user allows writing it.

@@ -1,3 +1,5 @@
+mod time;
+
 use std::time::Duration;
 
 use futures_util::FutureExt;
@@ -30,6 +32,7 @@ fn site(writable: &[&str]) -> (Hub, Arc<Device>, CommandQueue) {
         exclude: Globs::new(["spare/*"]).unwrap(),
         writable: Globs::new(writable.iter().copied()).unwrap(),
         timeout: Duration::from_secs(10),
+        ..Rules::default()
     };
     let (device, commands) =
         hub.add("plant", Profile { model: "", methods: METHODS, events: &[], secrets: &[] }, rules);
@@ -53,7 +56,7 @@ fn values(changes: &[Change]) -> Vec<Option<f64>> {
 }
 
 fn minutes_ago(minutes: i64) -> Option<Timestamp> {
-    Some(now() - SignedDuration::from_mins(minutes))
+    Some(Timestamp::now() - SignedDuration::from_mins(minutes))
 }
 
 #[test]
@@ -88,28 +91,6 @@ fn a_slow_output_holds_a_bounded_backlog_and_ends_on_the_newest_values() {
         assert!(value.unwrap() > std::mem::replace(&mut newest[change.id.index()], value.unwrap()));
     }
     assert_eq!(newest, vec![50.0; ids.len()]);
-}
-
-#[test]
-fn time_never_goes_back_and_a_slow_device_clock_keeps_its_stamps() {
-    let (hub, device, _) = site(&[]);
-    let mut feed = hub.subscribe();
-    drain(&mut feed);
-    let stamps = [9, 8, 7, 30].map(minutes_ago);
-    let mut batch = device.batch();
-    let id = batch.define(number("flow")).unwrap();
-    batch.set_at(id, Reading::good(1.0), stamps[0]);
-    batch.set_at(id, Reading::good(1.0), stamps[1]);
-    batch.set_status(Status::Offline("silent".into()));
-    batch.set_at(id, Reading::good(2.0), stamps[2]);
-    batch.set_at(id, Reading::good(3.0), stamps[3]);
-    batch.set_at(id, Reading::good(4.0), minutes_ago(-100_000));
-    drop(batch);
-    let seen = drain(&mut feed);
-    assert_eq!(values(&seen), [Some(1.0), None, Some(2.0), Some(3.0), Some(4.0)]);
-    let times: Vec<_> = seen.iter().map(|change| Some(change.sample.time)).collect();
-    assert_eq!(times[..4], [stamps[0], stamps[1], stamps[2], stamps[2]]);
-    assert!(times[4] <= Some(now()));
 }
 
 #[test]

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use jiff::Timestamp;
 use parking_lot::Mutex;
 
-use crate::model;
+use crate::model::Clock;
 
 const DURATION: Duration = Duration::from_mins(10);
 const MAX_EXCHANGES: usize = 500;
@@ -34,6 +34,7 @@ pub struct Trace(Mutex<State>);
 
 #[derive(Default)]
 struct State {
+    clock: Clock,
     until: Option<Instant>,
     exchanges: VecDeque<Exchange>,
     bytes: usize,
@@ -48,7 +49,8 @@ impl State {
     fn begin(&mut self, title: String, request: &[u8]) -> u64 {
         let (number, request) = (self.count, request[..request.len().min(MAX_REPLY_BYTES)].to_vec());
         (self.count, self.bytes) = (number + 1, self.bytes + request.len());
-        let exchange = Exchange { number, time: model::now(), title, request, reply: Vec::new(), is_cut: false };
+        let exchange =
+            Exchange { number, time: self.clock.now().wall, title, request, reply: Vec::new(), is_cut: false };
         self.exchanges.push_back(exchange);
         self.trim();
         number
@@ -64,6 +66,10 @@ impl State {
 }
 
 impl Trace {
+    pub(super) fn new(clock: Clock) -> Self {
+        Self(Mutex::new(State { clock, ..State::default() }))
+    }
+
     /// What `work` sends and receives goes to this trace.
     pub fn over<F: Future>(self: Arc<Self>, work: F) -> impl Future<Output = F::Output> {
         CURRENT.scope(self, work)
@@ -80,7 +86,7 @@ impl Trace {
 
     pub fn clear(&self) {
         let mut state = self.0.lock();
-        *state = State { count: state.count, ..State::default() };
+        *state = State { clock: state.clock.clone(), count: state.count, ..State::default() };
     }
 
     /// Whether it is recording, and what it has, with the secrets masked.

@@ -4,7 +4,6 @@ use std::collections::HashMap;
 use std::ops::Range;
 use std::sync::Arc;
 
-use jiff::Timestamp;
 use rusqlite::{Connection, OptionalExtension, Result};
 
 use super::catalog::{POINT_COLUMNS, Series, point_of};
@@ -45,7 +44,6 @@ pub enum Queue {
 pub struct OutboxEntry {
     pub id: i64,
     pub device: Arc<str>,
-    pub written: Timestamp,
     pub content: Content,
 }
 
@@ -117,7 +115,7 @@ fn read_unacked(
         let entry = entry.unwrap_or_else(|| {
             let lost = if queue == Queue::Events { Dropped::unacked(0, 1) } else { Dropped::unacked(1, 0) };
             monitor.count(Cause::Damage, lost);
-            OutboxEntry { id, device: "".into(), written: Timestamp::UNIX_EPOCH, content: Content::Values(Vec::new()) }
+            OutboxEntry { id, device: "".into(), content: Content::Values(Vec::new()) }
         });
         size += entry.count().max(1);
         entries.push(entry);
@@ -126,19 +124,19 @@ fn read_unacked(
 }
 
 fn entry(id: i64, row: &rusqlite::Row, content: Option<Content>) -> Result<Option<OutboxEntry>> {
-    let (device, written) = (row.get("device")?, Timestamp::from_millisecond(row.get("written")?).unwrap_or_default());
-    Ok(content.map(|content| OutboxEntry { id, device, written, content }))
+    let device = row.get("device")?;
+    Ok(content.map(|content| OutboxEntry { id, device, content }))
 }
 
 fn event(db: &Connection, id: i64) -> Result<Option<OutboxEntry>> {
-    let mut select = db.prepare_cached("SELECT device, written, crc, data FROM events WHERE id = ?")?;
+    let mut select = db.prepare_cached("SELECT device, crc, data FROM events WHERE id = ?")?;
     select.query_row([id], |row| entry(id, row, events::event_of(row)?.map(Content::Event)))
 }
 
 fn values(db: &Connection, id: i64, points: &mut HashMap<i64, Arc<Point>>) -> Result<Option<OutboxEntry>> {
     let mut describe = db.prepare_cached(&format!("SELECT {POINT_COLUMNS} FROM series WHERE id = ?"))?;
     let mut select = db.prepare_cached(
-        "SELECT device, written, block, data FROM chunks JOIN blocks ON blocks.id = block WHERE chunks.id = ?",
+        "SELECT device, block, data FROM chunks JOIN blocks ON blocks.id = block WHERE chunks.id = ?",
     )?;
     select.query_row([id], |row| {
         let (block, mut records) = (row.get("block")?, Vec::new());

@@ -53,8 +53,7 @@ impl Plant {
     async fn open(settings: Settings) -> Self {
         let hub = Arc::new(Hub::default());
         let journal = Journal::open(settings, &hub, vec![Outbox::Mqtt]).unwrap();
-        let rules =
-            Rules { include: None, exclude: Default::default(), writable: Default::default(), timeout: Duration::ZERO };
+        let rules = Rules { timeout: Duration::ZERO, ..Rules::default() };
         let (device, _) = hub.add("plant", Profile { model: "", methods: &[], events: &[ALARM], secrets: &[] }, rules);
         journal.resume(&device).await.unwrap();
         Self { hub, journal, device }

@@ -174,7 +174,7 @@ mod tests {
     #[test]
     fn a_restored_point_that_is_excluded_gets_no_value() {
         let (exclude, (writable, timeout)) = (Globs::new([DISPLAY]).unwrap(), Default::default());
-        let rules = Rules { include: None, exclude, writable, timeout };
+        let rules = Rules { include: None, exclude, writable, timeout, ..Rules::default() };
         let (device, _commands) = Hub::default().add("door", super::super::KIND.profile, rules);
         let mut batch = device.batch();
         batch.restore(Point::new(DISPLAY, "", ValueType::Text), crate::model::now());

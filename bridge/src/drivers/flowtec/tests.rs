@@ -20,11 +20,7 @@ impl Site {
 
     fn of(object: &'static str, cursors: Vec<(String, String)>) -> Self {
         let hub = Hub::default();
-        let (device, _) = hub.add(
-            "gas",
-            KIND.profile,
-            Rules { include: None, exclude: Default::default(), writable: Default::default(), timeout: Duration::ZERO },
-        );
+        let (device, _) = hub.add("gas", KIND.profile, Rules { timeout: Duration::ZERO, ..Rules::default() });
         device.resume(cursors);
         let station = Station::open(device.clone(), object, TimeZone::get("Europe/Berlin").unwrap());
         Self { object, device, station, feed: hub.subscribe() }

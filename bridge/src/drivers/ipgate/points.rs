@@ -157,7 +157,7 @@ mod tests {
     #[test]
     fn a_restored_point_is_new_until_the_tree_lists_it() {
         let timeout = std::time::Duration::ZERO;
-        let rules = Rules { include: None, exclude: Default::default(), writable: Default::default(), timeout };
+        let rules = Rules { timeout, ..Rules::default() };
         let (device, _commands) = Hub::default().add("grid", super::super::KIND.profile, rules);
         let source = wire::Point { kind: Kind::Ti, address: wire::Address::new(0, 2, 6) };
         device.batch().restore(describe(source, ""), crate::model::now());

@@ -82,7 +82,7 @@ fn minute(minute: i64) -> Timestamp {
 
 fn add_device(hub: &Hub, name: &str) -> (Arc<Device>, Arc<MockArchive>) {
     let (exclude, writable, timeout) = Default::default();
-    let rules = Rules { include: None, exclude, writable, timeout };
+    let rules = Rules { include: None, exclude, writable, timeout, ..Rules::default() };
     let (device, _) = hub.add(name, Profile { model: "", methods: &[], events: &[ALARM], secrets: &[] }, rules);
     let archive = Arc::new(MockArchive::default());
     device.offer_archive(&archive);

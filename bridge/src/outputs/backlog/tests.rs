@@ -32,7 +32,7 @@ impl Plant {
         let settings = Settings { folder: None, max_age: Duration::from_hours(1_000_000), max_bytes: 100_000_000 };
         let journal = Journal::open(settings, &hub, vec![outbox]).unwrap();
         let writable = Globs::new(["*"]).unwrap();
-        let rules = Rules { include: None, exclude: Globs::default(), writable, timeout: 600 * SECOND };
+        let rules = Rules { writable, timeout: 600 * SECOND, ..Rules::default() };
         let profile = Profile { model: "", methods: &[], events: &[ALARM], secrets: &[] };
         let (device, commands) = hub.add("plant", profile, rules);
         device.batch().set_status(Status::Online);

@@ -3,10 +3,10 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use jiff::{SignedDuration, Timestamp};
 use tokio::time::Instant;
 
 use super::topics::Topics;
+use crate::hub::Hub;
 use crate::journal::{Content, OutboxEntry, Queue};
 use crate::model::Moment;
 use crate::model::message::Object;
@@ -15,18 +15,17 @@ use crate::outputs::backlog::Backlog;
 
 const MAX_UNACKED: usize = 1024;
 const ACK_TIMEOUT: Duration = Duration::from_secs(60);
-/// An event that has waited this long behind others is late, even with no outage.
-const LATE: SignedDuration = SignedDuration::from_secs(5);
 
 pub struct Replay<'a> {
     pub backlog: Backlog,
+    hub: &'a Hub,
     topics: &'a Topics,
     /// By queue: a partly published entry, and how many of its messages are sent.
     partial: [Option<(OutboxEntry, usize)>; 3],
     unacked: VecDeque<Unacked>,
     /// By queue: the broker has refused a message of the oldest entry in flight.
     is_refused: [bool; 3],
-    connected: Timestamp,
+    connected: Instant,
     /// Only partly published entries go on, so that a restart repeats none of their messages.
     pub is_closing: bool,
     payload: Vec<u8>,
@@ -43,9 +42,10 @@ struct Unacked {
 }
 
 impl<'a> Replay<'a> {
-    pub fn new(backlog: Backlog, topics: &'a Topics, connected: Timestamp) -> Self {
+    pub fn new(backlog: Backlog, hub: &'a Hub, topics: &'a Topics, connected: Instant) -> Self {
         Self {
             backlog,
+            hub,
             topics,
             partial: Default::default(),
             unacked: VecDeque::new(),
@@ -92,7 +92,8 @@ impl<'a> Replay<'a> {
         self.payload.clear();
         let topic = match &mut entry.content {
             Content::Event(event) => {
-                event.late |= entry.written < self.connected || now.wall.duration_since(entry.written) > LATE;
+                let device = self.hub.device(&entry.device);
+                event.late = device.is_none_or(|device| device.is_stored_event_late(event, self.connected, now));
                 Object::new(&mut self.payload).event(event);
                 self.topics.of(&entry.device, "event/", &event.kind)
             }

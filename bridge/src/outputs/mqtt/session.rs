@@ -74,7 +74,7 @@ impl<'a> Session<'a> {
             config,
             topics,
             commands,
-            replay: Replay::new(backlog, topics, now.wall),
+            replay: Replay::new(backlog, &context.hub, topics, now.instant),
             discovery,
             feed: context.hub.subscribe(),
             cleaner: RetainedCleaner::new(context),

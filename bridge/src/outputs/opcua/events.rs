@@ -17,6 +17,7 @@ use crate::model::{Event, Value, ValueType};
 pub struct EventView<'a> {
     base: BaseEventType,
     event: &'a Event,
+    is_late: bool,
     declared: &'static [(&'static str, ValueType)],
 }
 
@@ -34,12 +35,13 @@ impl<'a> EventView<'a> {
             severity: event.severity,
             ..BaseEventType::default()
         };
-        Self { base, event, declared: declared.map_or(&[], |declared| declared.fields) }
+        let is_late = event.is_late(device.clock().now());
+        Self { base, event, is_late, declared: declared.map_or(&[], |declared| declared.fields) }
     }
 
     fn extra_field(&self, name: &str) -> Option<Variant> {
         if name == LATE {
-            return Some(self.event.late.into());
+            return Some(self.is_late.into());
         }
         let &(_, value_type) = self.declared.iter().find(|(known, _)| *known == name)?;
         match (self.event.field(name)?, value_type) {

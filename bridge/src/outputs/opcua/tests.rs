@@ -149,6 +149,7 @@ fn add_device(hub: &Hub, name: &str) -> (Arc<Device>, CommandQueue) {
         exclude: Globs::new(["spare/*"]).unwrap(),
         writable: Globs::new(["set/*", "ring"]).unwrap(),
         timeout: Duration::from_secs(600),
+        ..Rules::default()
     };
     hub.add(name, Profile { model: "Test plant", methods: METHODS, events: EVENTS, secrets: &[] }, rules)
 }

@@ -33,17 +33,11 @@ fn site(keys: &str) -> (Site, CommandQueue) {
 }
 
 impl Site {
-    /// `offset` is how far the session's clocks are ahead of the journal's.
-    fn connect_at<'a>(&'a self, commands: &'a mut Commands, offset: jiff::SignedDuration) -> Link<'a> {
+    fn connect<'a>(&'a self, commands: &'a mut Commands) -> Link<'a> {
         let mut broker = FakeBroker::new();
-        broker.now.wall += offset;
         let connection = broker.connect(&[]);
         let session = Session::new(connection, &self.plant.context, &self.config, &self.topics, commands, broker.now);
         Link { session: session.unwrap(), broker, plant: &self.plant }
-    }
-
-    fn connect<'a>(&'a self, commands: &'a mut Commands) -> Link<'a> {
-        self.connect_at(commands, jiff::SignedDuration::ZERO)
     }
 }
 
@@ -159,14 +153,14 @@ async fn history_keeps_to_the_replay_rate_and_is_acked_after_its_last_message() 
 async fn a_refused_event_stays_unacked_and_is_late_on_the_next_connection() {
     let (site, _) = site("");
     let mut commands = Commands::default();
-    let mut link = site.connect_at(&mut commands, -jiff::SignedDuration::from_hours(1));
+    let mut link = site.connect(&mut commands);
     link.broker.puback = Some(FakeBroker::NOT_AUTHORIZED);
     site.plant.record_event(1).await;
     link.run(SECOND).await;
     assert_eq!(link.fields("f/plant/event/alarm", "late"), [Json::Null]);
     assert_eq!(site.plant.unacked(Queue::Events).await, 1);
     drop(link);
-    let mut link = site.connect_at(&mut commands, jiff::SignedDuration::from_secs(1));
+    let mut link = site.connect(&mut commands);
     link.run(SECOND).await;
     assert_eq!(link.fields("f/plant/event/alarm", "late"), [true]);
     assert_eq!(site.plant.unacked(Queue::Events).await, 0);
