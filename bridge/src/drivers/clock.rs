@@ -7,7 +7,7 @@ use jiff::tz::TimeZone;
 use jiff::{SignedDuration, Timestamp};
 
 use crate::hub::Batch;
-use crate::model::{Point, Reading, Role, Unit, Value, ValueType};
+use crate::model::{Point, Reading, Role, Unit, ValueType};
 
 /// The instants that a local time can mean, earlier first. They differ in the hour that daylight saving repeats, and in
 /// the hour that it skips (a clock that was not put forward still shows that hour).
