@@ -3,6 +3,7 @@
 use fieldbridge_codec::alcobarrier::{Indication, Item, Request, Signal, Verdict};
 use jiff::Unit::Minute;
 
+use super::machine::StatusMachine;
 use super::points::{DISPLAY, DISPLAY_LIMITS, set_if_known};
 use super::{Breathalyser, events::TEST_FIELDS, link, settings};
 use crate::drivers::fault::RequestError;
@@ -11,7 +12,7 @@ use crate::hub::PendingCommand;
 use crate::model::CommandErrorKind::{Busy, Denied, OutOfRange, Rejected, Unconfirmed};
 use crate::model::ValueType::{Boolean, Integer, Text};
 use crate::model::{
-    self, Action, Argument, Arguments, CommandError, Limits, Method, Quality, Reading, Value, ValueType, WritableName,
+    Action, Argument, Arguments, CommandError, Limits, Method, Quality, Reading, Value, ValueType, WritableName,
     excerpt,
 };
 
@@ -66,12 +67,15 @@ impl Breathalyser {
                 }
             }
             Action::Call { method, arguments } => match method.name {
-                START_TEST if arguments.get(WAIT.name) == Some(&Value::Boolean(true)) => {
-                    return self.status.clone().start_awaited_test(command).await;
+                START_TEST => {
+                    self.status.drive(StatusMachine::test_asked);
+                    if arguments.get(WAIT.name) == Some(&Value::Boolean(true)) {
+                        return self.status.clone().start_awaited_test(command).await;
+                    }
+                    self.send(command, &Request::start_test(false), START_TEST).await?;
                 }
-                START_TEST => self.send(command, &Request::start_test(false), START_TEST).await?,
                 STOP_TEST => self.send(command, &Request::stop_test(), STOP_TEST).await?,
-                SET_TIME => self.send(command, &self.time_request().ok_or_else(unable)?, RESULT).await?,
+                SET_TIME => self.send(command, &self.time_request()?, RESULT).await?,
                 BEEP => {
                     let [count, on_ms, off_ms] = [(COUNT, 1), (ON_MS, 200), (OFF_MS, 200)]
                         .map(|(argument, default)| number(arguments, argument.name).unwrap_or(default));
@@ -88,9 +92,14 @@ impl Breathalyser {
     }
 
     /// Rounds to the minute, because `setTime` has no seconds.
-    fn time_request(&self) -> Option<Request> {
-        let local = self.cx.timing.zone.to_datetime(model::now().round(Minute).ok()?);
-        Request::set_time(Some(local.date()), Some(local.time())).ok()
+    fn time_request(&self) -> Result<Request, CommandError> {
+        let now = self.cx.device.clock().now();
+        let minute = now.wall.round(Minute).ok().filter(|_| now.is_set());
+        let local = minute.map(|minute| self.cx.timing.zone.to_datetime(minute));
+        let request = local.and_then(|local| Request::set_time(Some(local.date()), Some(local.time())).ok());
+        request.ok_or_else(|| {
+            Busy.because(format!("the bridge's own clock is not set (it shows {:.0}): set it first", now.wall))
+        })
     }
 
     /// The display cannot be read, so its point holds the last permanent text that the device confirmed.

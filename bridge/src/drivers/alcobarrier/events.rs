@@ -48,6 +48,7 @@ pub fn test(device: &str, number: u64, ending: TestEnd, result: &TestResult) -> 
         TestEnd::Reported(Outcome::Fail) => (Outcome::Fail, ALARMING, "Test failed: above the limit"),
         TestEnd::Reported(Outcome::NoBreath) => (Outcome::NoBreath, NOTABLE, "Test ended with no breath"),
         TestEnd::Reported(_) => (Outcome::Interrupted, NOTABLE, "Test ended by an interrupted breath"),
+        TestEnd::PassWithoutBreath => (Outcome::Pass, NOTABLE, "A pass is shown, but its breath was not seen"),
         TestEnd::Aborted => (Outcome::Interrupted, NOTABLE, "Test cut short"),
         TestEnd::Unseen => (Outcome::Interrupted, NOTABLE, "The end of the test was not seen"),
     };

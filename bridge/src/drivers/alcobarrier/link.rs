@@ -111,10 +111,15 @@ impl Link {
         self.preemptible(read).await
     }
 
-    pub async fn ask_status(&self, since: Option<u32>, record_time: Option<u32>) -> LinkResult<StatusReply> {
+    /// The module reports changes only once, so they are lost if their request is cancelled.
+    pub async fn ask_status(
+        &self,
+        since: Option<u32>,
+        record_time: Option<u32>,
+        is_preemptible: bool,
+    ) -> LinkResult<StatusReply> {
         let read = || self.ask_status_once(since, record_time);
-        // The module reports changes only once, so a request for them is never cancelled.
-        if since.is_some() { read().await } else { self.preemptible(read).await }
+        if is_preemptible { self.preemptible(read).await } else { read().await }
     }
 
     async fn ask_status_once(&self, since: Option<u32>, record_time: Option<u32>) -> LinkResult<StatusReply> {

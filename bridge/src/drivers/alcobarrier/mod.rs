@@ -102,6 +102,7 @@ impl Driver for Breathalyser {
     async fn run_background(&self) -> Fault {
         tokio::select! {
             never = self.status.keep_streaming() => match never {},
+            never = self.status.keep_ticking() => match never {},
             never = self.status.poll_when_wanted() => match never {},
             never = self.cx.tasks.info.repeat(METADATA_PERIOD, || self.read_info()) => match never {},
             never = self.cx.tasks.settings.repeat(METADATA_PERIOD, || self.read_settings()) => match never {},

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use fieldbridge_codec::alcobarrier::{AnalyzerState, Block, Field, MAX_TEXT_CHARS, Signal};
+use fieldbridge_codec::alcobarrier::{AnalyzerState, Block, Field, MAX_TEXT_CHARS, Outcome, Signal};
 
 use super::machine::{Status, TestResult};
 use crate::hub::{Batch, Rules};
@@ -44,6 +44,7 @@ pub struct Points(Option<Ids>);
 
 /// `None` for a point that the user has excluded.
 struct Ids {
+    outcome: Option<PointId>,
     code: Option<PointId>,
     ad_code: Option<PointId>,
     bc01: Option<PointId>,
@@ -56,6 +57,12 @@ struct Ids {
 impl Points {
     pub fn publish(&mut self, batch: &mut Batch, status: &Status) {
         self.0.get_or_insert_with(|| Ids::define(batch)).publish(batch, status);
+    }
+
+    pub fn publish_outcome(&mut self, batch: &mut Batch, outcome: Option<Outcome>) {
+        if let Some(id) = self.0.get_or_insert_with(|| Ids::define(batch)).outcome {
+            batch.set(id, Reading::good(outcome.map_or("", Outcome::name)));
+        }
     }
 
     pub fn publish_result(&mut self, batch: &mut Batch, TestResult { value, unit, time }: TestResult) {
@@ -79,6 +86,7 @@ impl Ids {
         batch.define(result_point(None));
         batch.define(point(DISPLAY, "Text on the display", Text, &analyzer).writable(&DISPLAY_RULE));
         Self {
+            outcome: batch.define(point("test/outcome", "Outcome of the current test", Text, &analyzer)),
             code: batch.define(point("AnalyzerStat/Code", "Analyser state", Integer, &analyzer)),
             ad_code: batch.define(point("AnalyzerStat/AdCode", "Analyser state in detail", Integer, &analyzer)),
             bc01: batch
@@ -177,7 +185,7 @@ mod tests {
         let rules = Rules { include: None, exclude, writable, timeout, ..Rules::default() };
         let (device, _commands) = Hub::default().add("door", super::super::KIND.profile, rules);
         let mut batch = device.batch();
-        batch.restore(Point::new(DISPLAY, "", ValueType::Text), crate::model::now());
+        batch.restore(Point::new(DISPLAY, "", ValueType::Text), device.clock().now().wall);
         Ids::define(&mut batch);
         set_if_known(&mut batch, DISPLAY, Reading::good("Welcome"));
         assert_eq!(batch.table().find(DISPLAY).unwrap().1.sample.reading, Reading::bad(Quality::Undefined));

@@ -13,15 +13,16 @@ use tokio::time::{Instant, sleep, sleep_until, timeout};
 use tracing::debug;
 
 use super::link::{self, LinkResult};
-use super::machine::{Action, Now, Report, Sequence, StatusMachine};
+use super::machine::{Action, Report, Sequence, StatusMachine};
 use super::{Context, events, points::Points, tasks::Task};
 use crate::drivers::fault::{Fault, RequestError};
 use crate::drivers::http::Reply;
 use crate::drivers::{Outcome, within};
 use crate::hub::{Batch, PendingCommand, Records};
-use crate::model::{self, CommandError, CommandErrorKind::Busy, Event};
+use crate::model::{CommandError, CommandErrorKind::Busy, Event, Moment};
 use crate::net::Backoff;
 
+const TICK: Duration = Duration::from_millis(200);
 const MAX_STREAM_PAUSE: Duration = Duration::from_secs(30);
 /// How long each of the two steps of starting a test may delay the next command.
 const MAX_DELAY: Duration = Duration::from_secs(1);
@@ -45,7 +46,7 @@ struct State {
 
 impl StatusSync {
     pub fn new(cx: Arc<Context>) -> Self {
-        let machine = StatusMachine::new(cx.timing.poll, cx.timing.timeout);
+        let machine = StatusMachine::new(cx.timing.timeout);
         Self {
             cx,
             state: Mutex::new(State { machine, points: Points::default(), event_count: 0 }),
@@ -57,21 +58,32 @@ impl StatusSync {
     }
 
     /// Gives the machine an input, and performs its actions under the same lock, so that they keep their order.
-    pub fn drive<R>(&self, input: impl FnOnce(&mut StatusMachine, Now) -> R) -> R {
+    pub fn drive<R>(&self, input: impl FnOnce(&mut StatusMachine, Moment) -> R) -> R {
         let State { machine, points, event_count } = &mut *self.state.lock();
-        let output = input(machine, Now { instant: Instant::now(), time: model::now() });
+        let output = input(machine, self.cx.device.clock().now());
         let name = self.cx.device.name();
-        let mut emit = |event: &dyn Fn(u64) -> Event, is_late| {
+        let mut emit = |event: &dyn Fn(u64) -> Event, since: Option<Moment>| {
             *event_count += 1;
-            drop(self.cx.device.record(Records::of_events(vec![event(*event_count).late(is_late)])));
+            let event = Event { since, ..event(*event_count) };
+            let is_late = since.is_none() || event.is_late(self.cx.device.clock().now());
+            drop(self.cx.device.record(Records::of_events(vec![event.late(is_late)])));
             self.cx.tasks.log.trigger();
         };
-        for action in machine.take_actions() {
+        let mut actions = machine.take_actions().peekable();
+        while let Some(action) = actions.next() {
             match action {
-                Action::Status(status) => points.publish(&mut self.cx.device.batch(), &status),
+                Action::Outcome(outcome) => points.publish_outcome(&mut self.cx.device.batch(), outcome),
+                Action::Status(status) => {
+                    // In one batch, so that a new `test/outcome` point does not go out as `waiting` first.
+                    let mut batch = self.cx.device.batch();
+                    points.publish(&mut batch, &status);
+                    if let Some(Action::Outcome(outcome)) = actions.next_if(|next| matches!(next, Action::Outcome(_))) {
+                        points.publish_outcome(&mut batch, outcome);
+                    }
+                }
                 Action::Result(result) => points.publish_result(&mut self.cx.device.batch(), result),
-                Action::Test { ending, result, is_late } => emit(&|n| events::test(name, n, ending, &result), is_late),
-                Action::Swipe { card, time, is_late } => emit(&|n| events::card(name, n, card, time), is_late),
+                Action::Test { ending, result, since } => emit(&|n| events::test(name, n, ending, &result), since),
+                Action::Swipe { card, time, since } => emit(&|n| events::card(name, n, card, time), since),
                 Action::BlocksChanged => self.cx.tasks.metadata().into_iter().for_each(Task::trigger),
                 Action::Poll => self.poll_wanted.notify_one(),
                 Action::WatchStream => self.stream_deadline_set.notify_one(),
@@ -96,14 +108,15 @@ impl StatusSync {
     pub async fn poll(&self) -> Result<(), Fault> {
         let _guard = self.poll_lock.lock().await;
         let poll = self.drive(StatusMachine::begin_poll);
-        let full = if poll.needs_full_status { Some(self.cx.link.ask_status(None, None).await?) } else { None };
+        let ask = |since, record_time| self.cx.link.ask_status(since, record_time, since.is_none() || poll.is_check);
+        let full = if poll.needs_full_status { Some(ask(None, None).await?) } else { None };
         let since = self.drive(|machine, _| machine.take_record_id());
-        let mut reply = self.cx.link.ask_status(since, poll.record_time).await;
+        let mut reply = ask(since, Some(poll.record_time)).await;
         if since.is_some() && matches!(reply, Err(RequestError::Refused(_))) {
-            reply = self.cx.link.ask_status(None, poll.record_time).await;
+            reply = ask(None, Some(poll.record_time)).await;
         }
-        if poll.record_time.is_some() && matches!(reply, Err(RequestError::Refused(_))) {
-            reply = self.cx.link.ask_status(None, None).await;
+        if matches!(reply, Err(RequestError::Refused(_))) {
+            reply = ask(None, None).await;
         }
         let reply = reply?;
         self.drive(|machine, now| machine.end_poll(poll, full, reply, now));
@@ -119,21 +132,28 @@ impl StatusSync {
         }
     }
 
+    pub async fn keep_ticking(&self) -> Infallible {
+        loop {
+            self.drive(StatusMachine::tick);
+            sleep(TICK).await;
+        }
+    }
+
     /// A failure of the stream never takes the device offline: only the polls do that.
     pub async fn keep_streaming(&self) -> Infallible {
         let mut backoff = Backoff::up_to(MAX_STREAM_PAUSE);
         loop {
+            // A new stream starts at the current status, so the recorded changes are fetched first.
+            let _ = self.poll().await;
             let since = Instant::now();
             let Err(failure) = tokio::select! {
                 ended = self.stream() => ended,
-                () = self.stream_deadline() => Err(Fault::new("it has missed a change").into()),
+                () = self.stream_deadline() => Err(Fault::new("it may have missed a change").into()),
             };
             debug!("polling, since the event stream failed: {failure}");
-            let was_streaming = self.drive(|machine, _| machine.end_stream());
+            let was_streaming = self.drive(StatusMachine::end_stream);
             let pause = backoff.after(if was_streaming { since.elapsed() } else { Duration::ZERO });
             sleep(if matches!(failure, RequestError::Refused(_)) { MAX_STREAM_PAUSE } else { pause }).await;
-            // A new stream starts at the current status, so the recorded changes are fetched first.
-            let _ = self.poll().await;
         }
     }
 
@@ -179,11 +199,11 @@ impl StatusSync {
         let permit =
             permit.map_err(|_| Busy.because("another test is being waited for: let it end, or call stopTest"))?;
         if !self.drive(|machine, _| machine.is_streaming()) {
-            // The reply will run ahead of the polls, so the recorded changes are fetched first.
+            // Otherwise the next poll may bring an earlier test, whose end would be taken for this one's.
             let _ = timeout(MAX_DELAY.min(self.cx.timing.timeout / 2), self.poll_if_online()).await;
         }
         let connection = self.cx.link.commit(command).await?;
-        self.drive(|machine, _| machine.begin_test());
+        self.drive(StatusMachine::begin_test);
         let mut send = async move { connection.send(&link::post(&Request::start_test(true))).await }.boxed();
         // Once the reply's header has come, no later command can overtake this one. A module may delay the header.
         let reply = timeout(MAX_DELAY, &mut send).await.map_or(send, |reply| async { reply }.boxed());
@@ -193,7 +213,7 @@ impl StatusSync {
                 ending = async { self.read_test(reply.await?).await } => ending,
                 fault = self.test_timeout() => Err(fault.into()),
             };
-            self.drive(|machine, _| machine.end_test(ending))
+            self.drive(|machine, now| machine.end_test(ending, now))
         };
         Ok(Outcome::Later(result.boxed()))
     }
@@ -201,7 +221,7 @@ impl StatusSync {
     async fn read_test(&self, reply: Reply) -> LinkResult<()> {
         let mut reply = link::accepted(reply).await?;
         let mut decoder = Decoder::new();
-        let take = |item: Item<'_>| self.drive(|machine, now| machine.test_reply_item(&item, now));
+        let take = |item: Item<'_>| self.drive(|machine, _| machine.test_reply_item(&item));
         while let Some(piece) = reply.piece().await? {
             if decoder.feed(&piece, take).map_err(Fault::from)? == Progress::Complete {
                 return Ok(());

@@ -16,7 +16,7 @@ use crate::drivers::clock::{self, ClockSample};
 use crate::drivers::fault::{Fault, RequestError};
 use crate::drivers::periodic::{LogLines, Periodic};
 use crate::hub::Device;
-use crate::model::{self, Quality, Reading};
+use crate::model::{Quality, Reading};
 
 pub const METADATA_PERIOD: Duration = Duration::from_mins(1);
 const MAX_BACKOFF: Duration = Duration::from_secs(30);
@@ -146,17 +146,18 @@ impl Breathalyser {
             Item::Clock { date, time } => Some(date?.at(time?.hour(), time?.minute(), 0, 0)),
             _ => None,
         };
-        let asked = model::now();
+        let asked = self.cx.device.clock().now();
         let local = self.cx.link.collect(&Request::time(), minute).await;
         if matches!(local, Err(RequestError::Refused(_))) {
             self.status.publish(|batch| set_if_known(batch, "clock_offset", Reading::bad(Quality::DeviceFailure)));
         }
         let local = local?.pop();
-        let answered = model::now();
+        let answered = self.cx.device.clock().now();
         let shown = local.and_then(|local| clock::nearest(&self.cx.timing.zone, local, self.log.device_now()));
         let shown = shown.ok_or(RequestError::Refused(Fault::new("the reply to getTime has no date and time")))?;
-        self.log.set_clock_offset(shown.duration_since(answered));
-        let sample = ClockSample { shown, resolution: SignedDuration::from_mins(1), asked, answered };
+        self.log.set_device_clock(shown, answered.instant);
+        let asked = answered.wall_at(asked.instant);
+        let sample = ClockSample { shown, resolution: SignedDuration::from_mins(1), asked, answered: answered.wall };
         self.status.publish(|batch| sample.publish(batch));
         Ok(())
     }

@@ -282,9 +282,9 @@ async fn probe_gives_every_point_or_the_cause() {
     let device = Simulator::new(rig::zone());
     let plug = Plug::new(&device, Simulator::serve);
     let probe = async |setting| cli(&["probe", "alcobarrier", &plug.address(), "--json", "--set", setting], b"").await;
-    assert_eq!(probe("exclude={info,config}/*").await.out.lines().count(), 22);
+    assert_eq!(probe("exclude={info,config}/*").await.out.lines().count(), 23);
     assert_eq!(device.state().requests, ["getStat", "getTime", "getLog"]);
-    assert_eq!(probe("timeout=5s").await.out.lines().count(), 63);
+    assert_eq!(probe("timeout=5s").await.out.lines().count(), 64);
     device.state().refusal = Some(403);
     let refused = probe("timeout=5s").await;
     assert!(refused.status == 1 && refused.errors.contains("list of users"), "{}", refused.errors);

@@ -6,8 +6,8 @@ mod reader;
 use std::sync::Arc;
 use std::time::Duration;
 
+use jiff::Timestamp;
 use jiff::tz::TimeZone;
-use jiff::{SignedDuration, Timestamp};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, sleep};
@@ -15,12 +15,14 @@ use tracing::warn;
 
 use self::archive::ContinuationPoints;
 use self::reader::{Entry, PAGE_PAUSE, RecordKey};
-use super::{Context, link::LinkResult, machine::LATE_AFTER};
+use super::{Context, link::LinkResult};
 use crate::hub::Records;
-use crate::model::{self, Event};
+use crate::model::{Event, LATE_AFTER, Moment};
 
 const CURSOR: &str = "log";
 const SETTINGS_CHANGED: u16 = 3;
+/// A record is as old as the last read before it, so this is well under [`LATE_AFTER`].
+const MAX_PERIOD: Duration = Duration::from_secs(2);
 
 /// Stored as JSON, so the field names must not change: see `cursors-v1.json`.
 #[derive(Default, Serialize, Deserialize)]
@@ -54,10 +56,10 @@ pub struct EventLog {
 
 #[derive(Default)]
 struct State {
-    /// Device clock minus bridge clock. Up to a minute too low, because the device reports no seconds.
-    clock_offset: SignedDuration,
+    /// What the device's clock showed, and when. Up to a minute too low, because the device reports no seconds.
+    device_clock: Option<(Timestamp, Instant)>,
     /// When the log last had no unread record. `None` after an outage.
-    caught_up: Option<Instant>,
+    caught_up: Option<Moment>,
     continuations: ContinuationPoints,
 }
 
@@ -68,21 +70,26 @@ impl EventLog {
 
     /// A test or a swipe triggers a read at once. The periodic read finds the records that no status announces.
     pub fn period(&self) -> Duration {
-        self.cx.timing.poll.clamp(Duration::from_secs(1), LATE_AFTER)
+        self.cx.timing.poll.clamp(Duration::from_secs(1), MAX_PERIOD)
     }
 
     pub fn went_offline(&self) {
         self.state.lock().caught_up = None;
     }
 
-    pub fn set_clock_offset(&self, offset: SignedDuration) {
-        self.state.lock().clock_offset = offset;
+    pub fn set_device_clock(&self, shown: Timestamp, at: Instant) {
+        self.state.lock().device_clock = Some((shown, at));
     }
 
-    /// The current time by the device's clock.
+    /// The current time by the device's clock, once that has been read. No step of our wall clock moves it.
+    fn device_clock(&self) -> Option<Timestamp> {
+        let (shown, at) = self.state.lock().device_clock?;
+        shown.checked_add(Duration::from_secs(at.elapsed().as_secs())).ok()
+    }
+
+    /// The current time by the device's clock, or else by ours.
     pub fn device_now(&self) -> Timestamp {
-        let now = model::now();
-        now.checked_add(self.state.lock().clock_offset).unwrap_or(now)
+        self.device_clock().unwrap_or_else(|| self.cx.device.clock().now().wall)
     }
 
     /// Sets the cursor to the newest record on a first start, and after any outage if `backfill` is zero.
@@ -91,12 +98,13 @@ impl EventLog {
         if old.is_some() && (!self.cx.timing.backfill.is_zero() || self.state.lock().caught_up.is_some()) {
             return Ok(());
         }
-        let (asked, since) = (Instant::now(), Some(model::now()));
+        let asked = self.cx.device.clock().now();
         let newest = self.newest_record().await?;
         let last = newest.as_ref().map(|entry| entry.key.clone());
         if old.is_some_and(|old| old.last != last) {
             warn!("the records that the device wrote during the outage are left out, since `backfill` is zero");
         }
+        let since = Some(asked.wall);
         let time = newest.map(|entry| entry.into_event(&self.cx.timing.zone, None, self.device_now()).time);
         drop(self.cx.device.record(Records::default().with_cursor(CURSOR, &Cursor { last, time, since })));
         self.state.lock().caught_up = Some(asked);
@@ -107,8 +115,9 @@ impl EventLog {
     pub async fn read_new(&self) -> LinkResult<()> {
         self.init_cursor().await?;
         let mut has_left_out = false;
+        let mut is_long_gap = self.is_long_gap();
         loop {
-            let (asked, now) = (Instant::now(), model::now());
+            let asked = self.cx.device.clock().now();
             let mut cursor: Cursor = self.cx.device.cursor(CURSOR).unwrap_or_default();
             let page = self.read_after(cursor.last.as_ref(), cursor.time).await?;
             if page.is_after_loss {
@@ -118,16 +127,22 @@ impl EventLog {
                     cursor.time.unwrap_or_default()
                 );
                 cursor.since = None;
+                is_long_gap = true;
                 self.state.lock().caught_up = None;
             }
             if page.entries.iter().any(|entry| entry.code == Some(SETTINGS_CHANGED)) {
                 self.cx.tasks.settings.trigger();
             }
-            let is_late = self.state.lock().caught_up.is_none_or(|read| read.elapsed() > self.period() + LATE_AFTER);
+            let since = self.state.lock().caught_up;
+            let is_late = since.is_none_or(|since| self.cx.device.clock().now().since(since) > LATE_AFTER);
             let (present, has_records) = (self.device_now(), !page.entries.is_empty());
             let mut events = cursor.advance(page.entries, &self.cx.timing.zone, present, is_late);
+            events.iter_mut().for_each(|event| event.since = since);
             // After a gap shorter than `backfill`, all records are kept: the device's clock may have been set.
-            if is_late && cursor.since.is_none_or(|since| self.is_past_backfill(since, now)) {
+            if is_late
+                && is_long_gap
+                && let Some(present) = self.device_clock()
+            {
                 for old in events.extract_if(.., |event| self.is_past_backfill(event.time, present)) {
                     if !std::mem::replace(&mut has_left_out, true) {
                         warn!("records older than `backfill` are left out; the first is of {}", old.time);
@@ -135,7 +150,7 @@ impl EventLog {
                 }
             }
             if page.is_last {
-                cursor.since = Some(now);
+                cursor.since = Some(asked.wall);
                 self.state.lock().caught_up = Some(asked);
             }
             if has_records {
@@ -146,6 +161,15 @@ impl EventLog {
             }
             sleep(PAGE_PAUSE).await;
         }
+    }
+
+    /// Whether the cursor is older than `backfill`. Either clock may be wrong, so both must say so.
+    fn is_long_gap(&self) -> bool {
+        let cursor: Cursor = self.cx.device.cursor(CURSOR).unwrap_or_default();
+        let is_old = |time: Option<Timestamp>, now| time.is_none_or(|time| self.is_past_backfill(time, now));
+        let is_old_by_both =
+            is_old(cursor.since, self.cx.device.clock().now().wall) && is_old(cursor.time, self.device_now());
+        cursor.since.is_none() || is_old_by_both
     }
 
     fn is_past_backfill(&self, time: Timestamp, present: Timestamp) -> bool {

@@ -1,65 +1,60 @@
 //! The status machine: every decision about the status, with no I/O and no clock.
 
-mod lateness;
 mod merger;
 mod progress;
+mod publisher;
 mod report;
+mod stream_check;
 mod test_end;
 
 use std::time::Duration;
 
-use fieldbridge_codec::alcobarrier::Item;
+use fieldbridge_codec::alcobarrier::{Item, Outcome};
 use jiff::Timestamp;
 use tokio::time::Instant;
 
-pub use self::lateness::LATE_AFTER;
-use self::lateness::LatenessTracker;
 use self::merger::Merger;
 pub use self::merger::Sequence;
-use self::progress::TestProgress;
+use self::progress::{AwaitedEnd, TestProgress};
 pub use self::report::{Report, Status};
 pub use self::test_end::TestEnd;
 use crate::drivers::{Fault, fault::RequestError};
-use crate::model::{CommandResult, Unit};
+use crate::model::{CommandResult, Moment, Unit};
 
+/// An event is as old as the last poll before it, so polls are about this far apart at most, whatever `poll` is.
+const MAX_POLL_PERIOD: Duration = Duration::from_millis(1200);
 /// Recorded changes use the module's RAM.
 const MAX_RECORD_TIME: Duration = Duration::from_mins(5);
 /// No change reports an unplugged block, so the full status is also read this often.
 const FULL_STATUS_PERIOD: Duration = Duration::from_secs(3);
 
-/// Merges the event stream, the polls and the reply to `startTest` into one history of the status.
+/// Merges the event stream and the polls into one history of the status, and follows the reply to `startTest`.
 ///
 /// The caller passes in each input when it arrives, and then performs [`Self::take_actions`] in order, before the
-/// next input. It runs one poll, one stream and one awaited test at a time; these three may interleave in any way.
-/// In return, states are published in the device's order, though some may be skipped. A test ends at most once, with
-/// an outcome only if no gap precedes its end. An input that may have waited for [`LATE_AFTER`] gives late events.
-/// An awaited test takes its outcome from its own reply only. The status has no test ids, so with no stream the
-/// caller must poll before and after an awaited test. If its reply or that poll lags until the device has moved on,
-/// the reply's states may be published out of order, or the next test may get no event.
+/// next input. It runs one poll, one stream and one awaited test at a time; these three may interleave and be delayed
+/// in any way. In return, states are published in the device's order, though some may be skipped. A test ends at most
+/// once, with an outcome only if no gap precedes its end. An event's `since` is never later than the event itself.
+/// An awaited test takes its outcome from its own reply, and its age from the polls. The status has no test ids, so
+/// that reply is never published: it only asks for polls. If the module records no changes, the ages also rest on
+/// this: no test begins and ends unnoticed between two polls.
 pub struct StatusMachine {
-    poll_period: Duration,
     timeout: Duration,
     merger: Merger,
-    lateness: LatenessTracker,
     /// The id under which the module records changes, and the poll that requested it.
     recording: Option<(u32, Poll)>,
+    poll_due: Option<Instant>,
     test: TestProgress,
 }
 
-/// The time of an input: `instant` measures ages, and `time` stamps results and events.
-#[derive(Clone, Copy)]
-pub struct Now {
-    pub instant: Instant,
-    pub time: Timestamp,
-}
-
-/// The end of a test gives `Result`, `Status` and `Test` in that order, so a client finds the result in place.
+/// The end of a test gives `Result`, `Status`, `Outcome` and `Test` in that order, so a client finds the result in
+/// place. `since` is the earliest moment at which the event may have happened; with `None` it is late.
 /// `BlocksChanged` asks to read the metadata again, and `WatchStream` to wait for [`StatusMachine::stream_deadline`].
 pub enum Action {
     Status(Status),
     Result(TestResult),
-    Test { ending: TestEnd, result: TestResult, is_late: bool },
-    Swipe { card: u64, time: Timestamp, is_late: bool },
+    Outcome(Option<Outcome>),
+    Test { ending: TestEnd, result: TestResult, since: Option<Moment> },
+    Swipe { card: u64, time: Timestamp, since: Option<Moment> },
     BlocksChanged,
     Poll,
     WatchStream,
@@ -78,10 +73,13 @@ pub struct TestResult {
 pub struct Poll {
     /// Request the full status before the changes.
     pub needs_full_status: bool,
-    /// `recordTime`, in seconds. `None` while the stream is open.
-    pub record_time: Option<u32>,
+    /// `recordTime`, in seconds.
+    pub record_time: u32,
+    /// The stream brings the same changes, so a command may cancel the request for them.
+    pub is_check: bool,
+    has_record_id: bool,
     sequence: Sequence,
-    started: Instant,
+    sent: Moment,
     record_expiry: Instant,
     full_status_due: Instant,
 }
@@ -93,40 +91,50 @@ pub struct StatusReply {
 }
 
 impl StatusMachine {
-    pub fn new(poll_period: Duration, timeout: Duration) -> Self {
-        let lateness = LatenessTracker::default();
-        Self { poll_period, timeout, merger: Merger::default(), lateness, recording: None, test: TestProgress::new() }
+    pub fn new(timeout: Duration) -> Self {
+        Self { timeout, merger: Merger::default(), recording: None, poll_due: None, test: TestProgress::new() }
     }
 
     pub fn take_actions(&mut self) -> impl Iterator<Item = Action> {
-        self.merger.actions.drain(..)
+        self.merger.publisher.actions.drain(..)
     }
 
     /// False before the first full status, and again after [`Self::went_offline`].
     pub fn has_status(&self) -> bool {
-        self.merger.followed.is_some()
+        self.merger.publisher.has_status
     }
 
     pub fn is_streaming(&self) -> bool {
-        self.merger.is_streaming
+        self.merger.stream.is_some()
     }
 
-    pub fn went_offline(&mut self, now: Now) {
+    pub fn went_offline(&mut self, now: Moment) {
         self.merger.went_offline(now);
     }
 
-    pub fn begin_poll(&mut self, now: Now) -> Poll {
-        let (sequence, started) = (self.merger.sequence, now.instant);
-        self.recording.take_if(|(_, old)| old.sequence.epoch != sequence.epoch || old.record_expiry <= started);
-        let keep = (self.poll_period + self.timeout).saturating_mul(3).min(MAX_RECORD_TIME);
+    /// Call this several times a second.
+    pub fn tick(&mut self, now: Moment) {
+        self.merger.publisher.expire_outcome(now);
+        if self.poll_due.take_if(|due| *due <= now.instant).is_some() {
+            self.merger.publisher.actions.push(Action::Poll);
+        }
+    }
+
+    pub fn begin_poll(&mut self, now: Moment) -> Poll {
+        let sequence = self.merger.sequence;
+        self.poll_due = Some(now.instant + MAX_POLL_PERIOD);
+        self.recording.take_if(|(_, old)| old.sequence.epoch != sequence.epoch || old.record_expiry <= now.instant);
+        let keep = (MAX_POLL_PERIOD + self.timeout).saturating_mul(3).min(MAX_RECORD_TIME);
         let due = self.recording.map(|(_, poll)| poll.full_status_due);
         Poll {
-            needs_full_status: due.is_some_and(|due| due <= started),
-            record_time: u32::try_from(keep.as_secs() + 5).ok().filter(|_| !self.is_streaming()),
+            needs_full_status: due.is_some_and(|due| due <= now.instant),
+            record_time: u32::try_from(keep.as_secs() + 5).unwrap_or(u32::MAX),
+            is_check: self.is_streaming(),
+            has_record_id: self.recording.is_some(),
             sequence,
-            started,
-            record_expiry: started + keep,
-            full_status_due: due.filter(|&due| due > started).unwrap_or(started + FULL_STATUS_PERIOD),
+            sent: now,
+            record_expiry: now.instant + keep,
+            full_status_due: due.filter(|&due| due > now.instant).unwrap_or(now.instant + FULL_STATUS_PERIOD),
         }
     }
 
@@ -136,15 +144,13 @@ impl StatusMachine {
     }
 
     /// `full` is the extra reply for [`Poll::needs_full_status`]. A poll that fails is not reported.
-    pub fn end_poll(&mut self, poll: Poll, full: Option<StatusReply>, reply: StatusReply, now: Now) {
-        self.recording = reply.record_id.filter(|_| poll.record_time.is_some()).map(|id| (id, poll));
+    pub fn end_poll(&mut self, poll: Poll, full: Option<StatusReply>, reply: StatusReply, now: Moment) {
+        let record_id = reply.record_id;
+        let is_snapshot = reply.reports.iter().any(|report| report.is_full);
         // The place of the full status among the changes is unknown, so it is used only if there are none.
         let reports = full.filter(|_| reply.reports.is_empty()).unwrap_or(reply).reports;
-        self.merger.polled(poll.sequence, &reports, self.lateness.is_answer_late(now.instant), now);
-        match self.stream_deadline() {
-            Some(_) => self.merger.actions.push(Action::WatchStream),
-            None => self.lateness.confirm(poll.started),
-        }
+        let is_accepted = self.merger.polled(&poll, &reports, is_snapshot, now);
+        self.recording = record_id.filter(|_| is_accepted).map(|id| (id, poll));
     }
 
     /// Call this before the stream is requested, and pass the result with each of its reports.
@@ -153,56 +159,55 @@ impl StatusMachine {
     }
 
     /// False if the stream must be closed, because its first report may be older than the published status.
-    pub fn stream_report(&mut self, requested: Sequence, report: &Report, now: Now) -> bool {
-        if !self.is_streaming() {
-            return self.merger.stream_opened(requested, report, self.lateness.is_answer_late(now.instant), now);
-        }
-        self.merger.streamed(report, self.lateness.is_push_late(self.poll_period, now.instant), now);
-        true
+    pub fn stream_report(&mut self, requested: Sequence, report: &Report, now: Moment) -> bool {
+        self.merger.streamed(requested, report, now)
     }
 
-    /// When to close the stream as dead, because it has not reported a change that a poll has seen.
+    /// When to close the stream, because the polls cannot prove that it is up to date.
     pub fn stream_deadline(&self) -> Option<Instant> {
-        self.merger.stream_deadline
+        self.merger.stream.as_ref()?.deadline
     }
 
     /// Returns whether the stream had been open.
-    pub fn end_stream(&mut self) -> bool {
-        let was_streaming = self.is_streaming();
-        if was_streaming {
-            self.merger.stream_closed();
-            self.merger.actions.push(Action::Poll);
-        }
-        was_streaming
+    pub fn end_stream(&mut self, now: Moment) -> bool {
+        self.merger.stream_closed(now)
+    }
+
+    /// Call this for every `startTest`, whatever becomes of it.
+    pub fn test_asked(&mut self, now: Moment) {
+        self.merger.publisher.test_asked(now);
     }
 
     /// Call this just before `startTest` with `WaitResult` is sent.
-    pub fn begin_test(&mut self) {
+    pub fn begin_test(&mut self, now: Moment) {
         self.test = TestProgress::new();
-        self.merger.test_sent();
+        self.merger.publisher.clear_outcome();
+        self.merger.publisher.awaited = Some(AwaitedEnd::after(now));
     }
 
-    pub fn test_reply_item(&mut self, item: &Item<'_>, now: Now) {
-        if self.test.take(item) {
-            let is_late = self.lateness.is_push_late(self.poll_period, now.instant);
-            self.merger.test_replied(self.test.state, self.test.unit.clone(), is_late, now);
+    pub fn test_reply_item(&mut self, item: &Item<'_>) {
+        self.test.take(item);
+        if matches!(item, Item::TestState(_)) && !self.is_streaming() {
+            self.merger.publisher.actions.push(Action::Poll);
         }
     }
 
     /// Returns when to call this again, or why to stop waiting for the reply. The first call starts the timers.
-    pub fn check_test(&mut self, now: Now) -> Result<Instant, Fault> {
-        self.merger.actions.extend(self.test.deadline.is_some().then_some(Action::Poll));
-        let deadline = self.test.check_timers(self.has_status() && self.merger.published.is_busy(), now.instant)?;
-        Ok(deadline.min(now.instant + self.timeout))
+    pub fn check_test(&mut self, now: Moment) -> Result<Instant, Fault> {
+        let is_busy = self.has_status() && self.merger.publisher.status.is_busy();
+        self.merger.publisher.actions.extend(self.test.deadline.map(|_| Action::Poll));
+        Ok(self.test.check_timers(is_busy, now.instant)?.min(now.instant + self.timeout))
     }
 
-    /// Returns the result of the command. `ending` is how its reply ended.
-    pub fn end_test(&mut self, ending: Result<(), RequestError>) -> CommandResult {
-        self.merger.test_reply_closed();
-        self.merger.actions.push(Action::Poll);
-        std::mem::replace(&mut self.test, TestProgress::new()).result(ending)
+    /// Returns the result of the command, which must be passed on at once. `ending` is how its reply ended.
+    pub fn end_test(&mut self, ending: Result<(), RequestError>, now: Moment) -> CommandResult {
+        let age = self.merger.publisher.awaited.take().map_or(Duration::MAX, |end| now.since(end.since));
+        self.merger.publisher.actions.push(Action::Poll);
+        std::mem::replace(&mut self.test, TestProgress::new()).result(ending, age)
     }
 }
 
 #[cfg(test)]
-mod tests;
+mod properties;
+#[cfg(test)]
+mod scenarios;

@@ -1,22 +1,59 @@
 //! Decides the outcome of `startTest` with `wait`, whose reply grows while the test runs.
 
+use std::time::Duration;
+
 use fieldbridge_codec::alcobarrier::{self as wire, AnalyzerState, Item};
 use tokio::time::Instant;
 
-use super::report::{self, is_busy, measured};
+use super::report::{self, Status, measured};
 use super::test_end::MAX_TEST_TIME;
 use crate::drivers::alcobarrier::commands::{CommandReply, START_TEST, after_sending};
 use crate::drivers::{Fault, fault::RequestError};
-use crate::model::{CommandResult, Fields, Unit};
+use crate::model::CommandErrorKind::Unconfirmed;
+use crate::model::{CommandResult, Fields, LATE_AFTER, Moment, Unit};
+
+/// Bounds the age of the awaited test's end. Its reply cannot do that: it may have waited in a buffer.
+pub struct AwaitedEnd {
+    /// The test had not ended at this moment.
+    pub since: Moment,
+    has_begun: bool,
+    /// A test that the status shows from now on may be the next person's.
+    may_have_ended: bool,
+}
+
+impl AwaitedEnd {
+    pub fn after(sent: Moment) -> Self {
+        Self { since: sent, has_begun: false, may_have_ended: false }
+    }
+
+    pub fn see(&mut self, status: &Status) {
+        self.has_begun |= status.is_testing();
+        self.may_have_ended |= self.has_begun && !status.is_busy();
+    }
+
+    pub fn may_have_ended(&mut self) {
+        self.may_have_ended = true;
+    }
+
+    /// `status` has every end of a test from before `moment`.
+    pub fn confirm(&mut self, status: &Status, moment: Moment) {
+        if moment.instant >= self.since.instant {
+            self.see(status);
+            if self.has_begun && !self.may_have_ended {
+                self.since = moment;
+            }
+        }
+    }
+}
 
 /// What the reply has reported of its test so far.
 #[derive(Default)]
 pub struct TestProgress {
     reply: CommandReply,
-    pub state: AnalyzerState,
-    pub unit: Option<Unit>,
+    state: AnalyzerState,
+    unit: Option<Unit>,
     has_begun: bool,
-    /// The state that ended the test. Before the test has begun, it may be left over from the one before.
+    /// The state that ended the test. A result before the test has begun is the previous person's.
     end: Option<AnalyzerState>,
     pub deadline: Option<Instant>,
     was_idle: bool,
@@ -40,29 +77,33 @@ impl TestProgress {
         }
     }
 
-    /// Whether the item is a state of this test.
-    pub fn take(&mut self, item: &Item<'_>) -> bool {
+    pub fn take(&mut self, item: &Item<'_>) {
         self.reply.take(item);
-        let Item::TestState(analyzer) = item else { return false };
+        let Item::TestState(analyzer) = item else { return };
         let state = self.state.merged(analyzer.state);
         self.state = state;
         self.unit = report::unit(analyzer).or(self.unit.take());
         self.has_begun |= state.is_testing();
-        if state.is_testing() || (!self.has_begun && state.outcome().is_none()) {
+        if state.is_testing() || !self.has_begun {
             self.end = None;
         } else if state.outcome().is_some() || (self.end.is_none() && state.code.known().is_some()) {
             self.end = Some(state);
         }
-        (self.has_begun || is_busy(state)) && !self.reply.is_refused()
     }
 
-    pub fn result(self, ending: Result<(), RequestError>) -> CommandResult {
-        let end = self.end.filter(|end| ending.is_ok() || (self.has_begun && end.outcome().is_some()));
+    /// `age` is how long ago the test may have ended.
+    pub fn result(self, ending: Result<(), RequestError>, age: Duration) -> CommandResult {
+        let end = self.end.filter(|end| ending.is_ok() || end.outcome().is_some());
         if end.is_none() && !self.reply.is_refused() {
             ending.map_err(after_sending)?;
         }
         self.reply.result()?;
-        let end = end.ok_or_else(|| after_sending(Fault::new("the reply ended before the test did").into()))?;
+        let cause = if self.has_begun { "the reply ended before the test did" } else { "the reply shows no new test" };
+        let end = end.ok_or_else(|| after_sending(Fault::new(cause).into()))?;
+        if age > LATE_AFTER {
+            let seconds = LATE_AFTER.as_secs();
+            return Err(Unconfirmed.because(format!("the test may have ended over {seconds} s ago: start another")));
+        }
         let outcome = end.outcome().unwrap_or(wire::Outcome::Interrupted);
         let mut fields: Fields = vec![("outcome", outcome.name().into())];
         if let Some(result) = measured(end) {
@@ -83,10 +124,10 @@ mod tests {
     /// The result for a reply that starts with `"startTest":"Ok"`, after which the connection closes.
     fn result(rest: &str) -> String {
         let (mut progress, mut decoder) = (TestProgress::new(), Decoder::new());
-        let mut take = |item: Item<'_>| _ = progress.take(&item);
+        let mut take = |item: Item<'_>| progress.take(&item);
         let reply = format!(r#"{{"startTest":"Ok"{rest}"#);
         let ending = decoder.feed(reply.as_bytes(), &mut take).and_then(|_| decoder.finish(&mut take));
-        match progress.result(ending.map_err(|error| Fault::from(error).into())) {
+        match progress.result(ending.map_err(|error| Fault::from(error).into()), Duration::ZERO) {
             Ok(fields) => fields.iter().map(|(_, value)| value.to_string().replace('"', "") + " ").collect(),
             Err(error) => error.kind.name().into(),
         }
@@ -98,7 +139,8 @@ mod tests {
             (r#"[{"Code":5},{"Code":6,"Result":0.02,"UnitRU":"г/л"}]}"#, "pass 0.02 g/l"),
             (r#"[{"Code":5},{"Code":7},{"Result":0.4},{"Code":4}]}"#, "fail 0.4"),
             (r#"[{"Code":5},{"Code":7,"Result":0.4}"#, "fail 0.4"),
-            (r#"[{"Code":6,"Result":0.02}]}"#, "pass 0.02"),
+            (r#"[{"Code":6,"Result":0.02}]}"#, "unconfirmed"),
+            (r#"[{"Code":3},{"Code":6,"Result":0.02}]}"#, "unconfirmed"),
             (r#"[{"Code":5},{"Code":9,"Result":0}]}"#, "no_breath"),
             (r#"[{"Code":5},{"Code":4}]}"#, "interrupted"),
             (r#"[{"Code":6,"Result":0},{"Code":5},{"Code":0,"AdCode":6}]}"#, "interrupted"),

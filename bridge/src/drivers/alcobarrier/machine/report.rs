@@ -39,6 +39,10 @@ impl Status {
         [!self.analyzer.is_absent(), !self.bc01.is_absent()]
     }
 
+    pub fn analyzer_code(&self) -> Field<u16> {
+        self.analyzer.known().unwrap_or_default().code
+    }
+
     pub fn is_testing(&self) -> bool {
         self.analyzer.known().is_some_and(|state| state.is_testing())
     }
@@ -106,6 +110,15 @@ impl Report {
         let is_repeated =
             !self.status.bc01.is_absent() && (earlier.bc01.is_absent() || self.status.card_in == earlier.card_in);
         self.status.card_in.known().filter(|&card| card != 0 && !self.is_full && !is_repeated)
+    }
+
+    /// How many events this report may make: a swipe, and the end of a test.
+    pub fn events(&self, earlier: &Status) -> usize {
+        let status = self.applied_to(*earlier);
+        let has_outcome = status.analyzer.known().is_some_and(|state| state.outcome().is_some());
+        let is_new_outcome = has_outcome && status.analyzer_code() != earlier.analyzer_code();
+        let is_end = is_new_outcome || (earlier.is_busy() && !status.is_busy());
+        usize::from(is_end) + usize::from(self.swipe(earlier).is_some())
     }
 
     /// The status that results from `earlier` and this report.

@@ -9,22 +9,14 @@ use super::report::is_busy;
 
 /// The device may be set to wait for a breath for ever.
 pub const MAX_TEST_TIME: Duration = Duration::from_mins(10);
-const STANDBY: Field<u16> = Field::Known(4);
-
-/// How reliable the timing of a report is.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Freshness {
-    Fresh,
-    /// The report may be old, but no state before it was missed.
-    Late,
-    /// Whole tests may have been missed since the previous report.
-    AfterGap,
-}
+pub const STANDBY: Field<u16> = Field::Known(4);
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum TestEnd {
     /// The analyser has reported this outcome.
     Reported(Outcome),
+    /// The analyser shows a new pass, but no test was seen before it. It may be an old one, so it is never fresh.
+    PassWithoutBreath,
     /// The test was stopped, or the analyser failed.
     Aborted,
     Unseen,
@@ -44,8 +36,9 @@ pub enum TestEndDetector {
 }
 
 impl TestEndDetector {
-    pub fn see(&mut self, analyzer: Field<AnalyzerState>, freshness: Freshness, now: Instant) -> Option<TestEnd> {
-        let (was_testing, has_missed) = (*self == Self::Testing, freshness == Freshness::AfterGap);
+    /// `has_missed` says that whole tests may have been missed since the previous state.
+    pub fn see(&mut self, analyzer: Field<AnalyzerState>, has_missed: bool, now: Instant) -> Option<TestEnd> {
+        let was_testing = *self == Self::Testing;
         // A code that cannot be read says nothing about a test. Neither does a purge.
         let is_conclusive = |state: &AnalyzerState| state.code.known().is_some() && !is_busy(*state);
         if analyzer.known().is_some_and(|state| state.is_testing()) {
@@ -67,7 +60,9 @@ impl TestEndDetector {
         match (std::mem::replace(self, next), state.outcome()) {
             _ if has_missed => was_testing.then_some(TestEnd::Unseen),
             (Self::Testing, outcome) => Some(outcome.map_or(TestEnd::Aborted, TestEnd::Reported)),
-            (Self::Idle(shown), outcome) if shown != outcome => outcome.map(TestEnd::Reported),
+            (Self::Idle(shown), outcome) if shown == outcome => None,
+            (Self::Idle(_), Some(Outcome::Pass)) => Some(TestEnd::PassWithoutBreath),
+            (Self::Idle(_), outcome) => outcome.map(TestEnd::Reported),
             _ => None,
         }
     }
@@ -88,14 +83,14 @@ mod tests {
     fn endings(script: &str) -> String {
         let (mut detector, mut now, mut endings) = (TestEndDetector::default(), Instant::now(), Vec::new());
         for word in script.split(' ') {
-            let freshness = if word.starts_with('~') { Freshness::AfterGap } else { Freshness::Fresh };
+            let has_missed = word.starts_with('~');
             let mut state = AnalyzerState::default();
             state.code = word.trim_start_matches('~').parse().map_or(Field::Unreadable, Field::Known);
             match word {
                 "z" => now += Duration::from_hours(1),
                 "x" => endings.extend(detector.went_offline(now)),
-                "-" => endings.extend(detector.see(Field::Absent, freshness, now)),
-                _ => endings.extend(detector.see(Field::Known(state), freshness, now)),
+                "-" => endings.extend(detector.see(Field::Absent, has_missed, now)),
+                _ => endings.extend(detector.see(Field::Known(state), has_missed, now)),
             }
         }
         endings.iter().map(|ending| format!("{ending:?}")).collect::<Vec<_>>().join(" ")
@@ -108,6 +103,7 @@ mod tests {
             ("~4 3 5 3 5 6 ? 6 3 6", "Reported(Pass)"),
             ("~4 9 4 5 8", "Reported(NoBreath) Reported(Interrupted)"),
             ("~4 5 4 5 0 5 ? 4", "Aborted Aborted Aborted"),
+            ("~4 6 4 7 6", "PassWithoutBreath Reported(Fail) PassWithoutBreath"),
             ("~5 6", "Reported(Pass)"),
             ("~6 6 x ~6 - 6 ~? 6", ""),
             ("~4 x ~6", ""),

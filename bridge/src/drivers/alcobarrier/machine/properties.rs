@@ -1,11 +1,12 @@
 //! Runs the machine against a model of a device whose reports arrive in any order.
 
 use fieldbridge_codec::Decode;
-use fieldbridge_codec::alcobarrier::{Decoder, Outcome};
+use fieldbridge_codec::alcobarrier::Decoder;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
 use super::*;
+use crate::model::LATE_AFTER;
 
 /// A test takes five states: standby, waiting for breath, breath, analysis, and its end.
 const STATES: usize = 5;
@@ -40,6 +41,9 @@ enum Step {
     LoseStream,
     LoseTest,
     Offline,
+    /// A second passes, and then a poll is answered at once.
+    Second,
+    /// Nothing moves for 3 s, as on a stalled link or in a paused process.
     Stall,
 }
 
@@ -68,10 +72,10 @@ struct TestReply {
 
 struct World {
     machine: StatusMachine,
-    now: Now,
+    now: Moment,
     device: usize,
-    /// The device stays at the end of an awaited test until its reply is closed, and a poll follows at once.
-    is_reply_timely: bool,
+    /// When the device entered each state.
+    entered: Vec<Moment>,
     poll: PollState,
     stream: StreamState,
     test: Option<TestReply>,
@@ -79,21 +83,18 @@ struct World {
     published: Vec<usize>,
     /// Each `test` event that has an outcome: the number of its end state, the outcome, and whether it was late.
     events: Vec<(usize, Outcome, bool)>,
-    /// Each awaited test: the number of its end state, whether the reply delivered it, and the result.
-    results: Vec<(usize, bool, CommandResult)>,
+    /// Each awaited test: the number of its end state, its age if the reply delivered it, and the result.
+    results: Vec<(usize, Option<Duration>, CommandResult)>,
 }
 
 impl World {
     fn run(steps: &[Step]) -> Self {
-        Self::run_with(false, steps)
-    }
-
-    fn run_with(is_reply_timely: bool, steps: &[Step]) -> Self {
+        let now = Moment { instant: Instant::now(), wall: Timestamp::UNIX_EPOCH };
         let mut world = Self {
-            machine: StatusMachine::new(Duration::from_secs(1), Duration::from_secs(10)),
-            now: Now { instant: Instant::now(), time: Timestamp::UNIX_EPOCH },
+            machine: StatusMachine::new(Duration::from_secs(10)),
+            now,
             device: 0,
-            is_reply_timely,
+            entered: vec![now],
             poll: PollState::Idle,
             stream: StreamState::Closed,
             test: None,
@@ -102,21 +103,21 @@ impl World {
             results: Vec::new(),
         };
         world.catch_up();
+        world.catch_up();
         steps.iter().for_each(|&step| world.step(step));
         world
     }
 
     fn step(&mut self, step: Step) {
         match step {
-            Step::Device if self.is_reply_timely && self.test.as_ref().is_some_and(|test| test.end == self.device) => {}
-            Step::Device => self.device += 1,
+            Step::Device => self.step_device(),
             Step::Poll => self.step_poll(),
             Step::Stream => self.step_stream(),
             Step::Test => self.step_test(),
             Step::LosePoll => self.poll = PollState::Idle,
             Step::LoseStream => {
                 self.stream = StreamState::Closed;
-                self.machine.end_stream();
+                self.machine.end_stream(self.now);
             }
             Step::LoseTest => self.end_test(Err(Fault::new("reset").into())),
             Step::Offline => {
@@ -124,19 +125,30 @@ impl World {
                 self.poll = PollState::Idle;
                 self.machine.went_offline(self.now);
             }
-            Step::Stall => self.now.instant += LATE_AFTER * 2,
+            Step::Second => {
+                self.now = self.now + Duration::from_secs(1);
+                self.catch_up();
+            }
+            Step::Stall => self.now = self.now + Duration::from_secs(3),
         }
         for action in self.machine.take_actions() {
             match action {
                 Action::Status(status) => {
                     self.published.push(status.analyzer.known().unwrap().result.known().unwrap() as usize);
                 }
-                Action::Test { ending: TestEnd::Reported(outcome), result, is_late } => {
-                    self.events.push((result.value.unwrap() as usize, outcome, is_late));
+                Action::Test { ending: TestEnd::Reported(outcome), result, since } => {
+                    let end = result.value.unwrap() as usize;
+                    assert!(since.is_none_or(|it| it.instant <= self.entered[end].instant), "{end} is too young");
+                    self.events.push((end, outcome, since.is_none_or(|it| self.now.since(it) > LATE_AFTER)));
                 }
                 _ => {}
             }
         }
+    }
+
+    fn step_device(&mut self) {
+        self.device += 1;
+        self.entered.push(self.now);
     }
 
     /// Completes the poll in progress, if any, and then one more.
@@ -147,6 +159,16 @@ impl World {
         (0..3).for_each(|_| self.step(Step::Poll));
     }
 
+    /// Delivers what waits in the stream and in the reply to `startTest`.
+    fn deliver_all(&mut self) {
+        while matches!(self.stream, StreamState::Open(_, next) if next <= self.device) {
+            self.step(Step::Stream);
+        }
+        while self.test.as_ref().is_some_and(|test| test.next <= self.device || test.next > test.end) {
+            self.step(Step::Test);
+        }
+    }
+
     fn step_poll(&mut self) {
         self.poll = match std::mem::take(&mut self.poll) {
             PollState::Idle => PollState::Sent(self.machine.begin_poll(self.now)),
@@ -155,7 +177,7 @@ impl World {
                 let changes = |id| (id as usize + 1..=self.device).map(|number| report(number, false)).collect();
                 let reports = self.machine.take_record_id().map_or_else(full, changes);
                 let extra = poll.needs_full_status.then(|| StatusReply { reports: full(), record_id: None });
-                let record_id = poll.record_time.map(|_| self.device as u32);
+                let record_id = Some(self.device as u32);
                 PollState::Answered(poll, extra, StatusReply { reports, record_id })
             }
             PollState::Answered(poll, full, reply) => {
@@ -185,7 +207,7 @@ impl World {
         } else if test.next <= self.device {
             let first = test.next % STATES == 1;
             let json = format!("{}{}", if first { r#"{"startTest":"Ok","Result":["# } else { "," }, state(test.next));
-            test.decoder.feed(json.as_bytes(), |item| self.machine.test_reply_item(&item, self.now)).unwrap();
+            test.decoder.feed(json.as_bytes(), |item| self.machine.test_reply_item(&item)).unwrap();
             test.next += 1;
         }
     }
@@ -195,18 +217,16 @@ impl World {
             if !self.machine.is_streaming() {
                 self.catch_up();
             }
-            self.machine.begin_test();
+            self.machine.begin_test(self.now);
             self.test = Some(TestReply { decoder: Decoder::new(), next: self.device + 1, end: self.device + END });
-            self.device += 1;
+            self.step_device();
         }
     }
 
     fn end_test(&mut self, ending: Result<(), RequestError>) {
         if let Some(test) = self.test.take() {
-            self.results.push((test.end, test.next > test.end, self.machine.end_test(ending)));
-            if self.is_reply_timely {
-                self.catch_up();
-            }
+            let age = (test.next > test.end).then(|| self.now.since(self.entered[test.end]));
+            self.results.push((test.end, age, self.machine.end_test(ending, self.now)));
         }
     }
 }
@@ -216,12 +236,12 @@ fn steps(usual: &'static [Step], faults: &'static [Step]) -> impl Strategy<Value
     prop::collection::vec(prop_oneof![12 => prop::sample::select(usual), 1 => prop::sample::select(faults)], 0..150)
 }
 
-const ALL_SOURCES: &[Step] = &[Step::Device, Step::Poll, Step::Stream, Step::Test];
-const NO_STREAM: &[Step] = &[Step::Device, Step::Poll, Step::Test];
-const FAULTS: &[Step] = &[Step::LosePoll, Step::LoseStream, Step::LoseTest, Step::Offline, Step::Stall];
+const ALL_SOURCES: &[Step] = &[Step::Device, Step::Poll, Step::Stream, Step::Test, Step::Second];
+const NO_STREAM: &[Step] = &[Step::Device, Step::Poll, Step::Test, Step::Second];
+const FAULTS: &[Step] = &[Step::LosePoll, Step::LoseStream, Step::LoseTest, Step::Offline, Step::Stall, Step::Stall];
 
 fn any_steps() -> impl Strategy<Value = Vec<Step>> {
-    prop_oneof![steps(ALL_SOURCES, FAULTS), steps(NO_STREAM, FAULTS)]
+    prop_oneof![steps(ALL_SOURCES, FAULTS), steps(NO_STREAM, FAULTS), steps(ALL_SOURCES, &[Step::Stall])]
 }
 
 proptest! {
@@ -233,8 +253,8 @@ proptest! {
     })]
 
     #[test]
-    fn an_older_state_never_overwrites_a_newer_one_if_test_replies_are_timely(steps in any_steps()) {
-        let published = World::run_with(true, &steps).published;
+    fn an_older_state_never_overwrites_a_newer_one(steps in any_steps()) {
+        let published = World::run(&steps).published;
         prop_assert!(published.is_sorted(), "{published:?}");
     }
 
@@ -246,11 +266,13 @@ proptest! {
     }
 
     #[test]
-    fn an_awaited_test_gets_its_own_outcome_or_is_unconfirmed(steps in any_steps()) {
-        for (end, was_delivered, result) in World::run(&steps).results {
+    fn an_awaited_test_gets_its_own_fresh_outcome_or_is_unconfirmed(steps in any_steps()) {
+        for (end, age, result) in World::run(&steps).results {
             let own = vec![("outcome", outcome(end).name().into()), ("result", (end as f64).into())];
-            let expected = if was_delivered { Ok(own) } else { Err("unconfirmed") };
-            prop_assert_eq!(result.map_err(|error| error.kind.name()), expected);
+            match result {
+                Ok(fields) => prop_assert!(fields == own && age.is_some_and(|age| age <= LATE_AFTER), "{age:?}"),
+                Err(error) => prop_assert_eq!(error.kind.name(), "unconfirmed"),
+            }
         }
     }
 
@@ -265,20 +287,27 @@ proptest! {
 
     #[test]
     fn polls_that_lose_nothing_report_every_test_on_time(steps in steps(NO_STREAM, &[Step::LoseTest])) {
-        let mut world = World::run_with(true, &steps);
+        let mut world = World::run(&steps);
         world.catch_up();
         let expected: Vec<_> = (END..=world.device).step_by(STATES).map(|end| (end, outcome(end), false)).collect();
         prop_assert_eq!(world.events, expected);
     }
-}
 
-#[test]
-fn an_outcome_that_waited_in_the_stream_is_late() {
-    let mut steps = vec![Step::Stream; 3];
-    steps.extend([Step::Device; END]);
-    steps.push(Step::Stall);
-    steps.extend([Step::Stream; END]);
-    assert_eq!(World::run(&steps).events, [(END, Outcome::Pass, true)]);
+    #[test]
+    fn with_no_fault_nothing_is_late(steps in steps(ALL_SOURCES, &[Step::Second]), has_stream: bool) {
+        let mut world = World::run(if has_stream { &[Step::Stream; 3] } else { &[] });
+        for step in steps.into_iter().filter(|step| has_stream || !matches!(step, Step::Stream)) {
+            if matches!(step, Step::Second | Step::Test) {
+                world.deliver_all();
+            }
+            world.step(step);
+        }
+        world.deliver_all();
+        world.catch_up();
+        let expected: Vec<_> = (END..=world.device).step_by(STATES).map(|end| (end, outcome(end), false)).collect();
+        prop_assert_eq!(world.events, expected);
+        prop_assert!(world.results.iter().all(|(.., result)| result.is_ok()));
+    }
 }
 
 #[test]
@@ -298,7 +327,7 @@ fn the_wait_for_a_test_ends_after_two_idle_checks_or_ten_minutes() {
         let start = world.now.instant;
         let fault = loop {
             match world.machine.check_test(world.now) {
-                Ok(next) => world.now.instant = next,
+                Ok(next) => world.now = world.now + (next - world.now.instant),
                 Err(fault) => break fault,
             }
         };
