@@ -35,12 +35,13 @@ def site(bridge):
 
 @pytest.fixture
 def visit(browser):
-    """`visit(site, "points?q=volt", locale="ru")` is that page in a new browser profile."""
+    """`visit(site, "points?q=volt", locale="ru")` is that page in a new browser profile. `script` runs before it."""
     contexts, faults = [], []
 
-    def open_page(site, address="", **options):
+    def open_page(site, address="", script="", **options):
         contexts.append(browser.new_context(**{"locale": "en-GB", "timezone_id": "UTC"} | options))
         page = contexts[-1].new_page()
+        page.add_init_script(script)
         page.on("pageerror", lambda error: faults.append(error.stack))
         page.on("console", lambda line: "Content Security Policy" in line.text and faults.append(line.text))
         page.on("request", lambda request: site.url not in request.url and faults.append(request.url))
@@ -93,15 +94,21 @@ class Gate(socketserver.ThreadingTCPServer):
 
 
 @pytest.fixture
-def gate():
-    gates = []
+def serve():
+    """`serve(server)` runs a `socketserver` until the test ends."""
+    servers = []
 
-    def start(*labels):
-        gates.append(Gate(labels))
-        threading.Thread(target=gates[-1].serve_forever, args=[0.05]).start()
-        return gates[-1]
+    def start(server):
+        servers.append(server)
+        threading.Thread(target=server.serve_forever, args=[0.05]).start()
+        return server
 
     yield start
-    for started in gates:
-        started.shutdown()
-        started.server_close()
+    for server in servers:
+        server.shutdown()
+        server.server_close()
+
+
+@pytest.fixture
+def gate(serve):
+    return lambda *labels: serve(Gate(labels))

@@ -21,9 +21,15 @@ def door(site, simulator):
 
 
 def posts(page):
-    """A list that grows by the body of each POST."""
+    """A list that grows by the body of each POST, less its `expires`."""
     bodies = []
-    page.on("request", lambda request: request.method == "POST" and bodies.append(request.post_data_json))
+
+    def note(request):
+        if request.method == "POST":
+            bodies.append(request.post_data_json)
+            del bodies[-1]["expires"]
+
+    page.on("request", note)
     return bodies
 
 
@@ -91,10 +97,6 @@ def test_a_breath_test_is_shown_step_by_step_and_then_among_the_events(door, vis
     expect(breath).to_contain_text("Ready for a test")
     assert page.evaluate("window.steps") == ["Waiting", "Blowing", "Analysis", "Result", "Ready"]
 
-    page.route("**/call/startTest", lambda route: route.fulfill(json={"ok": True, "outcome": "no_breath"}))
-    send(page, breath.get_by_role("button", name="Start a test"))
-    expect(breath.locator(".uncertain")).to_contain_text("No result: nobody blew")
-
     page.get_by_role("link", name="Events").click()
     tests = page.get_by_role("row").filter(has_text="outcome:")
     expect(tests).to_contain_text(["outcome: pass", "outcome: fail"])
@@ -110,7 +112,8 @@ def test_a_breath_test_is_shown_step_by_step_and_then_among_the_events(door, vis
 def test_a_trace_is_recorded_read_and_downloaded_for_decode(site, simulator, visit):
     page = visit(site(devices={"boiler": simulator("uvp280").device()}), "trace")
     page.get_by_role("button", name="Record").click()
-    page.locator("summary").first.click()
+    # The newest exchanges may have no reply yet.
+    page.locator("summary").nth(3).click()
     expect(page.locator("details[open]")).to_contain_text(re.compile("Request.*<.*Reply.*<", re.S))
     with page.expect_download() as download:
         page.get_by_role("button", name="Download").click()

@@ -113,3 +113,23 @@ def test_the_plot_breaks_at_a_bad_value_and_the_csv_has_every_page(site, gate, v
     history.get_by_label("To", exact=True).fill("2020-03-01T06:00")
     expect(history).to_contain_text(re.compile("could not be read.*the archive is gone.*No values in this period"))
     expect(history.locator("path")).to_have_attribute("d", "")
+
+
+def test_the_bridges_downtime_is_a_gap_in_an_open_plot_and_in_the_csv(site, gate, visit):
+    plant = gate("Feeder")
+    plant.readings["1.1.0"] = {"v": "10.5"}
+    bridge = site(devices={"plant": plant.device})
+    page = visit(bridge, "point?device=plant&point=ti/1.1.0")
+    history = page.get_by_role("region", name="History")
+    expect(history.get_by_role("row").nth(1)).to_contain_text("10.5")
+    bridge.stop()
+    expect(page.get_by_role("alert")).to_contain_text("The bridge does not answer.")
+    bridge.start()
+
+    expect(history.get_by_role("row")).to_contain_text(["10.5", "Offline", "10.5"])
+    assert history.locator("path").get_attribute("d").count("M") == 2
+    expect(history.locator("rect.gap").last).to_be_visible()
+    with page.expect_download() as download:
+        history.get_by_role("button", name="Download CSV").click()
+    rows = list(csv.DictReader(download.value.path().read_text(encoding="utf-8-sig").splitlines()))
+    assert [row["value"] for row in rows][-3:] == ["10.5", "", "10.5"]

@@ -138,6 +138,23 @@ async fn no_page_of_another_origin_sends_a_command_not_even_through_a_rebound_na
 }
 
 #[tokio::test]
+async fn ticks_follow_the_first_values_and_go_on_while_nothing_changes() {
+    let (_gate, _plug, _site, http) = online().await;
+    let mut stream = http.stream("/api/stream?point=ti/0.2.7&tick=true").await;
+    let mut elapsed = Vec::new();
+    for _ in 0..3 {
+        stream.wait_for("event: tick\n").await;
+        let (_, rest) = stream.text.split_once("event: tick\ndata: ").unwrap();
+        let (tick, rest) = rest.split_once('\n').unwrap();
+        let tick: Json = serde_json::from_str(tick).unwrap();
+        assert!(tick["time"].as_str().unwrap().parse::<jiff::Timestamp>().is_ok());
+        elapsed.push(tick["elapsed_ms"].as_u64().unwrap());
+        stream.text = rest.to_owned();
+    }
+    assert!(elapsed.is_sorted() && elapsed[0] < elapsed[2], "{elapsed:?}");
+}
+
+#[tokio::test]
 async fn points_are_searched_streamed_and_paged_through_time() {
     let (gate, _plug, _site, http) = online().await;
     let found = http.get("/api/points?q=%D0%9F%D0%A0%D0%95%D0%94%D0%95%D0%9B+GRID").await.json();
@@ -154,7 +171,7 @@ async fn points_are_searched_streamed_and_paged_through_time() {
     }
     gate.state().record("ts/20.1.1", 3, "=1+1");
     stream.wait_for("event: event\n").await;
-    assert!(!stream.text.contains("ti/0.2.6"));
+    assert!(!stream.text.contains("ti/0.2.6") && !stream.text.contains("event: tick"));
 
     let first = format!("/api/grid/history/ti/0.2.7?limit=2&from={began}");
     until(async || {

@@ -18,6 +18,7 @@ const FILES: &[(&str, &str)] = files![
     "icon.svg",
     "main.js",
     "api.js",
+    "stream.js",
     "dom.js",
     "text.js",
     "login.js",

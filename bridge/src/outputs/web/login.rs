@@ -85,6 +85,7 @@ pub async fn session(web: State, Caller { grant, .. }: Caller) -> Response {
         object.field("name", &web.context.name).field("version", env!("CARGO_PKG_VERSION"));
         object.field("user", &identity.user.as_deref()).field("access", identity.level.name());
         object.field("logins", &!web.context.users.is_empty()).field("prefix", &web.prefix);
+        object.time("time", web.context.hub.clock().now().wall);
     })
 }
 

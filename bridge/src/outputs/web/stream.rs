@@ -9,22 +9,27 @@ use axum::http::header;
 use axum::response::IntoResponse;
 use futures_util::StreamExt;
 use serde::Deserialize;
+use tokio::time::{Instant, timeout_at};
 
 use super::guard::Reader;
 use super::reply::{Parameters, Problem, Reply};
 use super::{State, Web, devices};
 use crate::hub::{Change, Feed, Update};
-use crate::model::Globs;
 use crate::model::message::Object;
+use crate::model::{Clock, Event, Globs, Moment};
 
 /// A comment is sent this often, so that proxies do not time out and a disconnected client is noticed.
 const KEEP_ALIVE: Duration = Duration::from_secs(10);
+const TICK_INTERVAL: Duration = Duration::from_millis(500);
+/// After a jump of the clock the tables are out of date, until the drivers have read what waited for them.
+const NO_TICK_AFTER_JUMP: Duration = Duration::from_secs(1);
 
 #[derive(Deserialize, Default)]
 #[serde(default)]
 pub struct StreamParameters {
     device: String,
     point: String,
+    tick: bool,
 }
 
 struct Subscriber {
@@ -33,12 +38,32 @@ struct Subscriber {
     feed: Feed,
     device: String,
     points: Option<Globs>,
+    ticker: Option<Ticker>,
+}
+
+/// A `tick` says that all changes up to its time have been sent. So a client can tell a quiet stream from a stalled
+/// one, and a whole state from a part of it.
+struct Ticker {
+    opened: Instant,
+    due: Instant,
+}
+
+impl Ticker {
+    /// The feed must have been empty at `now` or later.
+    fn write(&mut self, now: Moment, clock: &Clock, out: &mut Vec<u8>) {
+        self.due = now.instant + TICK_INTERVAL;
+        let recently = now.instant.checked_sub(NO_TICK_AFTER_JUMP).unwrap_or(self.opened);
+        if clock.jumps_after(recently).is_empty() {
+            let elapsed = now.instant.saturating_duration_since(self.opened).as_millis();
+            message(out, "tick", |object| _ = object.time("time", now.wall).field("elapsed_ms", &elapsed));
+        }
+    }
 }
 
 pub async fn follow(
     web: State,
     Reader(caller): Reader,
-    Parameters(StreamParameters { device, point }): Parameters<StreamParameters>,
+    Parameters(StreamParameters { device, point, tick }): Parameters<StreamParameters>,
 ) -> Reply {
     web.devices_named(&device)?;
     let not_a_glob = |cause: &str| Problem::invalid(format!("`point` is not a glob: {cause}"));
@@ -47,8 +72,11 @@ pub async fn follow(
         1..=256 => Some(Globs::new([&point]).map_err(|error| not_a_glob(&error.to_string()))?),
         _ => return Err(not_a_glob("it is over 256 bytes")),
     };
+    let hub = &web.context.hub;
+    let opened = hub.clock().now().instant;
+    let ticker = tick.then_some(Ticker { opened, due: opened });
     let subscriber =
-        Subscriber { web: web.0.clone(), session: caller.session, feed: web.context.hub.subscribe(), device, points };
+        Subscriber { web: web.0.clone(), session: caller.session, feed: hub.subscribe(), device, points, ticker };
     let pieces = futures_util::stream::unfold(subscriber, async |mut subscriber| {
         let piece = tokio::time::timeout(KEEP_ALIVE, subscriber.next()).await.unwrap_or_else(|_| b":\n\n".into());
         let is_logged_in =
@@ -60,17 +88,34 @@ pub async fn follow(
 }
 
 impl Subscriber {
+    /// The next piece of the stream. Nothing is lost if the wait is cancelled.
     async fn next(&mut self) -> Vec<u8> {
+        let clock = self.web.context.hub.clock().clone();
         let mut out = Vec::new();
         while out.is_empty() {
-            let update = self.feed.next().await;
-            self.write(&update, &mut out);
             tokio::task::coop::consume_budget().await;
+            let now = clock.now();
+            let update = match (self.feed.try_next(), &mut self.ticker) {
+                (Some(update), _) => update,
+                (None, None) => self.feed.next().await,
+                (None, Some(ticker)) if ticker.due <= now.instant => {
+                    ticker.write(now, &clock, &mut out);
+                    continue;
+                }
+                (None, Some(ticker)) => match timeout_at(ticker.due, self.feed.next()).await {
+                    Ok(update) => update,
+                    Err(_) => continue,
+                },
+            };
+            self.write(&update, &clock, &mut out);
+            if let Some(ticker) = self.ticker.as_mut().filter(|_| !out.is_empty()) {
+                ticker.due = now.instant;
+            }
         }
         out
     }
 
-    fn write(&self, update: &Update, out: &mut Vec<u8>) {
+    fn write(&self, update: &Update, clock: &Clock, out: &mut Vec<u8>) {
         let is_wanted = |device: &str| self.device.is_empty() || device == self.device;
         match update {
             Update::Changed(changes) if is_wanted(changes.device.name()) => {
@@ -86,7 +131,7 @@ impl Subscriber {
             }
             Update::Recorded(device, records) if is_wanted(device.name()) => {
                 for each in &records.events {
-                    event(out, "event", device.name(), |object| _ = object.event(each));
+                    device_event(out, device.name(), each, clock.now());
                 }
             }
             Update::Removed(tombstone) if is_wanted(&tombstone.device) => {
@@ -97,8 +142,59 @@ impl Subscriber {
     }
 }
 
+fn device_event(out: &mut Vec<u8>, device: &str, recorded: &Event, now: Moment) {
+    let leaving = recorded.clone().late(recorded.is_late(now));
+    event(out, "event", device, |object| _ = object.event(&leaving));
+}
+
 fn event(out: &mut Vec<u8>, name: &str, device: &str, fill: impl FnOnce(&mut Object)) {
+    message(out, name, |object| fill(object.field("device", device)));
+}
+
+fn message(out: &mut Vec<u8>, name: &str, fill: impl FnOnce(&mut Object)) {
     out.extend(["event: ", name, "\ndata: "].iter().flat_map(|part| part.bytes()));
-    fill(Object::new(out).field("device", device));
+    fill(&mut Object::new(out));
     out.extend(b"\n\n");
+}
+
+#[cfg(test)]
+mod tests {
+    use jiff::SignedDuration;
+    use tokio::time::sleep;
+
+    use super::*;
+    use crate::model::EventType;
+
+    #[tokio::test(start_paused = true)]
+    async fn an_event_is_late_by_its_age_when_it_leaves() {
+        const TEST: EventType = EventType { name: "test", label: "Test", fields: &[], outcomes: &[] };
+        let clock = Clock::made_up("2027-01-01T00:00Z");
+        let recorded = Event::new("door", &TEST, clock.now().wall, 1).since(clock.now());
+        for is_late in [false, true] {
+            sleep(Duration::from_secs(3)).await;
+            let mut out = Vec::new();
+            device_event(&mut out, "door", &recorded, clock.now());
+            assert_eq!(String::from_utf8(out).unwrap().contains(r#""late":true"#), is_late);
+        }
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn no_tick_vouches_for_the_tables_just_after_a_jump() {
+        let clock = Clock::made_up("2027-01-01T00:00Z");
+        tokio::spawn(clock.clone().heartbeat());
+        let mut ticker = Ticker { opened: Instant::now(), due: Instant::now() };
+        let mut tick = || {
+            let mut out = Vec::new();
+            ticker.write(clock.now(), &clock, &mut out);
+            String::from_utf8(out).unwrap()
+        };
+        sleep(TICK_INTERVAL).await;
+        assert_eq!(tick(), "event: tick\ndata: {\"time\":\"2027-01-01T00:00:00.500Z\",\"elapsed_ms\":500}\n\n");
+        tokio::time::advance(Duration::from_secs(12)).await;
+        assert_eq!(tick(), "");
+        sleep(NO_TICK_AFTER_JUMP).await;
+        assert!(tick().contains(r#""elapsed_ms":13500"#));
+        clock.step(SignedDuration::from_hours(-1));
+        assert_eq!(tick(), "");
+    }
 }

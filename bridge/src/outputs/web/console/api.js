@@ -17,11 +17,20 @@
 
 const TIMEOUT = 4000;
 const PAGE_TIMEOUT = 60_000;
+/** The bridge does not send a command to its device later than this after the click. */
+const COMMAND_LIFETIME = 10_000;
+const ANSWER_TIMEOUT = 30_000;
+/** The bridge awaits a breath test for up to 10 minutes. */
+const AWAITED_ANSWER_TIMEOUT = 600_000 + ANSWER_TIMEOUT;
 
-/** Announces `change` when the answer of `isLive` changes, and `login` when the bridge wants one. */
+/**
+ * Announces `change` when the answer of `isLive` changes, `login` when the bridge wants one, and each `command` with
+ * its `device`, its `target` and the promise of its `result`.
+ */
 export const link = new EventTarget();
 const silentSources = new Set();
-let clockOffset = 0;
+/** Bridge clock minus `performance.now()`. The time that an answer travels makes it too small, never too large. */
+let clockOffset;
 
 /** An answer with an error status. */
 export class HttpError extends Error {
@@ -35,10 +44,11 @@ export class HttpError extends Error {
 /** Whether everything on the page is being kept up to date. */
 export const isLive = () => silentSources.size === 0;
 
-/** The present by the bridge's clock, which stamps the history. */
-export const now = () => Date.now() + clockOffset;
+/** The present by the bridge's clock, since the browser's may be wrong. Known once a session has been read. */
+export const now = () => Math.floor(performance.now() + clockOffset);
 
-function setSilent(source, isSilent) {
+/** Notes whether one source of the page's data has stopped answering. */
+export function setSilent(source, isSilent) {
   const wasLive = isLive();
   if (isSilent) silentSources.add(source);
   else silentSources.delete(source);
@@ -55,7 +65,7 @@ export function search(entries) {
 export const route = (parts, query = {}) => `/api/${parts.map(encodeURIComponent).join("/")}${search(query)}`;
 
 /** JSON, with integers that a double would round kept exact. */
-function parse(text) {
+export function parse(text) {
   if (!/[:,[]-?\d{16,}[,}\]]/.test(text)) return JSON.parse(text);
   return JSON.parse(text, (_, value, context) => {
     if (!Number.isInteger(value) || Number.isSafeInteger(value)) return value;
@@ -64,17 +74,14 @@ function parse(text) {
   });
 }
 
-async function send(url, { method = "GET", body, headers, timeout = TIMEOUT } = {}) {
+async function send(url, { method = "GET", body, headers, signal = AbortSignal.timeout(TIMEOUT) } = {}) {
   const response = await fetch(url, {
     method,
     cache: "no-store",
     headers: { "X-Requested-With": "fieldbridge", ...(body && { "Content-Type": "application/json" }), ...headers },
     body: body && JSON.stringify(body),
-    signal: timeout ? AbortSignal.timeout(timeout) : null,
+    signal,
   });
-  // The Date header has whole seconds. Rounded up, it is never before the newest value.
-  const offset = Date.parse(response.headers.get("Date")) + 1000 - Date.now();
-  if (Number.isFinite(offset)) clockOffset = Math.abs(offset) > 2000 ? offset : 0;
   if (response.status === 401 && url !== "/api/login") link.dispatchEvent(new Event("login"));
   return response;
 }
@@ -88,12 +95,22 @@ export async function request(url, options) {
 
 export const get = async (url) => parse(await (await request(url)).text());
 
+/**
+ * Also reads the bridge's clock.
+ * @returns {Promise<Session>}
+ */
+export async function readSession() {
+  const { time, ...session } = await get("/api/session");
+  clockOffset = Date.parse(time) - performance.now();
+  return session;
+}
+
 /** The health report, which comes with an error status when the bridge is unhealthy. */
 export const health = async () => (await send("/healthz")).json();
 
 async function* pages(first) {
   for (let url = first; url;) {
-    const response = await request(url, { timeout: PAGE_TIMEOUT });
+    const response = await request(url, { signal: AbortSignal.timeout(PAGE_TIMEOUT) });
     url = /<([^>]+)>;\s*rel="next"/.exec(response.headers.get("Link") ?? "")?.[1];
     yield { text: await response.text(), isLast: !url };
   }
@@ -132,17 +149,32 @@ export async function csv(url) {
   return new Blob(["\uFEFF", ...parts], { type: "text/csv" });
 }
 
-/**
- * Sends a command once. Without a result from the bridge, it is unknown whether the command was carried out.
- * @returns {Promise<CommandResult>}
- */
-export async function command(device, verb, target, body) {
+async function post(url, body) {
+  const sentAt = performance.now();
+  const expires = new Date(now() + COMMAND_LIFETIME).toISOString();
+  const timeout = body.wait ? AWAITED_ANSWER_TIMEOUT : ANSWER_TIMEOUT;
+  const waiting = new AbortController();
+  // The wait outlasts the command's lifetime, so that the bridge cannot send it after the user was told to check.
+  const isOverdue = () => performance.now() - sentAt > (isLive() ? timeout : COMMAND_LIFETIME);
+  const timer = setInterval(() => isOverdue() && waiting.abort(), 250);
   // A browser repeats a request by itself if a reused connection breaks. The key lets the bridge notice.
   const headers = { "Idempotency-Key": crypto.getRandomValues(new Uint32Array(4)).join("-") };
-  const result = await send(route([device, verb, target]), { method: "POST", body, headers, timeout: 0 })
+  const result = await send(url, { method: "POST", body: { ...body, expires }, headers, signal: waiting.signal })
     .then(async (response) => parse(await response.text()))
     .catch(() => null);
+  clearInterval(timer);
   return typeof result?.ok === "boolean" ? result : { ok: false, error: "unconfirmed" };
+}
+
+/**
+ * Sends a command once, unless the bridge is away. Without a result from the bridge, it is unknown whether the command
+ * was carried out.
+ * @returns {Promise<CommandResult>}
+ */
+export function command(device, verb, target, body) {
+  const result = isLive() ? post(route([device, verb, target]), body) : Promise.resolve({ ok: false, error: "away" });
+  link.dispatchEvent(new CustomEvent("command", { detail: { device, target, result } }));
+  return result;
 }
 
 /**
@@ -182,36 +214,4 @@ export function poll(signal, { every, load, show, refused }) {
   document.addEventListener("visibilitychange", () => document.hidden || run(), { signal });
   run();
   return run;
-}
-
-/** Gives each server-sent event to the handler of its name, and reconnects until `signal` aborts. */
-export function follow(signal, query, handlers) {
-  const source = Symbol();
-  let stream;
-  let timer;
-
-  function open() {
-    if (signal.aborted) return;
-    stream = new EventSource(route(["stream"], query));
-    for (const [name, handle] of Object.entries(handlers)) {
-      stream.addEventListener(name, ({ data }) => handle(parse(data)));
-    }
-    stream.onopen = () => setSilent(source, false);
-    stream.onerror = reopen;
-  }
-
-  // The browser would give up for good after an error status, and would never notice a link that died silently.
-  function reopen() {
-    stream.close();
-    setSilent(source, true);
-    clearTimeout(timer);
-    timer = setTimeout(open, 1000);
-  }
-
-  link.addEventListener("change", () => isLive() || stream.readyState === EventSource.CLOSED || reopen(), { signal });
-  signal.addEventListener("abort", () => {
-    stream.close();
-    setSilent(source, false);
-  });
-  open();
 }

@@ -14,8 +14,8 @@ function resultNotice(result) {
     return notice(tone, h("strong", {}, word("error", result.error)), h("p", {}, result.message));
   }
   const fields = Object.entries(result).filter(([name]) => !ENVELOPE.includes(name));
-  // A breath test that was failed is `ok` too, and must not look like a pass.
-  const tone = (result.outcome ?? "pass") === "pass" ? "good" : "uncertain";
+  // A failed breath test is `ok` too, and a passed one grows old in an open dialog. Only the card shows a pass in green.
+  const tone = "outcome" in result ? "plain" : "good";
   return notice(tone, h("strong", {}, t("command.done")), facts(fields.map(([name, it]) => [name, formatValue(it)])));
 }
 
@@ -133,16 +133,14 @@ export function commandsPage({ session, devices, query, signal }) {
     const find = (wanted) => methods.find(({ name }) => name === wanted);
     const may = (name) => mayWrite && find(name)?.allowed;
     const summary = (name) => [[t("command.method"), `${name} · ${find(name).label}`]];
+    // The card shows what becomes of it.
     const start = () =>
-      new Promise((resolve) => {
-        confirm([[t("device"), device], ...summary("startTest")], async (_, dialog) => {
-          dialog.close();
-          const result = await command(device, "call", "startTest", { wait: true });
-          resolve(result.ok ? result : { problem: resultNotice(result) });
-        });
+      confirm([[t("device"), device], ...summary("startTest")], (_, dialog) => {
+        dialog.close();
+        command(device, "call", "startTest", {});
       });
     const stop = () => confirmAndSend(device, "call", "stopTest", {}, summary("stopTest"));
-    const actions = { start: may("startTest") && start, stop: may("stopTest") && stop };
+    const actions = { start: may("startTest") && start, stop: may("stopTest") && stop, explain: resultNotice };
     return {
       body: [
         !mayWrite && notice("plain", t("command.read_only")),

@@ -1,6 +1,6 @@
 // The frame around the pages: the session, navigation, the theme, and the warning that values are not live.
 
-import { get, isLive, link, poll, request } from "./api.js";
+import { get, isLive, link, poll, readSession, request } from "./api.js";
 import { commandsPage } from "./commands.js";
 import { devicesPage } from "./devices.js";
 import { button, explain, fill, h, href, notice, restartable, toast } from "./dom.js";
@@ -105,7 +105,7 @@ const open = restartable(new AbortController().signal, (signal) => {
   const check = poll(signal, {
     every: 2000,
     async load() {
-      const session = await get("/api/session");
+      const session = await readSession();
       if (isShown(session)) return shown;
       return { session, devices: session.access === "none" ? [] : await get("/api/devices") };
     },

@@ -1,6 +1,6 @@
 // One point: its value, its addresses, a form to write it, and its history.
 
-import { get, now, past, poll, route } from "./api.js";
+import { get, isLive, now, past, poll, route } from "./api.js";
 import { writeForm } from "./commands.js";
 import * as dom from "./dom.js";
 import { plot } from "./plot.js";
@@ -45,9 +45,11 @@ function historyLoader(parts, span, current) {
     const { from, to } = span();
     const end = Math.min(to, now());
     const last = history?.items.at(-1);
+    // While the bridge is away, `current()` is old, and is no reason to draw the line on.
+    const isUpToDate = isLive() && isSame(last, current() ?? {});
     if (!history) {
       history = await read({ from, to }, true);
-    } else if (!history.isCut && history.end < to && !isSame(last, current())) {
+    } else if (!history.isCut && history.end < to && !isUpToDate) {
       const since = last ? Date.parse(last.time) : history.end;
       const tail = await read({ from: Math.min(since, to), to }, false);
       const isBefore = (time) => (value) => Date.parse(value.time) < time;

@@ -140,6 +140,7 @@ const TEXTS = {
   "error.unknown": ["There is no such point or method.", "Нет такой точки или метода."],
   "error.invalid": ["The value is not valid.", "Недопустимое значение."],
   "error.offline": ["The device is offline. Nothing was sent.", "Нет связи с устройством. Команда не отправлена."],
+  "error.away": ["The bridge does not answer. Nothing was sent.", "Мост не отвечает. Команда не отправлена."],
   "error.busy": ["The device is busy.", "Устройство занято."],
   "error.rejected": ["The device refused.", "Устройство отклонило команду."],
   "error.unconfirmed": [
@@ -150,6 +151,7 @@ const TEXTS = {
   breath: ["Breath test", "Алкотест"],
   "breath.start": ["Start a test…", "Начать тест…"],
   "breath.stop": ["Stop…", "Остановить…"],
+  "breath.unknown": ["The analyser’s state is unknown", "Состояние анализатора неизвестно"],
   "breath.not_ready": ["The analyser is not ready", "Анализатор не готов"],
   "breath.ready": ["Ready", "Готов"],
   "breath.ready.says": ["Ready for a test", "Готов к тесту"],
