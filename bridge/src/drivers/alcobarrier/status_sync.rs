@@ -30,8 +30,8 @@ const MAX_DELAY: Duration = Duration::from_secs(1);
 pub struct StatusSync {
     cx: Arc<Context>,
     state: Mutex<State>,
-    /// Held during a poll, so that replies are applied in the order of the requests.
-    poll_lock: tokio::sync::Mutex<()>,
+    /// Held during a poll, so that replies are applied in the order of the requests. Holds the last failure.
+    poll_lock: tokio::sync::Mutex<Option<(Instant, Fault)>>,
     poll_wanted: Notify,
     stream_deadline_set: Notify,
     /// One test is awaited at a time, which leaves a connection for everything else.
@@ -50,7 +50,7 @@ impl StatusSync {
         Self {
             cx,
             state: Mutex::new(State { machine, points: Points::default(), event_count: 0 }),
-            poll_lock: tokio::sync::Mutex::new(()),
+            poll_lock: tokio::sync::Mutex::new(None),
             poll_wanted: Notify::new(),
             stream_deadline_set: Notify::new(),
             awaited_test: Arc::new(Semaphore::new(1)),
@@ -105,8 +105,17 @@ impl StatusSync {
         if self.cx.device.status().is_online() { self.poll().await } else { Ok(()) }
     }
 
+    /// A poll that waits for another shares its failure. Otherwise the extra polls would delay `offline`.
     pub async fn poll(&self) -> Result<(), Fault> {
-        let _guard = self.poll_lock.lock().await;
+        let wanted = Instant::now();
+        let mut last_failure = self.poll_lock.lock().await;
+        if let Some((_, fault)) = last_failure.as_ref().filter(|(failed, _)| *failed > wanted) {
+            return Err(fault.clone());
+        }
+        self.request_status().await.inspect_err(|fault| *last_failure = Some((Instant::now(), fault.clone())))
+    }
+
+    async fn request_status(&self) -> Result<(), Fault> {
         let poll = self.drive(StatusMachine::begin_poll);
         let ask = |since, record_time| self.cx.link.ask_status(since, record_time, since.is_none() || poll.is_check);
         let full = if poll.needs_full_status { Some(ask(None, None).await?) } else { None };

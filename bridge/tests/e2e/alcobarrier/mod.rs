@@ -3,6 +3,7 @@
 mod event_log;
 mod events;
 mod settings;
+mod time;
 
 use fieldbridge::sim::Fault;
 use fieldbridge::sim::alcobarrier::{Block, Quirks, Simulator};
