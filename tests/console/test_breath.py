@@ -125,11 +125,13 @@ def test_a_whole_test_within_three_seconds_without_the_device_ends_the_pass(entr
 
 def test_a_pass_that_a_stalled_stream_delivers_afterwards_is_never_drawn(entrance):
     door = entrance()
-    with door.browser_link.stalled():
-        door.analyser.blow(0.03)
-        door.shows_no_outcome()
-        time.sleep(2)
+    with door.browser_link.stalled(requests=False):
+        with door.page.expect_request("**/api/stream*"):
+            door.analyser.blow(0.03)
+        # The new stream begins with that pass.
+        time.sleep(0.5)
         door.analyser.blow(0.5)
+        time.sleep(0.5)
     expect(door.outcome).to_contain_text("Failed: above the limit0.5 mg/l")
     door.passes_only_the_next_visitor()
 
@@ -162,6 +164,19 @@ def test_a_refused_start_ends_the_pass(entrance):
     expect(door.card.get_by_role("alert")).to_contain_text("The device refused.")
     expect(door.outcome).to_be_empty(timeout=1)
     door.passes_only_the_next_visitor()
+
+
+def test_a_start_that_hangs_at_the_device_ends_the_pass_also_after_a_reload(entrance):
+    door = entrance()
+    released = threading.Event()
+    door.analyser.on_start = lambda: released.wait(60) and "Fail"
+    door.start()
+    until(lambda: door.analyser.starts, "the start")
+    expect(door.outcome).to_be_empty(timeout=1)
+    door.page.reload()
+    expect(door.card).to_contain_text("Ready for a test")
+    expect(door.outcome).to_be_empty(timeout=1)
+    released.set()
 
 
 def test_a_start_that_begins_with_a_purge_ends_the_pass(entrance):

@@ -24,6 +24,7 @@ class Link(socketserver.ThreadingTCPServer):
         self.url = f"http://127.0.0.1:{self.port}/"
         self.sockets = []
         self.is_down = False
+        self.holds_requests = True
         self.flowing = threading.Event()
         self.flowing.set()
 
@@ -32,13 +33,14 @@ class Link(socketserver.ThreadingTCPServer):
             return
         with contextlib.suppress(OSError), socket.create_connection(("127.0.0.1", self.target)) as far:
             self.sockets += [near, far]
-            threading.Thread(target=self.relay, args=[far, near], daemon=True).start()
-            self.relay(near, far)
+            threading.Thread(target=self.relay, args=[far, near, True], daemon=True).start()
+            self.relay(near, far, False)
 
-    def relay(self, source, sink):
+    def relay(self, source, sink, is_reply):
         with contextlib.suppress(OSError):
             while data := source.recv(65536):
-                self.flowing.wait()
+                if is_reply or self.holds_requests:
+                    self.flowing.wait()
                 sink.sendall(data)
         self.flowing.wait()
         with contextlib.suppress(OSError):
@@ -54,8 +56,9 @@ class Link(socketserver.ThreadingTCPServer):
         self.is_down = False
 
     @contextlib.contextmanager
-    def stalled(self):
+    def stalled(self, requests=True):
         """Nothing closes, and all that was held up arrives afterwards."""
+        self.holds_requests = requests
         self.flowing.clear()
         yield
         self.flowing.set()

@@ -10,6 +10,8 @@ import { parse, route, setSilent } from "./api.js";
 /** The oldest that a state may be. The bridge sends a tick twice a second. */
 const MAX_AGE = 2500;
 const RETRY = 1000;
+/** States that were held up on their way arrive together. Of those within this time, only the last is shown. */
+const BURST = 50;
 /** By how much the browser's clock may run faster than the bridge's. */
 const DRIFT = 0.0005;
 
@@ -27,6 +29,8 @@ export function follow(signal, query, show) {
   /** When the last tick left the bridge, at the earliest. Before the first tick, when the stream was asked for. */
   let asOf;
   let heardAtDate;
+  /** The newest state, while it waits for the end of a burst. */
+  let unshown = null;
 
   // `performance.now()` may stand still while the computer sleeps. `Date.now()` can only add to the age.
   const timeLeft = () => MAX_AGE - Math.max(performance.now() - asOf, Date.now() - heardAtDate);
@@ -59,12 +63,21 @@ export function follow(signal, query, show) {
       // By the bridge's count and not by arrival, so a tick that was held up on its way is as old as it really is.
       heard(Math.min(asOf + (elapsed - lastElapsed) * (1 + DRIFT), performance.now()));
       lastElapsed = elapsed;
-      show({ status, values: new Map(values), asOf });
-      setSilent(source, false);
+      if (!unshown) setTimeout(showNewest, BURST);
+      unshown = { status, values: new Map(values), asOf };
     });
   }
 
+  function showNewest() {
+    if (!unshown) return;
+    if (timeLeft() <= 0) return reopen();
+    show(unshown);
+    unshown = null;
+    setSilent(source, false);
+  }
+
   function close() {
+    unshown = null;
     stream.close();
     clearTimeout(timer);
   }
