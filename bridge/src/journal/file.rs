@@ -4,11 +4,14 @@ use std::fs::{self, File, TryLockError};
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
+use jiff::Timestamp;
 use rusqlite::config::DbConfig;
 use rusqlite::{Connection, ErrorCode};
 
 pub const NAME: &str = "journal.db";
-const VERSION: u32 = 1;
+/// Each leads to the next version, and the first makes version 1.
+const MIGRATIONS: [&str; 2] = [include_str!("schema.sql"), include_str!("version-2.sql")];
+const VERSION: u32 = MIGRATIONS.len() as u32;
 /// `FBJL`, in the header of every journal.
 const APPLICATION_ID: u32 = 0x4642_4a4c;
 /// A larger file is not read through at each start. Damage in it shows when that part is used.
@@ -62,14 +65,14 @@ impl Folder {
         // Until the version is known, not even closing may write to the file.
         db.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true)?;
         db.busy_timeout(std::time::Duration::from_millis(200))?;
-        match db.pragma_query_value(None, "user_version", |row| row.get(0))? {
-            0 => {
-                db.execute_batch("PRAGMA auto_vacuum = INCREMENTAL; PRAGMA journal_mode = WAL")?;
-                create(&db).map_err(schema_error)?;
-            }
-            VERSION => check(&db, size)?,
+        let version = db.pragma_query_value(None, "user_version", |row| row.get(0))?;
+        match version {
+            0 => db.execute_batch("PRAGMA auto_vacuum = INCREMENTAL; PRAGMA journal_mode = WAL")?,
+            1..=VERSION => check(&db, size)?,
             newer => return Err(Error::TooNew(newer)),
         }
+        migrate(&db, version).map_err(schema_error)?;
+        db.prepare("SELECT r.elapsed, c.elapsed, e.elapsed FROM runs r, chunks c, events e").map_err(schema_error)?;
         db.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, false)?;
         db.execute_batch(&format!(
             "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA temp_store = MEMORY;
@@ -115,8 +118,8 @@ impl Folder {
     }
 
     /// Moves the journal, which must be closed, into a new folder beside it, and returns that folder.
-    pub fn set_aside(&self) -> io::Result<PathBuf> {
-        let aside = self.path.join(jiff::Timestamp::now().strftime("damaged-%Y%m%dT%H%M%S%.3fZ").to_string());
+    pub fn set_aside(&self, now: Timestamp) -> io::Result<PathBuf> {
+        let aside = self.path.join(now.strftime("damaged-%Y%m%dT%H%M%S%.3fZ").to_string());
         fs::create_dir(&aside)?;
         for name in ["-wal", "-shm", ""].map(|suffix| format!("{NAME}{suffix}")) {
             match fs::rename(self.path.join(&name), aside.join(&name)) {
@@ -131,12 +134,14 @@ impl Folder {
 pub fn in_memory() -> Result<Connection, Error> {
     let db = Connection::open_in_memory()?;
     db.execute_batch("PRAGMA auto_vacuum = INCREMENTAL")?;
-    create(&db)?;
+    migrate(&db, 0)?;
     Ok(db)
 }
 
-fn create(db: &Connection) -> rusqlite::Result<()> {
-    let schema = include_str!("schema.sql");
+/// All or nothing.
+fn migrate(db: &Connection, version: u32) -> rusqlite::Result<()> {
+    let Some(steps @ [_, ..]) = MIGRATIONS.get(version as usize..) else { return Ok(()) };
+    let schema = steps.concat();
     db.execute_batch(&format!(
         "BEGIN; {schema} PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {VERSION}; COMMIT"
     ))

@@ -1,39 +1,58 @@
-//! The ids of rows. They rise, and follow the clock while it does not go back.
+//! The ids of rows. They rise by counting, whatever the clock shows.
 //!
-//! So rows that were written to memory while the file could not be opened can later be copied into it as they are.
+//! They rise more slowly than the clock's milliseconds. A start that cannot open the file takes its ids from the clock,
+//! so the rows that it writes to memory can later be copied into the file as they are.
 
 use std::ops::Range;
 
+use jiff::Timestamp;
 use rusqlite::{Connection, Result};
 
 /// The low bits of an id count the rows of one write. The high bits are its tick.
 const ROW_BITS: u32 = 20;
+/// The year 2004, which every clock that is set has passed.
+const FIRST_TICK: i64 = 1 << 40;
 /// The year 2109. A clock that says more is wrong, and would use the ids up.
 const LAST_CLOCK_TICK: i64 = 1 << 42;
 
-#[derive(Default)]
 pub struct Ids {
     tick: i64,
 }
 
 impl Ids {
+    pub fn new() -> Self {
+        Self { tick: FIRST_TICK }
+    }
+
+    /// For a start that cannot see which ids the file has.
+    pub fn from_clock(now: Timestamp) -> Self {
+        Self { tick: now.as_millisecond().clamp(0, LAST_CLOCK_TICK) }
+    }
+
     /// Continues after the highest id that `db` has.
     pub fn skip_used(&mut self, db: &Connection) -> Result<()> {
-        let highest =
-            |table| db.query_row(&format!("SELECT coalesce(max(id), 0) FROM {table}"), [], |row| row.get::<_, i64>(0));
-        let tick = (highest("chunks")?.max(highest("events")?) >> ROW_BITS).max(highest("blocks")?);
+        let highest = |column, table| {
+            db.query_row(&format!("SELECT coalesce(max({column}), 0) FROM {table}"), [], |row| row.get::<_, i64>(0))
+        };
+        let row = highest("id", "chunks")?.max(highest("id", "events")?).max(highest("end_row", "runs")?);
+        let tick = (row >> ROW_BITS).max(highest("id", "blocks")?);
         self.tick = self.tick.max(tick.min(LAST_CLOCK_TICK + (LAST_CLOCK_TICK >> 1)));
         Ok(())
     }
 
     pub fn next_block(&mut self) -> i64 {
-        self.tick = (self.tick + 1).max(jiff::Timestamp::now().as_millisecond().min(LAST_CLOCK_TICK));
+        self.tick += 1;
         self.tick
     }
 
     pub fn next_rows(&mut self) -> Range<i64> {
         let tick = self.next_block();
-        tick << ROW_BITS..(tick + 1) << ROW_BITS
+        tick << ROW_BITS..self.end()
+    }
+
+    /// Every row so far has a lower id.
+    pub fn end(&self) -> i64 {
+        (self.tick + 1) << ROW_BITS
     }
 
     /// The ids that [`Self::next_rows`] gave, if they end here.

@@ -7,6 +7,7 @@ mod chunk;
 mod error;
 mod events;
 mod file;
+mod gaps;
 mod health;
 mod history;
 mod ids;
@@ -15,6 +16,7 @@ mod pager;
 mod removed;
 mod restore;
 mod retention;
+mod run;
 mod settings;
 mod slice;
 mod storage;
@@ -37,6 +39,7 @@ pub use settings::Settings;
 pub use slice::{Direction, Query, Slice, just_after};
 
 use crate::hub::Hub;
+use crate::model::Clock;
 use health::Monitor;
 use storage::Storage;
 use writer::{Message, Sink, Writer};
@@ -50,20 +53,24 @@ pub struct Journal {
     messages: mpsc::Sender<Message>,
     monitor: Arc<Monitor>,
     recorded: watch::Receiver<u64>,
+    /// Identifies this run among the stored ones.
+    first_row: i64,
+    clock: Clock,
 }
 
 impl Journal {
     /// Starts storing all that happens in `hub`, and adding it to `outboxes`. It runs until [`Self::close`].
     pub fn open(settings: Settings, hub: &Arc<Hub>, outboxes: Vec<Outbox>) -> Result<Self, String> {
         let monitor = Arc::new(Monitor::default());
-        let mut storage = Storage::open(settings, outboxes, monitor.clone())?;
+        let mut storage = Storage::open(settings, outboxes, hub.clock().clone(), monitor.clone())?;
+        let first_row = storage.run.first_row;
         let (messages, receiver) = mpsc::channel();
         let (announce, recorded) = watch::channel(0);
         hub.attach_journal(Sink { messages: messages.clone(), monitor: monitor.clone() }, storage.ids.next_rows().end);
         let writer = Writer::new(hub.clone(), storage, announce);
         let thread = std::thread::Builder::new().name("journal".into()).spawn(move || writer.run(&receiver));
         thread.map_err(|error| format!("cannot start the journal: {error}"))?;
-        Ok(Self { messages, monitor, recorded })
+        Ok(Self { messages, monitor, recorded, first_row, clock: hub.clock().clone() })
     }
 
     pub fn health(&self) -> Health {

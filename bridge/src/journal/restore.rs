@@ -8,18 +8,21 @@ use rusqlite::{Connection, OptionalExtension, Result};
 use tokio::time::{Instant, sleep};
 
 use super::catalog::{POINT_COLUMNS, point_of};
-use super::history::read_values;
-use super::{Direction, Journal, Query, ReadError};
+use super::run::Run;
+use super::{Journal, ReadError};
 use crate::hub::{Device, Status};
-use crate::model::{self, Cadence, Point};
+use crate::model::{Cadence, Point};
 
+/// In milliseconds: the default of `max_clock_offset`. A stamp that is further ahead came from a wrong clock.
+const MAX_CLOCK_LEAD: i64 = 120_000;
 const POLL_INTERVAL: Duration = Duration::from_millis(200);
 /// How long a device must be online before a point counts as removed, and whether that covers non-live points too.
 const GRACE_PERIODS: [(Duration, bool); 2] = [(Duration::from_secs(15), false), (Duration::from_secs(600), true)];
 
 impl Journal {
     /// To be awaited before the device's driver is made.
-    pub async fn resume(&self, device: &Device) -> Result<(), ReadError> {
+    pub async fn resume(&self, device: &Arc<Device>) -> Result<(), ReadError> {
+        let current_row = self.first_row;
         let name = device.name().clone();
         let read = self.read(move |dbs| {
             let mut cursors = Vec::new();
@@ -27,9 +30,14 @@ impl Journal {
                 let mut select = db.prepare_cached("SELECT key, value FROM cursors WHERE device = ?")?;
                 cursors.extend(select.query_map([&name], |row| row.try_into())?.collect::<Result<Vec<_>>>()?);
             }
-            Ok(cursors)
+            Ok((cursors, Run::all(dbs)?.into_iter().rfind(|run| run.rows.start != current_row)))
         });
-        read.await.map(|cursors| device.resume(cursors))
+        let (cursors, previous) = read.await?;
+        device.resume(cursors);
+        if let Some(time) = previous.and_then(|run| run.resume_after(device.clock().now().wall)) {
+            device.batch().resume_after(time);
+        }
+        Ok(())
     }
 
     /// Restores, with bad quality, the stored points that the device's first poll does not list: the broker may still
@@ -60,9 +68,11 @@ impl Journal {
     }
 }
 
-/// Each point has a time between that of its last published value and that of its next one.
+/// Each point has the present time, or a later one if its last published value may have had that.
 fn missing_points(dbs: &[&Connection], device: &Device) -> Result<Vec<(Point, Timestamp)>> {
-    let (mut points, now) = (Vec::new(), model::now());
+    let mut points = Vec::new();
+    let now = device.clock().now().wall;
+    let latest = now.as_millisecond() + MAX_CLOCK_LEAD;
     for db in dbs.iter().rev() {
         let mut select = db.prepare_cached(&format!(
             "SELECT id >> 8, {POINT_COLUMNS} FROM series WHERE device = ? AND NOT gone ORDER BY id DESC"
@@ -72,22 +82,16 @@ fn missing_points(dbs: &[&Connection], device: &Device) -> Result<Vec<(Point, Ti
             if device.table().find(row.get_ref("name")?.as_str()?).is_some() {
                 continue;
             }
-            let point = point_of(row)?;
-            let time = if point.cadence == Cadence::Continuous {
-                // The device's clock may be ahead of ours, and a crash may have cost the journal its last second.
-                let newest = newest_of_block(db, row.get(0)?)?;
-                newest.and_then(|newest| Timestamp::from_millisecond(newest.saturating_add(1000)).ok()).max(Some(now))
-            } else {
-                let query = Query { span: Timestamp::MIN..Timestamp::MAX, direction: Direction::Backward, limit: 1 };
-                read_values(dbs, device.name(), &point.name, &query)?.items.first().map(|record| record.sample.time)
-            };
-            points.push((point, time.unwrap_or(now)));
+            // The device's clock may be ahead of ours, and a crash may have cost the journal its last second.
+            let time = newest_of_block(db, row.get(0)?, latest)?.map(|newest| (newest + 1000).min(latest));
+            let time = time.and_then(|time| Timestamp::from_millisecond(time).ok());
+            points.push((point_of(row)?, time.map_or(now, |time| time.max(now))));
         }
     }
     Ok(points)
 }
 
-fn newest_of_block(db: &Connection, block: i64) -> Result<Option<i64>> {
-    let mut select = db.prepare_cached("SELECT last FROM chunks WHERE block = ? ORDER BY first DESC")?;
-    select.query_row([block], |row| row.get(0)).optional()
+fn newest_of_block(db: &Connection, block: i64, latest: i64) -> Result<Option<i64>> {
+    let sql = "SELECT last FROM chunks WHERE block = ?1 AND first <= ?2 AND last <= ?2 ORDER BY first DESC";
+    db.prepare_cached(sql)?.query_row([block, latest], |row| row.get(0)).optional()
 }

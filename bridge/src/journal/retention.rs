@@ -5,10 +5,17 @@ use std::time::Duration;
 use rusqlite::{Connection, Result};
 
 use super::Dropped;
-use crate::model;
+use super::run::milliseconds;
 
 /// One round is short enough not to delay an event.
 const ROWS_PER_ROUND: i64 = 512;
+
+/// The last run stays: the journal's time and ids continue from it.
+const DELETE_EMPTY_RUNS: &str = "
+    DELETE FROM runs WHERE end_row < (SELECT max(end_row) FROM runs)
+    AND NOT EXISTS (SELECT 1 FROM chunks WHERE id < end_row) AND NOT EXISTS (SELECT 1 FROM events WHERE id < end_row)";
+/// The journal's time of a row. One of version 1 that was written by a clock far ahead is as old as the last of them.
+const WRITTEN: &str = "coalesce(elapsed, min(written, (SELECT elapsed FROM runs WHERE first_row = 0)), written)";
 
 #[derive(Clone, Copy, PartialEq)]
 enum Table {
@@ -41,11 +48,12 @@ impl Retention {
         Ok(Pages::of(db)?.used() > self.max_bytes)
     }
 
-    /// One round of dropping rows by age and size. Returns what it dropped, and whether another round is due.
-    pub fn prune(&mut self, db: &mut Connection) -> Result<(Dropped, bool)> {
+    /// One round of dropping rows by age and size. `elapsed` is the journal's time.
+    ///
+    /// Returns what it dropped, and whether another round is due.
+    pub fn prune(&mut self, db: &mut Connection, elapsed: i64) -> Result<(Dropped, bool)> {
         let (db, mut dropped, mut rows_left) = (db.transaction()?, Dropped::default(), ROWS_PER_ROUND);
-        let too_old =
-            model::now().as_millisecond().saturating_sub(self.max_age.as_millis().try_into().unwrap_or(i64::MAX));
+        let too_old = elapsed.saturating_sub(milliseconds(self.max_age));
         // A little more than is needed, so that not every write is followed by a pruning.
         let goal = if self.is_full(&db)? { self.max_bytes - self.max_bytes / 50 } else { u64::MAX };
         let mut unacked_before = self.unacked_before;
@@ -53,7 +61,7 @@ impl Retention {
             let before = &mut unacked_before[table as usize];
             while rows_left > 0
                 && let Some((id, written, count)) = oldest(&db, table, (!unacked).then_some(&mut *before))?
-                // Age alone never drops unacknowledged rows: a clock that jumps ahead must not lose the backlog.
+                // Age alone never drops unacknowledged rows: a long outage of the broker must not lose the backlog.
                 && ((!unacked && written < too_old) || Pages::of(&db)?.used() > goal)
             {
                 let (delete, counter) = match table {
@@ -67,6 +75,7 @@ impl Retention {
                 (*counter, rows_left) = (*counter + u64::from(count), rows_left - 1);
             }
         }
+        db.prepare_cached(DELETE_EMPTY_RUNS)?.execute([])?;
         let vacuumed = self.vacuum(&db)?;
         db.commit()?;
         self.unacked_before = unacked_before;
@@ -91,7 +100,7 @@ impl Retention {
 fn oldest(db: &Connection, table: Table, unacked_before: Option<&mut i64>) -> Result<Option<(i64, i64, u32)>> {
     let (name, count) = if table == Table::Chunks { ("chunks", "count") } else { ("events", "1") };
     let sql = format!(
-        "SELECT id, written, {count}, id IN (SELECT id FROM owed WHERE id = row.id) FROM {name} row WHERE id >= ? ORDER BY id"
+        "SELECT id, {WRITTEN}, {count}, id IN (SELECT id FROM owed WHERE id = row.id) FROM {name} row WHERE id >= ? ORDER BY id"
     );
     let (wants_acked, mut unused) = (unacked_before.is_some(), 0);
     let before = unacked_before.unwrap_or(&mut unused);

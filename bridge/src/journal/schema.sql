@@ -1,4 +1,5 @@
--- Version 1. Times are milliseconds since 1970, UTC. The ids of blocks, chunks and events rise in the order of writing.
+-- Version 1, which version-2.sql extends.
+-- Times are milliseconds since 1970, UTC. The ids of blocks, chunks and events rise in the order of writing.
 
 -- Up to 256 series of one device. `span` is the largest `last - first` of its chunks.
 CREATE TABLE blocks (

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use jiff::Timestamp;
 use rusqlite::Connection;
 use rusqlite::config::DbConfig;
 use tracing::{error, info};
@@ -11,8 +12,10 @@ use super::file::{self, Error, Folder};
 use super::health::{Cause, Monitor};
 use super::ids::Ids;
 use super::retention::Retention;
+use super::run::CurrentRun;
 use super::store::{Ack, Job, Store};
 use super::{Dropped, Outbox, ReadError, Settings};
+use crate::model::Clock;
 use crate::net::Backoff;
 
 /// What the journal may hold in memory, when it is turned off or the disk has failed.
@@ -26,6 +29,9 @@ pub struct Storage {
     settings: Settings,
     pub outboxes: Vec<Outbox>,
     pub ids: Ids,
+    pub run: CurrentRun,
+    /// The file has been open in this run, so the journal's time continues from its last run.
+    has_opened: bool,
     folder: Option<Folder>,
     /// While there is a `memory` too, it is only read.
     disk: Option<Store>,
@@ -38,12 +44,19 @@ pub struct Storage {
 
 impl Storage {
     /// Fails only if the folder is locked or the file is too new. After any other error, writes go to memory.
-    pub fn open(settings: Settings, outboxes: Vec<Outbox>, monitor: Arc<Monitor>) -> Result<Self, String> {
+    pub fn open(
+        settings: Settings,
+        outboxes: Vec<Outbox>,
+        clock: Clock,
+        monitor: Arc<Monitor>,
+    ) -> Result<Self, String> {
         let mut storage = Self {
             folder: settings.folder.as_deref().map(Folder::new),
             settings,
             outboxes,
-            ids: Ids::default(),
+            ids: Ids::new(),
+            run: CurrentRun::new(clock),
+            has_opened: false,
             disk: None,
             memory: None,
             missed_acks: Vec::new(),
@@ -56,6 +69,10 @@ impl Storage {
             Err(error @ (Error::Locked | Error::TooNew(_))) => return Err(format!("{}: {error}", storage.file())),
             Err(error) => storage.fail(error),
         }
+        if storage.retry_at.is_some() && !storage.has_opened {
+            storage.ids = Ids::from_clock(storage.run.now().wall);
+        }
+        storage.run.first_row = storage.ids.end();
         Ok(storage)
     }
 
@@ -67,13 +84,21 @@ impl Storage {
         let Some(folder) = &mut self.folder else { return Ok(()) };
         let log_bytes = (self.settings.max_bytes / 16).min(MAX_LOG_BYTES);
         let db = match folder.open(log_bytes) {
-            Err(Error::Damaged(cause)) => set_aside(folder, &cause).and_then(|()| folder.open(log_bytes))?,
+            Err(Error::Damaged(cause)) => {
+                set_aside(folder, &cause, self.run.now().wall).and_then(|()| folder.open(log_bytes))?
+            }
             opened => opened?,
         };
         self.ids.skip_used(&db)?;
         // The write-ahead log can exceed its size by one transaction, so twice its size is reserved.
         let retention = Retention::new(self.settings.max_age, self.settings.max_bytes - 2 * log_bytes);
-        let disk = self.disk.insert(Store::new(db, retention));
+        let disk = Store::new(db, retention);
+        if let Some(previous) = disk.last_run()?.filter(|_| !self.has_opened) {
+            let shift = self.run.follow(&previous, self.settings.max_age);
+            self.memory.iter().try_for_each(|memory| memory.shift_elapsed(shift))?;
+        }
+        self.has_opened = true;
+        let disk = self.disk.insert(disk);
         // An output that is now turned off will never acknowledge its entries.
         let wanted: Vec<_> = self.outboxes.iter().map(|&outbox| (outbox as i64).to_string()).collect();
         disk.db.execute(&format!("DELETE FROM owed WHERE outbox NOT IN ({})", wanted.join(", ")), [])?;
@@ -81,12 +106,12 @@ impl Storage {
     }
 
     /// The store that takes the writes.
-    fn active(&mut self) -> Result<(&mut Store, &[Outbox], &mut Ids), Error> {
+    fn active(&mut self) -> Result<(&mut Store, &[Outbox], &mut Ids, &mut CurrentRun), Error> {
         let store = match (&mut self.memory, &mut self.disk) {
             (Some(store), _) | (None, Some(store)) => store,
             (memory @ None, None) => memory.insert(in_memory(&self.settings)?),
         };
-        Ok((store, &self.outboxes, &mut self.ids))
+        Ok((store, &self.outboxes, &mut self.ids, &mut self.run))
     }
 
     /// Switches to memory, or stays there.
@@ -97,7 +122,7 @@ impl Storage {
             let _ = disk.db.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true);
             drop(disk);
             // If this fails, so does the next attempt to open the file, and says why.
-            let _ = set_aside(folder, cause);
+            let _ = set_aside(folder, cause, self.run.now().wall);
         }
         if self.monitor.set_problem(Some(format!("the journal cannot be written: {error}"))) {
             error!(
@@ -134,8 +159,8 @@ impl Storage {
 
     pub fn commit(&mut self, jobs: &[Job]) {
         let attempt = |storage: &mut Self| -> Result<(), Error> {
-            let (store, outboxes, ids) = storage.active()?;
-            Ok(store.commit(jobs, outboxes, ids)?)
+            let (store, outboxes, ids, run) = storage.active()?;
+            Ok(store.commit(jobs, outboxes, ids, run)?)
         };
         let outcome = attempt(self).or_else(|error| {
             self.fail(error);
@@ -166,7 +191,7 @@ impl Storage {
 
     /// One round of pruning. Returns whether another is due.
     pub fn prune(&mut self) -> bool {
-        match self.active().and_then(|(store, ..)| Ok(store.retention.prune(&mut store.db)?)) {
+        match self.active().and_then(|(store, .., run)| Ok(store.retention.prune(&mut store.db, run.elapsed())?)) {
             Ok((dropped, has_more)) => {
                 self.monitor.count(Cause::Limits, dropped);
                 has_more
@@ -200,8 +225,8 @@ fn in_memory(settings: &Settings) -> Result<Store, Error> {
     Ok(Store::new(file::in_memory()?, Retention::new(settings.max_age, settings.max_bytes.min(MEMORY_BYTES))))
 }
 
-fn set_aside(folder: &Folder, cause: &str) -> Result<(), Error> {
-    let aside = folder.set_aside()?.display().to_string();
+fn set_aside(folder: &Folder, cause: &str, now: Timestamp) -> Result<(), Error> {
+    let aside = folder.set_aside(now)?.display().to_string();
     error!("{} is damaged ({cause}). It is kept in {aside}, and a new journal begins", folder.file().display());
     Ok(())
 }

@@ -10,10 +10,11 @@ use super::catalog::{Catalog, DeviceCatalog, Series};
 use super::chunk::Chunk;
 use super::ids::Ids;
 use super::retention::Retention;
+use super::run::{CurrentRun, Run};
 use super::{Outbox, Queue};
 use crate::hub::{Changes, Device, Records};
 use crate::model::message::Object;
-use crate::model::{self, Cadence, Sample};
+use crate::model::{Cadence, Sample};
 
 pub enum Job {
     Changes {
@@ -49,13 +50,14 @@ impl Store {
         Self { db, retention, catalog: Catalog::default() }
     }
 
-    /// All or nothing. New rows are added to each of `outboxes`.
-    pub fn commit(&mut self, jobs: &[Job], outboxes: &[Outbox], ids: &mut Ids) -> Result<()> {
+    /// All or nothing. New rows are added to each of `outboxes`. Even with no jobs it notes that the bridge runs.
+    pub fn commit(&mut self, jobs: &[Job], outboxes: &[Outbox], ids: &mut Ids, run: &mut CurrentRun) -> Result<()> {
         // The catalog is dropped on failure, since it would cache series that were rolled back.
         let mut catalog = std::mem::take(&mut self.catalog);
         let db = self.db.transaction()?;
-        let written = model::now().as_millisecond();
-        let rows = |queue, next_id| Rows { db: &db, outboxes, queue, next_id, written, open: BTreeMap::new() };
+        let written = run.now().wall.as_millisecond();
+        let elapsed = run.elapsed();
+        let rows = |queue, next_id| Rows { db: &db, outboxes, queue, next_id, written, elapsed, open: BTreeMap::new() };
         for job in jobs {
             match job {
                 Job::Changes { ids: row_ids, batches } => {
@@ -71,15 +73,26 @@ impl Store {
                 }
             }
         }
+        run.snapshot(ids.end()).store(&db)?;
         db.commit()?;
         self.catalog = catalog;
         Ok(())
     }
 
+    pub fn last_run(&self) -> Result<Option<Run>> {
+        Ok(Run::all(&[&self.db])?.pop())
+    }
+
+    /// Adds to the journal's time of every row.
+    pub fn shift_elapsed(&self, by: i64) -> Result<()> {
+        let shift = |table| self.db.execute(&format!("UPDATE {table} SET elapsed = elapsed + ?"), [by]).map(drop);
+        ["chunks", "events", "runs"].into_iter().try_for_each(shift)
+    }
+
     /// Copies all of `other` in, and applies the acks that this store has missed.
     pub fn copy_from(&mut self, other: &Self, missed_acks: &[Ack]) -> Result<()> {
         let db = self.db.transaction()?;
-        for table in ["blocks", "series", "chunks", "events", "owed", "cursors"] {
+        for table in ["blocks", "series", "chunks", "events", "owed", "cursors", "runs"] {
             let mut select = other.db.prepare(&format!("SELECT * FROM {table}"))?;
             let columns = select.column_count();
             let mut insert =
@@ -131,8 +144,9 @@ fn write_records(mut rows: Rows, catalog: &mut DeviceCatalog, ids: &mut Ids, rec
         Object::new(&mut json).event(event);
         let id = rows.enqueue()?;
         let data = String::from_utf8_lossy(&json);
-        let row = params![id, rows.written, device, event.time.as_millisecond(), crc32fast::hash(&json), data];
-        db.prepare_cached("INSERT INTO events VALUES (?, ?, ?, ?, ?, ?)")?.execute(row)?;
+        let row =
+            params![id, rows.written, device, event.time.as_millisecond(), crc32fast::hash(&json), data, rows.elapsed];
+        db.prepare_cached("INSERT INTO events VALUES (?, ?, ?, ?, ?, ?, ?)")?.execute(row)?;
     }
     rows.queue = Queue::Records;
     let mut known = std::collections::HashMap::new();
@@ -157,6 +171,7 @@ struct Rows<'a> {
     queue: Queue,
     next_id: i64,
     written: i64,
+    elapsed: i64,
     /// By block.
     open: BTreeMap<i64, Chunk>,
 }
@@ -182,8 +197,8 @@ impl Rows<'_> {
         let Chunk { count, first, last, slots, .. } = chunk;
         let mut widen = self.db.prepare_cached("UPDATE blocks SET span = ?2 WHERE id = ?1 AND span < ?2")?;
         widen.execute([block, last - first])?;
-        let row = params![id, self.written, count, block, first, last, slots, chunk.into_data()];
-        self.db.prepare_cached("INSERT INTO chunks VALUES (?, ?, ?, ?, ?, ?, ?, ?)")?.execute(row).map(drop)
+        let row = params![id, self.written, count, block, first, last, slots, chunk.into_data(), self.elapsed];
+        self.db.prepare_cached("INSERT INTO chunks VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)")?.execute(row).map(drop)
     }
 
     /// Allocates the id of a new row, and adds it to the outboxes.

@@ -1,3 +1,4 @@
+mod downtime;
 mod failures;
 mod fixture;
 
@@ -51,7 +52,11 @@ async fn eventually(mut holds: impl AsyncFnMut() -> bool) {
 
 impl Plant {
     async fn open(settings: Settings) -> Self {
-        let hub = Arc::new(Hub::default());
+        Self::with_clock(settings, Clock::default()).await
+    }
+
+    async fn with_clock(settings: Settings, clock: Clock) -> Self {
+        let hub = Arc::new(Hub::with_clock(clock));
         let journal = Journal::open(settings, &hub, vec![Outbox::Mqtt]).unwrap();
         let rules = Rules { timeout: Duration::ZERO, ..Rules::default() };
         let (device, _) = hub.add("plant", Profile { model: "", methods: &[], events: &[ALARM], secrets: &[] }, rules);
@@ -78,6 +83,13 @@ impl Plant {
 
     async fn values(&self, point: &str) -> Vec<Record> {
         self.history(point, Direction::Forward, 10_000).await.concat()
+    }
+
+    /// The history without the gaps between runs.
+    async fn samples(&self, point: &str) -> Vec<Record> {
+        let mut records = self.values(point).await;
+        records.retain(|record| record.sample.reading != Reading::bad(Quality::Offline));
+        records
     }
 
     async fn events(&self) -> Vec<Event> {
@@ -233,7 +245,7 @@ async fn age_drops_only_acked_rows_and_the_file_shrinks() {
 
     let plant = Plant::open(Settings { max_age: Duration::ZERO, ..settings(folder.path()) }).await;
     eventually(async || plant.journal.health().dropped.values == 2000).await;
-    assert_eq!(plant.values("t0").await.len(), 1);
+    assert_eq!(plant.samples("t0").await.len(), 1);
     plant.journal.close().await;
     assert!(size() < before / 5, "{} of {before}", size());
 }
@@ -242,7 +254,7 @@ async fn age_drops_only_acked_rows_and_the_file_shrinks() {
 async fn an_offline_devices_points_are_restored_as_bad_with_no_earlier_time() {
     let folder = TempDir::new().unwrap();
     let plant = Plant::open(settings(folder.path())).await;
-    let ahead = now() + jiff::SignedDuration::from_mins(7);
+    let ahead = plant.hub.clock().now().wall + jiff::SignedDuration::from_secs(90);
     plant.set(number("flow"), Reading::good(1.0), ahead);
     let point = Arc::new(number("sum").with_cadence(Cadence::Periodic));
     plant
@@ -264,7 +276,7 @@ async fn an_offline_devices_points_are_restored_as_bad_with_no_earlier_time() {
     let sample = |name| plant.device.table().find(name).map(|(_, entry)| entry.sample.clone());
     assert!(sample("flow").is_some_and(|flow| flow.reading.quality() == Quality::Offline && flow.time >= ahead));
     assert!(sample("result").unwrap().time > second(0));
-    assert_eq!((sample("sum").unwrap().time, sample("removed")), (second(0), None));
+    assert!(sample("sum").unwrap().time > second(0) && sample("removed").is_none());
     plant.set(Point::new("flow", "", ValueType::Text), Reading::good("changed"), ahead);
     plant.device.batch().remove_restored(|_| true);
     assert_eq!(sample("flow").unwrap().reading, Reading::good("changed"));

@@ -20,6 +20,8 @@ const BATCH_DELAY: Duration = Duration::from_millis(500);
 /// This many changes are written at once, so that few are held in memory.
 const MAX_BATCH: usize = 16_384;
 const PRUNE_EVERY: Duration = Duration::from_secs(60);
+/// With nothing else to write, the journal notes this often that the bridge runs. It costs one page.
+const HEARTBEAT: Duration = Duration::from_secs(30);
 /// How many samples may wait for a stalled disk. The limit for records is double: no later value replaces them.
 const MAX_QUEUED: usize = 500_000;
 
@@ -82,8 +84,8 @@ struct PendingChanges {
     batches: Vec<Arc<Changes>>,
     count: usize,
     checkpoint_at: Option<Instant>,
-    /// The checkpoint is requested, and has not come through the channel yet.
-    is_requested: bool,
+    /// Set while the checkpoint is requested, and has not come through the channel yet.
+    requested_at: Option<Instant>,
 }
 
 pub struct Writer {
@@ -96,19 +98,31 @@ pub struct Writer {
     waiters: Vec<oneshot::Sender<()>>,
     commit_at: Option<Instant>,
     prune_at: Instant,
+    heartbeat_at: Instant,
 }
 
 impl Writer {
     pub fn new(hub: Arc<Hub>, storage: Storage, recorded: watch::Sender<u64>) -> Self {
         let pending = PendingChanges::default();
         let prune_at = Instant::now();
-        Self { hub, storage, recorded, pending, jobs: Vec::new(), waiters: Vec::new(), commit_at: None, prune_at }
+        let heartbeat_at = prune_at + HEARTBEAT;
+        Self {
+            hub,
+            storage,
+            recorded,
+            pending,
+            jobs: Vec::new(),
+            waiters: Vec::new(),
+            commit_at: None,
+            prune_at,
+            heartbeat_at,
+        }
     }
 
     pub fn run(mut self, messages: &Receiver<Message>) {
         loop {
             let timers = [self.pending.checkpoint_at, self.commit_at, self.storage.retry_at];
-            let wake = timers.into_iter().flatten().fold(self.prune_at, Instant::min);
+            let wake = timers.into_iter().flatten().fold(self.prune_at.min(self.heartbeat_at), Instant::min);
             let first = match messages.recv_timeout(wake.saturating_duration_since(Instant::now())) {
                 Err(RecvTimeoutError::Disconnected) => return,
                 received => received.ok(),
@@ -129,6 +143,7 @@ impl Writer {
         match message {
             Message::Changes(changes) => {
                 self.storage.monitor.queued.fetch_sub(1 + changes.points.len(), Relaxed);
+                self.storage.run.note_changes(&changes);
                 self.pending.count += changes.points.len();
                 self.pending.batches.push(changes);
                 self.pending.checkpoint_at.get_or_insert_with(|| Instant::now() + BATCH_DELAY);
@@ -137,7 +152,10 @@ impl Writer {
                 }
             }
             Message::Checkpoint(numbers) => {
-                let batches = std::mem::take(&mut self.pending).batches;
+                let PendingChanges { batches, requested_at, .. } = std::mem::take(&mut self.pending);
+                if let Some(instant) = requested_at {
+                    self.storage.run.note_complete(instant.into());
+                }
                 self.add(Job::Changes { ids: Ids::rows_before(numbers.end), batches }, Duration::ZERO);
             }
             Message::Records(device, records, stored) => {
@@ -170,7 +188,8 @@ impl Writer {
     }
 
     fn request_checkpoint(&mut self) {
-        if !std::mem::replace(&mut self.pending.is_requested, true) {
+        if self.pending.requested_at.is_none() {
+            self.pending.requested_at = Some(Instant::now());
             self.hub.checkpoint(self.storage.ids.next_rows().end);
         }
     }
@@ -181,6 +200,9 @@ impl Writer {
         if is_due(self.pending.checkpoint_at) {
             // The checkpoint arrives at once, and its commit includes the other jobs.
             self.request_checkpoint();
+        }
+        if is_due(Some(self.heartbeat_at)) {
+            self.commit_at = Some(now);
         }
         if is_due(self.commit_at) {
             self.commit();
@@ -200,6 +222,11 @@ impl Writer {
         if self.commit_at.take().is_none() {
             return;
         }
+        let now = Instant::now();
+        if self.pending.batches.is_empty() && self.storage.monitor.queued.load(Relaxed) == 0 {
+            self.storage.run.note_complete(now.into());
+        }
+        self.heartbeat_at = now + HEARTBEAT;
         self.storage.commit(&self.jobs);
         for job in self.jobs.drain(..) {
             if let Job::Records { device, records, .. } = job
@@ -209,7 +236,7 @@ impl Writer {
                 self.recorded.send_modify(|_| {});
             }
         }
-        if !self.pending.is_requested {
+        if self.pending.requested_at.is_none() {
             self.waiters.clear();
         }
         if self.storage.is_full() {

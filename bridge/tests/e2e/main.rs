@@ -5,6 +5,7 @@
 mod alcobarrier;
 mod alcobarrier_module;
 mod cli;
+mod downtime;
 mod faults;
 mod flowtec;
 mod history;

@@ -35,11 +35,11 @@ async fn a_newer_version_is_refused_and_left_untouched_even_if_only_its_log_says
         let folder = used_folder().await;
         let db = Connection::open(folder.path().join(file::NAME)).unwrap();
         db.set_db_config(rusqlite::config::DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, is_in_log).unwrap();
-        db.pragma_update(None, "user_version", 2).unwrap();
+        db.pragma_update(None, "user_version", 3).unwrap();
         drop(db);
         let contents = || ["journal.db", "journal.db-wal"].map(|name| fs::read(folder.path().join(name)).ok());
         let before = contents();
-        assert!(open_error(folder.path()).contains("version 2"));
+        assert!(open_error(folder.path()).contains("version 3"));
         assert!(contents() == before);
     }
 }
@@ -87,7 +87,7 @@ async fn a_full_disk_loses_nothing_once_it_has_room_again() {
     plant.device.record(Records::of_events(vec![alarm(2)]).with_cursor("log", &2)).await;
     assert!(plant.journal.health().problem.unwrap().contains("full"));
     let unacked = plant.unacked(Queue::Events).await;
-    assert_eq!((unacked.len(), plant.values("t0").await.len()), (2, 2), "the disk's rows, then those in memory");
+    assert_eq!((unacked.len(), plant.samples("t0").await.len()), (2, 2), "the disk's rows, then those in memory");
     plant.journal.ack(Outbox::Mqtt, Queue::Events, unacked[0].id..unacked[0].id + 1);
 
     run_sql(&plant, "PRAGMA max_page_count = 1000000").await;
@@ -95,7 +95,7 @@ async fn a_full_disk_loses_nothing_once_it_has_room_again() {
     plant.fill(2).await;
     plant.journal.close().await;
     let plant = Plant::open(settings(folder.path())).await;
-    assert_eq!((plant.events().await, plant.values("t0").await.len()), (vec![alarm(1), alarm(2)], 3));
+    assert_eq!((plant.events().await, plant.samples("t0").await.len()), (vec![alarm(1), alarm(2)], 3));
     assert_eq!((plant.unacked(Queue::Events).await.len(), plant.device.cursor("log")), (1, Some(2)));
 }
 

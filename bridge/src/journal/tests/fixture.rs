@@ -2,7 +2,7 @@
 
 use super::*;
 
-const FILE: &[u8] = include_bytes!("version-1.db");
+pub const FILE: &[u8] = include_bytes!("version-1.db");
 
 fn changes() -> Vec<(Point, Sample)> {
     let pressure = Point::new("Линия #1/P", "Давление", ValueType::Number).with_unit(Unit::new("kPa"));
@@ -45,7 +45,7 @@ async fn a_journal_of_version_1_opens_whole() {
 
     let mut found = Vec::new();
     for name in ["Линия %231/P", "code", "switch", "note"] {
-        found.extend(plant.values(name).await.into_iter().map(|record| ((*record.point).clone(), record.sample)));
+        found.extend(plant.samples(name).await.into_iter().map(|record| ((*record.point).clone(), record.sample)));
     }
     assert_eq!(found, changes());
     assert_eq!(plant.values("archive/2/S").await, [archived()]);

@@ -125,7 +125,12 @@ async fn start(
     let nodes = Arc::new(Nodes::new(context.hub.clone()));
     let manager = Manager {
         subscriptions: Arc::new(Subscriptions::new(nodes.clone())),
-        history: History { nodes: nodes.clone(), journal: context.journal.clone(), drivers },
+        history: History {
+            nodes: nodes.clone(),
+            journal: context.journal.clone(),
+            clock: context.hub.clock().clone(),
+            drivers,
+        },
         nodes,
         logins,
         channels: Arc::default(),

@@ -15,7 +15,6 @@ use super::reply::{self, Parameters, Problem, Reply};
 use super::{State, points};
 use crate::config::moment;
 use crate::journal::{Direction, Pager, Query, Slice, timeline};
-use crate::model;
 use crate::model::csv::CsvWriter;
 use crate::model::message::time_text;
 
@@ -44,8 +43,8 @@ enum Format {
     Csv,
 }
 
-fn time(name: &str, text: &str) -> Result<Option<Timestamp>, Problem> {
-    let parse = |text: &str| moment::parse(text, &TimeZone::UTC, model::now());
+fn time(name: &str, text: &str, now: Timestamp) -> Result<Option<Timestamp>, Problem> {
+    let parse = |text: &str| moment::parse(text, &TimeZone::UTC, now);
     // A plus that was not encoded arrives as a blank.
     let parsed =
         parse(text).or_else(|| parse(&text.rsplit_once(' ').map(|(time, offset)| format!("{time}+{offset}"))?));
@@ -55,9 +54,13 @@ fn time(name: &str, text: &str) -> Result<Option<Timestamp>, Problem> {
 
 impl HistoryParameters {
     /// With no `to` the span has no end, so it includes the newest values of a device whose clock is ahead.
-    fn span(&self, default_start: impl FnOnce(Timestamp) -> Timestamp) -> Result<Range<Timestamp>, Problem> {
-        let to = time("to", &self.to)?;
-        let from = time("from", &self.from)?.unwrap_or_else(|| default_start(to.unwrap_or_else(model::now)));
+    fn span(
+        &self,
+        now: Timestamp,
+        default_start: impl FnOnce(Timestamp) -> Timestamp,
+    ) -> Result<Range<Timestamp>, Problem> {
+        let to = time("to", &self.to, now)?;
+        let from = time("from", &self.from, now)?.unwrap_or_else(|| default_start(to.unwrap_or(now)));
         Some(from..to.unwrap_or(Timestamp::MAX))
             .filter(|span| span.start <= span.end)
             .ok_or_else(|| Problem::invalid("`to` lies before `from`"))
@@ -98,7 +101,8 @@ pub async fn values(
         Ok((point, device)) => (point.name.clone(), Some((point, device))),
         Err(problem) => (journal.former_point(&device, &point).await.ok_or(problem)?, None),
     };
-    let span = parameters.span(|to| to.checked_sub(SignedDuration::from_hours(1)).unwrap_or(to))?;
+    let now = web.context.hub.clock().now().wall;
+    let span = parameters.span(now, |to| to.checked_sub(SignedDuration::from_hours(1)).unwrap_or(to))?;
     let (mut records, from_journal) = (Vec::new(), |query| journal.values(device.as_str().into(), name.clone(), query));
     if parameters.before {
         let query = Query { span: Timestamp::MIN..span.start, direction: Direction::Backward, limit: 1 };
@@ -134,7 +138,8 @@ pub async fn events(
         Err(_) if journal.has_device(&device).await => None,
         served => Some(served?),
     };
-    let span = parameters.span(|_| Timestamp::MIN)?;
+    let now = web.context.hub.clock().now().wall;
+    let span = parameters.span(now, |_| Timestamp::MIN)?;
     let from_journal = |query| journal.events(device.as_str().into(), query);
     let forward = Query { span: span.clone(), direction: Direction::Forward, limit: parameters.limit(10_000) };
     let Slice { items: events, rest } = if parameters.from.is_empty() {

@@ -9,7 +9,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use jiff::Timestamp;
 use opcua::server::ContinuationPoint;
 use opcua::server::node_manager::{HistoryNode, RequestContext};
 use opcua::types::{
@@ -29,7 +28,7 @@ use super::events::EventView;
 use super::node::{Kind, Node, Nodes};
 use crate::hub::Device;
 use crate::journal::{Journal, PageLimit, Pager, ReadError, timeline};
-use crate::model::Event;
+use crate::model::{Clock, Event};
 
 /// The most values or events in a page of one node, and in the pages of one response.
 const MAX_PAGE: usize = 5000;
@@ -45,6 +44,7 @@ type PageStatus = Result<StatusCode, StatusCode>;
 pub struct History {
     pub nodes: Arc<Nodes>,
     pub journal: Journal,
+    pub clock: Clock,
     /// The drivers' runtime. Archives are read there, away from the one thread that serves all clients.
     pub drivers: Handle,
 }
@@ -76,7 +76,7 @@ impl History {
             _ => return Err(StatusCode::BadTimestampsToReturnInvalid),
         }
         let period = Period::new(details.start_time, details.end_time);
-        if period.span.end.duration_since(Timestamp::now()).as_mins() >= 0 {
+        if period.span.end.duration_since(self.clock.now().wall).as_mins() >= 0 {
             // The newest changes wait a moment before they are written.
             self.journal.flush().await;
         }
