@@ -34,7 +34,7 @@ async fn expect_gap(mut site: Site) {
     assert_eq!(json!([rows[0]["value"], rows[1]["reason"], rows[2]["value"], rows[3]]), json!([1, "offline", 1, null]));
     let began: Timestamp = rows[1]["time"].as_str().unwrap().parse().unwrap();
     assert!(began <= stopped, "{rows}");
-    assert!(http.get(&format!("{HISTORY}&format=csv")).await.body.contains("offline"));
+    assert!(http.get(&format!("{HISTORY}&format=csv")).await.body.contains(",bad"));
 
     let inside = began + SignedDuration::from_micros(500);
     assert_eq!(http.get(&format!("{HISTORY}&before=true&from={inside}")).await.json()[0], rows[1]);
