@@ -16,7 +16,7 @@ use crate::config::{moment, values};
 use crate::hub::{Archive, ArchiveError, Page};
 use crate::model::csv::CsvWriter;
 use crate::model::message::time_text;
-use crate::model::{self, Globs, Point};
+use crate::model::{Clock, Globs, Point};
 
 const TIMES: &str = "A TIME is 2026-03-01, \"2026-03-01 08:00\" or \"01.03.2026 08:00\" in the device's time zone; \
     2026-03-01T03:00:00Z or with any other offset; now, today or yesterday; or -2h, -7d before now.";
@@ -60,7 +60,8 @@ fn step(text: &str) -> Result<Duration, String> {
 
 pub async fn export(options: Options) -> Result<(), CliError> {
     let config = options.file.device(&options.device)?;
-    let (now, zone) = (model::now(), &config.timing.zone);
+    let now = Clock::default().now().wall;
+    let zone = &config.timing.zone;
     let moment = |flag, text: &str| {
         moment::parse(text, zone, now)
             .ok_or_else(|| CliError::Usage(format!("--{flag} {text:?} is not a time. {TIMES}")))

@@ -54,3 +54,20 @@ async fn a_report_that_spans_a_reload_meets_the_new_driver_and_the_new_users() {
     assert_eq!(web.get("/api/mill/value/v001/n1/value").await.json()["value"], 200.0);
     assert_eq!(upload_across("[users.anna]\npassword = 'pw'", "  03.02.25 9 Polnyj 300 2 3 4\r\n").await, 401);
 }
+
+#[cfg(target_os = "linux")]
+#[tokio::test]
+async fn a_report_is_taken_in_1970_and_is_still_shown_after_the_time_sync() {
+    let mut site = Site::prepare("[devices.mill]\nkind = 'flowtec'\nobject = 'mill'\n").await;
+    site.bridge.host.set_clock_offset(jiff::SignedDuration::from_secs(100 - jiff::Timestamp::now().as_second()));
+    site.bridge.start();
+    site.mqtt.status("mill", "online").await;
+    let body = report("mill", "  03.02.25 8 Polnyj 2.5 2 3 4\r\n");
+    assert_eq!(Http::to(site.web_port).send("POST", "/WebUser/FlowTec.txt", &body).await.status, 200);
+    let topic = "mill/value/v001/n1/value";
+    let shown = json!({"value": 2.5, "quality": "good", "time": "2025-02-03T08:00:00.000Z"});
+    site.mqtt.expect(topic, shown.clone()).await;
+    site.bridge.host.set_clock_offset(jiff::SignedDuration::ZERO);
+    crate::rig::eventually("it is published again", || site.mqtt.all(topic).len() > 1).await;
+    site.mqtt.expect(topic, shown).await;
+}

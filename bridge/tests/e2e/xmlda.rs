@@ -193,3 +193,16 @@ async fn https_is_read_and_written_and_a_password_goes_only_to_a_trusted_server(
     assert_eq!(site.mqtt.command("plc/set/Station/Settings/LeadPump", json!({"value": 2})).await["ok"], true);
     site.mqtt.value("plc/value/Station/Settings/LeadPump", 2).await;
 }
+
+#[tokio::test]
+async fn the_first_value_after_a_step_of_the_servers_clock_is_stamped_by_ours() {
+    let (server, _plug, site) = start("", |state| _ = state.set("Level", "int", 1)).await;
+    more_of(&server, "SubscriptionPolledRefresh").await;
+    {
+        let mut state = server.state();
+        state.clock.skew = jiff::SignedDuration::from_hours(-5);
+        state.set("Level", "int", 2);
+    }
+    let time: jiff::Timestamp = site.mqtt.value("plc/value/Level", 2).await["time"].as_str().unwrap().parse().unwrap();
+    assert!(time.duration_since(jiff::Timestamp::now()).abs() < jiff::SignedDuration::from_mins(10), "{time}");
+}

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use async_trait::async_trait;
 use futures_util::future::join_all;
@@ -31,6 +32,8 @@ pub struct Station {
     zone: TimeZone,
     /// Locked while an upload is stored, so that two concurrent uploads cannot both record the same row.
     newest: Mutex<Newest>,
+    /// The points have turned bad, and must get their values again.
+    was_reset: AtomicBool,
 }
 
 impl Station {
@@ -46,7 +49,7 @@ impl Station {
             (newest, _) => newest.unwrap_or_default(),
         };
         publish(&device, &newest);
-        let station = Arc::new(Self { device, object, zone, newest: Mutex::new(newest) });
+        let station = Arc::new(Self { device, object, zone, newest: Mutex::new(newest), was_reset: false.into() });
         station.device.offer_upload_handler(&station);
         station
     }
@@ -82,7 +85,9 @@ impl Station {
         dedup.trim();
         hours.sort_by_key(|hour| hour.time);
         let last = hours.last()?;
-        if newest.get(node).is_none_or(|(time, _)| *time <= last.time) {
+        // A row from the future must not hold the points until its time comes.
+        let now = self.device.clock().now().wall;
+        if newest.get(node).is_none_or(|&(shown, _)| shown <= last.time || (last.time..shown).contains(&now)) {
             newest.insert(node.into(), (last.time, last.values.clone()));
         }
         let points = points(node).map(|point| self.device.rules().wants(&point.name).then(|| Arc::new(point)));
@@ -100,9 +105,7 @@ fn publish(device: &Arc<Device>, newest: &Newest) {
     let mut batch = device.batch();
     for (node, (time, values)) in newest {
         for (point, reading) in points(node).into_iter().zip(readings(values)) {
-            // A point's time never goes back, so the value would get the later time of the previous object.
-            let is_behind = batch.table().find(&point.name).is_some_and(|(_, entry)| entry.sample.time > *time);
-            if !is_behind && let Some(id) = batch.define(point) {
+            if let Some(id) = batch.define(point) {
                 batch.set_at(id, reading, Some(*time));
             }
         }
@@ -136,19 +139,24 @@ impl UploadHandler for Station {
     }
 
     async fn take(&self, body: &[u8]) -> Result<usize, UploadError> {
-        let hours = upload::read(body, &self.object, &self.zone)?;
+        let hours = upload::read(body, &self.object, &self.zone, self.device.clock().now())?;
         let values = FIELDS * hours.values().map(Vec::len).sum::<usize>();
         self.store(hours).map_err(UploadError::Malformed)?.await;
         Ok(values)
     }
 }
 
-/// There is no link to lose, so the station is always online.
+/// There is no link to lose, so the station is offline only for a moment, after a jump of the bridge's clock.
 #[async_trait]
 impl Driver for Station {
     async fn poll(&self) -> Result<(), Fault> {
+        if self.was_reset.swap(false, Relaxed) {
+            publish(&self.device, &self.newest.lock());
+        }
         Ok(())
     }
 
-    fn reset(&self) {}
+    fn reset(&self) {
+        self.was_reset.store(true, Relaxed);
+    }
 }

@@ -3,8 +3,8 @@ use std::time::Duration;
 use jiff::tz::TimeZone;
 
 use super::*;
-use crate::hub::{Feed, Hub, Rules, Update, UploadError, UploadHandler};
-use crate::model::{Point, ValueType};
+use crate::hub::{Feed, Hub, Rules, Status, Update, UploadError, UploadHandler};
+use crate::model::Clock;
 
 struct Site {
     object: &'static str,
@@ -19,7 +19,11 @@ impl Site {
     }
 
     fn of(object: &'static str, cursors: Vec<(String, String)>) -> Self {
-        let hub = Hub::default();
+        Self::with_clock(object, cursors, Clock::made_up("2027-01-01T00:00Z"))
+    }
+
+    fn with_clock(object: &'static str, cursors: Vec<(String, String)>, clock: Clock) -> Self {
+        let hub = Hub::with_clock(clock);
         let (device, _) = hub.add("gas", KIND.profile, Rules { timeout: Duration::ZERO, ..Rules::default() });
         device.resume(cursors);
         let station = Station::open(device.clone(), object, TimeZone::get("Europe/Berlin").unwrap());
@@ -122,13 +126,29 @@ async fn another_object_inherits_no_rows() {
 }
 
 #[tokio::test]
-async fn a_restored_point_gets_no_value_older_than_its_time() {
+async fn the_newest_row_comes_back_with_its_own_hour_after_a_reset() {
     let site = Site::new(vec![]);
-    let point = Point::new("v001/n1/value", "", ValueType::Number);
-    site.device.batch().restore(point, "2025-02-03T05:00Z".parse().unwrap());
-    site.upload(&[("03.02.25", 5, 1.0)]).await.unwrap();
-    assert_eq!(site.device.table().entries()[0].sample.reading.value(), None);
     site.upload(&[("03.02.25", 6, 2.0)]).await.unwrap();
+    site.station.reset();
+    site.device.batch().set_status(Status::Offline("the bridge was paused".into()));
+    site.station.poll().await.unwrap();
+    assert_eq!(site.shown().unwrap(), "03.02 05 2");
+}
+
+#[tokio::test]
+async fn a_report_is_taken_while_the_bridges_clock_is_unset_or_behind() {
+    for time in ["1970-01-01T00:00Z", "2027-01-01T00:00Z"] {
+        let mut site = Site::with_clock("Mill", vec![], Clock::made_up(time));
+        site.upload(&[("03.02.27", 6, 2.0)]).await.unwrap();
+        assert_eq!((site.history(), site.shown().unwrap()), (vec!["03.02 05 2".into()], "03.02 05 2".into()));
+    }
+}
+
+#[tokio::test]
+async fn a_row_from_the_future_does_not_hold_the_points() {
+    let site = Site::with_clock("Mill", vec![], Clock::made_up("2027-02-03T12:00Z"));
+    site.upload(&[("03.03.27", 6, 9.0)]).await.unwrap();
+    site.upload(&[("03.02.27", 6, 2.0)]).await.unwrap();
     assert_eq!(site.shown().unwrap(), "03.02 05 2");
 }
 

@@ -10,12 +10,12 @@ use jiff::{SignedDuration, Timestamp};
 use serde::{Deserialize, Serialize};
 
 use crate::hub::UploadError;
-use crate::model;
+use crate::model::Moment;
 
 /// The values of this many rows fit in the journal's queue.
 const MAX_ROWS: usize = 100_000;
-/// A wrong time zone shifts an hour by at most this. A later row would freeze the points until its time came.
-const MAX_LEAD: SignedDuration = SignedDuration::from_hours(26);
+/// The bridge's own clock may be behind by the length of a power cut, so only a wrong year makes a row faulty.
+const MAX_LEAD: SignedDuration = SignedDuration::from_hours(330 * 24);
 
 /// A row's values. Stored in a cursor, so the field names must not change.
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -43,7 +43,7 @@ pub struct Hour {
 pub type Hours = BTreeMap<String, Vec<Hour>>;
 
 /// An upload goes to one device, so an upload with several objects is rejected: some rows would be lost.
-pub fn read(body: &[u8], object: &str, zone: &TimeZone) -> Result<Hours, UploadError> {
+pub fn read(body: &[u8], object: &str, zone: &TimeZone, now: Moment) -> Result<Hours, UploadError> {
     let (object, mut is_ours, mut has_ours, mut other) = (object.to_lowercase(), false, false, None::<String>);
     let (mut hours, mut count, mut failure) = (Hours::new(), 0, None);
     let decoded = Decoder::new().decode_all(body, |item| match item {
@@ -54,7 +54,7 @@ pub fn read(body: &[u8], object: &str, zone: &TimeZone) -> Result<Hours, UploadE
         }
         Item::Row(row) if is_ours && failure.is_none() => {
             count += 1;
-            match hour(&row, zone) {
+            match hour(&row, zone, now) {
                 _ if count > MAX_ROWS => failure = Some((row.line, format!("upload at most {MAX_ROWS} rows at once"))),
                 Ok(hour) => hours.entry(row.node.into()).or_default().push(hour),
                 Err(cause) => failure = Some((row.line, cause)),
@@ -71,10 +71,15 @@ pub fn read(body: &[u8], object: &str, zone: &TimeZone) -> Result<Hours, UploadE
     }
 }
 
-fn hour(row: &Row, zone: &TimeZone) -> Result<Hour, String> {
-    let future = || format!("{} lies in the future: check the station's clock", row.hour.strftime("%d.%m.%Y %H:00"));
+fn hour(row: &Row, zone: &TimeZone, now: Moment) -> Result<Hour, String> {
+    let future = || {
+        format!(
+            "{} lies in the future: check the clocks of the station and of this machine",
+            row.hour.strftime("%d.%m.%Y %H:00")
+        )
+    };
     let (time, repeated) = instants(row.hour, zone).ok_or_else(future)?;
-    if time.duration_since(model::now()) > MAX_LEAD {
+    if now.is_set() && time.duration_since(now.wall) > MAX_LEAD {
         return Err(future());
     }
     let [fifth, sixth, seventh] = row.further;

@@ -5,19 +5,19 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
-use fieldbridge_codec::ipgate::{self as wire, Address, Item, Kind, Request};
+use fieldbridge_codec::ipgate::{self as wire, Address, Kind};
 use jiff::tz::TimeZone;
 use jiff::{SignedDuration, Timestamp};
 use parking_lot::Mutex;
 
-use super::calendar::{EARLIEST, SECOND, shift};
-use super::link::{GateResult, Link};
+use super::calendar::{EARLIEST, shift};
+use super::gate_clock::GateClock;
+use super::link::Link;
 use super::retro::{self, Grid, Source};
 use super::{event_log, points};
 use crate::drivers::Fault;
-use crate::drivers::clock::{self, ClockSample};
 use crate::hub::{Archive, ArchiveError, Device, Page};
-use crate::model::{self, Event, Point, Record};
+use crate::model::{Event, Point, Record};
 
 /// Bounds a page of many points.
 const RECORDS_PER_PAGE: usize = 50_000;
@@ -36,40 +36,15 @@ pub struct GateArchive {
     pub signals: Mutex<Arc<[Address]>>,
     /// The length of the next segment of the event log to request.
     pub segment_length: Mutex<SignedDuration>,
-    /// Gate clock minus bridge clock at the last reading (a lower bound).
-    clock_offset: Mutex<SignedDuration>,
+    pub clock: GateClock,
 }
 
 impl GateArchive {
     pub fn new(device: Arc<Device>, link: Link, zone: TimeZone, step: u32) -> Self {
         let segment_length = SignedDuration::from_hours(1).into();
         let signals = Mutex::default();
-        let clock_offset = Mutex::default();
-        Self { device, link: link.into(), zone, step, signals, segment_length, clock_offset }
-    }
-
-    /// Reads the gate's clock and sets `clock_offset`. `None` if the gate answers, but not with its time.
-    pub async fn read_clock(&self, link: &tokio::sync::Mutex<Link>) -> GateResult<Option<Timestamp>> {
-        let mut link = link.lock().await;
-        let (asked, mut local) = (model::now(), None);
-        let keep = |item: Item<'_>| {
-            if let Item::ServerTime { time } = item {
-                local = Some(time);
-            }
-        };
-        link.request(&Request::test().encode(), keep).await?;
-        let answered = model::now();
-        let Some(shown) = local.and_then(|local| clock::nearest(&self.zone, local, self.to_gate_time(answered))) else {
-            return Ok(None);
-        };
-        *self.clock_offset.lock() = shown.duration_since(answered);
-        ClockSample { shown, resolution: SECOND, asked, answered }.publish(&mut self.device.batch());
-        Ok(Some(shown))
-    }
-
-    /// Converts a time from the bridge's clock to the gate's.
-    pub fn to_gate_time(&self, time: Timestamp) -> Timestamp {
-        shift(time, *self.clock_offset.lock())
+        let clock = GateClock::new(device.clone(), zone.clone());
+        Self { device, link: link.into(), zone, step, signals, segment_length, clock }
     }
 
     /// The measurements that the user wants, in the order of their addresses.
@@ -126,7 +101,7 @@ impl Archive for GateArchive {
         let invalid = |hint| ArchiveError::InvalidQuery(format!("the step {hint}"));
         let step = step.map_or(Ok(self.step), retro::step).map_err(invalid)?;
         let sources: Vec<_> = points.iter().filter_map(measurement).collect();
-        let span = span.start.max(EARLIEST)..span.end.min(self.to_gate_time(model::now()));
+        let span = span.start.max(EARLIEST)..span.end.min(self.clock.now().gate);
         if span.is_empty() || sources.is_empty() {
             return Ok(Page { items: Vec::new(), resume: None });
         }
@@ -146,7 +121,7 @@ impl Archive for GateArchive {
 
     async fn events(&self, span: Range<Timestamp>) -> Result<Page<Event>, ArchiveError> {
         // An RTU whose clock is wrong may stamp events ahead of the gate's.
-        let end = shift(self.to_gate_time(model::now()), SignedDuration::from_hours(24));
+        let end = shift(self.clock.now().gate, SignedDuration::from_hours(24));
         event_log::page(self, span.start.max(EARLIEST)..span.end.min(end)).await.map_err(|why| Fault::from(why).into())
     }
 }

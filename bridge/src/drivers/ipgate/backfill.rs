@@ -1,98 +1,43 @@
 //! Fills the gaps that outages leave in the measurements with values from the gate's archive.
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use fieldbridge_codec::ipgate::{self as wire, Address, Refusal};
 use jiff::{SignedDuration, Timestamp};
 use parking_lot::Mutex;
-use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, sleep};
 use tracing::warn;
 
 use super::MAX_BACKOFF;
 use super::archive::GateArchive;
 use super::calendar::{ceil, shift};
+use super::gaps::{Cursor, Gap, Page};
+use super::gate_clock::GateMoment;
 use super::link::{GateError::Refused, idle_time};
 use super::retro::{self, Grid, Source};
 use crate::drivers::Fault;
 use crate::drivers::periodic::{LogLines, Periodic};
-use crate::hub::Records;
-use crate::model::{self, Record};
+use crate::model::{Quality, Reading, Record};
 
-const CURSOR: &str = "values";
-const MAX_GAPS: usize = 32;
 const IDLE_PAUSE: Duration = Duration::from_secs(1);
 const MIN_PAUSE: Duration = Duration::from_millis(100);
 /// How many times a gap is retried while the gate refuses every point. This takes about a minute.
 const MAX_REFUSALS: u32 = 8;
-/// The gate's clock is read to the second, so two estimates of one poll's time may differ by this much.
-const CLOCK_TOLERANCE: SignedDuration = SignedDuration::from_secs(2);
-
-/// Stored as JSON, so the field names must not change. See `cursors-v1.json`.
-#[derive(Debug, Default, Serialize, Deserialize)]
-#[serde(default)]
-struct Cursor {
-    /// The last good poll, by the bridge's clock.
-    polled: Option<Timestamp>,
-    /// Oldest first.
-    gaps: VecDeque<Gap>,
-    /// The end of the newest gap, kept after that gap is filled.
-    reached: Option<Timestamp>,
-}
-
-/// A span with missing values, by the gate's clock.
-#[derive(Debug, Default, Serialize, Deserialize)]
-#[serde(default)]
-struct Gap {
-    from: Timestamp,
-    to: Timestamp,
-    page: Option<Page>,
-}
-
-/// The first part of a gap, already filled for some points.
-#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
-struct Page {
-    end: Timestamp,
-    /// The address of the last filled point.
-    after: [u32; 3],
-}
-
-impl Cursor {
-    fn open(&mut self, from: Timestamp, to: Timestamp, step: u32) {
-        let overlap = self.reached.filter(|&reached| (from..shift(from, CLOCK_TOLERANCE)).contains(&reached));
-        let from = ceil(overlap.unwrap_or(from), step);
-        if from >= to {
-            return;
-        }
-        self.reached = Some(to);
-        let is_full = self.gaps.len() >= MAX_GAPS;
-        match self.gaps.back_mut() {
-            // Extend the newest gap: reading extra values is better than losing a gap.
-            Some(newest) if is_full => newest.to = newest.to.max(to),
-            _ => self.gaps.push_back(Gap { from, to, page: None }),
-        }
-    }
-}
 
 fn parts(address: Address) -> [u32; 3] {
     [address.channel, address.rtu, address.object]
 }
 
-/// Runs from when the gate comes online. `polled` is the time of the last good poll.
-pub async fn run(archive: &GateArchive, polled: &Mutex<Timestamp>, backfill: Duration) -> Fault {
-    let mut cursor: Cursor = archive.device.cursor(CURSOR).unwrap_or_default();
-    if let Some(before) = cursor.polled {
-        cursor.open(archive.to_gate_time(before), archive.to_gate_time(*polled.lock()), archive.step);
-    }
+/// Runs from when the gate comes online. `polled` is the last good poll.
+pub async fn run(archive: &GateArchive, polled: &Mutex<Option<GateMoment>>, backfill: Duration) -> Fault {
     let max_age = SignedDuration::try_from(backfill).unwrap_or(SignedDuration::MAX);
-    let mut writer = CursorWriter { archive, polled, cursor, last_stored: Instant::now() };
-    writer.store(Vec::new()).await;
+    let mut writer = CursorWriter { archive, polled, cursor: Cursor::load(archive), last_stored: Instant::now() };
     loop {
         let mut filler = None;
         while let Some(gap) = writer.cursor.gaps.front_mut() {
-            let filler = filler.get_or_insert_with(|| GapFiller::new(archive));
-            let values = filler.advance(gap, shift(archive.to_gate_time(model::now()), -max_age)).await;
+            let filler = filler.get_or_insert_with(|| GapFiller::new(archive, gap));
+            let values = filler.advance(gap, shift(archive.clock.now().gate, -max_age)).await;
             if gap.from >= gap.to {
                 let (points, message) = &filler.refused;
                 if let Some(first) = points.first() {
@@ -113,23 +58,28 @@ pub async fn run(archive: &GateArchive, polled: &Mutex<Timestamp>, backfill: Dur
 /// Stores the cursor: with each page of values, and as the polls go on.
 struct CursorWriter<'a> {
     archive: &'a GateArchive,
-    polled: &'a Mutex<Timestamp>,
+    polled: &'a Mutex<Option<GateMoment>>,
     cursor: Cursor,
     last_stored: Instant,
 }
 
 impl CursorWriter<'_> {
     async fn store(&mut self, values: Vec<Record>) {
-        self.cursor.polled = Some(*self.polled.lock());
+        self.take_last_poll();
         self.last_stored = Instant::now();
-        self.archive.device.record(Records::of_values(values).with_cursor(CURSOR, &self.cursor)).await;
+        self.cursor.store(self.archive, values).await;
+    }
+
+    /// Returns whether there has been a poll since the cursor was stored.
+    fn take_last_poll(&mut self) -> bool {
+        self.polled.lock().is_some_and(|poll| self.cursor.set_last_poll(poll, &self.archive.zone))
     }
 
     async fn wait(&mut self, mut pause: Duration) {
         while !pause.is_zero() {
             sleep(pause.min(IDLE_PAUSE)).await;
             pause = pause.saturating_sub(IDLE_PAUSE);
-            if self.last_stored.elapsed() >= IDLE_PAUSE && self.cursor.polled != Some(*self.polled.lock()) {
+            if self.last_stored.elapsed() >= IDLE_PAUSE && self.take_last_poll() {
                 self.store(Vec::new()).await;
             }
         }
@@ -143,6 +93,8 @@ struct GapFiller<'a> {
     /// Points that are not requested again, and the gate's last error message.
     refused: (BTreeSet<Address>, String),
     refusals_left: u32,
+    /// Points whose last recovered sample has a value. In history it holds until the next sample.
+    good: BTreeSet<Address>,
     task: Periodic,
     has_expired: bool,
     /// The pause before the next request.
@@ -150,12 +102,23 @@ struct GapFiller<'a> {
 }
 
 impl<'a> GapFiller<'a> {
-    fn new(archive: &'a GateArchive) -> Self {
+    fn new(archive: &'a GateArchive, gap: &Gap) -> Self {
         let failed = "the archive's values cannot be read, and will be asked for again".into();
         let task = Periodic::new(&archive.device, "backfill", MAX_BACKOFF, LogLines { failed, ..LogLines::default() });
         let sources = archive.measurements();
         let refused = Default::default();
-        Self { archive, sources, refused, refusals_left: MAX_REFUSALS, task, has_expired: false, pause: Duration::ZERO }
+        // Of a gap that is resumed, any point may be good.
+        let good = sources.iter().filter(|_| gap.has_values).map(|source| source.address).collect();
+        Self {
+            archive,
+            sources,
+            refused,
+            good,
+            refusals_left: MAX_REFUSALS,
+            task,
+            has_expired: false,
+            pause: Duration::ZERO,
+        }
     }
 
     /// Reads one page of a few points, and moves `gap` past the values that it gives.
@@ -167,7 +130,10 @@ impl<'a> GapFiller<'a> {
             if !std::mem::replace(&mut self.has_expired, true) {
                 warn!("values from {} to {kept} are not recovered: they are older than `backfill`", gap.from);
             }
-            (gap.from, gap.page) = (kept, None);
+            let ends = self.pass_to(gap, kept, |_| true);
+            if !ends.is_empty() {
+                return ends;
+            }
         }
         if gap.from >= gap.to {
             return Vec::new();
@@ -178,15 +144,15 @@ impl<'a> GapFiller<'a> {
         let group: Vec<_> = wanted.take(wire::MAX_RETRO_POINTS).cloned().collect();
         let Some(last) = group.last() else {
             grid.warn_if_ambiguous();
-            (gap.from, gap.page) = (grid.resume, None);
-            return Vec::new();
+            let refused = self.refused.0.clone();
+            return self.pass_to(gap, grid.resume, |address| grid.is_ambiguous() || refused.contains(address));
         };
         match self.read(&grid, &group).await {
-            Ok(mut values) => {
+            Ok(values) => {
                 self.task.succeed(Instant::now(), self.pause);
                 gap.page = Some(Page { end: grid.resume, after: parts(last.address) });
-                values.retain(retro::has_value);
-                values
+                gap.has_values |= values.iter().any(retro::has_value);
+                self.without_needless_bad(values, &group)
             }
             Err(fault) => {
                 self.task.record_failure(fault);
@@ -195,6 +161,33 @@ impl<'a> GapFiller<'a> {
                 Vec::new()
             }
         }
+    }
+
+    /// Moves `gap` on to `time`. Gives a bad sample for each good point that `is_unread` over the span passed.
+    fn pass_to(&mut self, gap: &mut Gap, time: Timestamp, is_unread: impl Fn(&Address) -> bool) -> Vec<Record> {
+        let (from, page) = (std::mem::replace(&mut gap.from, time), gap.page.take());
+        let ended =
+            self.sources.iter().filter(|source| is_unread(&source.address) && self.good.remove(&source.address));
+        let end_of = |source: &Source| {
+            let is_filled =
+                |page: &Page| parts(source.address) <= page.after && !self.refused.0.contains(&source.address);
+            let sample = Reading::bad(Quality::Offline).at(page.filter(is_filled).map_or(from, |page| page.end));
+            Record { point: source.point.clone(), sample, period: None }
+        };
+        ended.map(end_of).filter(|record| record.sample.time < gap.to).collect()
+    }
+
+    /// History is bad over a gap already, so a bad sample is needed only to end a recovered value.
+    fn without_needless_bad(&mut self, mut values: Vec<Record>, group: &[Source]) -> Vec<Record> {
+        values.retain(|record| {
+            let Some(source) = group.iter().find(|source| source.point.name == record.point.name) else { return false };
+            if retro::has_value(record) {
+                self.good.insert(source.address);
+                return true;
+            }
+            self.good.remove(&source.address)
+        });
+        values
     }
 
     /// One point with no archive can fail a whole request, so after a refusal each point is requested alone.
@@ -233,41 +226,5 @@ impl<'a> GapFiller<'a> {
             Err(error @ Refused { refusal, .. }) if refusal != Refusal::Unavailable => Ok(Err(error.to_string())),
             Err(error) => Err(error.into()),
         }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_cursor_of_version_1_loads_and_is_stored_the_same() {
-        let stored: serde_json::Value = serde_json::from_str(include_str!("cursors-v1.json")).unwrap();
-        let cursor = Cursor::deserialize(&stored[CURSOR]).unwrap();
-        let at = |second: &str| format!("2026-12-24T19:08:{second}Z").parse::<Timestamp>().unwrap();
-        assert_eq!((cursor.polled, cursor.reached), (Some(at("21.668")), Some(at("19.034"))));
-        let fields = |gap: &Gap| (gap.from, gap.to, gap.page.map(|page| (page.end, page.after)));
-        assert_eq!(
-            cursor.gaps.iter().map(fields).collect::<Vec<_>>(),
-            [(at("06"), at("10.03"), Some((at("10.03"), [1, 1, 205]))), (at("11"), at("19.034"), None)]
-        );
-        assert_eq!(serde_json::to_value(&cursor).unwrap(), stored[CURSOR]);
-    }
-
-    #[test]
-    fn a_gap_repeats_no_sample_of_the_one_before_unless_the_clock_was_set_back() {
-        let (mut cursor, at) = (Cursor::default(), |millisecond| Timestamp::from_millisecond(millisecond).unwrap());
-        for (from, to) in [(10_000, 20_010), (19_300, 30_000), (5_000, 8_000)] {
-            cursor.open(at(from), at(to), 1);
-        }
-        assert_eq!(cursor.gaps.iter().map(|gap| gap.from.as_second()).collect::<Vec<_>>(), [10, 21, 5]);
-    }
-
-    #[test]
-    fn a_flapping_link_neither_grows_the_cursor_nor_loses_a_gap() {
-        let (mut cursor, at) = (Cursor::default(), |second| Timestamp::from_second(second).unwrap());
-        (0..1000).for_each(|n| cursor.open(at(n * 10), at(n * 10 + 5), 1));
-        assert_eq!(cursor.gaps.len(), MAX_GAPS);
-        assert!((0..1000).all(|n| cursor.gaps.iter().any(|gap| gap.from <= at(n * 10) && at(n * 10 + 5) <= gap.to)));
     }
 }

@@ -6,16 +6,20 @@ use fieldbridge_codec::ipgate::{self as wire, Command, CommandKey, Kind};
 use jiff::{SignedDuration, Timestamp};
 use parking_lot::Mutex;
 
+use super::calendar::shift;
+use super::gate_clock::GateClock;
 use super::link::{self, GateError};
 use super::points;
 use crate::drivers::within;
 use crate::hub::PendingCommand;
 use crate::model::CommandErrorKind::{Denied, OutOfRange, Rejected};
-use crate::model::{self, Action, Argument, CommandError, Limits, Method, Value, ValueType, WritableName};
+use crate::model::{Action, Argument, CommandError, Limits, Method, Value, ValueType, WritableName};
 use crate::net::{self, Address};
 
 pub const NO_KEY: &str = "the gate takes only signed commands: set `command_key` to the gate's /commandkey";
 
+/// A last timestamp that is further ahead than this comes from a clock that has since been corrected.
+const MAX_STAMP_LEAD: SignedDuration = SignedDuration::from_secs(5);
 const SWITCH: &str = "switch-ts";
 const ACKNOWLEDGE: &str = "ack-ts";
 const SIGNAL: Argument = Argument {
@@ -45,13 +49,13 @@ impl CommandSender {
         Self { address, timeout, key, last_stamp: Mutex::new(Timestamp::UNIX_EPOCH) }
     }
 
-    pub async fn send(&self, command: &PendingCommand) -> Result<(), CommandError> {
+    pub async fn send(&self, command: &PendingCommand, clock: &GateClock) -> Result<(), CommandError> {
         let action = command.action();
         let unsigned = to_wire(action).ok_or_else(|| Denied.because(format!("the gate cannot {action}")))?;
         let key = self.key.as_ref().ok_or_else(|| Denied.because(NO_KEY))?;
         let connected = within(self.timeout, async { Ok(net::connect(&self.address).await?) }).await;
         let stream = connected.map_err(|fault| command.link_error(fault))?;
-        let signed = unsigned.sign(key, self.stamp(model::now()));
+        let signed = unsigned.sign(key, self.stamp(clock.utc()));
         let request = signed.map_err(|invalid| OutOfRange.because(invalid.to_string()))?.encode();
 
         command.commit()?;
@@ -67,10 +71,11 @@ impl CommandSender {
         }
     }
 
-    /// A strictly rising timestamp. The hash covers only the timestamp, so two commands must never share one.
+    /// The hash covers only the timestamp, so two commands must not share one: it rises even if the clock stands.
     fn stamp(&self, now: Timestamp) -> Timestamp {
         let mut last = self.last_stamp.lock();
-        *last = last.checked_add(SignedDuration::from_millis(1)).map_or(now, |next| next.max(now));
+        let next = shift(*last, SignedDuration::from_millis(1));
+        *last = if next.duration_since(now) > MAX_STAMP_LEAD { now } else { next.max(now) };
         *last
     }
 }
@@ -101,9 +106,10 @@ mod tests {
     use super::*;
 
     #[test]
-    fn stamps_rise_while_the_clock_stands_or_steps_back() {
+    fn stamps_rise_while_the_clock_stands_and_follow_it_when_it_is_corrected() {
         let sender = CommandSender::new(Address::of("tcp", ([127, 0, 0, 1], 1).into()), Duration::ZERO, None);
         let stamp = |now| sender.stamp(Timestamp::from_millisecond(now).unwrap()).as_millisecond();
         assert_eq!([5000, 5000, 4000, 6000].map(stamp), [5000, 5001, 5002, 6000]);
+        assert_eq!([3_607_000, 8000, 8000].map(stamp), [3_607_000, 8000, 8001]);
     }
 }

@@ -5,6 +5,8 @@ mod backfill;
 mod calendar;
 mod command;
 mod event_log;
+mod gaps;
+mod gate_clock;
 mod link;
 mod plan;
 mod points;
@@ -17,21 +19,21 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use fieldbridge_codec::ipgate::{self as wire, CommandKey, Decoder, Request};
-use jiff::Timestamp;
 use parking_lot::Mutex;
 
 use self::archive::GateArchive;
 use self::command::CommandSender;
 use self::event_log::EventReader;
+use self::gate_clock::GateMoment;
 use self::link::Link;
 use self::plan::{Plan, Query, Reply};
 use self::points::Slot;
-use self::tree::Object;
+use self::tree::{Object, Tree};
 use super::periodic::{LogLines, Periodic};
 use super::{Driver, Fault, Kind, Outcome, Setup, Timing, capture, within};
 use crate::config::{ConfigError, Secret, Section, values};
 use crate::hub::{Device, PendingCommand, Profile};
-use crate::model::{self, Action, CommandError, Fields};
+use crate::model::{Action, CommandError, Fields};
 use crate::net::Address;
 
 pub const KIND: Kind = Kind {
@@ -89,7 +91,7 @@ impl Setup for Settings {
             sender: CommandSender::new(self.address.clone(), timing.timeout, key),
             reads: link().into(),
             archive,
-            polled: model::now().into(),
+            polled: Mutex::default(),
             max_bytes: wire::MAX_REQUEST_BYTES.into(),
             polls_per_browse: AtomicU32::default(),
             plan: Mutex::default(),
@@ -110,15 +112,14 @@ struct Gate {
     max_bytes: AtomicUsize,
     polls_per_browse: AtomicU32,
     archive: Arc<GateArchive>,
-    /// When the last good poll ended.
-    polled: Mutex<Timestamp>,
+    /// When the last good poll began to read values.
+    polled: Mutex<Option<GateMoment>>,
     event_reader: tokio::sync::Mutex<EventReader>,
 }
 
 impl Gate {
     /// Brings the hub's points and the plan up to date with the gate's tree.
-    async fn discover(&self) -> Result<Arc<Plan>, Fault> {
-        let tree = tree::read(&self.reads).await?;
+    async fn apply_tree(&self, tree: Tree) -> Result<Arc<Plan>, Fault> {
         let signals = tree.objects.iter().map(|object| object.source).filter(|source| source.kind == wire::Kind::Ts);
         *self.archive.signals.lock() = signals.map(|signal| signal.address).collect();
         let new: Vec<_> = tree.objects.iter().filter(|object| points::is_new(&self.device, object.source)).collect();
@@ -150,6 +151,19 @@ impl Gate {
         Ok(())
     }
 
+    /// The first good poll after an outage ends that outage's gap.
+    fn note_poll(&self, began: GateMoment, is_first: bool) {
+        let mut polled = self.polled.lock();
+        if is_first {
+            return gaps::note_outage(&self.archive, polled.replace(began), began);
+        }
+        // A jump of the clock begins an outage, so a poll between the jump and the reset does not count.
+        let jumps = polled.and_then(|poll| poll.instant).map(|instant| self.device.clock().jumps_after(instant));
+        if !jumps.iter().flatten().any(|jump| self.device.rules().is_outage(jump)) {
+            *polled = Some(began);
+        }
+    }
+
     /// Makes a new plan, with requests shorter than the one that the gate has refused.
     fn shorten_requests(&self, refused: &Query) -> Result<Arc<Plan>, Fault> {
         self.max_bytes.store(refused.lower_limit(), Relaxed);
@@ -166,7 +180,7 @@ impl Gate {
             let pause = self.timing.poll.saturating_mul(self.polls_per_browse.load(Relaxed));
             tokio::time::sleep(pause.min(MAX_TREE_AGE)).await;
             // Only a failed poll takes the gate offline.
-            match self.discover().await {
+            match async { self.apply_tree(tree::read(&self.reads).await?).await }.await {
                 Ok(_) => task.record_success(),
                 Err(fault) => task.record_failure(fault),
             }
@@ -178,18 +192,21 @@ impl Gate {
 impl Driver for Gate {
     async fn poll(&self) -> Result<(), Fault> {
         let known = self.plan.lock().clone();
-        let mut plan = match known {
-            Some(plan) => plan,
+        let is_first = known.is_none();
+        let (mut plan, began) = match known {
+            Some(plan) => (plan, self.archive.clock.now()),
             None => {
                 // The clock is read before any value is published, so that no later event is missed. A gate that
                 // refuses this request may still give values.
-                let now = match self.archive.read_clock(&self.reads).await {
+                let now = match self.archive.clock.read(&self.reads).await {
                     Err(link::GateError::Refused { .. }) => None,
                     read => read?,
                 };
-                let plan = self.discover().await?;
+                let tree = tree::read(&self.reads).await?;
+                let began = self.archive.clock.now();
+                let plan = self.apply_tree(tree).await?;
                 self.event_reader.lock().await.resume(&self.archive, now);
-                plan
+                (plan, began)
             }
         };
         if plan.queries.is_empty() {
@@ -208,7 +225,7 @@ impl Driver for Gate {
                 Err(error) => return Err(error.into()),
             }
         }
-        *self.polled.lock() = model::now();
+        self.note_poll(began, is_first);
         Ok(())
     }
 
@@ -222,7 +239,7 @@ impl Driver for Gate {
     }
 
     async fn execute(self: Arc<Self>, command: &PendingCommand) -> Result<Outcome, CommandError> {
-        self.sender.send(command).await?;
+        self.sender.send(command, &self.archive.clock).await?;
         Ok(Outcome::Done(Fields::new()))
     }
 

@@ -160,7 +160,7 @@ mod tests {
         let rules = Rules { timeout, ..Rules::default() };
         let (device, _commands) = Hub::default().add("grid", super::super::KIND.profile, rules);
         let source = wire::Point { kind: Kind::Ti, address: wire::Address::new(0, 2, 6) };
-        device.batch().restore(describe(source, ""), crate::model::now());
+        device.batch().restore(describe(source, ""), device.clock().now().wall);
         assert!(is_new(&device, source));
         define(&device, &[Object { source, label: String::new(), place: Default::default() }]);
         assert!(!is_new(&device, source));

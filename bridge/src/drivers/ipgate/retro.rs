@@ -74,8 +74,12 @@ impl Grid {
         page(Some([first, last]), sample(count).min(span.end))
     }
 
+    pub fn is_ambiguous(&self) -> bool {
+        self.minutes.is_none()
+    }
+
     pub fn warn_if_ambiguous(&self) {
-        if self.minutes.is_none() {
+        if self.is_ambiguous() {
             let Self { start, resume, .. } = self;
             tracing::warn!("values from {start} to {resume} are left out: daylight saving repeats their local times");
         }

@@ -22,7 +22,6 @@ use super::reply::Reply;
 use crate::drivers::periodic::{LogLines, Periodic};
 use crate::drivers::{Driver, Fault, Timing};
 use crate::hub::Device;
-use crate::model;
 
 const SLOW_PERIOD: Duration = Duration::from_secs(30);
 const FAILURES_TO_OFFLINE: u32 = 3;
@@ -165,6 +164,9 @@ impl Driver for FlowComputer {
             live.select_pipes(Pipe::all().collect(), &self.link);
         }
         let values = self.read_live(live, layout).await?;
+        if let Some(sample) = values.clock_sample() {
+            sample.publish(&mut self.device.batch());
+        }
         let pipes = &(&layout.pipes - &live.requested) | &values.used_pipes;
         if pipes != layout.pipes {
             layout.pipes = pipes;
@@ -181,9 +183,6 @@ impl Driver for FlowComputer {
             charts.points.apply(&reply, layout, &mut self.device.batch());
         }
         live.points.apply(&values, layout, &mut self.device.batch());
-        if let Some(sample) = values.clock_sample() {
-            sample.publish(&mut self.device.batch());
-        }
         for read in &mut *others {
             if let Some(reply) = self.read_auxiliary(read).await {
                 read.points.apply(&reply, layout, &mut self.device.batch());
@@ -193,9 +192,15 @@ impl Driver for FlowComputer {
             }
         }
 
-        let clock = values.clock.unwrap_or_else(|| self.zone.to_datetime(model::now()));
+        let clock = values.clock.unwrap_or_else(|| self.zone.to_datetime(self.device.clock().now().wall));
         let is_identified = others.iter().all(|read| !read.task.is_pending());
-        self.archives.update(Snapshot { clock, layout: layout.clone(), serial: serial.clone(), is_identified });
+        self.archives.update(Snapshot {
+            clock,
+            has_own_clock: values.clock.is_some(),
+            layout: layout.clone(),
+            serial: serial.clone(),
+            is_identified,
+        });
         if !std::mem::replace(is_discovered, true) {
             self.archives.start_following().await;
         }

@@ -11,7 +11,7 @@ use tokio::sync::Mutex;
 use super::reply::Reply;
 use super::slot::DialInSlot;
 use crate::drivers::{Fault, Timing, http, within};
-use crate::model;
+use crate::model::Clock;
 use crate::net::Address;
 
 /// A request, encoded once to be sent many times.
@@ -70,21 +70,22 @@ pub struct Link {
     path: String,
     timeout: Duration,
     zone: TimeZone,
+    clock: Clock,
 }
 
 impl Link {
-    pub fn to(address: &Address, timing: &Timing) -> Self {
+    pub fn to(address: &Address, timing: &Timing, clock: Clock) -> Self {
         let client = Arc::new(http::Client::new(address.clone(), address.to_string(), 1));
-        Self::new(Transport::Outgoing(client), address.path.as_deref().unwrap_or(xmlio::PATH), timing)
+        Self::new(Transport::Outgoing(client), address.path.as_deref().unwrap_or(xmlio::PATH), timing, clock)
     }
 
-    pub fn through(slot: Arc<DialInSlot>, timing: &Timing) -> Self {
-        Self::new(Transport::DialIn(slot), xmlio::PATH, timing)
+    pub fn through(slot: Arc<DialInSlot>, timing: &Timing, clock: Clock) -> Self {
+        Self::new(Transport::DialIn(slot), xmlio::PATH, timing, clock)
     }
 
-    fn new(transport: Transport, path: &str, timing: &Timing) -> Self {
+    fn new(transport: Transport, path: &str, timing: &Timing, clock: Clock) -> Self {
         let zone = timing.zone.clone();
-        Self { transport, queue: Mutex::default(), path: path.into(), timeout: timing.timeout, zone }
+        Self { transport, queue: Mutex::default(), path: path.into(), timeout: timing.timeout, zone, clock }
     }
 
     pub fn prepare(&self, command: &xmlio::Request) -> PreparedRequest {
@@ -99,9 +100,11 @@ impl Link {
     pub async fn send_with_extra_time(&self, request: &PreparedRequest, extra_time: Duration) -> Result<Reply, Fault> {
         let _guard = self.queue.lock().await;
         let exchange = |client: Arc<http::Client>| async move {
-            let mut reply = Reply::asked_at(model::now());
+            let asked = self.clock.now();
+            let mut reply = Reply::asked_at(asked.wall);
             within(self.timeout + extra_time, request.execute(&client, |item| reply.push(item, &self.zone))).await?;
-            reply.finish(model::now())
+            let answered = self.clock.now();
+            reply.finish(answered.wall_at(asked.instant), answered.wall)
         };
         match &self.transport {
             Transport::Outgoing(client) => exchange(client.clone()).await,

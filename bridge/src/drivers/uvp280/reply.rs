@@ -102,11 +102,12 @@ impl Reply {
         }
     }
 
-    pub fn finish(self, answered: Timestamp) -> Result<Self, Fault> {
+    /// `asked` is given again, because the bridge's clock may have been stepped since.
+    pub fn finish(self, asked: Timestamp, answered: Timestamp) -> Result<Self, Fault> {
         if self.is_too_large() {
             return Err(Fault::new("the reply is far larger than any from a UVP-280.01: check what answers there"));
         }
-        Ok(Self { answered, ..self })
+        Ok(Self { asked, answered, ..self })
     }
 
     fn is_too_large(&self) -> bool {

@@ -99,12 +99,15 @@ impl Setup for Settings {
 
     fn driver(&self, device: Arc<Device>, timing: Timing) -> Result<Arc<dyn Driver>, Fault> {
         let (link, registration) = match &self.endpoint {
-            Endpoint::Remote(address) => (Link::to(address, &timing), None),
+            Endpoint::Remote(address) => (Link::to(address, &timing, device.clock().clone()), None),
             Endpoint::DialIn(listen, identity) => {
                 let cannot_listen =
                     |error| Fault::new(net::cannot_listen(*listen, &format!("devices.{}", device.name()), error));
                 let slot = Arc::new(DialInSlot::new(*listen, identity.clone(), timing.timeout));
-                (Link::through(slot.clone(), &timing), Some(Registration::new(slot).map_err(cannot_listen)?))
+                (
+                    Link::through(slot.clone(), &timing, device.clock().clone()),
+                    Some(Registration::new(slot).map_err(cannot_listen)?),
+                )
             }
         };
         let tags = self.tags.iter().filter(|name| device.rules().wants(name)).cloned().collect();

@@ -15,14 +15,14 @@ use super::browse::browse;
 use super::items::Items;
 use super::link::{Link, Parts};
 use super::polling::Polling;
-use super::values;
+use super::values::{self, LocalTimes};
 use crate::drivers::clock::ClockSample;
 use crate::drivers::fault::RequestError::{Broken, Refused};
 use crate::drivers::periodic::{LogLines, Periodic};
 use crate::drivers::{Driver, Fault, Outcome, Timing};
 use crate::hub::{Device, PendingCommand};
 use crate::model::CommandErrorKind::{OutOfRange, Unknown};
-use crate::model::{self, Action, CommandError, Fields};
+use crate::model::{Action, CommandError, Fields};
 
 /// The list of items is read again after this many polls, but within these bounds.
 const POLLS_PER_BROWSE: u32 = 60;
@@ -46,20 +46,31 @@ impl Client {
         Self { link, timing, items, device, polling, is_browsed: false.into(), is_incomplete: false.into() }
     }
 
+    fn local_times(&self) -> LocalTimes<'_> {
+        LocalTimes { zone: &self.timing.zone, now: self.device.clock().now().wall }
+    }
+
     /// Puts values in the hub, by their handles.
     pub fn publish<'a>(&self, values: impl Iterator<Item = (usize, Option<&'a ItemValue>)>) {
+        let local = self.local_times();
         let (mut items, mut batch) = (self.items.lock(), self.device.batch());
-        values.for_each(|(handle, read)| items.set(handle, read, &self.timing.zone, &mut batch));
+        values.for_each(|(handle, read)| items.set(handle, read, local, &mut batch));
     }
 
     /// Awaits `reply`, and sets `clock_offset` from the server's time in it.
     pub async fn with_clock_sample(&self, reply: impl Future<Output = Parts>) -> Parts {
-        let asked = model::now();
+        let asked = Instant::now();
         let parts = reply.await?;
+        let now = self.device.clock().now();
         let time =
             parts.iter().find_map(|part| if let Item::Server { time, .. } = part { time.as_ref() } else { None });
-        if let Some(shown) = time.and_then(|time| values::timestamp(time, &self.timing.zone)) {
-            let sample = ClockSample { shown, resolution: SignedDuration::from_secs(1), asked, answered: model::now() };
+        if let Some(shown) = time.and_then(|time| values::timestamp(time, self.local_times())) {
+            let sample = ClockSample {
+                shown,
+                resolution: SignedDuration::from_secs(1),
+                asked: now.wall_at(asked),
+                answered: now.wall,
+            };
             sample.publish(&mut self.device.batch());
         }
         Ok(parts)

@@ -4,10 +4,9 @@ use std::collections::HashMap;
 
 use fieldbridge_codec::international_unit;
 use fieldbridge_codec::xmlda::{ItemId, ItemValue, Scalar, Type};
-use jiff::tz::TimeZone;
 
 use super::browse::{BrowseResult, ItemInfo};
-use super::values;
+use super::values::{self, LocalTimes};
 use crate::hub::Batch;
 use crate::model::{Point, PointId, Quality, Reading, Unit, WriteRule};
 
@@ -65,16 +64,16 @@ impl Items {
     }
 
     /// `None` stands for an item that is missing from the reply, or cannot be read.
-    pub fn set(&mut self, handle: usize, read: Option<&ItemValue>, zone: &TimeZone, batch: &mut Batch) {
+    pub fn set(&mut self, handle: usize, read: Option<&ItemValue>, local: LocalTimes, batch: &mut Batch) {
         let Some(item) = self.items.get_mut(handle) else { return };
         if item.point.is_none()
-            && let Some(value_type) = item.first_type(read, zone)
+            && let Some(value_type) = item.first_type(read, local)
         {
             item.define(value_type, batch);
         }
         let Some((id, of)) = item.point else { return };
         match read {
-            Some(read) => batch.set_at(id, values::reading(read, of, zone), values::stamp(read, zone)),
+            Some(read) => batch.set_at(id, values::reading(read, of, local), values::stamp(read, local)),
             None => batch.set(id, Reading::bad(Quality::NoValue)),
         }
     }
@@ -82,11 +81,11 @@ impl Items {
 
 impl Item {
     /// The declared type, unless the value does not fit it.
-    fn first_type(&self, read: Option<&ItemValue>, zone: &TimeZone) -> Option<Type> {
+    fn first_type(&self, read: Option<&ItemValue>, local: LocalTimes) -> Option<Type> {
         let declared = self.info.properties.as_ref().and_then(|properties| properties.data_type);
         let declared = declared.filter(|declared| declared.scalar != Scalar::AnyType || declared.is_array);
         let Some(read) = read.filter(|read| read.value.is_some()) else { return declared.or_else(|| read?.value_type) };
-        let holds = |declared: &Type| values::value(read, *declared, zone).is_some();
+        let holds = |declared: &Type| values::value(read, *declared, local).is_some();
         let text = Type { scalar: Scalar::String, is_array: false };
         declared.filter(holds).or(read.value_type).or(declared).or(Some(text))
     }

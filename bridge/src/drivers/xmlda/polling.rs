@@ -146,7 +146,7 @@ impl Group {
 async fn subscribe(client: &Client, handles: &[usize]) -> Result<Subscription, RequestError> {
     let lifetime = (3 * (client.timing.poll + client.timing.timeout)).max(Duration::from_secs(30));
     let request = request_for(client, handles, |items| Request::subscribe(items, client.timing.poll, lifetime));
-    let parts = client.link.request(&request).await?;
+    let parts = client.with_clock_sample(client.link.request(&request)).await?;
     let Some(Item::Reply { subscription: Some(handle), .. }) = parts.first().cloned() else {
         return Err(Refused(Fault::new("the server gives no handle for it")));
     };

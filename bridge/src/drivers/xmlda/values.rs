@@ -5,7 +5,14 @@ use jiff::Timestamp;
 use jiff::tz::TimeZone;
 
 use crate::drivers::clock;
-use crate::model::{self, Input, Quality, Reading, Value, ValueType, message::time_text};
+use crate::model::{Input, Quality, Reading, Value, ValueType, message::time_text};
+
+/// How to read a time that has no zone. If daylight saving repeats it, the meaning nearest to `now` is taken.
+#[derive(Clone, Copy)]
+pub struct LocalTimes<'a> {
+    pub zone: &'a TimeZone,
+    pub now: Timestamp,
+}
 
 pub fn value_type(of: Type) -> ValueType {
     let scalar = match of.scalar {
@@ -19,9 +26,9 @@ pub fn value_type(of: Type) -> ValueType {
     if of.is_array { scalar.array() } else { scalar }
 }
 
-pub fn reading(read: &ItemValue, point: Type, zone: &TimeZone) -> Reading {
+pub fn reading(read: &ItemValue, point: Type, local: LocalTimes) -> Reading {
     match read.error.as_deref().map(str::to_ascii_uppercase).as_deref() {
-        None => Reading::new(value(read, point, zone), quality(&read.quality)),
+        None => Reading::new(value(read, point, local), quality(&read.quality)),
         Some("E_UNKNOWNITEMNAME" | "E_UNKNOWNITEMPATH" | "E_INVALIDITEMNAME" | "E_INVALIDITEMPATH") => {
             Reading::bad(Quality::Undefined)
         }
@@ -45,24 +52,24 @@ fn quality(word: &str) -> Quality {
 }
 
 /// The value, if a point of this type holds it with no loss.
-pub fn value(read: &ItemValue, point: Type, zone: &TimeZone) -> Option<Value> {
+pub fn value(read: &ItemValue, point: Type, local: LocalTimes) -> Option<Value> {
     match (read.value.as_ref()?, read.value_type) {
-        (wire::Value::Text(text), None) => convert(&point.scalar.read(text)?, value_type(point), zone),
-        (value, _) => convert(value, value_type(point), zone),
+        (wire::Value::Text(text), None) => convert(&point.scalar.read(text)?, value_type(point), local),
+        (value, _) => convert(value, value_type(point), local),
     }
 }
 
-fn convert(value: &wire::Value, wanted: ValueType, zone: &TimeZone) -> Option<Value> {
+fn convert(value: &wire::Value, wanted: ValueType, local: LocalTimes) -> Option<Value> {
     let own: Value = match (value, wanted) {
         (wire::Value::Array(values), ValueType::Array(&element)) => {
-            let values = values.iter().map(|value| convert(value, element, zone));
+            let values = values.iter().map(|value| convert(value, element, local));
             return Value::array(element, values.collect::<Option<_>>()?);
         }
         (&wire::Value::Number(number), _) => number.into(),
         (&wire::Value::Integer(integer), _) => Value::whole(integer)?,
         (&wire::Value::Boolean(boolean), _) => boolean.into(),
         (wire::Value::Text(text), _) => text.as_str().into(),
-        (other, _) => Value::time(timestamp(other, zone)?)?,
+        (other, _) => Value::time(timestamp(other, local)?)?,
     };
     match (own, wanted) {
         (own @ Value::Text(_), ValueType::Text) => Some(own),
@@ -73,18 +80,18 @@ fn convert(value: &wire::Value, wanted: ValueType, zone: &TimeZone) -> Option<Va
 }
 
 /// Truncated to milliseconds.
-pub fn timestamp(time: &wire::Value, zone: &TimeZone) -> Option<Timestamp> {
+pub fn timestamp(time: &wire::Value, local: LocalTimes) -> Option<Timestamp> {
     let time = match *time {
         wire::Value::Time(time) => time,
-        wire::Value::LocalTime(local) => clock::nearest(zone, local, model::now())?,
+        wire::Value::LocalTime(time) => clock::nearest(local.zone, time, local.now)?,
         _ => return None,
     };
     Timestamp::from_millisecond(time.as_millisecond()).ok()
 }
 
 /// A server that has no stamp may send the first day of its calendar: in the year 1, 1601, 1899 or 1970.
-pub fn stamp(read: &ItemValue, zone: &TimeZone) -> Option<Timestamp> {
-    timestamp(read.time.as_ref()?, zone).filter(|time| time.as_second() > 2 * 86_400)
+pub fn stamp(read: &ItemValue, local: LocalTimes) -> Option<Timestamp> {
+    timestamp(read.time.as_ref()?, local).filter(|time| time.as_second() > 2 * 86_400)
 }
 
 pub fn to_wire(value: &Value) -> wire::Value {

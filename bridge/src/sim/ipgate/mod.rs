@@ -62,6 +62,8 @@ pub struct State {
     pub request_timeout: Duration,
     /// Samples from before this, like those from the future, have flag `E`.
     pub retro_since: Timestamp,
+    /// The archive has no values in this span either.
+    pub retro_hole: std::ops::Range<Timestamp>,
     /// With none, commands are not supported.
     pub command_key: Option<String>,
     /// Every request gets this error, such as `Server is disconnected` or `Gate is closing now`.

@@ -156,7 +156,7 @@ impl State {
         let Some(point) = address(text).and_then(|address| self.points.get(&(Kind::Ti, address))) else {
             return UNDEFINED.into();
         };
-        let (value, flags) = if time < self.retro_since || time > self.clock.now() {
+        let (value, flags) = if time < self.retro_since || self.retro_hole.contains(&time) || time > self.clock.now() {
             (0.0, "E")
         } else if self.is_animated {
             let swing = 100.0 + 2.0 * (time.as_second() as f64 / 3000.0).sin();

@@ -37,6 +37,8 @@ pub struct State {
     pub closes_tag_list: bool,
     /// Replies have no `Content-Length` and end with the connection, whatever the request had.
     pub omits_length: bool,
+    /// Ignores `ReturnTime`.
+    pub omits_stamps: bool,
     /// The name of each command received, in order.
     pub commands: Vec<String>,
     /// The pipe, start and stop of each `GetArchives`, in order.
@@ -63,6 +65,7 @@ impl Simulator {
             think: Duration::ZERO,
             think_per_day: Duration::ZERO,
             closes_tag_list: false,
+            omits_stamps: false,
             omits_length: false,
             commands: Vec::new(),
             archive_requests: Vec::new(),

@@ -147,6 +147,7 @@ impl State {
             return "<TagList />".into();
         }
         let time = command.attribute("ReturnTime", "TimeStamp", &self.stamp(self.clock.now()));
+        let time = if self.omits_stamps { String::new() } else { time };
         let element = |mut tag: Tag| {
             if command.wants("StdMeasure") && tag.measure == "кПа" {
                 tag.measure = "МПа".into();

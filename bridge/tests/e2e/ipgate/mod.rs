@@ -1,5 +1,7 @@
 //! The IP-gate through both outputs.
 
+#[cfg(target_os = "linux")]
+mod clocks;
 mod events;
 mod export;
 mod outages;

@@ -9,7 +9,7 @@ use super::events::{EVENTS, numbers};
 use super::{Bench, SETPOINT, substation};
 use crate::rig::eventually;
 
-const EACH_SECOND: &str = "retro_step = '1s'";
+pub const EACH_SECOND: &str = "retro_step = '1s'";
 
 impl Bench {
     /// Cuts the link until `meanwhile` is done and the gate's clock has run for three seconds, which it gives.
@@ -24,7 +24,7 @@ impl Bench {
         seconds
     }
 
-    async fn three_seconds(&self) -> [Timestamp; 3] {
+    pub async fn three_seconds(&self) -> [Timestamp; 3] {
         let now = || self.gate.state().clock.now().as_second();
         let first = now() + 1;
         eventually("time passes", || now() > first + 3).await;
@@ -32,7 +32,7 @@ impl Bench {
     }
 
     /// The times of the values that came from the archive, each of which must be right.
-    fn recovered(&self, address: &str) -> Vec<Timestamp> {
+    pub fn recovered(&self, address: &str) -> Vec<Timestamp> {
         let live = self.gate.state().point(&format!("ti/{address}")).unwrap().value;
         let history = self.site.mqtt.all(&format!("grid/history/ti/{address}"));
         let time = |message: &Json| {
@@ -43,7 +43,7 @@ impl Bench {
         history.iter().filter(|message| message["value"] != live && message["reason"] != "offline").map(time).collect()
     }
 
-    async fn recovers(&self, address: &str, seconds: &[Timestamp]) {
+    pub async fn recovers(&self, address: &str, seconds: &[Timestamp]) {
         eventually(address, || seconds.iter().all(|second| self.recovered(address).contains(second))).await;
         assert!(self.recovered(address).is_sorted_by(|a, b| a < b));
     }
@@ -145,6 +145,19 @@ async fn a_point_with_no_archive_gives_no_nulls_and_costs_the_others_nothing() {
     let asked = bench.asked("retro");
     bench.more_reads(15).await;
     assert_eq!((bench.asked("retro"), bench.recovered("0.2.7").len()), (asked, 0));
+}
+
+#[tokio::test]
+async fn a_hole_in_the_archive_ends_the_recovered_value_before_it() {
+    let mut bench = Bench::online(substation(), EACH_SECOND).await;
+    bench.set_fault("retro", Some(Fault::Truncate));
+    let [good, hole, _] = bench.outage(|_| {}).await;
+    bench.gate.state().retro_hole = hole..Timestamp::MAX;
+    bench.set_fault("", None);
+    bench.site.mqtt.expect("grid/history/ti/20.3.40", json!({"time": format!("{hole:.3}")})).await;
+    let mut history = bench.site.mqtt.all("grid/history/ti/0.2.6");
+    let last: Vec<_> = history.drain(history.len() - 2..).map(|it| json!([it["time"], it["quality"]])).collect();
+    assert_eq!(last, [json!([format!("{good:.3}"), "good"]), json!([format!("{hole:.3}"), "bad"])]);
 }
 
 #[tokio::test]

@@ -1,6 +1,8 @@
 //! The flow computer.
 
 mod archive;
+#[cfg(target_os = "linux")]
+mod clocks;
 mod dial_in;
 mod outages;
 
@@ -182,7 +184,7 @@ async fn pipes_are_followed_as_they_are_switched_on_and_off() {
 #[tokio::test]
 async fn a_stamp_is_the_devices_own_in_its_zone() {
     let set_to: Timestamp = "2024-03-09T08:00:00Z".parse().unwrap();
-    let boiler = Boiler::online("", |state| state.clock.set(set_to)).await;
+    let boiler = Boiler::online("max_clock_offset = 'off'", |state| state.clock.set(set_to)).await;
     let time: Timestamp = boiler.value("RP1_Pu", 412.5).await["time"].as_str().unwrap().parse().unwrap();
     assert!((set_to..set_to + SignedDuration::from_mins(10)).contains(&time), "{time}");
 }

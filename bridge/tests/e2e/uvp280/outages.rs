@@ -32,9 +32,8 @@ async fn missed_periods_go_to_history_and_only_the_newest_to_the_point() {
     boiler.has_recorded(&[("09:00", "10:00"), ("10:00", "11:00"), ("12:00", "13:00"), ("13:00", "14:00")]).await;
     assert_eq!(boiler.has_gaps(&[("11:00", "12:10")]).await[0]["late"], true);
     boiler.shows("14:00").await;
-    let mut shown = boiler.history("archive/2/S", "time");
-    shown.dedup();
-    assert_eq!(shown, ["10:00", "14:00"].map(text));
+    let shown = boiler.site.mqtt.all("boiler/value/archive/2/S").into_iter().filter(|it| it["quality"] == "good");
+    assert_eq!(shown.map(|it| it["time"].clone()).collect::<Vec<_>>(), ["10:00", "10:00", "14:00"].map(text));
 }
 
 #[tokio::test]
@@ -94,7 +93,7 @@ async fn a_clock_that_is_set_back_repeats_no_period() {
     let far_back = ("2024-02-20T04:00", "2024-02-20T05:00");
     boiler.has_recorded(&[("09:00", "10:00"), ("10:00", "11:00"), far_back, ("11:00", "12:00")]).await;
     boiler.shows("12:00").await;
-    assert_eq!(boiler.history("archive/2/S", "time"), ["10:00", "11:00", "12:00"].map(text));
+    assert_eq!(boiler.history("archive/2/S", "time"), ["10:00", "11:00", far_back.1, "12:00"].map(text));
 }
 
 #[tokio::test]

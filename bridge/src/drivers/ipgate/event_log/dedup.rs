@@ -2,19 +2,19 @@
 
 use std::collections::BTreeSet;
 
+use jiff::tz::TimeZone;
 use jiff::{SignedDuration, Timestamp};
 use serde::{Deserialize, Serialize};
 
 use super::entry::{EntryKey, Keyed};
 use crate::drivers::ipgate::calendar::{SECOND, shift};
+use crate::drivers::ipgate::gate_clock::{CLOCK_TOLERANCE, zone_correction};
 
 /// An entry is found if its stamp is at most this much older than the time when it was logged.
 pub const LOOKBACK: SignedDuration = SignedDuration::from_mins(5);
 /// Keys of any age are kept: after the clock is set back, their entries may be read again.
 const KEYS_IN_MEMORY: usize = 100_000;
 const KEYS_IN_CURSOR: usize = 32;
-/// The gate's clock has a resolution of a second, and is read a little before the log.
-pub const CLOCK_TOLERANCE: SignedDuration = SignedDuration::from_secs(3);
 
 /// Stored as JSON, so the serialized field names must not change. See `cursors-v1.json`.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
@@ -25,6 +25,9 @@ pub struct DedupSet {
     /// Gate clock minus bridge clock at that time, in seconds.
     #[serde(rename = "lead")]
     pub clock_offset: i64,
+    /// That of `timezone` at that time, in seconds. Version 1 lacks it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub utc_offset: Option<i32>,
     /// All entries older than this are processed.
     floor: Timestamp,
     /// The first `skip` entries stamped exactly `floor` are processed too.
@@ -41,6 +44,20 @@ pub struct DedupSet {
 impl DedupSet {
     pub fn starting_at(now: Timestamp) -> Self {
         Self { read: now, floor: now, ..Self::default() }
+    }
+
+    /// Keeps the local times that a stored set stands for, if `timezone` has been changed.
+    pub fn in_zone(self, zone: &TimeZone) -> Self {
+        let correction = zone_correction(zone, self.read, self.utc_offset);
+        let moved = |time| shift(time, correction);
+        Self {
+            read: moved(self.read),
+            clock_offset: self.clock_offset.saturating_add(correction.as_secs()),
+            floor: moved(self.floor),
+            seen: self.seen.iter().map(|&(time, digest)| (moved(time), digest)).collect(),
+            reached: self.reached.map(moved),
+            ..self
+        }
     }
 
     /// The start of the next read, with this `lookback`.
@@ -122,8 +139,6 @@ impl DedupSet {
 
 #[cfg(test)]
 mod tests {
-    use jiff::tz::TimeZone;
-
     use super::super::entry::{identify, tests::entry};
     use super::*;
 
@@ -167,6 +182,16 @@ mod tests {
         let mut dedup = restarted(&dedup);
         assert_eq!(read(&mut dedup, "UTC", &log, "08:03"), ["08:01 slow", "08:02 on"]);
         assert_eq!(read(&mut dedup, "UTC", &log, "08:03"), [""; 0]);
+    }
+
+    #[test]
+    fn a_corrected_zone_neither_repeats_nor_skips_an_entry() {
+        let mut dedup = DedupSet { utc_offset: Some(0), ..DedupSet::starting_at(time("14:00")) };
+        let mut log = vec![("13:59", "before"), ("14:02", "on")];
+        assert_eq!(read(&mut dedup, "UTC", &log, "14:02"), ["14:02 on"]);
+        log.push(("14:03", "off"));
+        let mut dedup = restarted(&dedup).in_zone(&TimeZone::get("Asia/Omsk").unwrap());
+        assert_eq!(read(&mut dedup, "Asia/Omsk", &log, "08:10"), ["08:03 off"]);
     }
 
     #[test]

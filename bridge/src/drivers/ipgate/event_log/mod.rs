@@ -14,16 +14,17 @@ use jiff::{SignedDuration, Timestamp};
 use tokio::time::{Instant, sleep};
 use tracing::{info, warn};
 
-use self::dedup::{CLOCK_TOLERANCE, DedupSet, LOOKBACK};
+use self::dedup::{DedupSet, LOOKBACK};
 pub use self::entry::EVENT_TYPE;
 use self::entry::{Entry, identify};
 use super::archive::GateArchive;
 use super::calendar::{MINUTE, shift};
+use super::gate_clock::CLOCK_TOLERANCE;
 use super::link::{GateError, GateResult, idle_time};
 use crate::drivers::periodic::{LogLines, Periodic};
 use crate::drivers::{Fault, Timing, clock};
 use crate::hub::{Device, Page, Records};
-use crate::model::{self, Event};
+use crate::model::{Event, Moment};
 
 const CURSOR: &str = "events";
 /// The log is read at least this often, even if `poll` is longer.
@@ -50,11 +51,20 @@ pub async fn page(archive: &GateArchive, span: Range<Timestamp>) -> GateResult<P
     Ok(Page { items: items.collect(), resume: (segment.end < span.end).then_some(segment.end) })
 }
 
+/// Gate clock minus bridge clock when the cursor was stored.
+pub fn stored_offset(device: &Device) -> Option<SignedDuration> {
+    device.cursor::<DedupSet>(CURSOR).map(|dedup| SignedDuration::from_secs(dedup.clock_offset))
+}
+
 /// Keeps its state across outages. Its futures are cancel-safe: `dedup` changes only together with a record.
 pub struct EventReader {
     dedup: Option<DedupSet>,
     /// The next new events happened during an outage.
     is_late: bool,
+    /// The age of the next new events counts from here: they were not yet in the log at the last good read.
+    since: Moment,
+    /// The gate's time at the last read, and when that was.
+    last_clock: Option<(Timestamp, Instant)>,
     last_rescan: Option<Instant>,
     last_loss: Option<String>,
     task: Periodic,
@@ -65,13 +75,16 @@ impl EventReader {
         let log =
             LogLines { failed: "events cannot be read, and will be asked for again".into(), ..LogLines::default() };
         let task = Periodic::new(device, "events", super::MAX_BACKOFF, log);
-        Self { dedup: None, is_late: false, last_rescan: None, last_loss: None, task }
+        let since = device.clock().now();
+        Self { dedup: None, is_late: false, since, last_clock: None, last_rescan: None, last_loss: None, task }
     }
 
     /// The gate has come online, with its clock at `now`.
     pub fn resume(&mut self, archive: &GateArchive, now: Option<Timestamp>) {
-        let known = self.dedup.take().or_else(|| archive.device.cursor(CURSOR));
+        let known =
+            self.dedup.take().or_else(|| Some(archive.device.cursor::<DedupSet>(CURSOR)?.in_zone(&archive.zone)));
         self.is_late = known.is_some();
+        self.since = archive.device.clock().now();
         self.last_rescan = None;
         self.dedup = known.or(now.map(DedupSet::starting_at));
     }
@@ -79,11 +92,14 @@ impl EventReader {
     pub async fn run(&mut self, archive: &GateArchive, timing: &Timing) -> Fault {
         let mut last_read = Instant::now();
         loop {
-            let began = Instant::now();
+            let began = archive.device.clock().now();
             match self.read(archive, timing.backfill).await {
                 Ok(()) => {
                     last_read = Instant::now();
-                    self.task.succeed(last_read, idle_time(began).min(OUTAGE).max(timing.poll.min(LONGEST_PAUSE)));
+                    let pause = idle_time(began.instant).min(OUTAGE).max(timing.poll.min(LONGEST_PAUSE));
+                    // The longer pause that spares a slow gate is not counted: it would make all its events late.
+                    self.since = began + pause.saturating_sub(LONGEST_PAUSE);
+                    self.task.succeed(last_read, pause);
                 }
                 Err(GateError::Refused { refusal: Refusal::EventsUnsupported, .. }) => {
                     if self.last_loss.replace(String::new()).is_none() {
@@ -105,16 +121,19 @@ impl EventReader {
     }
 
     async fn read(&mut self, archive: &GateArchive, backfill: Duration) -> GateResult<()> {
-        let now = archive.read_clock(&archive.link).await?;
+        let now = archive.clock.read(&archive.link).await?;
         let now = now.ok_or_else(|| Fault::new("the gate does not tell its time: see the gate's log"))?;
-        let bridge_now = model::now();
+        let bridge_now = archive.device.clock().now();
         let max_age = SignedDuration::try_from(backfill).unwrap_or(SignedDuration::MAX);
         // Without an outage there is a long span to read only if the clock was put forward.
         let max_age = if self.is_late { max_age } else { max_age.max(LOOKBACK) };
         let DedupSet { read, clock_offset, .. } = *self.dedup(now);
 
         if shift(now, CLOCK_TOLERANCE) < read {
-            let unread = shift(bridge_now, SignedDuration::from_secs(clock_offset)).duration_since(read);
+            // What the clock would show, had it not been set. Only after a restart must the wall clock tell.
+            let run_on = self.last_clock.and_then(|(shown, at)| shown.checked_add(bridge_now.instant - at).ok());
+            let unread =
+                run_on.unwrap_or(shift(bridge_now.wall, SignedDuration::from_secs(clock_offset))).duration_since(read);
             let unread = unread.saturating_add(CLOCK_TOLERANCE).clamp(SignedDuration::ZERO, max_age);
             self.catch_up(archive, shift(read, unread)).await?;
             info!("the gate's clock has been set back, from {read} to {now}");
@@ -126,7 +145,8 @@ impl EventReader {
             warn!("events from {read} to {oldest} are not recovered: they are older than `backfill`");
             self.dedup(now).skip_to(oldest);
         }
-        self.dedup(now).clock_offset = now.duration_since(bridge_now).as_secs();
+        self.dedup(now).clock_offset = now.duration_since(bridge_now.wall).as_secs();
+        self.last_clock = Some((now, bridge_now.instant));
         self.catch_up(archive, now).await?;
         self.is_late = false;
         Ok(())
@@ -138,7 +158,7 @@ impl EventReader {
 
     /// Delivers what is new, up to a minute past `now`.
     async fn catch_up(&mut self, archive: &GateArchive, now: Timestamp) -> GateResult<()> {
-        let (device, zone, is_late) = (&archive.device, &archive.zone, self.is_late);
+        let GateArchive { device, zone, .. } = archive;
         let is_rescan = self.last_rescan.is_none_or(|last_rescan| last_rescan.elapsed() >= RESCAN_INTERVAL);
         let dedup = self.dedup.get_or_insert_with(|| DedupSet::starting_at(now));
         let mut span = dedup.start(if is_rescan { LOOKBACK } else { MINUTE })..shift(now, MINUTE);
@@ -158,7 +178,9 @@ impl EventReader {
             let new = dedup.filter_new(entries, segment.end, now);
             span.start = segment.end;
             if !new.is_empty() || is_rescan && span.is_empty() {
-                let events = new.into_iter().map(|(key, entry)| entry.into_event(device.name(), key).late(is_late));
+                let events = new.into_iter().map(|(key, entry)| entry.into_event(device.name(), key));
+                let events = events.map(|event| event.late(self.is_late).since(self.since));
+                dedup.utc_offset = Some(zone.to_offset(dedup.read).seconds());
                 device.record(Records::of_events(events.collect()).with_cursor(CURSOR, &dedup.cursor())).await;
             }
             if span.start < now {
@@ -178,6 +200,6 @@ async fn watch_clock(archive: &GateArchive) {
     while began.elapsed() < UNSUPPORTED_PAUSE {
         sleep(RESCAN_INTERVAL).await;
         // Only a failed poll takes the gate offline.
-        let _ = archive.read_clock(&archive.link).await;
+        let _ = archive.clock.read(&archive.link).await;
     }
 }

@@ -18,7 +18,7 @@ use crate::drivers::Fault;
 use crate::drivers::periodic::{LogLines, Periodic};
 use crate::hub::Records;
 use crate::model::message::time_text;
-use crate::model::{Event, Record};
+use crate::model::{Event, LATE_AFTER, Record};
 
 /// The pause between backfill rounds, which leaves the device time for its other clients.
 const ROUND_PAUSE: Duration = Duration::from_millis(20);
@@ -76,6 +76,8 @@ struct PipeFollower {
     unpublished: Unpublished,
     /// Unread periods that ended by this time were missed in an outage, so their gaps are `late`.
     missed_until: Option<DateTime>,
+    /// When there was last nothing to read. A gap is `late` too if the bridge has been paused since.
+    last_caught_up: Instant,
     /// The configuration excludes all its points.
     is_unwanted: bool,
     is_waiting_for_clock: bool,
@@ -99,6 +101,7 @@ impl PipeFollower {
             backfill,
             unpublished: Unpublished::LastPeriod,
             missed_until,
+            last_caught_up: Instant::now(),
             is_unwanted: false,
             is_waiting_for_clock: false,
             task,
@@ -112,7 +115,11 @@ impl PipeFollower {
         if self.is_unwanted || !self.task.is_due(began) || !snapshot.is_identified {
             return false;
         }
-        match self.advance(&snapshot).await {
+        let progress = self.advance(&snapshot).await;
+        if matches!(progress, Ok(Progress::UpToDate | Progress::Unwritten)) {
+            self.last_caught_up = began;
+        }
+        match progress {
             Ok(progress @ (Progress::Behind | Progress::UpToDate)) => {
                 self.task.succeed(Instant::now(), Duration::ZERO);
                 return matches!(progress, Progress::Behind);
@@ -157,13 +164,15 @@ impl PipeFollower {
         let (Reader { device, grid, .. }, pipe, now) = (&*self.reader, self.pipe, snapshot.written_until());
         let stored = device.cursor::<Cursor>(&self.key);
         let mut cursor = stored.clone().unwrap_or_else(|| Cursor::starting_now(grid, now));
-        let warnings = [cursor.follow_clock(grid, now), cursor.follow_device(snapshot.serial.as_deref(), grid, now)];
+        let set_back = if snapshot.has_own_clock { cursor.follow_clock(grid, now) } else { None };
+        let warnings = [set_back, cursor.follow_device(snapshot.serial.as_deref(), grid, now)];
         warnings.into_iter().flatten().for_each(|line| warn!("the archive of pipe {pipe}: {line}"));
-        let is_ahead = cursor.until.duration_since(now) > MINUTE;
+        let is_ahead = snapshot.has_own_clock && cursor.until.duration_since(now) > MINUTE;
         if !std::mem::replace(&mut self.is_waiting_for_clock, is_ahead) && is_ahead {
             warn!("the device's clock has gone back: the archive of pipe {pipe} goes on from {}", cursor.until);
         }
-        if stored.as_ref() != Some(&cursor) {
+        // The bridge's clock alone does not fix where a first start begins.
+        if stored.map_or(snapshot.has_own_clock, |stored| stored != cursor) {
             device.record(Records::default().with_cursor(&self.key, &cursor)).await;
         }
         cursor
@@ -174,7 +183,7 @@ impl PipeFollower {
         let (reader, pipe) = (self.reader.clone(), self.pipe);
         let skipped = cursor.keep_within(self.backfill, &reader.grid, snapshot.written_until());
         let sum = reader.sum(pipe, reader.grid.starting(cursor.until)).await?;
-        if !sum.is_final(snapshot.clock) || (sum.covered.is_none() && sum.next.is_none()) {
+        if !sum.is_final(snapshot) || (sum.covered.is_none() && sum.next.is_none()) {
             return Ok(None);
         }
         let values = reader.records(&sum);
@@ -189,7 +198,9 @@ impl PipeFollower {
         if let Some(span) = skipped {
             warn!("the archive of pipe {pipe} for {span:?} is older than `backfill`: `fieldbridge export` can read it");
         }
-        let events = gaps.iter().map(|gap| self.gap_event(gap)).collect();
+        let was_paused =
+            reader.device.clock().jumps_after(self.last_caught_up).iter().any(|jump| jump.pause() > LATE_AFTER);
+        let events = gaps.iter().map(|gap| self.gap_event(gap, was_paused)).collect();
         let records = Records { events, ..Records::of_values(values.clone()) };
         reader.device.record(records.with_cursor(&self.key, &cursor)).await;
         if !values.is_empty() {
@@ -198,7 +209,7 @@ impl PipeFollower {
         Ok(Some(cursor))
     }
 
-    fn gap_event(&self, gap: &Span) -> Event {
+    fn gap_event(&self, gap: &Span, was_paused: bool) -> Event {
         let (Reader { device, grid, .. }, pipe) = (&*self.reader, self.pipe);
         let [from, to] = [gap.start, gap.end].map(|time| time_text(grid.instant(time)));
         let message = format!("The archive of pipe {pipe} has no records from {from} to {to}");
@@ -208,6 +219,6 @@ impl PipeFollower {
             .with("pipe", i64::from(pipe.get()))
             .with("from", from)
             .with("to", to)
-            .late(self.missed_until.is_some_and(|missed| gap.end <= missed))
+            .late(was_paused || self.missed_until.is_some_and(|missed| gap.end <= missed))
     }
 }

@@ -48,7 +48,7 @@ impl Reader {
         let mut more_from = Vec::new();
         for pipe in points.iter().filter_map(|point| pipe_of(point)).collect::<BTreeSet<_>>() {
             let sum = self.sum(pipe, period.clone()).await?;
-            if sum.is_final(snapshot.clock) {
+            if sum.is_final(&snapshot) {
                 page.items.extend(self.records(&sum).into_iter().filter(|record| names.contains(&record.point.name)));
             }
             more_from.extend(sum.next.map(|next| next.saturating_sub(MINUTE)));

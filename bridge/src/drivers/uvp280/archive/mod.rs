@@ -38,6 +38,8 @@ const FIRST_READ_WAIT: Duration = Duration::from_secs(2);
 #[derive(Debug, Clone, Default)]
 pub struct Snapshot {
     pub clock: DateTime,
+    /// False if the device sent no stamp. Then `clock` is the bridge's, which may be wrong: it only says when to ask.
+    pub has_own_clock: bool,
     pub layout: PipeLayout,
     pub serial: Option<String>,
     /// Every request has succeeded or failed repeatedly, so a replaced device would have been noticed.

@@ -28,18 +28,9 @@ pub fn remove_all_but(pipes: &BTreeSet<Pipe>, batch: &mut Batch) {
 /// Publishes one period to all of a pipe's points, including those that its record does not list.
 pub fn publish(records: &[Record], pipe: Pipe, batch: &mut Batch) {
     let Some(end) = records.first().map(|record| record.sample.time) else { return };
-    let mut unlisted = Vec::new();
-    for (id, entry) in of_pipes(batch, |of| of == pipe) {
-        let is_recorded = records.iter().any(|record| record.point.name == entry.point.name);
-        if !is_recorded && !entry.is_listed() {
-            continue;
-        }
-        // A point's time never goes back. After the clock was set back, the value would get a later period's time.
-        if entry.sample.time > end {
-            return;
-        }
-        unlisted.extend((!is_recorded).then_some((id, entry.point.value_type == ValueType::Text)));
-    }
+    let is_recorded = |entry: &Entry| records.iter().any(|record| record.point.name == entry.point.name);
+    let unlisted = of_pipes(batch, |of| of == pipe).filter(|(_, entry)| entry.is_listed() && !is_recorded(entry));
+    let unlisted: Vec<_> = unlisted.map(|(id, entry)| (id, entry.point.value_type == ValueType::Text)).collect();
     for Record { point, sample, .. } in records {
         if let Some(id) = batch.define(Point::clone(point)) {
             batch.set_at(id, sample.reading.clone(), Some(end));
@@ -56,10 +47,11 @@ mod tests {
 
     use super::*;
     use crate::drivers::uvp280::tests::device_with_restored;
+    use crate::hub::Status;
     use crate::model::Cadence;
 
     #[test]
-    fn restored_points_get_no_unlisted_value_and_none_older_than_their_time() {
+    fn a_value_bears_its_periods_end_and_a_restored_point_gets_no_unlisted_one() {
         let (pipe, hour) = (Pipe::new(2).unwrap(), |hour: i64| Timestamp::from_second(hour * 3600).unwrap());
         let point = |index, value_type| Point::new(&name(pipe, index), "", value_type).with_cadence(Cadence::Periodic);
         let device = device_with_restored([point("S", ValueType::Number), point("NSS", ValueType::Text)], hour(10));
@@ -68,9 +60,14 @@ mod tests {
             let record = Record { point: point("S", ValueType::Number).into(), sample, period: None };
             publish(&[record], pipe, &mut device.batch());
             let table = device.table();
-            table.entries().iter().map(|entry| entry.sample.reading.value().is_some()).collect::<Vec<_>>()
+            table
+                .entries()
+                .iter()
+                .map(|entry| entry.sample.reading.value().map(|_| entry.sample.time))
+                .collect::<Vec<_>>()
         };
-        device.batch().remove(PointId(0));
-        assert_eq!([shown(9), shown(11)], [[false, false], [true, false]]);
+        assert_eq!([shown(9), shown(11)], [[Some(hour(9)), None], [Some(hour(11)), None]]);
+        device.batch().set_status(Status::Offline("unplugged".into()));
+        assert_eq!(shown(11), [Some(hour(11)), None]);
     }
 }

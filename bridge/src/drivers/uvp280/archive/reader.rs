@@ -48,8 +48,9 @@ impl Sum {
     }
 
     /// Whether the device has written all that it ever will for this span.
-    pub fn is_final(&self, clock: DateTime) -> bool {
-        self.reaches_the_end() || self.next.is_some() || clock.duration_since(self.span.end) >= MAX_WRITE_DELAY
+    pub fn is_final(&self, snapshot: &Snapshot) -> bool {
+        let is_long_over = snapshot.has_own_clock && snapshot.clock.duration_since(self.span.end) >= MAX_WRITE_DELAY;
+        self.reaches_the_end() || self.next.is_some() || is_long_over
     }
 
     fn time_on_record(&self) -> Option<f64> {
