@@ -2,15 +2,17 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
 
+use futures_util::FutureExt;
 use tokio::sync::mpsc::error::TrySendError;
 use tokio::sync::{mpsc, oneshot};
 
-use super::Device;
+use super::{Device, Hub};
 use crate::model::CommandErrorKind::{Busy, Denied, Forbidden, Offline, OutOfRange, Unconfirmed, Unknown, WrongType};
 use crate::model::{
-    Action, Arguments, CommandError, CommandResult, Input, Limits, Method, Origin, Permission, Point, PointId, Request,
-    Validity, Value, ValueType, WritableName, excerpt,
+    Action, Answer, Arguments, CommandError, CommandResult, Input, Limits, Method, Origin, Permission, Point, PointId,
+    Request, Validity, Value, ValueType, WritableName, excerpt,
 };
 
 /// How many commands may wait for one device.
@@ -19,7 +21,20 @@ pub(super) const QUEUE_LENGTH: usize = 64;
 /// A device's commands, oldest first.
 pub type CommandQueue = mpsc::Receiver<PendingCommand>;
 
+impl Hub {
+    /// The shortest of all [`Device::command_timeout`]s.
+    pub fn command_timeout(&self) -> Option<Duration> {
+        self.devices().iter().filter_map(|device| device.command_timeout()).min()
+    }
+}
+
 impl Device {
+    /// For how long a command may wait, if the device takes any.
+    pub fn command_timeout(&self) -> Option<Duration> {
+        let rules = self.rules();
+        (!rules.writable.is_empty()).then_some(rules.timeout)
+    }
+
     /// Checks a command and queues it, before this returns, so that commands keep the order of the calls.
     ///
     /// Dropping the future cancels the command, unless it has already been sent.
@@ -29,7 +44,19 @@ impl Device {
         origin: Origin,
         validity: Validity,
     ) -> impl Future<Output = CommandResult> + use<> {
-        let (reply, result) = oneshot::channel();
+        let clock = self.clock().clone();
+        self.submit_for_answer(request, origin, validity).map(move |answer| answer.at(clock.now()))
+    }
+
+    /// As [`Self::submit`], for an output that keeps results in a queue of its own.
+    pub fn submit_for_answer(
+        self: &Arc<Self>,
+        request: Request,
+        origin: Origin,
+        validity: Validity,
+    ) -> impl Future<Output = Answer> + use<> {
+        let (reply, answer) = oneshot::channel();
+        let given = self.clock().now();
         // Take the queue before the rules, so that a command which the old rules allow cannot reach a new driver.
         let (queue, target) = (self.commands.lock().clone(), request.target().to_owned());
         let validated = match origin.identity.level {
@@ -38,10 +65,12 @@ impl Device {
         };
         match validated {
             Ok(action) => self.enqueue(&queue, action, origin, validity, reply),
-            Err(error) => _ = reply.send(Err(self.refuse(&target, &origin, error))),
+            Err(error) => _ = reply.send(Answer { result: Err(self.refuse(&target, &origin, error)), given }),
         }
         // A pending command answers when it is dropped, so this fallback is never expected.
-        async { result.await.unwrap_or_else(|_| Err(Unconfirmed.because("the result was lost"))) }
+        answer.map(move |answer| {
+            answer.unwrap_or_else(|_| Answer { result: Err(Unconfirmed.because("the result was lost")), given })
+        })
     }
 
     /// Logs and counts a command that is refused before the queue.
@@ -74,7 +103,7 @@ impl Device {
         action: Action,
         origin: Origin,
         validity: Validity,
-        reply: oneshot::Sender<CommandResult>,
+        reply: oneshot::Sender<Answer>,
     ) {
         let sent = AtomicBool::new(false);
         let command = PendingCommand { device: self.clone(), action, origin, validity, sent, reply: Some(reply) };
@@ -184,7 +213,7 @@ pub struct PendingCommand {
     origin: Origin,
     validity: Validity,
     sent: AtomicBool,
-    reply: Option<oneshot::Sender<CommandResult>>,
+    reply: Option<oneshot::Sender<Answer>>,
 }
 
 impl PendingCommand {
@@ -204,16 +233,16 @@ impl PendingCommand {
     }
 
     pub fn check_sendable(&self) -> Result<(), CommandError> {
-        let Validity { since, expires } = &self.validity;
+        let Validity { since, expires, hung_up } = &self.validity;
         let age = self.device.clock().now().since(*since);
         let not_sent = |cause| Err(Busy.because(format!("{cause}, so the command was not sent")));
-        if self.reply.as_ref().is_none_or(oneshot::Sender::is_closed) {
+        if hung_up.is_cancelled() || self.reply.as_ref().is_none_or(oneshot::Sender::is_closed) {
             not_sent("its sender stopped waiting")
         } else if age > self.device.rules().timeout {
             not_sent("it may have waited for longer than the device's `timeout`")
         // By the age, so that setting our clock back does not extend the time.
         } else if expires.is_some_and(|expires| (*since + age).wall > expires) {
-            not_sent("the bridge's clock is past `expires`")
+            not_sent("it has expired by the bridge's clock")
         } else if !self.device.status().is_online() {
             Err(offline())
         } else {
@@ -248,7 +277,7 @@ impl PendingCommand {
             }
         }
         self.device.count_command(result.as_ref().map_or_else(|error| error.kind.name(), |_| "ok"));
-        let _ = reply.send(result);
+        let _ = reply.send(Answer { result, given: self.device.clock().now() });
     }
 }
 
@@ -259,3 +288,6 @@ impl Drop for PendingCommand {
         }
     }
 }
+
+#[cfg(test)]
+mod tests;

@@ -4,14 +4,33 @@ use std::fmt;
 use std::sync::Arc;
 
 use jiff::Timestamp;
+use tokio_util::sync::CancellationToken;
 
-use super::{Input, Limits, Moment, Point, PointId, Value, ValueType};
+use super::{Input, LATE_AFTER, Limits, Moment, Point, PointId, Value, ValueType};
 
 /// Named values, in a fixed order.
 pub type Fields = Vec<(&'static str, Value)>;
 
 /// What a command gave back, or why it failed.
 pub type CommandResult = Result<Fields, CommandError>;
+
+/// A result, and when the driver gave it.
+#[derive(Debug, Clone)]
+pub struct Answer {
+    pub result: CommandResult,
+    pub given: Moment,
+}
+
+impl Answer {
+    /// The result as it may leave an output `now`. One with an `outcome` may open a door, so it never leaves late.
+    pub fn at(&self, now: Moment) -> CommandResult {
+        let has_outcome = self.result.iter().flatten().any(|(name, _)| *name == "outcome");
+        if has_outcome && now.since(self.given) > LATE_AFTER {
+            return Err(CommandErrorKind::Unconfirmed.because("the command ran, but its outcome is too old to act on"));
+        }
+        self.result.clone()
+    }
+}
 
 /// Something that a device can be asked to do, other than take a value.
 #[derive(Debug)]
@@ -102,11 +121,13 @@ pub struct Validity {
     /// The earliest moment at which the command may have been sent. It never comes from the sender's clock.
     pub since: Moment,
     pub expires: Option<Timestamp>,
+    /// Cancelled when the sender has closed its connection.
+    pub hung_up: CancellationToken,
 }
 
 impl Validity {
     pub fn since(since: Moment) -> Self {
-        Self { since, expires: None }
+        Self { since, expires: None, hung_up: CancellationToken::new() }
     }
 }
 

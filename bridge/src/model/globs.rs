@@ -19,6 +19,10 @@ impl Globs {
         Ok(Self { patterns, set: set.build()? })
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.patterns.is_empty()
+    }
+
     pub fn matches(&self, name: &str) -> bool {
         self.set.is_match(name)
     }

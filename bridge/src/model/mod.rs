@@ -14,8 +14,8 @@ mod sample;
 
 pub use clock::{Clock, Jump, Moment};
 pub use command::{
-    Action, Argument, Arguments, CommandError, CommandErrorKind, CommandResult, Fields, Identity, Method, Origin,
-    Permission, Request, Validity, WritableName,
+    Action, Answer, Argument, Arguments, CommandError, CommandErrorKind, CommandResult, Fields, Identity, Method,
+    Origin, Permission, Request, Validity, WritableName,
 };
 pub use excerpt::excerpt;
 pub use globs::Globs;

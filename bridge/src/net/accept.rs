@@ -8,7 +8,6 @@ use std::net::SocketAddr;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use tokio::net::TcpStream;
 use tokio_util::task::AbortOnDropHandle;
 
 const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(100);
@@ -17,10 +16,10 @@ const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(100);
 pub type OpenConnections = VecDeque<(SocketAddr, AbortOnDropHandle<()>)>;
 
 /// Spawns `serve` for each connection that `admit` allows. Dropping the loop closes them all.
-pub async fn accept_loop<F: Future<Output = ()> + Send + 'static>(
-    mut poll_accept: impl FnMut(&mut Context) -> Poll<io::Result<(TcpStream, SocketAddr)>>,
+pub async fn accept_loop<S, F: Future<Output = ()> + Send + 'static>(
+    mut poll_accept: impl FnMut(&mut Context) -> Poll<io::Result<(S, SocketAddr)>>,
     mut admit: impl FnMut(&mut OpenConnections, SocketAddr) -> bool,
-    serve: impl Fn(TcpStream, SocketAddr) -> F,
+    serve: impl Fn(S, SocketAddr) -> F,
 ) -> Infallible {
     let mut open = OpenConnections::new();
     loop {

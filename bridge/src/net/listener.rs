@@ -9,12 +9,11 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-use tokio::net::{TcpListener, TcpStream};
 use tokio::time::{Sleep, sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 use tracing::{debug, warn};
 
-use super::{OpenConnections, Stream, accept_loop};
+use super::{Acceptor, MIN_WAIT, OpenConnections, Peer, PeerStream, Stream, accept_loop};
 
 /// Well below the usual limit of open files, which the devices' connections share.
 const MAX_CONNECTIONS: usize = 256;
@@ -33,9 +32,9 @@ impl Listener {
     /// Runs `serve` for each client of `socket`, until this is dropped. `title` is for the log.
     pub async fn serve<F>(
         &self,
-        socket: TcpListener,
+        mut socket: Acceptor,
         title: &'static str,
-        serve: impl Fn(Box<dyn Stream>, SocketAddr) -> F + Send + Sync + 'static,
+        serve: impl Fn(Box<dyn Stream>, SocketAddr, Peer) -> F + Send + Sync + 'static,
     ) -> Infallible
     where
         F: Future<Output = ()> + Send + 'static,
@@ -54,12 +53,18 @@ impl Listener {
             is_allowed
         };
         let serve = Arc::new(serve);
-        let serve = |stream, peer| {
+        let serve = |stream: PeerStream, address| {
             let (tls, serve) = (self.tls.clone(), serve.clone());
             async move {
-                match secure(WriteTimeout { stream, stalled: None }, tls).await {
-                    Ok(stream) => serve(stream, peer).await,
-                    Err(error) => debug!("{title}: no TLS handshake with {peer}: {error}"),
+                let peer = stream.peer.clone();
+                // A client that waited to be accepted holds its request until the handshake ends: that is one wait.
+                let secured = tokio::select! {
+                    secured = secure(WriteTimeout { stream, stalled: None }, tls) => secured,
+                    never = peer.watch(), if peer.age() <= MIN_WAIT => match never {},
+                };
+                match secured {
+                    Ok(stream) => peer.watch_during(serve(stream, address, peer.clone())).await,
+                    Err(error) => debug!("{title}: no TLS handshake with {address}: {error}"),
                 }
             }
         };
@@ -67,18 +72,18 @@ impl Listener {
     }
 }
 
-async fn secure(stream: WriteTimeout, tls: Option<TlsAcceptor>) -> io::Result<Box<dyn Stream>> {
+async fn secure(stream: WriteTimeout<PeerStream>, tls: Option<TlsAcceptor>) -> io::Result<Box<dyn Stream>> {
     let Some(tls) = tls else { return Ok(Box::new(stream)) };
     Ok(Box::new(timeout(HANDSHAKE_TIMEOUT, tls.accept(stream)).await??))
 }
 
 /// A stream whose write fails when the peer has read nothing for too long.
-struct WriteTimeout {
-    stream: TcpStream,
+struct WriteTimeout<S> {
+    stream: S,
     stalled: Option<Pin<Box<Sleep>>>,
 }
 
-impl AsyncRead for WriteTimeout {
+impl<S: Stream> AsyncRead for WriteTimeout<S> {
     fn poll_read(
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
@@ -88,7 +93,7 @@ impl AsyncRead for WriteTimeout {
     }
 }
 
-impl AsyncWrite for WriteTimeout {
+impl<S: Stream> AsyncWrite for WriteTimeout<S> {
     fn poll_write(mut self: Pin<&mut Self>, context: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
         let written = Pin::new(&mut self.stream).poll_write(context, bytes);
         if written.is_ready() {
@@ -111,6 +116,7 @@ impl AsyncWrite for WriteTimeout {
 #[cfg(test)]
 mod tests {
     use tokio::io::{AsyncReadExt, AsyncWriteExt};
+    use tokio::net::TcpStream;
 
     use super::*;
 
@@ -118,7 +124,7 @@ mod tests {
     async fn a_crowd_is_cut_off_at_the_limit() {
         let (listener, address) = crate::net::listen(([127, 0, 0, 1], 0).into(), "").await.unwrap();
         let greet =
-            |mut stream: Box<dyn Stream>, _| async move { _ = stream.write_u8(1).await.and(stream.read_u8().await) };
+            |mut stream: Box<dyn Stream>, _, _| async move { _ = stream.write_u8(1).await.and(stream.read_u8().await) };
         let crowd = async {
             let mut clients = Vec::new();
             while let mut client = TcpStream::connect(address).await.unwrap()
@@ -128,6 +134,7 @@ mod tests {
             }
             clients.len()
         };
+        let listener = Acceptor::new(listener, &Default::default());
         let limited = Listener { address, tls: None };
         tokio::select! { never = limited.serve(listener, "", greet) => match never {}, count = crowd => assert_eq!(count, MAX_CONNECTIONS) }
     }

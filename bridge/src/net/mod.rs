@@ -2,9 +2,11 @@
 
 mod accept;
 mod address;
+mod arrival;
 mod backoff;
 mod listener;
 pub mod mqtt;
+mod peer;
 pub mod tls;
 
 use std::io;
@@ -15,8 +17,10 @@ use tokio::net::{TcpListener, TcpSocket, TcpStream};
 
 pub use accept::{OpenConnections, accept_loop};
 pub use address::{Address, listen_address};
+pub use arrival::MIN_WAIT;
 pub use backoff::Backoff;
 pub use listener::Listener;
+pub use peer::{Acceptor, Peer, PeerState, PeerStream};
 
 /// A connection, encrypted or not.
 pub trait Stream: AsyncRead + AsyncWrite + Send + Unpin + 'static {}

@@ -18,6 +18,7 @@ mod outages;
 mod reload;
 mod rig;
 mod shards;
+mod stale_commands;
 mod uvp280;
 mod web;
 mod xmlda;

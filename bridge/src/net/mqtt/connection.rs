@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 use std::mem::replace;
+use std::time::Duration;
 
 use bytes::{Buf, Bytes, BytesMut};
 use rumqttc::mqttbytes;
@@ -9,9 +10,11 @@ use tokio::time::Instant;
 use tracing::warn;
 
 use super::codec::{self, BrokerLimits, Packet, PacketCodec, Publish};
+use super::message_age::{MIN_PING_INTERVAL, MessageAge};
 use super::outgoing::Outgoing;
 use super::send_window::{Due, Fence, PING_TIMEOUT, SendWindow};
-use super::{ConnectOptions, Delivery, Error, Incoming, Will};
+use super::{ConnectOptions, Delivery, Error, Incoming, Message, Will};
+use crate::model::Moment;
 
 /// Only this much of a longer packet is read, which is enough for any topic. The rest is skipped.
 const MAX_INCOMING: usize = 128 << 10;
@@ -30,6 +33,7 @@ pub struct Connection {
     to_skip: usize,
     outgoing: Outgoing,
     window: SendWindow,
+    message_age: MessageAge,
     last_id: u16,
     /// Publishes that get no PUBACK, each with whether it was sent at all. A PINGRESP acknowledges them.
     local_acks: VecDeque<(u16, bool, Fence)>,
@@ -46,6 +50,7 @@ impl Connection {
             to_skip: 0,
             outgoing: Outgoing::default(),
             window: SendWindow::new(now),
+            message_age: MessageAge::new(now),
             last_id: 0,
             local_acks: VecDeque::new(),
             has_warned: false,
@@ -55,7 +60,7 @@ impl Connection {
     }
 
     /// Whether the broker has accepted the connection.
-    pub fn poll_connack(&mut self) -> Result<bool, Error> {
+    pub fn poll_connack(&mut self, now: Instant) -> Result<bool, Error> {
         let Some(packet) = self.take_packet()? else { return Ok(false) };
         let Packet::ConnAck(limits) = packet else {
             return Err(Error::Protocol("the first packet is not CONNACK".into()));
@@ -65,6 +70,7 @@ impl Connection {
                 "MQTT: the broker retains nothing, so a new subscriber sees a value only when it changes: set `heartbeat`"
             );
         }
+        self.message_age.answered(self.window.last_ping, now);
         self.limits = limits;
         self.outgoing.quota = limits.receive_max;
         self.window.keep_alive(limits.keep_alive);
@@ -99,6 +105,25 @@ impl Connection {
                 Ok(now + PING_TIMEOUT)
             }
         }
+    }
+
+    /// Pings often enough to tell a command that has waited for `timeout` from a fresh one. `None` expects no commands.
+    pub fn set_command_timeout(&mut self, timeout: Option<Duration>) {
+        self.window.command_interval = timeout.map_or(Duration::MAX, |timeout| MIN_PING_INTERVAL.max(timeout / 4));
+    }
+
+    /// As [`Self::set_command_timeout`], but never makes pings rarer.
+    pub fn shorten_command_timeout(&mut self, timeout: Option<Duration>) {
+        let before = self.window.command_interval;
+        self.set_command_timeout(timeout);
+        self.window.command_interval = self.window.command_interval.min(before);
+    }
+
+    /// The earliest moment at which the message that [`Self::poll_incoming`] gave last may have been sent.
+    pub fn sent_since(&self, message: &Message, now: Moment) -> Moment {
+        let by_broker = now.instant.checked_sub(message.age_at_broker()).unwrap_or(self.message_age.pinged);
+        let instant = self.message_age.earliest(now.instant).min(by_broker);
+        Moment { instant, wall: now.wall_at(instant) }
     }
 
     /// Whether the send window is open. It is a soft limit: an urgent message may still be published.
@@ -191,6 +216,7 @@ impl Connection {
                 }
                 Packet::SubscriptionRefused => Incoming::SubscriptionRefused,
                 Packet::PingResp => {
+                    self.message_age.answered(self.window.last_ping, now);
                     self.window.answered(now);
                     Incoming::PingResp
                 }

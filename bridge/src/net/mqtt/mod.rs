@@ -4,6 +4,7 @@
 mod codec;
 mod connection;
 mod dialer;
+mod message_age;
 mod outgoing;
 mod send_window;
 #[cfg(test)]
@@ -24,9 +25,10 @@ use crate::config::Secret;
 use crate::model::{Identity, Origin, Permission};
 use crate::net::{Address, tls};
 
-/// The user properties in which the embedded broker names the sender of a command.
+/// The user properties in which the embedded broker names the sender of a command, and tells its age in milliseconds.
 pub const USER: &str = "fieldbridge-user";
 pub const SENDER: &str = "fieldbridge-sender";
+pub const AGE: &str = "fieldbridge-age";
 
 /// How to reach a broker and log in.
 #[derive(Clone)]
@@ -78,12 +80,20 @@ pub struct Message {
 
 impl Message {
     pub fn origin(&self, channel: &'static str, level: Permission) -> Origin {
-        let property = |key| self.user_properties.iter().find(|(name, _)| name == key).map(|pair| &*pair.1);
         Origin {
             channel,
-            sender: property(SENDER).map(Into::into),
-            identity: Identity { user: property(USER).map(Into::into), level },
+            sender: self.property(SENDER).map(Into::into),
+            identity: Identity { user: self.property(USER).map(Into::into), level },
         }
+    }
+
+    /// For how long it may have waited before the embedded broker read it.
+    fn age_at_broker(&self) -> Duration {
+        Duration::from_millis(self.property(AGE).and_then(|age| age.parse().ok()).unwrap_or(0))
+    }
+
+    fn property(&self, key: &str) -> Option<&str> {
+        self.user_properties.iter().find(|(name, _)| name == key).map(|(_, value)| &**value)
     }
 }
 

@@ -22,11 +22,13 @@ pub struct SendWindow {
     size: u64,
     /// Bytes sent since the last ping.
     unpinged: u64,
-    last_ping: Instant,
+    pub last_ping: Instant,
     /// If the last ping is unanswered: whether the window was at least half full before it.
     awaited: Option<bool>,
     pings: u64,
     idle_interval: Duration,
+    /// The longest wait before a ping while commands are expected.
+    pub command_interval: Duration,
 }
 
 /// A position in the sent stream: the number of the ping that follows it.
@@ -42,7 +44,15 @@ pub enum Due {
 
 impl SendWindow {
     pub fn new(now: Instant) -> Self {
-        Self { size: MIN_SIZE, unpinged: 0, last_ping: now, awaited: None, pings: 0, idle_interval: PING_WHEN_IDLE }
+        Self {
+            size: MIN_SIZE,
+            unpinged: 0,
+            last_ping: now,
+            awaited: None,
+            pings: 0,
+            idle_interval: PING_WHEN_IDLE,
+            command_interval: Duration::MAX,
+        }
     }
 
     /// The broker drops a client that is silent for longer than this.
@@ -74,8 +84,8 @@ impl SendWindow {
     pub fn due(&self, now: Instant) -> Due {
         let (wait, action) = match (self.awaited, self.unpinged) {
             (Some(_), _) => (PING_TIMEOUT, Due::Timeout),
-            (None, 0) => (self.idle_interval, Due::Ping),
-            (None, bytes) if bytes < self.size / 2 => (PING_AFTER_DATA, Due::Ping),
+            (None, 0) => (self.idle_interval.min(self.command_interval), Due::Ping),
+            (None, bytes) if bytes < self.size / 2 => (PING_AFTER_DATA.min(self.command_interval), Due::Ping),
             (None, _) => (Duration::ZERO, Due::Ping),
         };
         if now >= self.last_ping + wait { action } else { Due::NothingUntil(self.last_ping + wait) }

@@ -33,6 +33,36 @@ fn an_idle_connection_pings_and_fails_20_seconds_after_an_unanswered_ping() {
 }
 
 #[test]
+fn pings_are_frequent_only_while_commands_are_expected() {
+    let mut broker = FakeBroker::new();
+    let mut connection = broker.connect(&[]);
+    let start = broker.now.instant;
+    for (timeout, interval) in [(Some(8 * SECOND), 2 * SECOND), (Some(SECOND / 100), SECOND / 4), (None, 10 * SECOND)] {
+        connection.set_command_timeout(timeout);
+        connection.shorten_command_timeout(Some(100 * SECOND));
+        assert_eq!(connection.poll_timeout(start).unwrap(), start + interval);
+    }
+}
+
+#[test]
+fn a_message_is_as_old_as_the_last_ping_that_was_answered_before_it() {
+    let mut broker = FakeBroker::new();
+    let mut connection = broker.connect(&[]);
+    broker.send("stale", b"1", false);
+    broker.advance(12 * SECOND);
+    broker.read(&mut connection).unwrap();
+    broker.send("fresh", b"1", false);
+    broker.reply(&mut connection);
+    let mut ages = Vec::new();
+    while let Some(incoming) = connection.poll_incoming(broker.now.instant).unwrap() {
+        if let Incoming::Message(message) = incoming {
+            ages.push(broker.now.since(connection.sent_since(&message, broker.now)).as_millis());
+        }
+    }
+    assert_eq!(ages, [11_750, 0]);
+}
+
+#[test]
 fn a_short_server_keep_alive_makes_pings_more_frequent() {
     let mut broker = FakeBroker::new();
     let mut connection = broker.connect(&[0x13, 0, 4]);
@@ -130,8 +160,11 @@ fn anything_but_a_successful_connack_is_an_error_that_names_the_cause() {
         [(&[0x20, 3, 0, 0x86, 0], "the login"), (&[0x20, 3, 0, 0x9a, 0], "the will"), (&[0xd0, 0], "cannot be read")];
     for (reply, cause) in cases {
         let mut connection = FakeBroker::new().accept();
-        assert!(!connection.poll_connack().unwrap());
+        assert!(!connection.poll_connack(tokio::time::Instant::now()).unwrap());
         connection.receive(reply);
-        assert!(connection.poll_connack().unwrap_err().to_string().contains(cause), "{cause}");
+        assert!(
+            connection.poll_connack(tokio::time::Instant::now()).unwrap_err().to_string().contains(cause),
+            "{cause}"
+        );
     }
 }

@@ -35,7 +35,7 @@ impl Transport {
             let mut transport = Self { reader, writer, buffer: vec![0; 16 << 10], needs_flush: false };
             let mut connection = Connection::new(options, client_id, will, Instant::now())?;
             *connects += 1;
-            while !connection.poll_connack()? {
+            while !connection.poll_connack(Instant::now())? {
                 transport.exchange(&mut connection, Instant::now()).await.map_err(|error| match error {
                     Error::Closed | Error::Io(_) if options.tls.is_none() => Error::NoConnAck,
                     error => error,

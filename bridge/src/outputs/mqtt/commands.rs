@@ -6,13 +6,14 @@ use bytes::Bytes;
 use futures_util::future::{self, BoxFuture};
 use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
+use serde_json::Value as Json;
 use tracing::warn;
 
 use super::topics::{REFUSED, Topics};
 use crate::hub::Hub;
 use crate::model::message::Object;
 use crate::model::payload::{self, Command};
-use crate::model::{Permission, Validity};
+use crate::model::{Answer, Moment, Permission, Validity};
 use crate::net::mqtt::{Connection, Delivery, Error, Message};
 
 /// How many results are kept for a broker that does not acknowledge them, and how many retained commands are known.
@@ -22,7 +23,9 @@ const MAX_KEPT: usize = 4096;
 #[derive(Clone)]
 struct ResultMessage {
     topic: String,
-    payload: Vec<u8>,
+    id: Json,
+    target: String,
+    answer: Answer,
     correlation: Option<Bytes>,
     /// To a topic that a client chose. It is sent once: a broker may hang up each time that it sees a forbidden one.
     is_response: bool,
@@ -46,7 +49,7 @@ impl Commands {
         self.retained.clear();
     }
 
-    pub fn handle_message(&mut self, message: &Message, hub: &Hub, topics: &Topics) {
+    pub fn handle_message(&mut self, message: &Message, since: Moment, hub: &Hub, topics: &Topics) {
         let (topic, level) = message
             .topic
             .strip_prefix(REFUSED)
@@ -58,10 +61,13 @@ impl Commands {
         }
         let origin = message.origin("mqtt", level);
         let Command { id, expires, request } = payload::read(verb, target, &message.payload);
-        let validity = Validity { expires, ..Validity::since(hub.clock().now()) };
-        let result = match request {
-            Ok(request) => device.submit(request, origin, validity).left_future(),
-            Err(error) => future::ready(Err(device.refuse(target, &origin, error))).right_future(),
+        let validity = Validity { expires, ..Validity::since(since) };
+        let answer = match request {
+            Ok(request) => device.submit_for_answer(request, origin, validity).left_future(),
+            Err(error) => {
+                let result = Err(device.refuse(target, &origin, error));
+                future::ready(Answer { result, given: since }).right_future()
+            }
         };
         let topic = topics.of(device.name(), "result", "").concat();
         let is_allowed = |topic: &String| level == Permission::Write && topics.is_valid_response_topic(topic);
@@ -69,9 +75,8 @@ impl Commands {
         // A copy, since the original shares the connection's whole buffer.
         let correlation = message.correlation.as_deref().map(Bytes::copy_from_slice);
         let target = target.to_owned();
-        self.running.push(Box::pin(result.map(move |result| {
-            let mut message = ResultMessage { topic, payload: Vec::new(), correlation, is_response: false };
-            Object::new(&mut message.payload).result(&id, &target, &result);
+        self.running.push(Box::pin(answer.map(move |answer| {
+            let message = ResultMessage { topic, id, target, answer, correlation, is_response: false };
             let response = response_topic.map(|topic| ResultMessage { topic, is_response: true, ..message.clone() });
             [message].into_iter().chain(response).collect()
         })));
@@ -100,17 +105,19 @@ impl Commands {
         }
     }
 
-    pub fn publish_results(&mut self, connection: &mut Connection) -> Result<(), Error> {
+    pub fn publish_results(&mut self, connection: &mut Connection, now: Moment) -> Result<(), Error> {
         while let Some(Some(messages)) = self.running.next().now_or_never() {
             self.unpublished.extend(messages);
         }
         while let Some(message) = self.unpublished.pop_front() {
-            let ResultMessage { topic, payload, correlation, .. } = &message;
-            let id = connection.respond(&[topic], payload, Delivery::ACKED, correlation.as_ref())?;
+            let ResultMessage { topic, id, target, answer, correlation, .. } = &message;
+            let mut payload = Vec::new();
+            Object::new(&mut payload).result(id, target, &answer.at(now));
+            let packet = connection.respond(&[topic], &payload, Delivery::ACKED, correlation.as_ref())?;
             if self.unacked.len() == MAX_KEPT {
                 self.unacked.pop_front();
             }
-            self.unacked.push_back((id, message));
+            self.unacked.push_back((packet, message));
         }
         Ok(())
     }

@@ -141,7 +141,7 @@ impl<'a> Session<'a> {
         }
         // Values go first: a read-back before the result of its command, and live values before history.
         let is_current = self.publish_changes(now.instant)?;
-        self.commands.publish_results(&mut self.connection)?;
+        self.commands.publish_results(&mut self.connection, now)?;
         self.replay.backlog.ack_checkpoints(&self.connection);
         let is_cleared = self.cleaner.drop_cleared(&self.connection);
         if self.syncing_since.is_none() {
@@ -160,7 +160,8 @@ impl<'a> Session<'a> {
     fn handle_incoming(&mut self, incoming: Incoming, now: Instant) {
         match incoming {
             Incoming::Message(message) => {
-                self.commands.handle_message(&message, self.hub, self.topics);
+                let since = self.connection.sent_since(&message, self.hub.clock().now());
+                self.commands.handle_message(&message, since, self.hub, self.topics);
                 self.discovery.iter_mut().for_each(|discovery| discovery.handle_message(&message, now));
             }
             Incoming::Acked { id, is_accepted } => {
@@ -170,7 +171,7 @@ impl<'a> Session<'a> {
             Incoming::SubscriptionRefused => warn!(
                 "MQTT: the broker will not pass commands on: let this user subscribe to the set/# and call/# topics"
             ),
-            Incoming::PingResp => {}
+            Incoming::PingResp => self.connection.set_command_timeout(self.hub.command_timeout()),
         }
     }
 
@@ -183,6 +184,7 @@ impl<'a> Session<'a> {
                 }
             }
             Update::Changed(changes) => {
+                self.connection.shorten_command_timeout(changes.device.command_timeout());
                 self.discovery.iter_mut().for_each(|discovery| discovery.handle_changes(&changes, now));
                 self.unfinished = Some((changes, 0));
             }

@@ -17,7 +17,7 @@ const WINDOW: usize = 32;
 
 type Command = (Arc<Device>, Request);
 
-pub async fn write(nodes: &Nodes, origin: Origin, writes: &mut [&mut WriteNode]) {
+pub async fn write(nodes: &Nodes, origin: Origin, validity: Validity, writes: &mut [&mut WriteNode]) {
     let mut commands = Vec::new();
     for write in writes {
         match set_command(nodes, write.value()) {
@@ -25,7 +25,7 @@ pub async fn write(nodes: &Nodes, origin: Origin, writes: &mut [&mut WriteNode])
             Err(status) => write.set_status(status),
         }
     }
-    submit_in_order(origin, commands, |write, result| match result {
+    submit_in_order(origin, validity, commands, |write, result| match result {
         Ok(_) => write.set_status(StatusCode::Good),
         Err(error) => {
             write.set_status(convert::command_status(error.kind));
@@ -35,7 +35,7 @@ pub async fn write(nodes: &Nodes, origin: Origin, writes: &mut [&mut WriteNode])
     .await;
 }
 
-pub async fn call(nodes: &Nodes, origin: Origin, calls: &mut [&mut MethodCall]) {
+pub async fn call(nodes: &Nodes, origin: Origin, validity: Validity, calls: &mut [&mut MethodCall]) {
     let mut commands = Vec::new();
     for call in calls {
         match call_command(nodes, call) {
@@ -43,7 +43,7 @@ pub async fn call(nodes: &Nodes, origin: Origin, calls: &mut [&mut MethodCall]) 
             Err(status) => call.set_status(status),
         }
     }
-    submit_in_order(origin, commands, |(call, method), result| match result {
+    submit_in_order(origin, validity, commands, |(call, method), result| match result {
         Ok(fields) => {
             call.set_status(StatusCode::Good);
             call.set_outputs(outputs(method, &fields));
@@ -57,12 +57,17 @@ pub async fn call(nodes: &Nodes, origin: Origin, calls: &mut [&mut MethodCall]) 
 }
 
 /// Dropping this, as the library does when the client's timeout hint has passed, withdraws all that is unsent.
-async fn submit_in_order<T>(origin: Origin, commands: Vec<(T, Command)>, set_result: impl Fn(T, CommandResult)) {
+async fn submit_in_order<T>(
+    origin: Origin,
+    validity: Validity,
+    commands: Vec<(T, Command)>,
+    set_result: impl Fn(T, CommandResult),
+) {
     let mut commands = commands.into_iter();
     let mut in_flight = VecDeque::new();
     loop {
         for (item, (device, request)) in commands.by_ref().take(WINDOW - in_flight.len()) {
-            in_flight.push_back((item, device.submit(request, origin.clone(), Validity::since(device.clock().now()))));
+            in_flight.push_back((item, device.submit(request, origin.clone(), validity.clone())));
         }
         let Some((item, result)) = in_flight.pop_front() else { return };
         set_result(item, result.await);

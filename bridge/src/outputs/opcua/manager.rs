@@ -22,7 +22,7 @@ use super::node::Nodes;
 use super::subscriptions::Subscriptions;
 use super::{attributes, browse, commands};
 use crate::access::Grant;
-use crate::model::{Identity, Origin};
+use crate::model::{Identity, Origin, Validity};
 
 pub struct Manager {
     pub nodes: Arc<Nodes>,
@@ -40,6 +40,10 @@ impl Manager {
     fn origin(&self, context: &RequestContext) -> Origin {
         let sender = format!("session {} ({:.100})", context.session_id, context.session.read().session_name());
         Origin { channel: "opcua", sender: Some(sender), identity: self.identity(context) }
+    }
+
+    fn validity(&self, context: &RequestContext) -> Validity {
+        self.channels.validity(context.session.read().secure_channel_id(), self.nodes.hub.clock().now())
     }
 }
 
@@ -109,12 +113,12 @@ impl NodeManager for Manager {
     }
 
     async fn write(&self, context: &RequestContext, writes: &mut [&mut WriteNode]) -> Result<(), StatusCode> {
-        commands::write(&self.nodes, self.origin(context), writes).await;
+        commands::write(&self.nodes, self.origin(context), self.validity(context), writes).await;
         Ok(())
     }
 
     async fn call(&self, context: &RequestContext, calls: &mut [&mut MethodCall]) -> Result<(), StatusCode> {
-        commands::call(&self.nodes, self.origin(context), calls).await;
+        commands::call(&self.nodes, self.origin(context), self.validity(context), calls).await;
         Ok(())
     }
 

@@ -16,6 +16,7 @@ mod manager;
 mod node;
 mod outline;
 mod relay;
+mod request_age;
 mod settings;
 mod subscriptions;
 #[cfg(test)]
@@ -50,7 +51,7 @@ use self::relay::Relay;
 pub use self::settings::{PORT, Settings};
 use self::subscriptions::Subscriptions;
 use super::{Context, Output, Startup};
-use crate::net::{self, Address};
+use crate::net::{self, Acceptor, Address};
 
 const PRODUCT: &str = "fieldbridge";
 const PRODUCT_URI: &str = "urn:fieldbridge";
@@ -104,6 +105,7 @@ async fn start(
     drivers: Handle,
 ) -> Result<(), String> {
     let address = listener.local_addr().map_err(failed)?;
+    let listener = Acceptor::new(TcpListener::from_std(listener).map_err(failed)?, context.hub.clock());
     let endpoints = Endpoints::new(&context.name, address, config.advertise);
     let installed = Installed::new(&context.data_dir, config.given, &endpoints.names)
         .inspect_err(|cause| {
@@ -135,14 +137,13 @@ async fn start(
         logins,
         channels: Arc::default(),
     };
-    let listener = TcpListener::from_std(listener).map_err(failed)?;
     tokio::select! {
         result = run(configure(builder), manager, listener) => result,
         Some(never) = async { Some(installed.as_ref()?.clients.watch().await) } => match never {},
     }
 }
 
-async fn run(builder: ServerBuilder, manager: Manager, listener: TcpListener) -> Result<(), String> {
+async fn run(builder: ServerBuilder, manager: Manager, listener: Acceptor) -> Result<(), String> {
     let (hub, subscriptions) = (manager.nodes.hub.clone(), manager.subscriptions.clone());
     let channels = manager.channels.clone();
     let builder = history::capabilities::declare(builder).with_authenticator(manager.logins.clone());

@@ -5,23 +5,26 @@
 
 use std::collections::HashMap;
 use std::convert::Infallible;
+use std::future::poll_fn;
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::io::{AsyncBufRead, AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader};
-use tokio::net::{TcpListener, TcpStream};
+use tokio::net::TcpStream;
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 use tracing::{debug, warn};
 
 use super::channels::Channels;
+use super::request_age::RequestAge;
+use crate::net::{Acceptor, PeerStream};
 
 const MAX_CONNECTIONS: usize = 256;
 const MAX_FROM_ONE_ADDRESS: usize = 128;
 /// For each chunk. A client that is silent for so long has lost its session.
-const PATIENCE: Duration = super::SESSION_TIMEOUT.saturating_mul(2);
+const CHUNK_TIMEOUT: Duration = super::SESSION_TIMEOUT.saturating_mul(2);
 /// Far above the 64 KiB that clients are told.
 const MAX_CHUNK: u32 = 1 << 20;
 /// A chunk's type and size.
@@ -35,9 +38,9 @@ pub struct Relay {
 }
 
 impl Relay {
-    pub async fn serve(&mut self, listener: TcpListener, server: SocketAddr, channels: Arc<Channels>) -> Infallible {
+    pub async fn serve(&mut self, mut listener: Acceptor, server: SocketAddr, channels: Arc<Channels>) -> Infallible {
         loop {
-            let Ok((client, peer)) = listener.accept().await else {
+            let Ok((client, peer)) = poll_fn(|context| listener.poll_accept(context)).await else {
                 // Out of file descriptors, most likely.
                 sleep(Duration::from_millis(100)).await;
                 continue;
@@ -77,13 +80,19 @@ impl Relay {
     }
 }
 
-async fn carry(mut client: TcpStream, server: SocketAddr, channels: &Channels) -> io::Result<()> {
+async fn carry(client: PeerStream, server: SocketAddr, channels: &Channels) -> io::Result<()> {
     let mut server = TcpStream::connect(server).await?;
     server.set_nodelay(true)?;
-    let ((from_client, to_client), (from_server, to_server)) = (client.split(), server.split());
+    let peer = client.peer.clone();
+    let requests = Arc::new(RequestAge::default());
+    // The library lets the requests of a closed connection run on.
+    let _hang_up = requests.hung_up.clone().drop_guard();
+    let (from_client, to_client) = tokio::io::split(client);
+    let (from_server, to_server) = server.split();
+    let note = |chunk: &[u8]| requests.note_chunk(chunk, peer.since());
     tokio::select! {
-        result = pass_requests(BufReader::new(from_client), to_server) => result,
-        result = pass_replies(BufReader::with_capacity(64 << 10, from_server), to_client, channels) => result,
+        result = peer.watch_during(pass_requests(BufReader::new(from_client), to_server, note)) => result,
+        result = pass_replies(BufReader::with_capacity(64 << 10, from_server), to_client, channels, &requests) => result,
     }
 }
 
@@ -91,10 +100,11 @@ async fn pass_replies(
     mut server: impl AsyncBufRead + Unpin,
     mut client: impl AsyncWrite + Unpin,
     channels: &Channels,
+    requests: &Arc<RequestAge>,
 ) -> io::Result<()> {
     while let Some(chunk) = read_chunk(&mut server).await? {
         let id = chunk.get(HEADER as usize..).and_then(<[u8]>::first_chunk).filter(|_| chunk.starts_with(b"OPN"));
-        let revoked = id.map(|&id| channels.until_revoked(u32::from_le_bytes(id)));
+        let revoked = id.map(|&id| channels.add(u32::from_le_bytes(id), requests.clone()));
         client.write_all(&chunk).await?;
         if let Some(revoked) = revoked {
             return tokio::select! {
@@ -106,16 +116,21 @@ async fn pass_replies(
     Ok(())
 }
 
-async fn pass_requests(mut client: impl AsyncRead + Unpin, mut server: impl AsyncWrite + Unpin) -> io::Result<()> {
+async fn pass_requests(
+    mut client: impl AsyncRead + Unpin,
+    mut server: impl AsyncWrite + Unpin,
+    note: impl Fn(&[u8]),
+) -> io::Result<()> {
     let mut opened_with = None;
-    while let Some(chunk) = timeout(PATIENCE, read_chunk(&mut client)).await?? {
+    while let Some(chunk) = timeout(CHUNK_TIMEOUT, read_chunk(&mut client)).await?? {
         if chunk.starts_with(b"OPN") {
             let security = security(&chunk).ok_or_else(|| io::Error::other("a security header is cut short"))?;
             if opened_with.get_or_insert_with(|| security.to_vec()).as_slice() != security {
                 return Err(io::Error::other("a renewal changed the channel's policy or certificate"));
             }
         }
-        timeout(PATIENCE, server.write_all(&chunk)).await??;
+        note(&chunk);
+        timeout(CHUNK_TIMEOUT, server.write_all(&chunk)).await??;
     }
     Ok(())
 }
@@ -160,7 +175,7 @@ mod tests {
             [(open(7, "strong", "ours"), true), (open(7, "none", "ours"), false), (open(7, "strong", "other"), false)]
         {
             let (sent, mut passed) = ([&first[..], &renewal].concat(), Vec::new());
-            assert_eq!(pass_requests(&sent[..], &mut passed).await.is_ok(), passes);
+            assert_eq!(pass_requests(&sent[..], &mut passed, |_| ()).await.is_ok(), passes);
             assert_eq!(passed, if passes { sent } else { first.clone() });
         }
     }
@@ -169,7 +184,7 @@ mod tests {
     async fn a_client_that_falls_silent_is_dropped() {
         let (mut client, ours) = tokio::io::duplex(64);
         client.write_all(b"MSGF\x20\0\0\0half").await.unwrap();
-        assert_eq!(pass_requests(ours, tokio::io::sink()).await.unwrap_err().kind(), io::ErrorKind::TimedOut);
+        assert_eq!(pass_requests(ours, tokio::io::sink(), |_| ()).await.unwrap_err().kind(), io::ErrorKind::TimedOut);
     }
 
     #[tokio::test]

@@ -15,10 +15,10 @@ use tracing::{info, warn};
 use super::cache::DeviceCache;
 use super::node::{EdgeNode, REBIRTH};
 use super::payload::{Metric, Payload};
-use crate::hub::{Checkpoint, Feed, Update};
+use crate::hub::{Checkpoint, Feed, Hub, Update};
 use crate::journal::{Content, Outbox, Queue};
 use crate::model::CommandErrorKind::{Unknown, WrongType};
-use crate::model::{Clock, Moment, Origin, Permission, Request, Validity};
+use crate::model::{Moment, Origin, Permission, Request, Validity};
 use crate::net::mqtt::{Error, Fence, Incoming, Message, Transport};
 use crate::outputs::Context;
 use crate::outputs::backlog::Backlog;
@@ -35,7 +35,7 @@ pub type Running = FuturesUnordered<BoxFuture<'static, (Arc<str>, String)>>;
 pub struct Session<'a, 'b> {
     node: &'a mut EdgeNode<'b>,
     running: &'a mut Running,
-    clock: Clock,
+    hub: Arc<Hub>,
     feed: Feed,
     cache: DeviceCache,
     backlog: Backlog,
@@ -59,7 +59,7 @@ impl<'a, 'b> Session<'a, 'b> {
         Self {
             node,
             running,
-            clock: context.hub.clock().clone(),
+            hub: context.hub.clone(),
             feed: context.hub.subscribe(),
             cache: DeviceCache::default(),
             backlog: Backlog::new(&context.journal, Outbox::Sparkplug, rate, now.instant),
@@ -74,7 +74,7 @@ impl<'a, 'b> Session<'a, 'b> {
     /// Runs until `stop`, an error, or the primary host goes offline.
     pub async fn run(mut self, transport: &mut Transport, stop: &CancellationToken) -> Result<(), Error> {
         while !self.node.is_host_offline() {
-            let now = self.clock.now();
+            let now = self.hub.clock().now();
             self.poll(now)?;
             if stop.run_until_cancelled(self.wait(transport, now.instant)).await.transpose()?.is_none() {
                 let _ = timeout(DRAIN_TIMEOUT, self.drain(transport)).await;
@@ -86,7 +86,7 @@ impl<'a, 'b> Session<'a, 'b> {
     }
 
     async fn drain(&mut self, transport: &mut Transport) -> Result<(), Error> {
-        while let now = self.clock.now()
+        while let now = self.hub.clock().now()
             && !(self.publish_live(now)? && self.backlog.is_drained())
         {
             self.wait(transport, now.instant).await?;
@@ -99,9 +99,9 @@ impl<'a, 'b> Session<'a, 'b> {
         let timer = OptionFuture::from(self.next_timeout(polled).map(sleep_until));
         let has_room = self.node.connection.has_room();
         tokio::select! {
-            incoming = transport.next(&mut self.node.connection) => self.handle_incoming(incoming?, self.clock.now()),
-            update = self.feed.next(), if has_room => self.handle_update(update, self.clock.now())?,
-            Some((device, point)) = self.running.next() => self.answer_command(&device, &point, self.clock.now())?,
+            incoming = transport.next(&mut self.node.connection) => self.handle_incoming(incoming?, self.hub.clock().now()),
+            update = self.feed.next(), if has_room => self.handle_update(update, self.hub.clock().now())?,
+            Some((device, point)) = self.running.next() => self.answer_command(&device, &point, self.hub.clock().now())?,
             () = self.backlog.wait() => {}
             Some(()) = timer => {}
         }
@@ -150,6 +150,7 @@ impl<'a, 'b> Session<'a, 'b> {
         match update {
             Update::Added(device) => self.cache.add(device),
             Update::Changed(changes) => {
+                self.node.connection.shorten_command_timeout(changes.device.command_timeout());
                 let name = changes.device.name();
                 self.node.data(name, self.cache.apply(&changes), now.wall)?;
                 let Some(cached) = self.cache.devices.get_mut(name) else { return Ok(()) };
@@ -213,13 +214,14 @@ impl<'a, 'b> Session<'a, 'b> {
 
     fn handle_incoming(&mut self, incoming: Incoming, now: Moment) {
         match incoming {
-            Incoming::Message(message) => self.handle_message(&message, now.instant),
+            Incoming::Message(message) => self.handle_message(&message, now),
             Incoming::SubscriptionRefused => warn!("Sparkplug: the broker refused {SUBSCRIPTIONS}"),
-            Incoming::Acked { .. } | Incoming::PingResp => {}
+            Incoming::PingResp => self.node.connection.set_command_timeout(self.hub.command_timeout()),
+            Incoming::Acked { .. } => {}
         }
     }
 
-    fn handle_message(&mut self, message: &Message, now: Instant) {
+    fn handle_message(&mut self, message: &Message, now: Moment) {
         let settings = self.node.settings;
         if settings.host_topic().is_some_and(|topic| topic == message.topic) {
             return self.node.host.handle_state(&message.payload);
@@ -230,29 +232,27 @@ impl<'a, 'b> Session<'a, 'b> {
         };
         let is_rebirth = |it: &Metric| it.name.as_deref() == Some(REBIRTH) && it.commanded() == Some(true.into());
         if let Some(device) = message.topic.strip_prefix(&settings.device_topic("DCMD", "")) {
+            let since = self.node.connection.sent_since(message, now);
             for metric in &metrics {
-                self.command(device, metric, message.origin("sparkplug", Permission::Write));
+                self.command(device, metric, message.origin("sparkplug", Permission::Write), since);
             }
         } else if metrics.iter().any(is_rebirth) {
             // No data may come between the request and the births.
             self.cache.devices.values_mut().for_each(|cached| cached.is_born = false);
             self.wants_node_birth = true;
-            self.births_at.get_or_insert(now + DEBOUNCE);
+            self.births_at.get_or_insert(now.instant + DEBOUNCE);
         }
     }
 
-    fn command(&mut self, device: &str, metric: &Metric, origin: Origin) {
+    fn command(&mut self, device: &str, metric: &Metric, origin: Origin, since: Moment) {
         let Some(cached) = self.cache.devices.get(device) else { return };
         let device = &cached.device;
         let target = self.cache.target(device.name(), metric);
         let wanted = target.as_ref().and_then(|point| Some(device.table().find(point)?.1.point.value_type));
         match (target, metric.input(wanted)) {
             (Some(point), Some(value)) => {
-                let result = device.submit(
-                    Request::Set { point: point.clone(), value },
-                    origin,
-                    Validity::since(self.clock.now()),
-                );
+                let result =
+                    device.submit(Request::Set { point: point.clone(), value }, origin, Validity::since(since));
                 let name = device.name().clone();
                 self.running.push(result.map(|_| (name, point)).boxed());
             }

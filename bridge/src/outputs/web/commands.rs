@@ -9,6 +9,7 @@ use parking_lot::Mutex;
 use sha2::{Digest, Sha256};
 use tracing::{info, warn};
 
+use super::client::Client;
 use super::guard::{Caller, Reader, Writer};
 use super::reply::{self, Problem, Reply};
 use super::{State, Web, points};
@@ -58,6 +59,9 @@ pub async fn call(
 
 async fn command(web: &Web, caller: &Caller, device: &str, verb: Verb, target: &str, request: Request) -> Reply {
     let (device, (head, body)) = (web.device(device)?, request.into_parts());
+    let client: &Client = head.extensions.get().ok_or_else(|| Problem::unavailable("the connection is lost"))?;
+    // Before the body, since a `100 Continue` looks like the end of the request.
+    let since = client.request_since();
     let body = reply::read(body, payload::MAX_BYTES).await?;
     let Command { id, expires, request } = payload::read(verb, target, only_part(&body).unwrap_or(&body));
     let request = match head.headers.get("idempotency-key") {
@@ -66,9 +70,11 @@ async fn command(web: &Web, caller: &Caller, device: &str, verb: Verb, target: &
         }
         _ => request,
     };
-    let validity = Validity { expires, ..Validity::since(device.clock().now()) };
     let result = match request {
-        Ok(request) => device.submit(request, caller.origin(), validity).await,
+        Ok(request) => {
+            let submit = |hung_up| device.submit(request, caller.origin(), Validity { since, expires, hung_up });
+            client.while_connected(device.clock().now().since(since), submit).await
+        }
         Err(error) => Err(device.refuse(target, &caller.origin(), error)),
     };
     let status = result.as_ref().map_or_else(|error| reply::status_of(error.kind), |_| StatusCode::OK);

@@ -1,5 +1,6 @@
 //! The HTTP API and the console.
 
+mod client;
 mod commands;
 mod console;
 mod devices;
@@ -33,7 +34,8 @@ pub use settings::{PORT, Settings};
 
 use super::{Context, Output, Startup, mqtt};
 use crate::hub::Device;
-use crate::net::{self, Address, Stream};
+use crate::net::{self, Acceptor, Address};
+use client::Client;
 use reply::Problem;
 
 /// For the head of a request, and so also for an idle connection.
@@ -85,6 +87,7 @@ impl Output for Settings {
 
 async fn serve(socket: TcpListener, config: Settings, prefix: Option<String>, context: Context) {
     let (listener, stop) = (config.listener.clone(), context.stop.clone());
+    let socket = Acceptor::new(socket, context.hub.clock());
     let web = Arc::new(Web {
         context,
         config,
@@ -100,9 +103,9 @@ async fn serve(socket: TcpListener, config: Settings, prefix: Option<String>, co
         .layer(middleware::from_fn(guard::refuse_other_origins))
         .layer(middleware::map_response(add_security_headers))
         .with_state(web);
-    stop.run_until_cancelled(
-        listener.serve(socket, "web", move |stream, peer| serve_connection(stream, peer, router.clone())),
-    )
+    stop.run_until_cancelled(listener.serve(socket, "web", move |stream, address, peer| {
+        serve_connection(Client::new(stream, peer), address, router.clone())
+    }))
     .await;
 }
 
@@ -133,13 +136,14 @@ fn routes() -> Vec<(&'static str, MethodRouter<Arc<Web>>)> {
     ]
 }
 
-async fn serve_connection(stream: Box<dyn Stream>, peer: SocketAddr, router: Router) {
-    let service = TowerToHyperService::new(tower_layer::Layer::layer(&Extension(ConnectInfo(peer)), router));
+async fn serve_connection(client: Client, address: SocketAddr, router: Router) {
+    let extensions = (Extension(ConnectInfo(address)), Extension(client.clone()));
+    let service = TowerToHyperService::new(tower_layer::Layer::layer(&extensions, router));
     let mut http = hyper::server::conn::http1::Builder::new();
     // Script clients compare header names letter by letter, and some shut their side once the request is out.
     http.title_case_headers(true).half_close(true);
     http.timer(TokioTimer::new()).header_read_timeout(HEAD_TIMEOUT).max_buf_size(MAX_HEAD_BYTES);
-    let _ = http.serve_connection(TokioIo::new(stream), service).await;
+    let _ = http.serve_connection(TokioIo::new(client), service).await;
 }
 
 async fn add_security_headers(mut response: Response) -> Response {

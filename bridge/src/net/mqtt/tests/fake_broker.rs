@@ -50,7 +50,7 @@ impl FakeBroker {
         let mut connection = self.accept();
         let length = properties.len() as u8;
         connection.receive(&[&[0x20, 3 + length, 0, 0, length], properties].concat());
-        assert!(connection.poll_connack().unwrap());
+        assert!(connection.poll_connack(self.now.instant).unwrap());
         connection
     }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use rmqtt::hook::{Handler, HookResult, Parameter, ReturnType};
-use rmqtt::types::{AuthResult, ConnectInfo, Id, Publish, PublishAclResult};
+use rmqtt::types::{AuthResult, ConnectInfo, FromType, Publish, PublishAclResult};
 use sha2::{Digest, Sha256};
 use tracing::warn;
 
@@ -13,7 +13,7 @@ use super::clients::ClientRegistry;
 use super::policy::{AclDecision, Policy};
 use crate::access::Users;
 use crate::model::{Identity, Permission};
-use crate::net::mqtt::{SENDER, USER};
+use crate::net::mqtt::{AGE, SENDER, USER};
 use crate::outputs::mqtt::topics::REFUSED;
 
 /// No user can have this name.
@@ -44,10 +44,12 @@ impl AuthHook {
         }
         // Many clients always send some name. While there are no users, it is ignored.
         let grant = match client.username.as_deref().filter(|name| !name.is_empty() && !self.users.is_empty()) {
-            Some(name) => match self.users.log_in(name, &password, self.clients.peer(client).map(|it| it.ip())).await {
-                Ok(grant) => grant,
-                Err(_) => return AuthResult::BadUsernameOrPassword,
-            },
+            Some(name) => {
+                match self.users.log_in(name, &password, self.clients.address(client).map(|it| it.ip())).await {
+                    Ok(grant) => grant,
+                    Err(_) => return AuthResult::BadUsernameOrPassword,
+                }
+            }
             None => self.users.anonymous(self.listener),
         };
         if grant.level() == Permission::None {
@@ -58,13 +60,14 @@ impl AuthHook {
     }
 
     /// The message to publish in place of this one, if it must change.
-    fn rewrite(&self, client: &Id, message: &Publish) -> Option<Publish> {
+    fn rewrite(&self, from: &rmqtt::types::From, message: &Publish) -> Option<Publish> {
+        let client = &from.id;
         if client.username.as_deref() == Some(OWN_USER) {
             return None;
         }
         let Identity { user, level } = self.clients.grant_of(client).identity();
         let decision = self.policy.decide(&message.topic, message.payload.is_empty(), level);
-        let sender = || self.clients.peer(client).map(|peer| peer.to_string()).unwrap_or_default();
+        let sender = || self.clients.address(client).map(|peer| peer.to_string()).unwrap_or_default();
         let mut changed = (decision != AclDecision::Allow).then(|| message.clone())?;
         let packet = &mut *changed.inner;
         if decision == AclDecision::Drop {
@@ -80,7 +83,13 @@ impl AuthHook {
             packet.topic = format!("{REFUSED}{}", packet.topic).into();
             packet.retain = false;
         }
-        let user_properties = [(SENDER, Some(sender())), (USER, user.map(|user| user.to_string()))];
+        // A will is sent now, however long ago its client fell silent.
+        let age = self.clients.age_of_message(client).filter(|_| !matches!(from.typ(), FromType::LastWill));
+        let user_properties = [
+            (SENDER, Some(sender())),
+            (USER, user.map(|user| user.to_string())),
+            (AGE, age.map(|age| age.as_millis().to_string())),
+        ];
         packet.properties.get_or_insert_default().user_properties =
             user_properties.into_iter().filter_map(|(key, value)| Some((key.into(), value?.into()))).collect();
         Some(changed)
@@ -92,7 +101,7 @@ impl Handler for AuthHook {
     async fn hook(&self, parameter: &Parameter, _: Option<HookResult>) -> ReturnType {
         let result = match parameter {
             Parameter::ClientAuthenticate(connect) => Some(HookResult::AuthResult(self.authenticate(connect).await)),
-            Parameter::MessagePublish(_, from, message) => self.rewrite(&from.id, message).map(HookResult::Publish),
+            Parameter::MessagePublish(_, from, message) => self.rewrite(from, message).map(HookResult::Publish),
             Parameter::MessagePublishCheckAcl(_, message) if message.topic == DISCARD_TOPIC => {
                 Some(HookResult::PublishAclResult(PublishAclResult::rejected(false, None)))
             }

@@ -26,7 +26,7 @@ pub use policy::Policy;
 use crate::access;
 use crate::config::Secret;
 use crate::net::mqtt::{ConnectOptions, Version};
-use crate::net::{self, Address, Listener, Stream};
+use crate::net::{self, Acceptor, Address, Listener, Peer, Stream};
 use crate::outputs::Startup;
 use auth_hook::{AuthHook, OWN_USER};
 
@@ -61,11 +61,12 @@ pub async fn start(listener: Listener, policy: Policy, startup: &mut Startup<'_>
     let (server, inner) = handle.spawn(prepare(hook.clone())).await.map_err(failed)??;
     let address = Address::of(if listener.tls.is_some() { "mqtts" } else { "mqtt" }, bound);
     let socket = socket.into_std().map_err(failed)?;
+    let clock = startup.context.hub.clock().clone();
     let running = handle.spawn(async move {
-        let socket = tokio::net::TcpListener::from_std(socket).map_err(failed)?;
-        let serve = move |client, peer| {
+        let socket = Acceptor::new(tokio::net::TcpListener::from_std(socket).map_err(failed)?, &clock);
+        let serve = move |client, address, peer| {
             let hook = hook.clone();
-            async move { _ = relay(client, peer, inner, &hook).await }
+            async move { _ = relay(client, address, peer, inner, &hook).await }
         };
         tokio::select! {
             never = listener.serve(socket, "MQTT", serve) => match never {},
@@ -121,7 +122,13 @@ async fn prepare(hook: AuthHook) -> Result<(MqttServer, SocketAddr), String> {
     Ok((MqttServer::new(context).listener_by_id(listener, bound.port()).build(), bound))
 }
 
-async fn relay(mut client: Box<dyn Stream>, peer: SocketAddr, inner: SocketAddr, hook: &AuthHook) -> io::Result<()> {
+async fn relay(
+    mut client: Box<dyn Stream>,
+    address: SocketAddr,
+    peer: Peer,
+    inner: SocketAddr,
+    hook: &AuthHook,
+) -> io::Result<()> {
     // A CONNECT whose length fits two bytes, so that an unauthenticated client cannot make the broker buffer megabytes.
     let mut start = [0; 3];
     tokio::time::timeout(CONNECT_TIMEOUT, client.read_exact(&mut start)).await??;
@@ -129,7 +136,7 @@ async fn relay(mut client: Box<dyn Stream>, peer: SocketAddr, inner: SocketAddr,
     let mut broker = TcpStream::connect(inner).await?;
     let from = broker.local_addr()?;
     broker.set_nodelay(true)?;
-    let revoked = hook.clients.add_relay(from, peer);
+    let revoked = hook.clients.add_relay(from, address, peer);
     let relayed = async {
         broker.write_all(&start).await?;
         let (mut from_client, mut to_client) = tokio::io::split(client);

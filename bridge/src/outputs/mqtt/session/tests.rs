@@ -204,6 +204,23 @@ async fn a_result_is_republished_after_a_reconnect_until_it_is_acked_and_the_com
 }
 
 #[tokio::test]
+async fn an_outcome_that_waited_for_a_reconnect_is_published_as_unconfirmed() {
+    let (site, mut queue) = site("");
+    site.plant.set("valve", 0.0);
+    let mut commands = Commands::default();
+    let mut link = site.connect(&mut commands);
+    link.broker.send("f/plant/set/valve", b"1", false);
+    link.run(Duration::ZERO).await;
+    drop(link);
+    queue.try_recv().unwrap().answer(Ok(vec![("outcome", "pass".into())]));
+    let mut link = site.connect(&mut commands);
+    link.run(15 * SECOND).await;
+    let (_, payload) = link.broker.take().into_iter().find(|(topic, _)| topic == "f/plant/result").unwrap();
+    let result: Json = serde_json::from_slice(&payload).unwrap();
+    assert!(result["error"] == "unconfirmed" && result.get("outcome").is_none(), "{result}");
+}
+
+#[tokio::test]
 async fn a_heartbeat_publishes_the_value_that_the_deadband_has_hidden() {
     let (site, _) = site("heartbeat = '10s'\ndeadband = { 'plant/*' = 5 }");
     let mut commands = Commands::default();
