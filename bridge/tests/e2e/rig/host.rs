@@ -35,7 +35,6 @@ impl Host {
     }
 
     /// The host's clock minus the true time, in whole seconds. It holds at once, and across restarts.
-    #[allow(dead_code)]
     pub fn set_clock_offset(&self, offset: SignedDuration) {
         let draft = self.0.path().join("draft");
         std::os::unix::fs::symlink(offset.as_secs().to_string(), &draft).unwrap();
@@ -43,7 +42,6 @@ impl Host {
     }
 
     /// While the disk is stalled, each write and sync of the journal blocks.
-    #[allow(dead_code)]
     pub fn stall_disk(&self, stalled: bool) {
         let flag = self.0.path().join(DISK_STALLED);
         if stalled { fs::write(flag, "") } else { fs::remove_file(flag) }.unwrap();

@@ -47,13 +47,25 @@ impl Http {
         self.with("Cookie", reply.header("Set-Cookie").unwrap().split(';').next().unwrap())
     }
 
+    fn head(&self, method: &str, path: &str, body: &str) -> String {
+        let headers: String = self.headers.iter().map(|(name, value)| format!("{name}: {value}\r\n")).collect();
+        format!("{method} {path} HTTP/1.0\r\n{headers}Content-Length: {}\r\n\r\n", body.len())
+    }
+
+    /// Tries once, at once. Gives nothing if the server is away, or goes away before its reply is whole.
+    pub async fn try_post(&self, path: &str, body: &str) -> Option<serde_json::Value> {
+        let mut stream = TcpStream::connect(("127.0.0.1", self.port)).await.ok()?;
+        stream.write_all((self.head("POST", path, body) + body).as_bytes()).await.ok()?;
+        let mut reply = String::new();
+        stream.read_to_string(&mut reply).await.ok()?;
+        serde_json::from_str(reply.split_once("\r\n\r\n")?.1).ok()
+    }
+
     /// Sends only the head.
     async fn open(&self, method: &str, path: &str, body: &str) -> TcpStream {
         plug::listening(self.port).await;
-        let headers: String = self.headers.iter().map(|(name, value)| format!("{name}: {value}\r\n")).collect();
-        let request = format!("{method} {path} HTTP/1.0\r\n{headers}Content-Length: {}\r\n\r\n", body.len());
         let mut stream = TcpStream::connect(("127.0.0.1", self.port)).await.unwrap();
-        stream.write_all(request.as_bytes()).await.unwrap();
+        stream.write_all(self.head(method, path, body).as_bytes()).await.unwrap();
         stream
     }
 

@@ -14,7 +14,7 @@ use jiff::tz::TimeZone;
 
 pub use self::opcua::OpcUa;
 pub use http::Http;
-pub use mqtt::Watcher;
+pub use mqtt::{Message, Watcher};
 pub use plug::{Link, Plug, free_port};
 pub use process::{Finished, Process, cli};
 

@@ -4,8 +4,9 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::Duration;
 
+use jiff::Timestamp;
 use parking_lot::Mutex;
-use rumqttc::{AsyncClient, Event, MqttOptions, Packet, Publish, QoS};
+use rumqttc::{AsyncClient, Event, MqttOptions, Packet, Publish, QoS, SubscribeFilter};
 use serde_json::{Value as Json, json};
 use tokio_util::task::AbortOnDropHandle;
 
@@ -25,33 +26,73 @@ fn has(message: &Json, fields: &Json) -> bool {
     fields.as_object().unwrap().iter().all(|(key, wanted)| message.get(key).is_some_and(|found| same(found, wanted)))
 }
 
+#[derive(Debug, Clone)]
+pub struct Message {
+    pub topic: String,
+    pub text: String,
+    pub arrived: Timestamp,
+    retained: bool,
+}
+
+impl Message {
+    fn arriving(publish: &Publish) -> Self {
+        Self {
+            topic: publish.topic.trim_start_matches(PREFIX).into(),
+            text: String::from_utf8_lossy(&publish.payload).into(),
+            arrived: Timestamp::now(),
+            retained: publish.retain,
+        }
+    }
+
+    pub fn json(&self) -> Json {
+        serde_json::from_str(&self.text).unwrap()
+    }
+}
+
 pub struct Watcher {
     client: AsyncClient,
-    heard: Arc<Mutex<Vec<Publish>>>,
+    heard: Arc<Mutex<Vec<Message>>>,
     _listening: AbortOnDropHandle<()>,
 }
 
 impl Watcher {
     pub async fn connect(port: u16) -> Self {
-        Self::with(MqttOptions::new(format!("watcher-{}", unique()), "127.0.0.1", port)).await
+        Self::with(Self::options(port)).await
     }
 
-    pub async fn with(mut options: MqttOptions) -> Self {
+    pub async fn with(options: MqttOptions) -> Self {
+        Self::subscribe(options, vec!["#".into()]).await
+    }
+
+    /// Hears only these topics, so that the others cannot hold them up in the broker.
+    pub async fn only(port: u16, filters: &[&str]) -> Self {
+        let filters = filters.iter().chain(&["echo/#"]).map(|filter| format!("{PREFIX}{filter}"));
+        Self::subscribe(Self::options(port), filters.collect()).await
+    }
+
+    fn options(port: u16) -> MqttOptions {
+        MqttOptions::new(format!("watcher-{}", unique()), "127.0.0.1", port)
+    }
+
+    async fn subscribe(mut options: MqttOptions, filters: Vec<String>) -> Self {
+        let filters: Vec<_> = filters.into_iter().map(|path| SubscribeFilter::new(path, QoS::AtLeastOnce)).collect();
         plug::listening(options.broker_address().1).await;
         options.set_max_packet_size(1 << 24, 1 << 24);
         let (client, mut events) = AsyncClient::new(options, 1024);
-        client.subscribe("#", QoS::AtLeastOnce).await.unwrap();
+        // The broker sends on only when it has our acknowledgements, so they must not wait.
+        events.network_options.set_tcp_nodelay(true);
+        client.subscribe_many(filters.clone()).await.unwrap();
         let heard = Arc::new(Mutex::new(Vec::new()));
         let (kept, subscriber, subscribed) = (heard.clone(), client.clone(), Arc::new(tokio::sync::Notify::new()));
         let ready = subscribed.clone();
         let listening = tokio::spawn(async move {
             loop {
                 match events.poll().await {
-                    Ok(Event::Incoming(Packet::Publish(message))) => kept.lock().push(message),
+                    Ok(Event::Incoming(Packet::Publish(message))) => kept.lock().push(Message::arriving(&message)),
                     Ok(Event::Incoming(Packet::SubAck(_))) => ready.notify_one(),
                     Ok(_) => {}
                     Err(_) => {
-                        let _ = subscriber.try_subscribe("#", QoS::AtLeastOnce);
+                        let _ = subscriber.try_subscribe_many(filters.clone());
                         tokio::time::sleep(Duration::from_millis(50)).await;
                     }
                 }
@@ -66,29 +107,27 @@ impl Watcher {
         let newcomer = Self::connect(port).await;
         newcomer.catch_up().await;
         let heard = newcomer.heard.lock();
-        let topics = heard.iter().filter(|message| message.retain).map(|it| it.topic.trim_start_matches(PREFIX));
-        topics.filter(|topic| topic.starts_with(start)).map(String::from).collect()
+        heard.iter().filter(|it| it.retained && it.topic.starts_with(start)).map(|it| it.topic.clone()).collect()
     }
 
     /// Every message so far, as a topic and a payload.
     pub fn heard(&self) -> Vec<(String, String)> {
-        let shown = |message: &Publish| {
-            (message.topic.trim_start_matches(PREFIX).to_owned(), String::from_utf8_lossy(&message.payload).into())
-        };
-        self.heard.lock().iter().map(shown).collect()
+        self.heard.lock().iter().map(|message| (message.topic.clone(), message.text.clone())).collect()
+    }
+
+    /// The messages that arrived from `time` on, oldest first.
+    pub fn since(&self, time: Timestamp) -> Vec<Message> {
+        let heard = self.heard.lock();
+        heard[heard.partition_point(|message| message.arrived < time)..].to_vec()
     }
 
     /// The payloads on one topic, oldest first.
     pub fn texts(&self, topic: &str) -> Vec<String> {
-        let heard = self.heard.lock();
-        let on_topic = heard.iter().filter(|message| message.topic.trim_start_matches(PREFIX) == topic);
-        on_topic.map(|message| String::from_utf8(message.payload.to_vec()).unwrap()).collect()
+        self.heard.lock().iter().filter(|message| message.topic == topic).map(|message| message.text.clone()).collect()
     }
 
     fn newest(&self, topic: &str) -> Option<String> {
-        let heard = self.heard.lock();
-        let found = heard.iter().rev().find(|message| message.topic.trim_start_matches(PREFIX) == topic);
-        found.map(|message| String::from_utf8(message.payload.to_vec()).unwrap())
+        self.heard.lock().iter().rev().find(|message| message.topic == topic).map(|message| message.text.clone())
     }
 
     /// Returns once it is subscribed, and has heard all that the broker had for it.

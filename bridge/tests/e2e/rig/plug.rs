@@ -1,13 +1,14 @@
 //! Servers that can be unplugged and plugged in again at the same address.
 
 use std::net::Ipv4Addr;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
+use std::sync::atomic::{AtomicU32, Ordering};
 
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::tcp::{ReadHalf, WriteHalf};
 use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::watch;
 use tokio::task::JoinSet;
 
 /// From below the range of outgoing connections, so that none of those takes the port while its server is away.
@@ -65,41 +66,60 @@ impl Plug {
 /// The network between the bridge and the broker.
 pub struct Link {
     pub plug: Plug,
-    swallowing: Arc<AtomicBool>,
+    faults: watch::Sender<LinkFaults>,
+}
+
+#[derive(Clone, Copy, Default)]
+struct LinkFaults {
+    swallowing: bool,
+    stalled: bool,
 }
 
 impl Link {
     pub fn to(port: u16) -> Self {
-        let swallowing = Arc::new(AtomicBool::new(false));
-        Self { plug: Plug::new(&(port, swallowing.clone()), relay), swallowing }
+        let (faults, current) = watch::channel(LinkFaults::default());
+        Self { plug: Plug::new(&(port, current), relay), faults }
     }
 
     /// Whether what the bridge sends is lost, with the connection still open.
     pub fn swallow(&self, swallowing: bool) {
-        self.swallowing.store(swallowing, Ordering::SeqCst);
+        self.faults.send_modify(|faults| faults.swallowing = swallowing);
+    }
+
+    /// Whether data waits, in both directions. Nothing is lost.
+    pub fn stall(&self, stalled: bool) {
+        self.faults.send_modify(|faults| faults.stalled = stalled);
     }
 }
 
-async fn relay((port, swallowing): (u16, Arc<AtomicBool>), listener: TcpListener) {
+async fn relay((port, faults): (u16, watch::Receiver<LinkFaults>), listener: TcpListener) {
     let mut connections = JoinSet::new();
     while let Ok((near, _)) = listener.accept().await {
-        connections.spawn(carry(near, port, swallowing.clone()));
+        connections.spawn(carry(near, port, faults.clone()));
     }
 }
 
-async fn carry(mut near: TcpStream, port: u16, swallowing: Arc<AtomicBool>) -> std::io::Result<()> {
+async fn carry(mut near: TcpStream, port: u16, faults: watch::Receiver<LinkFaults>) -> std::io::Result<()> {
     let mut far = TcpStream::connect((Ipv4Addr::LOCALHOST, port)).await?;
     near.set_nodelay(true).and(far.set_nodelay(true))?;
-    let ((mut from_near, mut to_near), (mut from_far, mut to_far)) = (near.split(), far.split());
-    let outward = async {
-        let mut piece = vec![0; 1 << 16];
-        while let length @ 1.. = from_near.read(&mut piece).await? {
-            if !swallowing.load(Ordering::SeqCst) {
-                to_far.write_all(&piece[..length]).await?;
-            }
-        }
-        to_far.shutdown().await
-    };
-    let inward = async { tokio::io::copy(&mut from_far, &mut to_near).await.and(to_near.shutdown().await) };
+    let ((from_near, to_near), (from_far, to_far)) = (near.split(), far.split());
+    let outward = copy(from_near, to_far, faults.clone(), |faults| faults.swallowing);
+    let inward = copy(from_far, to_near, faults, |_| false);
     tokio::try_join!(outward, inward).map(drop)
+}
+
+async fn copy(
+    mut from: ReadHalf<'_>,
+    mut to: WriteHalf<'_>,
+    mut faults: watch::Receiver<LinkFaults>,
+    is_lost: fn(LinkFaults) -> bool,
+) -> std::io::Result<()> {
+    let mut piece = vec![0; 1 << 16];
+    while let length @ 1.. = from.read(&mut piece).await? {
+        let current = *faults.wait_for(|faults| !faults.stalled).await.map_err(std::io::Error::other)?;
+        if !is_lost(current) {
+            to.write_all(&piece[..length]).await?;
+        }
+    }
+    to.shutdown().await
 }

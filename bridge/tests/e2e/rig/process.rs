@@ -101,13 +101,11 @@ impl Process {
 
     /// As a frozen virtual machine would. Its sockets still take connections and data.
     #[cfg(unix)]
-    #[allow(dead_code)]
     pub fn pause(&self) {
         self.signal("STOP");
     }
 
     #[cfg(unix)]
-    #[allow(dead_code)]
     pub fn resume(&self) {
         self.signal("CONT");
     }
