@@ -77,12 +77,27 @@ pub struct CurrentRun {
     /// The wall time of `start`, as the clock last told it.
     began: i64,
     newest: i64,
+    last_step_back: Option<StepBack>,
+}
+
+/// The wall clock showed `from`, and was set back `by` so many milliseconds.
+struct StepBack {
+    from: i64,
+    by: i64,
+}
+
+impl StepBack {
+    /// Whether a stamp is nearer to the clock as it was than as it is. The outage that the step causes has such a stamp.
+    fn is_of_old_clock(&self, stamp: i64, now: i64) -> bool {
+        (now + self.by / 2..self.from + MIN_STEP).contains(&stamp)
+    }
 }
 
 impl CurrentRun {
     pub fn new(clock: Clock) -> Self {
         let Moment { instant: start, wall } = clock.now();
-        Self { clock, start, first_row: 0, base: 0, complete_until: start, began: wall.as_millisecond(), newest: 0 }
+        let began = wall.as_millisecond();
+        Self { clock, start, first_row: 0, base: 0, complete_until: start, began, newest: 0, last_step_back: None }
     }
 
     pub fn now(&self) -> Moment {
@@ -105,9 +120,11 @@ impl CurrentRun {
     }
 
     pub fn note_changes(&mut self, changes: &Changes) {
-        self.follow_steps();
+        let now = self.follow_steps().wall.as_millisecond();
+        let is_current = |&stamp: &i64| self.last_step_back.as_ref().is_none_or(|it| !it.is_of_old_clock(stamp, now));
         let live = changes.points.iter().filter(|change| change.point.cadence != Cadence::Periodic);
-        self.newest = live.map(|change| change.sample.time.as_millisecond()).fold(self.newest, i64::max);
+        let stamps = live.map(|change| change.sample.time.as_millisecond());
+        self.newest = stamps.filter(is_current).fold(self.newest, i64::max);
     }
 
     /// The run as it would be if it ended now.
@@ -122,9 +139,11 @@ impl CurrentRun {
     fn follow_steps(&mut self) -> Moment {
         let now = self.now();
         let began = now.wall_at(self.start).as_millisecond();
-        if std::mem::replace(&mut self.began, began) - began > MIN_STEP {
+        let by = std::mem::replace(&mut self.began, began) - began;
+        if by > MIN_STEP {
             // The clock was set back, so the newest stamp no longer belongs to the last sample.
             self.newest = 0;
+            self.last_step_back = Some(StepBack { from: now.wall.as_millisecond() + by, by });
         }
         now
     }

@@ -111,6 +111,20 @@ async fn only_a_point_that_had_a_live_value_gets_the_gap() {
 }
 
 #[tokio::test]
+async fn a_run_whose_clock_was_ahead_and_then_corrected_ends_in_a_gap() {
+    let host = Host::at(NOON);
+    let plant = host.start_after(YEAR).await;
+    plant.read("flow", 1.0).await;
+    host.clock.step(-YEAR);
+    plant.device.batch().set_status(Status::Offline("the clock was stepped".into()));
+    plant.read("flow", 2.0).await;
+    host.clock.step(MINUTE);
+    plant.stop().await;
+
+    assert_eq!(host.start_after(DAY).await.line("flow").await, "2 - 1 -");
+}
+
+#[tokio::test]
 async fn the_gap_follows_the_last_sample_of_a_device_that_is_ahead() {
     let host = Host::at(NOON);
     let plant = host.start_after(SignedDuration::ZERO).await;
