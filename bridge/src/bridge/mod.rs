@@ -59,6 +59,11 @@ impl Bridge {
         log::set_device_levels(config.log_levels());
         let hub = Arc::new(Hub::default());
         let heartbeat = AbortOnDropHandle::new(tokio::spawn(hub.clock().clone().heartbeat()));
+        if !hub.clock().now().is_set() {
+            warn!(
+                "this machine's clock is not set: until it is, a value with no stamp from its device has a wrong time"
+            );
+        }
         let outboxes: Vec<_> = config.outputs.0.iter().filter_map(|(_, output)| output.outbox()).collect();
         let has_broker = !outboxes.is_empty();
         let journal = Journal::open(config.journal.clone(), &hub, outboxes)?;

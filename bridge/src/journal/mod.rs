@@ -42,7 +42,7 @@ use crate::hub::Hub;
 use crate::model::Clock;
 use health::Monitor;
 use storage::Storage;
-use writer::{Message, Sink, Writer};
+use writer::{Message, Read, Sink, Writer};
 
 /// The answer to a read, still to come.
 pub trait PendingRead<T>: Future<Output = Result<T, ReadError>> {}
@@ -106,14 +106,22 @@ impl Journal {
         let _ = is_done.await;
     }
 
-    /// Queues the query before this returns. Each caller waits for its answer, and that bounds the queue.
     fn read<T, Q>(&self, query: Q) -> impl PendingRead<T> + use<T, Q>
     where
         T: Send + 'static,
         Q: Fn(&[&Connection]) -> rusqlite::Result<T> + Send + 'static,
     {
+        self.read_as(Message::Read, query)
+    }
+
+    /// Queues the query before this returns. Each caller waits for its answer, and that bounds the queue.
+    fn read_as<T, Q>(&self, message: fn(Read) -> Message, query: Q) -> impl PendingRead<T> + use<T, Q>
+    where
+        T: Send + 'static,
+        Q: Fn(&[&Connection]) -> rusqlite::Result<T> + Send + 'static,
+    {
         let (answer, answered) = oneshot::channel();
-        let _ = self.messages.send(Message::Read(Box::new(|storage| {
+        let _ = self.messages.send(message(Box::new(|storage| {
             if !answer.is_closed() {
                 let _ = answer.send(storage.read(query));
             }

@@ -1,5 +1,6 @@
 //! The journal's thread: it batches messages, and decides when to commit.
 
+use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -25,6 +26,8 @@ const HEARTBEAT: Duration = Duration::from_secs(30);
 /// How many samples may wait for a stalled disk. The limit for records is double: no later value replaces them.
 const MAX_QUEUED: usize = 500_000;
 
+pub type Read = Box<dyn FnOnce(&mut Storage) + Send>;
+
 pub enum Message {
     Changes(Arc<Changes>),
     Checkpoint(Range<i64>),
@@ -32,7 +35,9 @@ pub enum Message {
     Ack(Ack),
     Cleared(Arc<str>, Vec<Arc<str>>),
     /// Runs after all earlier messages are written, except the changes since the last checkpoint.
-    Read(Box<dyn FnOnce(&mut Storage) + Send>),
+    Read(Read),
+    /// A read for a client, which waits until no other message does.
+    ReadHistory(Read),
     /// Writes everything, and then drops the sender.
     Flush(oneshot::Sender<()>),
     Close(oneshot::Sender<()>),
@@ -94,6 +99,7 @@ pub struct Writer {
     recorded: watch::Sender<u64>,
     pending: PendingChanges,
     jobs: Vec<Job>,
+    history_reads: VecDeque<Read>,
     /// Dropped once the jobs are written, which wakes their receivers.
     waiters: Vec<oneshot::Sender<()>>,
     commit_at: Option<Instant>,
@@ -112,6 +118,7 @@ impl Writer {
             recorded,
             pending,
             jobs: Vec::new(),
+            history_reads: VecDeque::new(),
             waiters: Vec::new(),
             commit_at: None,
             prune_at,
@@ -123,7 +130,12 @@ impl Writer {
         loop {
             let timers = [self.pending.checkpoint_at, self.commit_at, self.storage.retry_at];
             let wake = timers.into_iter().flatten().fold(self.prune_at.min(self.heartbeat_at), Instant::min);
-            let first = match messages.recv_timeout(wake.saturating_duration_since(Instant::now())) {
+            let wait = if self.history_reads.is_empty() {
+                wake.saturating_duration_since(Instant::now())
+            } else {
+                Duration::ZERO
+            };
+            let first = match messages.recv_timeout(wait) {
                 Err(RecvTimeoutError::Disconnected) => return,
                 received => received.ok(),
             };
@@ -135,6 +147,10 @@ impl Writer {
                 }
             }
             self.run_timers();
+            // One at a time, so that an event waits for at most one.
+            if let Some(read) = self.history_reads.pop_front() {
+                self.handle(Message::Read(read));
+            }
         }
     }
 
@@ -172,6 +188,7 @@ impl Writer {
                 self.commit();
                 read(&mut self.storage);
             }
+            Message::ReadHistory(read) => self.history_reads.push_back(read),
             Message::Flush(flushed) => {
                 self.request_checkpoint();
                 self.waiters.push(flushed);

@@ -23,9 +23,3 @@ pub use input::Input;
 pub use point::{Cadence, FolderPath, Limits, Medium, Point, PointId, Role, Unit, WriteRule};
 pub use record::{Event, EventType, LATE_AFTER, Record};
 pub use sample::{Flags, Grade, Quality, Reading, Sample, Value, ValueType};
-
-/// The present, to the millisecond: the resolution of every time that we publish.
-pub fn now() -> jiff::Timestamp {
-    let now = jiff::Timestamp::now();
-    jiff::Timestamp::from_millisecond(now.as_millisecond()).unwrap_or(now)
-}

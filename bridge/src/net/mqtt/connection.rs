@@ -131,6 +131,11 @@ impl Connection {
         self.window.has_room() && !self.outgoing.is_held_back()
     }
 
+    /// Whether a message that is published now leaves at once, as far as we can tell.
+    pub fn is_flowing(&self, now: Instant) -> bool {
+        !self.window.is_stalled(now) && !self.outgoing.is_held_back()
+    }
+
     /// Whether there is room for low-priority messages, such as history.
     pub fn has_spare_room(&self) -> bool {
         self.window.has_spare_room() && !self.outgoing.is_held_back()

@@ -16,6 +16,7 @@ const PING_WHEN_IDLE: Duration = Duration::from_secs(10);
 /// An answer sooner than the first widens the window, and one later than the second narrows it.
 const QUICK: Duration = Duration::from_secs(2);
 const SLOW: Duration = Duration::from_secs(5);
+const STALL: Duration = Duration::from_secs(1);
 pub const PING_TIMEOUT: Duration = Duration::from_secs(20);
 
 pub struct SendWindow {
@@ -62,6 +63,11 @@ impl SendWindow {
 
     pub fn has_room(&self) -> bool {
         self.unpinged < self.size
+    }
+
+    /// Whether the answer to a ping is overdue, so that what is sent now may wait for any time.
+    pub fn is_stalled(&self, now: Instant) -> bool {
+        self.awaited.is_some() && now.saturating_duration_since(self.last_ping) > STALL
     }
 
     pub fn has_spare_room(&self) -> bool {

@@ -55,7 +55,7 @@ impl Plant {
     }
 
     pub async fn record_event(&self, number: u32) {
-        let event = Event::new("plant", &ALARM, crate::model::now(), number);
+        let event = Event::new("plant", &ALARM, self.device.clock().now().wall, number);
         self.device.record(Records::of_events(vec![event])).await;
     }
 

@@ -74,9 +74,10 @@ impl<'a> Replay<'a> {
         }
         for queue in [Queue::Events, Queue::Records, Queue::Changes] {
             // History leaves half of the window to live values. An event may open a door, and does not wait for room.
+            // But while the link is stalled it stays in the outbox, where it can still be marked late.
             while self.unacked.len() < MAX_UNACKED
                 && (self.is_closing || self.backlog.may_spend(now.instant))
-                && (queue == Queue::Events || connection.has_spare_room())
+                && if queue == Queue::Events { connection.is_flowing(now.instant) } else { connection.has_spare_room() }
                 && self.publish_next(queue, connection, now)?
             {}
         }

@@ -167,6 +167,27 @@ async fn a_refused_event_stays_unacked_and_is_late_on_the_next_connection() {
 }
 
 #[tokio::test]
+async fn an_event_waits_out_a_stalled_link_in_the_outbox_and_then_is_late() {
+    let (site, _) = site("");
+    let mut commands = Commands::default();
+    let mut link = site.connect(&mut commands);
+    link.run(SECOND).await;
+    // The first step sends a ping, and the second makes its answer overdue.
+    for step in [10 * SECOND, 2 * SECOND] {
+        link.broker.advance(step);
+        link.send().unwrap();
+    }
+    site.plant.record_event(1).await;
+    for _ in 0..4 {
+        link.send().unwrap();
+        site.plant.sync(&mut link.session.replay.backlog).await;
+    }
+    assert!(link.fields("f/plant/event/alarm", "late").is_empty());
+    link.run(SECOND).await;
+    assert_eq!(link.fields("f/plant/event/alarm", "late"), [true]);
+}
+
+#[tokio::test]
 async fn a_broker_that_answers_pings_but_sends_no_puback_is_left_after_a_minute() {
     let (site, _) = site("");
     site.plant.record_event(1).await;

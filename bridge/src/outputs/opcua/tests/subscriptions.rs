@@ -97,7 +97,7 @@ async fn every_kind_of_item_ends_on_the_current_value_and_status() {
     all_end_on(1.5.into(), StatusCode::Good).await;
 
     // A burst, then one stamp again, an older one, and one from a clock that is ahead.
-    let ahead = model::now() + Duration::from_secs(3600);
+    let ahead = model::Clock::default().now().wall + Duration::from_secs(3600);
     for (n, stamp) in (2..).zip([moment(1), moment(1), moment(-5000), ahead]) {
         for value in [100.0, 200.0, 100.0, f64::from(n)] {
             site.set("P", Reading::good(value), stamp);
