@@ -31,7 +31,7 @@ pub use settings::DeviceConfig;
 pub use supervisor::supervise;
 
 use crate::hub::{Device, PendingCommand};
-use crate::model::{Action, CommandError, CommandResult, Fields};
+use crate::model::{Action, Answer, CommandError, Fields};
 
 /// Every kind of device.
 pub const KINDS: &[&Kind] = &[&uvp280::KIND, &ipgate::KIND, &alcobarrier::KIND, &xmlda::KIND, &flowtec::KIND];
@@ -108,5 +108,5 @@ pub trait Driver: Send + Sync {
 pub enum Outcome {
     Done(Fields),
     /// The command is still running. Later commands need not wait for it.
-    Later(BoxFuture<'static, CommandResult>),
+    Later(BoxFuture<'static, Answer>),
 }

@@ -128,7 +128,7 @@ async fn serve_commands(driver: &Arc<dyn Driver>, mut commands: CommandQueue) {
             Ok(Outcome::Done(fields)) => Ok(fields),
             Err(error) => Err(error),
             Ok(Outcome::Later(result)) => {
-                running.spawn(Trace::inherited(async move { command.answer(result.await) }).in_current_span());
+                running.spawn(Trace::inherited(async move { command.answer_with(result.await) }).in_current_span());
                 continue;
             }
         };

@@ -211,7 +211,6 @@ impl<'a> Batch<'a> {
         let Table { entries, stamper, resumed_after, .. } = &mut *self.table;
         let Some(entry) = entries.get_mut(id.index()) else { return };
         let previous = entry.as_previous();
-        entry.stamp = stamp.or(entry.stamp);
         // A result or an archive record keeps its own time, also when it is read again after an outage.
         let own_time = stamp.filter(|_| entry.point.cadence != Cadence::Continuous);
         let fits = reading.value().is_none_or(|value| value.value_type() == entry.point.value_type);
@@ -219,13 +218,20 @@ impl<'a> Batch<'a> {
         if reading == entry.sample.reading && (own_time.is_none() || own_time == previous.stamp) {
             return;
         }
-        let previous = if id.index() >= self.first_added && self.described.contains(&id) {
-            resumed_after.map(|time| Previous { time, stamp: None, is_gap: true, is_corrected: true })
-        } else {
-            Some(previous)
-        };
+        let is_first = id.index() >= self.first_added && self.described.contains(&id);
+        let downtime = resumed_after.filter(|_| is_first);
+        let after_downtime = downtime.map(|time| Previous { time, stamp: None, is_gap: true, is_corrected: true });
+        let previous = if is_first { after_downtime } else { Some(previous) };
         let time = own_time.unwrap_or_else(|| stamper.live(stamp, previous, self.now));
+        entry.stamp = stamp.or(entry.stamp);
         entry.is_clock_corrected = false;
+        // The journal puts the downtime on our clock. Among stamps that are far behind it, the point needs its own record.
+        if let Some(began) = downtime.filter(|&began| own_time.is_none() && stamp.is_some() && time < began) {
+            let began = stamper.on_device_clock(began, self.now);
+            if began < time {
+                self.publish(id, Reading::bad(Quality::Offline).at(began));
+            }
+        }
         self.publish(id, reading.at(time));
     }
 

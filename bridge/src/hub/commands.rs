@@ -56,7 +56,7 @@ impl Device {
         validity: Validity,
     ) -> impl Future<Output = Answer> + use<> {
         let (reply, answer) = oneshot::channel();
-        let given = self.clock().now();
+        let since = self.clock().now();
         // Take the queue before the rules, so that a command which the old rules allow cannot reach a new driver.
         let (queue, target) = (self.commands.lock().clone(), request.target().to_owned());
         let validated = match origin.identity.level {
@@ -65,11 +65,11 @@ impl Device {
         };
         match validated {
             Ok(action) => self.enqueue(&queue, action, origin, validity, reply),
-            Err(error) => _ = reply.send(Answer { result: Err(self.refuse(&target, &origin, error)), given }),
+            Err(error) => _ = reply.send(Answer { result: Err(self.refuse(&target, &origin, error)), since }),
         }
         // A pending command answers when it is dropped, so this fallback is never expected.
         answer.map(move |answer| {
-            answer.unwrap_or_else(|_| Answer { result: Err(Unconfirmed.because("the result was lost")), given })
+            answer.unwrap_or_else(|_| Answer { result: Err(Unconfirmed.because("the result was lost")), since })
         })
     }
 
@@ -263,11 +263,17 @@ impl PendingCommand {
         }
     }
 
-    pub fn answer(mut self, result: CommandResult) {
-        self.finish(result);
+    pub fn answer(self, result: CommandResult) {
+        let since = self.device.clock().now();
+        self.answer_with(Answer { result, since });
     }
 
-    fn finish(&mut self, result: CommandResult) {
+    /// For a result that is already old when the driver gives it.
+    pub fn answer_with(mut self, answer: Answer) {
+        self.finish(answer);
+    }
+
+    fn finish(&mut self, Answer { result, since }: Answer) {
         let Some(reply) = self.reply.take() else { return };
         let (device, origin, action) = (self.device.name(), &self.origin, &self.action);
         match &result {
@@ -277,14 +283,15 @@ impl PendingCommand {
             }
         }
         self.device.count_command(result.as_ref().map_or_else(|error| error.kind.name(), |_| "ok"));
-        let _ = reply.send(Answer { result, given: self.device.clock().now() });
+        let _ = reply.send(Answer { result, since });
     }
 }
 
 impl Drop for PendingCommand {
     fn drop(&mut self) {
         if self.reply.is_some() {
-            self.finish(Err(self.link_error("the bridge stopped serving the device")));
+            let result = Err(self.link_error("the bridge stopped serving the device"));
+            self.finish(Answer { result, since: self.device.clock().now() });
         }
     }
 }

@@ -22,7 +22,7 @@ pub type ClockOffset = RangeInclusive<SignedDuration>;
 #[derive(Debug, Clone, Copy)]
 pub struct Previous {
     pub time: Timestamp,
-    /// The device's newest stamp for the point.
+    /// The device's stamp of the last sample that had one.
     pub stamp: Option<Timestamp>,
     /// Nobody has been reading the point since `time`.
     pub is_gap: bool,
@@ -89,12 +89,18 @@ impl Stamper {
         }
         // The point's time runs at half speed until the clock has caught up with it.
         let elapsed = stamp.zip(previous.stamp).map(|(new, old)| new.duration_since(old)).unwrap_or_default();
-        shift(previous.time, SignedDuration::from_millis((elapsed.as_millis() / 2).clamp(1, 1000) as i64))
+        let room = read_at.duration_since(previous.time).max(RESOLUTION);
+        shift(previous.time, (elapsed / 2).min(room).max(MILLISECOND))
     }
 
     /// The time of the bad sample that begins an outage. The device was last read at `last_read`.
     pub fn outage(&self, previous: Previous, last_read: Moment) -> Timestamp {
         shift(self.moment_of_reading(previous.stamp.is_some(), last_read).max(previous.time), MILLISECOND)
+    }
+
+    /// A time of this run's clock, as the samples of a stamped point have it.
+    pub fn on_device_clock(&self, time: Timestamp, now: Moment) -> Timestamp {
+        shift(time, self.moment_of_reading(true, now).duration_since(now.wall))
     }
 
     /// While stamps are kept whatever their offset, a stamped point stays on its device's clock for all its samples.

@@ -18,7 +18,7 @@ pub struct Entry {
     pub removed: bool,
     /// Known only from an earlier run or driver: the device has not listed it since.
     pub restored: bool,
-    /// The device's newest stamp for the point, whether or not the value changed with it.
+    /// The device's stamp of the last sample that had one.
     pub(super) stamp: Option<Timestamp>,
     /// A clock has been corrected since the sample was stamped.
     pub(super) is_clock_corrected: bool,

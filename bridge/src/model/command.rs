@@ -14,18 +14,18 @@ pub type Fields = Vec<(&'static str, Value)>;
 /// What a command gave back, or why it failed.
 pub type CommandResult = Result<Fields, CommandError>;
 
-/// A result, and when the driver gave it.
+/// A result, and the earliest moment at which what it reports may have happened.
 #[derive(Debug, Clone)]
 pub struct Answer {
     pub result: CommandResult,
-    pub given: Moment,
+    pub since: Moment,
 }
 
 impl Answer {
     /// The result as it may leave an output `now`. One with an `outcome` may open a door, so it never leaves late.
     pub fn at(&self, now: Moment) -> CommandResult {
         let has_outcome = self.result.iter().flatten().any(|(name, _)| *name == "outcome");
-        if has_outcome && now.since(self.given) > LATE_AFTER {
+        if has_outcome && now.since(self.since) > LATE_AFTER {
             return Err(CommandErrorKind::Unconfirmed.because("the command ran, but its outcome is too old to act on"));
         }
         self.result.clone()

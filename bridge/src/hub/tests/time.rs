@@ -138,11 +138,14 @@ async fn time_keeps_rising_through_an_outage_of_a_clock_that_is_a_little_off() {
         meter.lead = Some(lead);
         let mut times = vec![meter.change().await, meter.fail()];
         for _ in 0..200 {
+            // A poll with no change comes between two changes.
+            sleep(SECOND).await;
+            meter.read(meter.stamp());
             times.push(meter.change().await);
         }
         assert!(times.is_sorted_by(|earlier, later| earlier < later));
         assert!(
-            times[2..100].windows(2).all(|pair| pair[1].duration_since(pair[0]).as_millis() >= 500),
+            times[2..50].windows(2).all(|pair| pair[1].duration_since(pair[0]).as_millis() >= 1000),
             "none is frozen"
         );
         assert_eq!(times.last().copied(), meter.stamp());
@@ -155,6 +158,17 @@ async fn the_first_sample_ends_the_downtime_though_its_stamp_is_older() {
     meter.device.batch().resume_after(meter.now() - 600 * SECOND);
     meter.read(Some(meter.now() - 6000 * SECOND));
     assert_eq!(meter.times(), [meter.now()]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_downtime_is_a_gap_among_stamps_that_are_kept_though_far_behind() {
+    let mut meter = Meter::new(START, None);
+    meter.lead = Some(-HOUR);
+    meter.device.batch().resume_after(meter.now() - 600 * SECOND);
+    meter.read(meter.stamp());
+    let samples: Vec<_> = drain(&mut meter.feed).into_iter().map(|change| change.sample).collect();
+    assert_eq!(samples.iter().map(|it| it.reading.quality()).collect::<Vec<_>>(), [Quality::Offline, Quality::Good]);
+    assert_eq!(samples[1].time.duration_since(samples[0].time).as_secs(), 599);
 }
 
 #[tokio::test(start_paused = true)]

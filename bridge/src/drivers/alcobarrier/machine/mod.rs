@@ -19,7 +19,7 @@ use self::progress::{AwaitedEnd, TestProgress};
 pub use self::report::{Report, Status};
 pub use self::test_end::TestEnd;
 use crate::drivers::{Fault, fault::RequestError};
-use crate::model::{CommandResult, Moment, Unit};
+use crate::model::{Answer, Moment, Unit};
 
 /// An event is as old as the last poll before it, so polls are about this far apart at most, whatever `poll` is.
 const MAX_POLL_PERIOD: Duration = Duration::from_millis(1200);
@@ -200,10 +200,12 @@ impl StatusMachine {
     }
 
     /// Returns the result of the command, which must be passed on at once. `ending` is how its reply ended.
-    pub fn end_test(&mut self, ending: Result<(), RequestError>, now: Moment) -> CommandResult {
-        let age = self.merger.publisher.awaited.take().map_or(Duration::MAX, |end| now.since(end.since));
+    pub fn end_test(&mut self, ending: Result<(), RequestError>, now: Moment) -> Answer {
+        let since = self.merger.publisher.awaited.take().map(|end| end.since);
+        let age = since.map_or(Duration::MAX, |since| now.since(since));
         self.merger.publisher.actions.push(Action::Poll);
-        std::mem::replace(&mut self.test, TestProgress::new()).result(ending, age)
+        let result = std::mem::replace(&mut self.test, TestProgress::new()).result(ending, age);
+        Answer { result, since: since.unwrap_or(now) }
     }
 }
 

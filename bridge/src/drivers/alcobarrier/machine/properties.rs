@@ -6,7 +6,7 @@ use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
 use super::*;
-use crate::model::LATE_AFTER;
+use crate::model::{CommandResult, LATE_AFTER};
 
 /// A test takes five states: standby, waiting for breath, breath, analysis, and its end.
 const STATES: usize = 5;
@@ -226,7 +226,10 @@ impl World {
     fn end_test(&mut self, ending: Result<(), RequestError>) {
         if let Some(test) = self.test.take() {
             let age = (test.next > test.end).then(|| self.now.since(self.entered[test.end]));
-            self.results.push((test.end, age, self.machine.end_test(ending, self.now)));
+            let answer = self.machine.end_test(ending, self.now);
+            // The outputs go on counting from `since`.
+            assert!(answer.result.is_err() || Some(self.now.since(answer.since)) >= age);
+            self.results.push((test.end, age, answer.result));
         }
     }
 }

@@ -69,7 +69,7 @@ impl Bench {
                 let states: Vec<_> = rest.split(' ').map(analyzer).collect();
                 let json = format!(r#"{{"startTest":"Ok","Result":[{}]}}"#, states.join(","));
                 Decoder::new().feed(json.as_bytes(), |item| machine.test_reply_item(&item)).unwrap();
-                let result = machine.end_test(Ok(()), self.now);
+                let result = machine.end_test(Ok(()), self.now).result;
                 self.output.push(result.map_or_else(|error| error.kind.name(), |_| "answered").into());
             }
             "stall" => {

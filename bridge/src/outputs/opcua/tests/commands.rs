@@ -100,10 +100,14 @@ async fn a_bad_write_never_reaches_the_device() {
 #[tokio::test]
 async fn a_write_is_withdrawn_once_the_timeout_hint_has_passed() {
     let mut site = Site::online().await;
-    let write = Write::new(&site.session).node(writing("plant/set/valve", 1)).timeout(Duration::from_secs(1));
-    let (result, command) = tokio::join!(write.send(site.session.channel()), site.commands.recv());
-    let command = command.unwrap();
-    assert!(result.is_err());
+    // On a busy machine the hint may pass before the write is queued at all.
+    let command = loop {
+        let write = Write::new(&site.session).node(writing("plant/set/valve", 1)).timeout(Duration::from_secs(1));
+        assert!(write.send(site.session.channel()).await.is_err());
+        if let Ok(command) = site.commands.try_recv() {
+            break command;
+        }
+    };
     eventually(|| command.check_sendable().is_err(), || "the command is not withdrawn".into()).await;
 }
 
