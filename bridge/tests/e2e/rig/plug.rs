@@ -115,9 +115,12 @@ async fn copy(
     is_lost: fn(LinkFaults) -> bool,
 ) -> std::io::Result<()> {
     let mut piece = vec![0; 1 << 16];
+    // TCP never delivers what follows a lost piece.
+    let mut has_lost = false;
     while let length @ 1.. = from.read(&mut piece).await? {
         let current = *faults.wait_for(|faults| !faults.stalled).await.map_err(std::io::Error::other)?;
-        if !is_lost(current) {
+        has_lost |= is_lost(current);
+        if !has_lost {
             to.write_all(&piece[..length]).await?;
         }
     }
