@@ -17,12 +17,13 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     }
 });
 
-/// The settings in a form that can be compared, or the mistake's line and message.
+/// The settings in a form that can be compared, or the error's line and message.
 fn read(file: &[u8]) -> Result<String, (Option<usize>, String)> {
     let source = Source::new(file, Path::new("no-such-folder")).confined();
     let source = source.with_environment(|name| (name == "SET").then(|| "1".into()));
-    let config = Config::parse(&source).map_err(|mistake| (mistake.line, mistake.message))?;
+    let config = Config::parse(&source).map_err(|error| (error.line, error.message))?;
     let devices: Vec<_> =
         config.devices.iter().map(|device| (&device.name, device.kind.name, device.setup.address())).collect();
-    Ok(format!("{:?}", (&config.name, config.outputs.0.iter().map(|(name, output)| (name, output.listen_address())).collect::<Vec<_>>(), config.restart_settings, devices)))
+    let outputs: Vec<_> = config.outputs.0.iter().map(|(name, output)| (name, output.listen_address())).collect();
+    Ok(format!("{:?}", (&config.name, outputs, &config.restart_settings, devices)))
 }

@@ -13,7 +13,7 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
         match command.request {
             Ok(Request::Set { value, .. }) => convert(&value),
             Ok(Request::Call { arguments, .. }) => arguments.iter().for_each(|(_, value)| convert(value)),
-            Err(refusal) => assert_one_line(&refusal.message),
+            Err(error) => assert_one_line(&error.message),
         }
     }
     if serde_json::from_slice::<serde_json::Number>(input).is_ok() && input.len() < payload::MAX_BYTES / 2 {
@@ -31,7 +31,7 @@ fn convert(input: &Input) {
                     assert_eq!(digits(&integer.to_string()), digits(text), "{text:?} was rounded to {integer}");
                 }
             }
-            Err(cure) => assert_one_line(&cure),
+            Err(hint) => assert_one_line(&hint),
         }
     }
 }
