@@ -7,6 +7,7 @@ use jiff::{SignedDuration, Timestamp};
 use serde::{Deserialize, Serialize};
 
 use super::entry::{EntryKey, Keyed};
+use super::zones::FormerZones;
 use crate::drivers::ipgate::calendar::{SECOND, shift};
 use crate::drivers::ipgate::gate_clock::{CLOCK_TOLERANCE, zone_correction};
 
@@ -28,6 +29,8 @@ pub struct DedupSet {
     /// That of `timezone` at that time, in seconds. Version 1 lacks it.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub utc_offset: Option<i32>,
+    #[serde(skip_serializing_if = "FormerZones::is_empty")]
+    pub former_zones: FormerZones,
     /// All entries older than this are processed.
     floor: Timestamp,
     /// The first `skip` entries stamped exactly `floor` are processed too.
@@ -50,7 +53,9 @@ impl DedupSet {
     pub fn in_zone(self, zone: &TimeZone) -> Self {
         let correction = zone_correction(zone, self.read, self.utc_offset);
         let moved = |time| shift(time, correction);
+        let newest = self.newest().max(self.read).max(self.reached.unwrap_or(self.read));
         Self {
+            former_zones: self.former_zones.with_change(newest, correction),
             read: moved(self.read),
             clock_offset: self.clock_offset.saturating_add(correction.as_secs()),
             floor: moved(self.floor),
@@ -102,8 +107,7 @@ impl DedupSet {
 
     /// The clock has been set back, so new entries may have any stamp from `time` on.
     pub fn rewind(&mut self, time: Timestamp) {
-        let newest = self.seen.last().map_or(self.floor, |&(newest, _)| newest.max(self.floor));
-        self.reached = self.reached.max(Some(shift(newest, SECOND)));
+        self.reached = self.reached.max(Some(shift(self.newest(), SECOND)));
         (self.read, self.floor, self.skip, self.horizon) = (time, time, 0, time);
     }
 
@@ -115,9 +119,14 @@ impl DedupSet {
         // `skip` counts the keys with the oldest stamp, so all of them are needed.
         let cut = seen.first().map(|&(time, _)| time);
         seen.extend(newest.take_while(|&&(time, _)| Some(time) == cut));
-        let mut cursor = Self { seen, ..*self };
+        let mut cursor = Self { seen, former_zones: self.former_zones.clone(), ..*self };
         cursor.keep_newest(KEYS_IN_CURSOR);
         cursor
+    }
+
+    /// The newest stamp that is processed.
+    fn newest(&self) -> Timestamp {
+        self.seen.last().map_or(self.floor, |&(newest, _)| newest.max(self.floor))
     }
 
     fn raise_floor(&mut self, time: Timestamp) {
@@ -192,6 +201,31 @@ mod tests {
         log.push(("14:03", "off"));
         let mut dedup = restarted(&dedup).in_zone(&TimeZone::get("Asia/Omsk").unwrap());
         assert_eq!(read(&mut dedup, "Asia/Omsk", &log, "08:10"), ["08:03 off"]);
+    }
+
+    #[test]
+    fn an_entry_that_is_read_again_in_another_zone_keeps_its_id() {
+        let events = |dedup: &DedupSet, zone: &TimeZone, log: &[(&str, &str)]| -> Vec<_> {
+            let entries = log.iter().map(|(at, state)| entry(&format!("2025-10-26T{at}"), state)).collect();
+            let entries = identify(zone, entries, |_, _| false).into_iter();
+            entries.map(|(key, entry)| entry.into_event("grid", key, &dedup.former_zones)).collect()
+        };
+        let log = [("14:01", "a"), ("14:02", "b"), ("14:03", "c"), ("14:04", "d")];
+        let zones = [("Asia/Omsk", "08:01"), ("UTC", "14:02"), ("Asia/Tokyo", "05:03"), ("Asia/Omsk", "08:04")];
+        let mut dedup = DedupSet::starting_at(time("08:00"));
+        let mut ids = Vec::new();
+        for (place, (name, now)) in zones.into_iter().enumerate() {
+            let zone = TimeZone::get(name).unwrap();
+            dedup = restarted(&dedup).in_zone(&zone);
+            assert_eq!(read(&mut dedup, name, &log[..=place], now).len(), 1);
+            dedup.utc_offset = Some(zone.to_offset(dedup.read).seconds());
+            // A new entry has the id that it would have with no change of zone.
+            ids.push(events(&DedupSet::default(), &zone, &log).remove(place).id);
+
+            let again = events(&restarted(&dedup), &zone, &log[..=place]);
+            assert_eq!(again.iter().map(|event| event.id.clone()).collect::<Vec<_>>(), ids);
+            assert_eq!(again[0].time, shift(time(now), SECOND * -60 * place as i32));
+        }
     }
 
     #[test]

@@ -8,6 +8,7 @@ use jiff::tz::TimeZone;
 use jiff::{SignedDuration, Timestamp};
 use sha2::{Digest, Sha256};
 
+use super::zones::FormerZones;
 use crate::drivers::clock;
 use crate::model::{Event, EventType, ValueType};
 
@@ -56,11 +57,12 @@ impl Entry {
         digest.iter().take(6).fold(0, |number, &byte| number << 8 | u64::from(byte))
     }
 
-    pub fn into_event(self, device: &str, (time, digest): EntryKey) -> Event {
+    pub fn into_event(self, device: &str, (time, digest): EntryKey, zones: &FormerZones) -> Event {
         let [_, name, kind, state] = self.texts;
         let severity = SEVERITIES.get(usize::from(self.importance.unwrap_or(1))).map_or(1000, |&severity| severity);
         let parts: Vec<&str> = [&*name, &*state].into_iter().filter(|text| !text.is_empty()).collect();
-        Event::new(device, &EVENT_TYPE, time, digest)
+        let id = Event::new(device, &EVENT_TYPE, zones.id_time(time), digest).id;
+        Event { id, ..Event::new(device, &EVENT_TYPE, time, digest) }
             .saying(severity, if parts.is_empty() { EVENT_TYPE.label.into() } else { parts.join(": ") })
             .with_optional("importance", self.importance.map(i64::from))
             .with_optional("point", self.point.map(|point| point.to_string()))

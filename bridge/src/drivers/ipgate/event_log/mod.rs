@@ -5,6 +5,7 @@
 mod dedup;
 mod entry;
 mod segment;
+mod zones;
 
 use std::ops::Range;
 use std::time::Duration;
@@ -46,9 +47,14 @@ pub async fn page(archive: &GateArchive, span: Range<Timestamp>) -> GateResult<P
     }
     let (covered, device) = (span.start..span.end.min(segment.end), archive.device.name());
     let entries = identify(&archive.zone, segment.entries, |_, _| false).into_iter();
-    let items =
-        entries.filter(|((time, _), _)| covered.contains(time)).map(|(key, entry)| entry.into_event(device, key));
+    let zones = stored(archive).unwrap_or_default().former_zones;
+    let entries = entries.filter(|((time, _), _)| covered.contains(time));
+    let items = entries.map(|(key, entry)| entry.into_event(device, key, &zones));
     Ok(Page { items: items.collect(), resume: (segment.end < span.end).then_some(segment.end) })
+}
+
+fn stored(archive: &GateArchive) -> Option<DedupSet> {
+    Some(archive.device.cursor::<DedupSet>(CURSOR)?.in_zone(&archive.zone))
 }
 
 /// Gate clock minus bridge clock when the cursor was stored.
@@ -81,8 +87,7 @@ impl EventReader {
 
     /// The gate has come online, with its clock at `now`.
     pub fn resume(&mut self, archive: &GateArchive, now: Option<Timestamp>) {
-        let known =
-            self.dedup.take().or_else(|| Some(archive.device.cursor::<DedupSet>(CURSOR)?.in_zone(&archive.zone)));
+        let known = self.dedup.take().or_else(|| stored(archive));
         self.is_late = known.is_some();
         self.since = archive.device.clock().now();
         self.last_rescan = None;
@@ -178,9 +183,10 @@ impl EventReader {
             let new = dedup.filter_new(entries, segment.end, now);
             span.start = segment.end;
             if !new.is_empty() || is_rescan && span.is_empty() {
-                let events = new.into_iter().map(|(key, entry)| entry.into_event(device.name(), key));
-                let events = events.map(|event| event.late(self.is_late).since(self.since));
                 dedup.utc_offset = Some(zone.to_offset(dedup.read).seconds());
+                let events =
+                    new.into_iter().map(|(key, entry)| entry.into_event(device.name(), key, &dedup.former_zones));
+                let events = events.map(|event| event.late(self.is_late).since(self.since));
                 device.record(Records::of_events(events.collect()).with_cursor(CURSOR, &dedup.cursor())).await;
             }
             if span.start < now {
