@@ -7,10 +7,10 @@ use jiff::{SignedDuration, Timestamp};
 use serde_json::Value as Json;
 use tokio::time::{Instant, sleep};
 
-use super::values::{RESOLUTION, is_archived};
+use super::values::{RESOLUTION, is_archived, true_times};
 use super::{Findings, time_of};
 use crate::faults::fault::{Fault, LONG, METER_MAX_LEAD, SHORT};
-use crate::faults::plant::{Plant, STEERED};
+use crate::faults::plant::{Device, Plant, STEERED};
 use crate::faults::truth::{Episode, Truth};
 use crate::rig::{Http, eventually};
 
@@ -75,10 +75,12 @@ pub fn is_bad_while_nobody_reads(truth: &Truth, histories: &[History]) -> Findin
 
 pub async fn no_period_is_missing(plant: &Plant) -> Findings {
     let now = Timestamp::now();
-    // Periods that were read under a wrong `timezone` lie outside.
     let run = plant.truth.steps[0] - SignedDuration::from_mins(1)..now + METER_MAX_LEAD;
     let ends = || -> BTreeSet<_> {
-        plant.site.mqtt.all("boiler/history/archive/2/S").iter().map(time_of).filter(|end| run.contains(end)).collect()
+        let records = plant.site.mqtt.all("boiler/history/archive/2/S");
+        // A period that was read under a wrong `timezone` does not come again: its gas would be counted twice.
+        let ends = records.iter().flat_map(|record| true_times(&plant.truth, Device::Meter, time_of(record)));
+        ends.filter(|end| run.contains(end)).collect()
     };
     let due = now - SignedDuration::from_secs(90);
     eventually("the newest period", || ends().last().is_some_and(|&last| last > due)).await;

@@ -61,7 +61,7 @@ fn widened(span: &Range<Timestamp>, by: SignedDuration) -> Range<Timestamp> {
 }
 
 /// What the time of a record from a device's archive may really be: a wrong `timezone` shifts it beyond repair.
-fn true_times(truth: &Truth, device: Device, time: Timestamp) -> impl Iterator<Item = Timestamp> {
+pub fn true_times(truth: &Truth, device: Device, time: Timestamp) -> impl Iterator<Item = Timestamp> {
     let was_used = move |name: &str| {
         let uses = |fault| matches!(fault, Fault::WrongZone { device: it, zone, .. } if it == device && zone == name);
         truth.episodes.iter().any(|episode| uses(episode.fault))
