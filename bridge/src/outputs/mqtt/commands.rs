@@ -66,7 +66,7 @@ impl Commands {
             Ok(request) => device.submit_for_answer(request, origin, validity).left_future(),
             Err(error) => {
                 let result = Err(device.refuse(target, &origin, error));
-                future::ready(Answer { result, since: since }).right_future()
+                future::ready(Answer { result, since }).right_future()
             }
         };
         let topic = topics.of(device.name(), "result", "").concat();
