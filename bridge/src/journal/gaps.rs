@@ -4,16 +4,18 @@
 //! depend on the query, so every page and both directions agree.
 
 use std::cmp::Reverse;
+use std::collections::HashSet;
 use std::ops::Range;
+use std::sync::Arc;
 
 use jiff::Timestamp;
 use rusqlite::Result;
 
-use super::history::{MAX_CHUNKS, PointReader};
+use super::history::{ALL_ROWS, MAX_CHUNKS, PointReader};
 use super::run::Run;
 use super::slice::SliceBuilder;
 use super::{Direction, Query, Slice};
-use crate::model::{Quality, Reading, Record};
+use crate::model::{Point, Quality, Reading, Record};
 
 /// In milliseconds. A run's first samples may bear the stamps of a device whose clock is this far behind.
 const MAX_CLOCK_LAG: i64 = 120_000;
@@ -24,15 +26,18 @@ const GAP_COST: usize = 8;
 struct Gap<'a> {
     run: &'a Run,
     previous: Option<&'a Run>,
+    later: &'a [Run],
+    current_row: i64,
 }
 
 /// Adds the point's gaps to a slice of its samples. The run that has `current_row` has not ended.
 pub fn add(reader: &mut PointReader, runs: &[Run], current_row: i64, builder: &mut SliceBuilder<Record>) -> Result<()> {
     // Runs overlap only if a clock was wrong. The other run's history then stays good.
     let is_covered = |time| runs.iter().any(|run| (run.began..run.ended).contains(&time));
-    let previous = [None].into_iter().chain(runs.iter().map(Some));
-    let mut gaps: Vec<_> = runs.iter().zip(previous).map(|(run, previous)| Gap { run, previous }).collect();
+    let gap = |(n, run)| Gap { run, previous: runs[..n].last(), later: &runs[n + 1..], current_row };
+    let mut gaps: Vec<_> = runs.iter().enumerate().map(gap).collect();
     gaps.retain(|gap| gap.run.rows.start != current_row);
+    let mut added = HashSet::new();
     let is_forward = builder.query.direction == Direction::Forward;
     if is_forward {
         gaps.sort_by_key(|gap| gap.times().start);
@@ -49,10 +54,11 @@ pub fn add(reader: &mut PointReader, runs: &[Run], current_row: i64, builder: &m
             builder.stop_after(if is_forward { start } else { end - 1 });
         }
         reader.loaded += GAP_COST;
-        if let Some(record) = gap.record(reader)?
-            && !(is_covered(start) && is_covered(record.sample.time.as_millisecond()))
-        {
-            builder.add(gap.run.rows.end, record);
+        for (time, point) in gap.starts(reader)? {
+            if !(is_covered(start) && is_covered(time)) && added.insert(time) {
+                let sample = Reading::bad(Quality::Offline).at(timestamp(time));
+                builder.add(gap.run.rows.end, Record { point, sample, period: None });
+            }
         }
     }
     Ok(())
@@ -64,26 +70,61 @@ impl Gap<'_> {
         self.run.ended..self.run.ended.max(self.run.newest.saturating_add(1)).saturating_add(1)
     }
 
-    fn record(&self, reader: &mut PointReader) -> Result<Option<Record>> {
+    /// The times of the point's records. There are two only if its stamps were far ahead, and were then corrected.
+    fn starts(&self, reader: &mut PointReader) -> Result<Vec<(i64, Arc<Point>)>> {
         let Run { rows, began, ended, .. } = self.run;
         let earliest = self.previous.map_or(i64::MIN, |it| it.ended.min(*began).saturating_sub(MAX_CLOCK_LAG));
-        let Slice { items, rest } = reader.samples(&last_in(earliest..self.times().end), rows)?;
-        let (point, time) = match (items.into_iter().next(), rest) {
-            (Some(last), _) if last.sample.reading.value().is_none() => return Ok(None),
-            (Some(last), _) => (Some(last.point), (last.sample.time.as_millisecond() + 1).max(*ended)),
+        let Slice { items: mut lasts, rest } = reader.samples(&last_in(earliest..self.times().end), rows)?;
+        let Some(newest) = lasts.last().map(millisecond) else {
             // The last sample is too far back to find. A needless bad record is better than a false good line.
-            (None, Some(_)) => (reader.point(), *ended),
-            (None, None) => return Ok(None),
+            let is_needed = rest.is_some() && !self.is_ended(reader, *ended, *ended)?;
+            return Ok(reader.point().filter(|_| is_needed).map(|point| (*ended, point)).into_iter().collect());
         };
-        // A later run may have read the point before that time, and so have ended the gap.
-        let is_ended = !reader.samples(&last_in(*ended..time + 1), &(rows.end..i64::MAX))?.items.is_empty();
-        let sample = Reading::bad(Quality::Offline).at(timestamp(time));
-        Ok(point.filter(|_| !is_ended && self.times().contains(&time)).map(|point| Record {
-            point,
-            sample,
-            period: None,
-        }))
+        lasts.truncate(1);
+        let horizon = ended.saturating_add(MAX_CLOCK_LAG);
+        if newest >= horizon
+            && let Some(last) = reader.samples(&last_in(earliest..horizon), rows)?.items.into_iter().next()
+            && reader.last_row(millisecond(&last), rows)? >= reader.last_row(newest, rows)?
+        {
+            lasts.push(last);
+        }
+        let mut starts = Vec::new();
+        for last in lasts.into_iter().filter(|last| last.sample.reading.value().is_some()) {
+            let after = millisecond(&last) + 1;
+            let time = after.max(*ended);
+            if self.times().contains(&time) && !self.is_ended(reader, after, time)? {
+                starts.push((time, last.point));
+            }
+        }
+        Ok(starts)
     }
+
+    /// Whether stored samples leave no place for a record at `time`. The run has no sample from `after` to that time.
+    fn is_ended(&self, reader: &mut PointReader, after: i64, time: i64) -> Result<bool> {
+        if !reader.samples(&last_in(time..time + 1), &ALL_ROWS)?.items.is_empty() {
+            return Ok(true);
+        }
+        // For a device whose clock is far behind, the next run stores the gap itself, on that clock.
+        let first = Query { direction: Direction::Forward, ..last_in(after..time) };
+        let next = reader.samples(&first, &(self.run.rows.end..i64::MAX))?.items;
+        if next.first().is_some_and(|next| next.sample.reading.quality() == Quality::Offline) {
+            return Ok(true);
+        }
+        // Only a run that was reading at that time counts. Others have older samples from an archive or a wrong clock.
+        for run in self.later {
+            let lead = if run.rows.start == self.current_row { MAX_CLOCK_LAG } else { 0 };
+            if (run.began..run.ended.saturating_add(lead)).contains(&time)
+                && !reader.samples(&last_in(self.run.ended.max(run.began)..time), &run.rows)?.items.is_empty()
+            {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+}
+
+fn millisecond(record: &Record) -> i64 {
+    record.sample.time.as_millisecond()
 }
 
 fn last_in(times: Range<i64>) -> Query {

@@ -14,7 +14,7 @@ use crate::model::{Cadence, Point, Record};
 
 /// One slice reads about this many chunks of a series, since a read delays the writing of events.
 pub const MAX_CHUNKS: usize = 4096;
-const ALL_ROWS: Range<i64> = 0..i64::MAX;
+pub const ALL_ROWS: Range<i64> = 0..i64::MAX;
 
 impl Journal {
     /// Each record has the point as it was then: its type and unit may differ from today's.
@@ -74,6 +74,16 @@ impl<'a> PointReader<'a> {
         let mut builder = SliceBuilder::new(query);
         self.scan(ids, &mut builder)?;
         Ok(builder.finish())
+    }
+
+    /// The id of the last chunk among `ids` that may hold the point's sample at `time`. Ids rise in the order of writing.
+    pub fn last_row(&self, time: i64, ids: &Range<i64>) -> Result<Option<i64>> {
+        let sql = "SELECT max(id) FROM chunks INDEXED BY chunks_by_time
+                   WHERE block = ?1 AND first BETWEEN ?2 AND ?3 AND last >= ?3 AND slots & ?4 AND id >= ?5 AND id < ?6";
+        self.series.iter().try_fold(None, |last, SeriesReader { db, id, widest, .. }| {
+            let key = [id.block(), time.saturating_sub(*widest), time, chunk::slot_bit(id.slot()), ids.start, ids.end];
+            Ok(db.prepare_cached(sql)?.query_row(key, |row| row.get::<_, Option<i64>>(0))?.max(last))
+        })
     }
 
     fn scan(&mut self, ids: &Range<i64>, builder: &mut SliceBuilder<Record>) -> Result<()> {

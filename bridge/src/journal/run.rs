@@ -18,8 +18,6 @@ const BELIEVED_PART: u32 = 10;
 const ALWAYS_BELIEVED: Duration = Duration::from_secs(60);
 /// After a pause of the process, the devices' `offline` samples reach the journal within this time.
 const OUTAGE_DELAY: Duration = Duration::from_secs(2);
-/// In milliseconds. A smaller change of the wall clock is not a step.
-const MIN_STEP: i64 = 1000;
 
 /// A row of `runs`: see version-2.sql.
 #[derive(Debug, Clone)]
@@ -74,30 +72,13 @@ pub struct CurrentRun {
     base: i64,
     /// Every change before this moment is written, or is in the next commit.
     complete_until: Instant,
-    /// The wall time of `start`, as the clock last told it.
-    began: i64,
     newest: i64,
-    last_step_back: Option<StepBack>,
-}
-
-/// The wall clock showed `from`, and was set back `by` so many milliseconds.
-struct StepBack {
-    from: i64,
-    by: i64,
-}
-
-impl StepBack {
-    /// Whether a stamp is nearer to the clock as it was than as it is. The outage that the step causes has such a stamp.
-    fn is_of_old_clock(&self, stamp: i64, now: i64) -> bool {
-        (now + self.by / 2..self.from + MIN_STEP).contains(&stamp)
-    }
 }
 
 impl CurrentRun {
     pub fn new(clock: Clock) -> Self {
-        let Moment { instant: start, wall } = clock.now();
-        let began = wall.as_millisecond();
-        Self { clock, start, first_row: 0, base: 0, complete_until: start, began, newest: 0, last_step_back: None }
+        let start = clock.now().instant;
+        Self { clock, start, first_row: 0, base: 0, complete_until: start, newest: 0 }
     }
 
     pub fn now(&self) -> Moment {
@@ -120,32 +101,19 @@ impl CurrentRun {
     }
 
     pub fn note_changes(&mut self, changes: &Changes) {
-        let now = self.follow_steps().wall.as_millisecond();
-        let is_current = |&stamp: &i64| self.last_step_back.as_ref().is_none_or(|it| !it.is_of_old_clock(stamp, now));
         let live = changes.points.iter().filter(|change| change.point.cadence != Cadence::Periodic);
         let stamps = live.map(|change| change.sample.time.as_millisecond());
-        self.newest = stamps.filter(is_current).fold(self.newest, i64::max);
+        self.newest = stamps.fold(self.newest, i64::max);
     }
 
     /// The run as it would be if it ended now.
-    pub fn snapshot(&mut self, end_row: i64) -> Run {
-        let now = self.follow_steps();
+    pub fn snapshot(&self, end_row: i64) -> Run {
+        let now = self.now();
         let recent = self.clock.jumps_after(now.instant.checked_sub(OUTAGE_DELAY).unwrap_or(self.start));
         let known_until = recent.iter().map(|jump| jump.from.instant).fold(self.complete_until, Instant::min);
         let ended = now.wall_at(known_until).as_millisecond();
-        Run { rows: self.first_row..end_row, began: self.began, ended, newest: self.newest, elapsed: self.elapsed() }
-    }
-
-    fn follow_steps(&mut self) -> Moment {
-        let now = self.now();
         let began = now.wall_at(self.start).as_millisecond();
-        let by = std::mem::replace(&mut self.began, began) - began;
-        if by > MIN_STEP {
-            // The clock was set back, so the newest stamp no longer belongs to the last sample.
-            self.newest = 0;
-            self.last_step_back = Some(StepBack { from: now.wall.as_millisecond() + by, by });
-        }
-        now
+        Run { rows: self.first_row..end_row, began, ended, newest: self.newest, elapsed: self.elapsed() }
     }
 }
 

@@ -186,6 +186,72 @@ async fn a_host_whose_clock_is_never_set_has_gaps_between_the_devices_stamps() {
 }
 
 #[tokio::test]
+async fn a_run_with_an_unset_clock_keeps_its_gap_whatever_clock_a_later_run_has() {
+    let host = Host::at(NOON);
+    let noon = host.clock.now().wall;
+    let plant = host.start_after(-57 * YEAR).await;
+    plant.set(number("flow"), Reading::good(1.0), noon);
+    plant.stop().await;
+    host.run_after(57 * YEAR - 60 * MINUTE, 2.0).await;
+    assert_eq!(host.start_after(DAY).await.line("flow").await, "2 - 1 -");
+}
+
+#[tokio::test]
+async fn a_recovered_value_from_before_the_last_sample_does_not_end_the_gap() {
+    let host = Host::at(NOON);
+    let plant = host.start_after(SignedDuration::ZERO).await;
+    let last = plant.now() + MINUTE;
+    plant.set(number("flow"), Reading::good(2.0), last);
+    plant.stop().await;
+    let plant = host.start_after(2 * MINUTE).await;
+    plant.recover(number("flow"), 1.0, last - MINUTE / 60).await;
+    assert_eq!(plant.line("flow").await, "1 2 -");
+}
+
+#[tokio::test]
+async fn runs_whose_gaps_begin_at_one_time_give_one_record() {
+    let host = Host::at(NOON);
+    let last = host.clock.now().wall + MINUTE;
+    for step in [SignedDuration::ZERO, MINUTE / 6] {
+        let plant = host.start_after(step).await;
+        plant.recover(number("flow"), 1.0, last).await;
+        plant.set(number("other"), Reading::good(1.0), last);
+        plant.stop().await;
+    }
+    let records = host.start_after(DAY).await.values("flow").await;
+    assert_eq!(records.iter().filter(|record| record.sample.time > last).count(), 1);
+}
+
+#[tokio::test]
+async fn stamps_that_were_far_ahead_and_then_corrected_end_in_a_gap() {
+    let host = Host::at(NOON);
+    let plant = host.start_after(SignedDuration::ZERO).await;
+    plant.recover(number("flow"), 1.0, plant.now() + 300 * MINUTE).await;
+    host.clock.step(300 * MINUTE);
+    plant.read("other", 1.0).await;
+    host.clock.step(-300 * MINUTE);
+    plant.read("flow", 2.0).await;
+    host.clock.step(MINUTE);
+    plant.stop().await;
+    assert_eq!(host.start_after(DAY).await.line("flow").await, "2 - 1 -");
+}
+
+#[tokio::test]
+async fn a_gap_that_is_stored_on_the_devices_clock_gets_no_second_record() {
+    let host = Host::at(NOON);
+    let plant = host.start_after(SignedDuration::ZERO).await;
+    let behind = plant.now() - 60 * MINUTE;
+    plant.set(number("flow"), Reading::good(1.0), behind);
+    plant.stop().await;
+    let plant = host.start_after(MINUTE).await;
+    let sample = Reading::bad(Quality::Offline).at(behind + MINUTE / 60);
+    let record = Record { point: Arc::new(number("flow")), sample, period: None };
+    plant.device.record(Records::of_values(vec![record])).await;
+    plant.recover(number("flow"), 2.0, behind + MINUTE).await;
+    assert_eq!(plant.line("flow").await, "1 - 2");
+}
+
+#[tokio::test]
 async fn a_clock_a_year_ahead_drops_nothing_and_leaves_the_ids_alone() {
     let host = Host::at(NOON);
     host.run_after(SignedDuration::ZERO, 1.0).await;
