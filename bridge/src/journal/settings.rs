@@ -6,6 +6,9 @@ use std::time::Duration;
 use crate::config::{ConfigError, Section, values};
 
 const DAY: Duration = Duration::from_hours(24);
+const MAX_AGE: Duration = Duration::from_hours(36_600 * 24);
+/// A power cut may lose one second of changes: half for batching, and half for the write itself.
+const SYNC: Duration = Duration::from_millis(500);
 const MIN_BYTES: u64 = 1_000_000;
 
 #[derive(Debug, Clone, PartialEq)]
@@ -14,18 +17,29 @@ pub struct Settings {
     pub folder: Option<PathBuf>,
     pub max_age: Duration,
     pub max_bytes: u64,
+    /// The longest that a change of value waits for the disk.
+    pub sync: Duration,
+}
+
+#[cfg(test)]
+impl Default for Settings {
+    /// A journal in memory, in which nothing gets too old.
+    fn default() -> Self {
+        Self { folder: None, max_age: MAX_AGE, max_bytes: 100_000_000, sync: SYNC }
+    }
 }
 
 impl Settings {
     pub fn read(section: &Section, data_dir: &Path) -> Result<Self, ConfigError> {
-        section.allow(&["enabled", "max_age", "max_size"])?;
+        section.allow(&["enabled", "max_age", "max_size", "sync"])?;
         let size = |text: &str| {
             Some(values::size(text)?).filter(|&size| size >= MIN_BYTES).ok_or_else(|| "must be at least 1MB".into())
         };
         Ok(Self {
             folder: section.is_enabled()?.then(|| data_dir.to_owned()),
-            max_age: section.duration("max_age", Duration::from_secs(1)..=36_600 * DAY)?.unwrap_or(30 * DAY),
+            max_age: section.duration("max_age", Duration::from_secs(1)..=MAX_AGE)?.unwrap_or(30 * DAY),
             max_bytes: section.parsed("max_size", size)?.unwrap_or(1_000_000_000),
+            sync: section.duration("sync", Duration::from_millis(100)..=Duration::from_mins(10))?.unwrap_or(SYNC),
         })
     }
 }

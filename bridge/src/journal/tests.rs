@@ -22,7 +22,7 @@ struct Plant {
 }
 
 fn settings(folder: &Path) -> Settings {
-    Settings { folder: Some(folder.to_owned()), max_age: Duration::from_hours(1_000_000), max_bytes: 100_000_000 }
+    Settings { folder: Some(folder.to_owned()), ..Settings::default() }
 }
 
 fn second(second: i64) -> Timestamp {

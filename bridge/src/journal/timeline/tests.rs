@@ -72,7 +72,7 @@ pub fn record(point: &Arc<Point>, time: Timestamp, reading: &Reading) -> Record 
 }
 
 pub fn journal_in_memory(hub: &Arc<Hub>) -> Journal {
-    let settings = Settings { folder: None, max_age: Duration::from_hours(1_000_000), max_bytes: 100_000_000 };
+    let settings = Settings::default();
     Journal::open(settings, hub, Vec::new()).unwrap()
 }
 

@@ -29,7 +29,7 @@ fn point(name: &str) -> Point {
 impl Plant {
     pub fn new(outbox: Outbox) -> (Self, CommandQueue) {
         let hub = Arc::new(Hub::default());
-        let settings = Settings { folder: None, max_age: Duration::from_hours(1_000_000), max_bytes: 100_000_000 };
+        let settings = Settings::default();
         let journal = Journal::open(settings, &hub, vec![outbox]).unwrap();
         let writable = Globs::new(["*"]).unwrap();
         let rules = Rules { writable, timeout: 600 * SECOND, ..Rules::default() };
