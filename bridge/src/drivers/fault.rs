@@ -3,7 +3,7 @@
 use std::fmt::{Display, Write as _};
 use std::time::Duration;
 
-use crate::hub::ArchiveError;
+use crate::hub::{ArchiveError, StoreError};
 
 /// The cause, and a hint if there is one. Always one short line, whatever text the device sent.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -29,6 +29,12 @@ impl From<std::io::Error> for Fault {
 impl From<fieldbridge_codec::Error> for Fault {
     fn from(error: fieldbridge_codec::Error) -> Self {
         Self::new(format_args!("the reply cannot be read: {error}"))
+    }
+}
+
+impl From<StoreError> for Fault {
+    fn from(error: StoreError) -> Self {
+        Self::new(error)
     }
 }
 

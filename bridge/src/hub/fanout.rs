@@ -4,10 +4,9 @@ use std::ops::Range;
 use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
-use tokio::sync::oneshot;
 
 use super::feed::{Buffer, SharedBuffer};
-use super::{Changes, Device, Feed, Records};
+use super::{Changes, Device, Feed, Records, StoreError, StoreReply};
 
 /// The journal's input. Unlike a feed, it gets every change. It is called under locks, so it must not block.
 pub trait JournalSink: Send {
@@ -16,8 +15,8 @@ pub trait JournalSink: Send {
     /// The changes since the last checkpoint get these row ids.
     fn checkpoint(&self, ids: Range<i64>);
 
-    /// Once the records are stored, it calls [`Device::publish_records`] and drops `stored`.
-    fn store_records(&self, device: &Arc<Device>, records: Records, stored: oneshot::Sender<()>);
+    /// Unless it refuses them, it stores the records together, calls [`Device::publish_records`], and replies.
+    fn store_records(&self, device: &Arc<Device>, all: Vec<Records>, reply: StoreReply) -> Result<(), StoreError>;
 }
 
 #[derive(Default)]
@@ -73,14 +72,17 @@ impl Fanout {
         state.deliver(|buffer| buffer.checkpoint(ids.clone()));
     }
 
-    pub(super) fn store_records(&self, device: &Arc<Device>, records: Records, stored: oneshot::Sender<()>) {
-        let state = self.0.lock();
-        match &state.journal {
-            Some(journal) => journal.store_records(device, records, stored),
-            None => {
-                drop(state);
-                device.publish_records(records);
-            }
+    pub(super) fn store_records(
+        &self,
+        device: &Arc<Device>,
+        all: Vec<Records>,
+        reply: StoreReply,
+    ) -> Result<(), StoreError> {
+        if let Some(journal) = &self.0.lock().journal {
+            return journal.store_records(device, all, reply);
         }
+        all.into_iter().for_each(|records| device.publish_records(records));
+        let _ = reply.send(Ok(()));
+        Ok(())
     }
 }

@@ -29,7 +29,7 @@ pub use commands::{CommandQueue, PendingCommand};
 pub use device::{Device, Profile, Status};
 pub use fanout::JournalSink;
 pub use feed::{Change, Changes, Checkpoint, Feed, Tombstone, Update};
-pub use records::Records;
+pub use records::{Records, StoreError, StoreReply};
 pub use rules::Rules;
 pub use stats::Stats;
 pub use table::{Entry, Table};

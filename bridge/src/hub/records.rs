@@ -40,6 +40,17 @@ impl Records {
     }
 }
 
+/// Nothing was stored and no cursor has moved, so the same records can be offered again later.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+pub enum StoreError {
+    #[error("the journal's queue is full, because its disk is too slow")]
+    TooSlow,
+    #[error("the journal cannot be written: see the bridge's log")]
+    Failed,
+}
+
+pub type StoreReply = oneshot::Sender<Result<(), StoreError>>;
+
 /// The ages of the events that are not late yet. The journal stores none, since they hold only for this process.
 #[derive(Default)]
 pub(super) struct RecentEvents {
@@ -68,16 +79,39 @@ impl RecentEvents {
 }
 
 impl Device {
-    /// Takes the records and moves the cursor before this returns, so a driver that is cancelled loses and repeats nothing.
+    /// As [`Self::record_all`]. Await it before reading more of a backlog; for a live event, drop it.
+    pub fn record(self: &Arc<Self>, records: Records) -> impl Future<Output = Result<(), StoreError>> + use<> {
+        let queued = self.record_all(vec![records]);
+        async { queued?.await }
+    }
+
+    /// Queues the records for one transaction and moves their cursors, or does neither. Both happen before this returns,
+    /// so a driver that is cancelled loses and repeats nothing.
     ///
-    /// The future ends when they are stored. Await it before reading more of a backlog; for a live event, drop it.
-    pub fn record(self: &Arc<Self>, mut records: Records) -> impl Future<Output = ()> + use<> {
+    /// The future ends when they and all earlier records are stored. If that fails, the cursors move back.
+    pub fn record_all(
+        self: &Arc<Self>,
+        mut all: Vec<Records>,
+    ) -> Result<impl Future<Output = Result<(), StoreError>> + use<>, StoreError> {
         let now = self.clock().now();
-        records.events.iter_mut().for_each(|event| self.recent_events.lock().add(event, now));
-        self.cursors.lock().extend(records.cursor.clone());
-        let (stored, is_stored) = oneshot::channel();
-        self.fanout.store_records(self, records, stored);
-        async { _ = is_stored.await }
+        all.iter_mut()
+            .flat_map(|records| &mut records.events)
+            .for_each(|event| self.recent_events.lock().add(event, now));
+        let moves: Vec<_> = all.iter().filter_map(|records| records.cursor.clone()).collect();
+        let (reply, result) = oneshot::channel();
+        let mut cursors = self.cursors.lock();
+        self.fanout.store_records(self, all, reply)?;
+        let before: Vec<_> = moves.into_iter().map(|(key, json)| (key.clone(), cursors.insert(key, json))).collect();
+        let device = self.clone();
+        Ok(async move {
+            let result = result.await.unwrap_or(Err(StoreError::Failed));
+            for (key, json) in before.into_iter().rev().filter(|_| result.is_err()) {
+                let mut cursors = device.cursors.lock();
+                cursors.remove(&key);
+                cursors.extend(json.map(|json| (key, json)));
+            }
+            result
+        })
     }
 
     /// Whether an event from the journal is late for a receiver that has been connected since `connected`.

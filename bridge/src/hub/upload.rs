@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 
-use super::Device;
+use super::{Device, StoreError};
 
 /// How long a report waits for the new driver during a reload.
 const RELOAD_WAIT: Duration = Duration::from_secs(5);
@@ -16,6 +16,8 @@ pub enum UploadError {
     NotMine(String),
     /// With the line and the cause.
     Malformed(String),
+    /// The same report can be sent again later.
+    NotStored(StoreError),
 }
 
 #[async_trait]

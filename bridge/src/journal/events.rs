@@ -6,13 +6,12 @@ use rusqlite::{Connection, Result, Row, params};
 use serde_json::{Map, Value as Json};
 
 use super::slice::{Query, Slice, SliceBuilder};
-use super::writer::Message;
 use super::{Direction, Journal, PendingRead};
 use crate::model::{Event, Value};
 
 impl Journal {
     pub fn events(&self, device: Arc<str>, query: Query) -> impl PendingRead<Slice<Event>> + use<> {
-        self.read_as(Message::ReadHistory, move |dbs| {
+        self.read_history(Some(device.clone()), move |dbs| {
             let mut builder = SliceBuilder::new(&query);
             dbs.iter().try_for_each(|db| scan(db, &device, &mut builder))?;
             Ok(builder.finish())

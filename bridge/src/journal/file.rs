@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use jiff::Timestamp;
 use rusqlite::config::DbConfig;
-use rusqlite::{Connection, ErrorCode};
+use rusqlite::{Connection, ErrorCode, OpenFlags};
 
 pub const NAME: &str = "journal.db";
 /// Each leads to the next version, and the first makes version 1.
@@ -17,6 +17,9 @@ const APPLICATION_ID: u32 = 0x4642_4a4c;
 /// A larger file is not read through at each start. Damage in it shows when that part is used.
 const MAX_CHECKED_BYTES: u64 = 64 << 20;
 
+/// Deleting rows takes room in the write-ahead log too, so the journal leaves this much of its disk free.
+const RESERVE: u64 = 8 << 20;
+
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error("another bridge is using this folder: stop it, or give each its own `data_dir`")]
@@ -25,6 +28,8 @@ pub enum Error {
         "it has version {0}, and this release reads up to {VERSION}: run a newer release, or set another `data_dir`"
     )]
     TooNew(u32),
+    #[error("database or disk is full")]
+    Full,
     #[error("it is damaged: {0}")]
     Damaged(String),
     #[error("{0}")]
@@ -80,6 +85,26 @@ impl Folder {
             log_bytes / 4096
         ))?;
         Ok(db)
+    }
+
+    pub fn open_for_reading(&self) -> rusqlite::Result<Connection> {
+        let db = Connection::open_with_flags(
+            self.file(),
+            OpenFlags::SQLITE_OPEN_READ_ONLY | OpenFlags::SQLITE_OPEN_NO_MUTEX,
+        )?;
+        db.execute_batch("PRAGMA temp_store = MEMORY")?;
+        Ok(db)
+    }
+
+    pub fn log_size(&self) -> u64 {
+        fs::metadata(self.path.join(format!("{NAME}-wal"))).map_or(0, |log| log.len())
+    }
+
+    /// Whether the disk has room for `bytes` in the log, for the whole log in the file, and for the reserve.
+    pub fn has_room(&self, bytes: u64) -> bool {
+        // Some file systems do not tell their size.
+        let Some(disk) = fs4::statvfs(&self.path).ok().filter(|disk| disk.total_space() > 0) else { return true };
+        disk.available_space() >= 2 * bytes + self.log_size() + RESERVE.min(disk.total_space() / 8)
     }
 
     fn lock(&mut self) -> Result<(), Error> {

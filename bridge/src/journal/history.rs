@@ -8,7 +8,6 @@ use rusqlite::{Connection, Result};
 use super::catalog::{POINT_COLUMNS, Series, point_of};
 use super::run::Run;
 use super::slice::{Query, Slice, SliceBuilder};
-use super::writer::Message;
 use super::{Direction, Journal, PendingRead, chunk, gaps};
 use crate::model::{Cadence, Point, Record};
 
@@ -23,7 +22,7 @@ impl Journal {
     pub fn values(&self, device: Arc<str>, point: Arc<str>, query: Query) -> impl PendingRead<Slice<Record>> + use<> {
         let current_row = self.first_row;
         let clock = self.clock.clone();
-        self.read_as(Message::ReadHistory, move |dbs| {
+        self.read_history(Some(device.clone()), move |dbs| {
             let mut reader = PointReader::new(dbs, &device, &point)?;
             let mut builder = SliceBuilder::new(&query);
             reader.scan(&ALL_ROWS, &mut builder)?;

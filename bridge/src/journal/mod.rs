@@ -1,6 +1,6 @@
 //! Persistent storage: history, events, the outboxes, and the drivers' cursors.
 //!
-//! One thread owns the database. The hub sends it every change and record, and a [`Journal`] sends it queries.
+//! One thread writes the database, and the hub sends it every change and record. Another reads history for clients.
 
 mod catalog;
 mod chunk;
@@ -13,11 +13,13 @@ mod history;
 mod ids;
 mod outbox;
 mod pager;
+mod reader;
 mod removed;
 mod restore;
 mod retention;
 mod run;
 mod settings;
+mod sink;
 mod slice;
 mod storage;
 mod store;
@@ -41,8 +43,9 @@ pub use slice::{Direction, Query, Slice, just_after};
 use crate::hub::Hub;
 use crate::model::Clock;
 use health::Monitor;
+use sink::{QueueSize, Sink};
 use storage::Storage;
-use writer::{Message, Read, Sink, Writer};
+use writer::{Message, Read, Writer};
 
 /// The answer to a read, still to come.
 pub trait PendingRead<T>: Future<Output = Result<T, ReadError>> {}
@@ -51,6 +54,7 @@ impl<T, F: Future<Output = Result<T, ReadError>>> PendingRead<T> for F {}
 #[derive(Clone)]
 pub struct Journal {
     messages: mpsc::Sender<Message>,
+    requests: mpsc::Sender<reader::Request>,
     monitor: Arc<Monitor>,
     recorded: watch::Receiver<u64>,
     /// Identifies this run among the stored ones.
@@ -66,11 +70,14 @@ impl Journal {
         let first_row = storage.run.first_row;
         let (messages, receiver) = mpsc::channel();
         let (announce, recorded) = watch::channel(0);
-        hub.attach_journal(Sink { messages: messages.clone(), monitor: monitor.clone() }, storage.ids.next_rows().end);
-        let writer = Writer::new(hub.clone(), storage, announce);
-        let thread = std::thread::Builder::new().name("journal".into()).spawn(move || writer.run(&receiver));
-        thread.map_err(|error| format!("cannot start the journal: {error}"))?;
-        Ok(Self { messages, monitor, recorded, first_row, clock: hub.clock().clone() })
+        let size = Arc::new(QueueSize::new(monitor.clone()));
+        hub.attach_journal(Sink { messages: messages.clone(), size: size.clone() }, storage.ids.next_rows().end);
+        let (requests, waiting) = mpsc::channel();
+        let (connection, to_writer) = (storage.reader.clone(), messages.clone());
+        spawn("history", move || reader::run(&waiting, &connection, &to_writer))?;
+        let writer = Writer::new(hub.clone(), storage, size, announce);
+        spawn("journal", move || writer.run(&receiver))?;
+        Ok(Self { messages, requests, monitor, recorded, first_row, clock: hub.clock().clone() })
     }
 
     pub fn health(&self) -> Health {
@@ -106,26 +113,32 @@ impl Journal {
         let _ = is_done.await;
     }
 
+    /// A short read for the bridge itself, on the writer's thread, after all earlier messages.
+    ///
+    /// It is queued before this returns. Each caller waits for its answer, and that bounds the queue.
     fn read<T, Q>(&self, query: Q) -> impl PendingRead<T> + use<T, Q>
     where
         T: Send + 'static,
         Q: Fn(&[&Connection]) -> rusqlite::Result<T> + Send + 'static,
     {
-        self.read_as(Message::Read, query)
-    }
-
-    /// Queues the query before this returns. Each caller waits for its answer, and that bounds the queue.
-    fn read_as<T, Q>(&self, message: fn(Read) -> Message, query: Q) -> impl PendingRead<T> + use<T, Q>
-    where
-        T: Send + 'static,
-        Q: Fn(&[&Connection]) -> rusqlite::Result<T> + Send + 'static,
-    {
         let (answer, answered) = oneshot::channel();
-        let _ = self.messages.send(message(Box::new(|storage| {
-            if !answer.is_closed() {
-                let _ = answer.send(storage.read(query));
-            }
-        })));
+        let _ = self.messages.send(Message::Read(on_writer(query, answer)));
         async { answered.await.unwrap_or(Err(ReadError::Closed)) }
     }
+}
+
+fn on_writer<T: Send + 'static>(
+    query: impl Fn(&[&Connection]) -> rusqlite::Result<T> + Send + 'static,
+    answer: oneshot::Sender<Result<T, ReadError>>,
+) -> Read {
+    Box::new(|storage| {
+        if !answer.is_closed() {
+            let _ = answer.send(storage.read(query));
+        }
+    })
+}
+
+fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> Result<(), String> {
+    let thread = std::thread::Builder::new().name(name.into()).spawn(work);
+    thread.map(drop).map_err(|error| format!("cannot start the journal: {error}"))
 }

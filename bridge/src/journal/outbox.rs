@@ -73,7 +73,7 @@ impl Journal {
 
     /// The number of entries in each queue of each outbox.
     pub fn depths(&self) -> impl PendingRead<Vec<(Outbox, Queue, i64)>> + use<> {
-        self.read(|dbs| {
+        self.read_history(None, |dbs| {
             let queues_of = |outbox| [Queue::Events, Queue::Records, Queue::Changes].map(|queue| (outbox, queue));
             let queues = [Outbox::Mqtt, Outbox::Sparkplug].into_iter().flat_map(queues_of);
             let depth = |(outbox, queue): (Outbox, Queue)| {

@@ -11,10 +11,12 @@ use tracing::{error, info};
 use super::file::{self, Error, Folder};
 use super::health::{Cause, Monitor};
 use super::ids::Ids;
+use super::reader::SharedConnection;
 use super::retention::Retention;
 use super::run::CurrentRun;
 use super::store::{Ack, Job, Store};
 use super::{Dropped, Outbox, ReadError, Settings};
+use crate::hub::StoreError;
 use crate::model::Clock;
 use crate::net::Backoff;
 
@@ -22,6 +24,8 @@ use crate::net::Backoff;
 const MEMORY_BYTES: u64 = 16 << 20;
 const MAX_LOG_BYTES: u64 = 8 << 20;
 const MAX_BACKOFF: Duration = Duration::from_secs(30);
+/// Events wait meanwhile.
+const MAX_SHRINK_TIME: Duration = Duration::from_millis(300);
 /// The most acks that wait for a failed disk. Further ones are dropped, which causes duplicates but no loss.
 const MAX_MISSED_ACKS: usize = 4096;
 
@@ -36,6 +40,8 @@ pub struct Storage {
     /// While there is a `memory` too, it is only read.
     disk: Option<Store>,
     memory: Option<Store>,
+    /// Open only while the file has all the rows.
+    pub reader: SharedConnection,
     missed_acks: Vec<Ack>,
     backoff: Backoff,
     pub retry_at: Option<Instant>,
@@ -59,13 +65,14 @@ impl Storage {
             has_opened: false,
             disk: None,
             memory: None,
+            reader: SharedConnection::default(),
             missed_acks: Vec::new(),
             backoff: Backoff::up_to(MAX_BACKOFF),
             retry_at: None,
             monitor,
         };
         match storage.open_disk() {
-            Ok(()) => {}
+            Ok(()) => storage.open_reader(),
             Err(error @ (Error::Locked | Error::TooNew(_))) => return Err(format!("{}: {error}", storage.file())),
             Err(error) => storage.fail(error),
         }
@@ -76,13 +83,37 @@ impl Storage {
         Ok(storage)
     }
 
+    pub fn sync(&self) -> Duration {
+        self.settings.sync
+    }
+
+    /// If this fails, the writer's thread does the reading.
+    fn open_reader(&self) {
+        *self.reader.lock() = self.folder.as_ref().and_then(|folder| folder.open_for_reading().ok());
+    }
+
+    /// Fails unless the file can take `bytes` more and still leave the room that pruning needs.
+    fn make_room(&self, bytes: u64) -> Result<(), Error> {
+        let (Some(folder), Some(disk)) = (&self.folder, &self.disk) else { return Ok(()) };
+        // SQLite never starts its log over while reads follow one another.
+        if folder.log_size() > self.log_bytes() * 3 / 2 || !folder.has_room(bytes) {
+            let _no_reads = self.reader.lock();
+            disk.db.execute_batch("PRAGMA wal_checkpoint(TRUNCATE)")?;
+        }
+        if folder.has_room(bytes) { Ok(()) } else { Err(Error::Full) }
+    }
+
+    fn log_bytes(&self) -> u64 {
+        (self.settings.max_bytes / 16).min(MAX_LOG_BYTES)
+    }
+
     fn file(&self) -> String {
         self.folder.as_ref().map_or_else(|| "the journal".into(), |folder| folder.file().display().to_string())
     }
 
     fn open_disk(&mut self) -> Result<(), Error> {
+        let log_bytes = self.log_bytes();
         let Some(folder) = &mut self.folder else { return Ok(()) };
-        let log_bytes = (self.settings.max_bytes / 16).min(MAX_LOG_BYTES);
         let db = match folder.open(log_bytes) {
             Err(Error::Damaged(cause)) => {
                 set_aside(folder, &cause, self.run.now().wall).and_then(|()| folder.open(log_bytes))?
@@ -116,6 +147,7 @@ impl Storage {
 
     /// Switches to memory, or stays there.
     fn fail(&mut self, error: Error) {
+        *self.reader.lock() = None;
         if let Error::Damaged(cause) = &error
             && let (Some(disk), Some(folder)) = (self.disk.take(), &self.folder)
         {
@@ -126,7 +158,7 @@ impl Storage {
         }
         if self.monitor.set_problem(Some(format!("the journal cannot be written: {error}"))) {
             error!(
-                "{} cannot be written: {error}. Free some space there, or allow writing. Until then the newest {} MiB \
+                "{} cannot be written: {error}. Free some space there, lower `max_size`, or allow writing. Until then the newest {} MiB \
                  are kept in memory, and a restart loses them",
                 self.file(),
                 MEMORY_BYTES >> 20
@@ -143,6 +175,8 @@ impl Storage {
                 storage.disk = None;
                 storage.open_disk()?;
             }
+            storage.shrink_disk()?;
+            storage.make_room(storage.memory.as_ref().map_or(Ok(0), Store::size)?)?;
             let (Some(disk), Some(memory)) = (&mut storage.disk, &storage.memory) else { return Ok(()) };
             Ok(disk.copy_from(memory, &storage.missed_acks)?)
         };
@@ -153,12 +187,32 @@ impl Storage {
         self.missed_acks = Vec::new();
         self.retry_at = None;
         self.backoff = Backoff::up_to(MAX_BACKOFF);
+        self.open_reader();
         self.monitor.set_problem(None);
         info!("{} is being written again", self.file());
     }
 
-    pub fn commit(&mut self, jobs: &[Job]) {
+    /// Applies the limits to a file that takes no new rows, as on a full disk. What is left waits for the next retry.
+    fn shrink_disk(&mut self) -> Result<(), Error> {
+        let deadline = Instant::now() + MAX_SHRINK_TIME;
+        while let Some(disk) = self.disk.as_mut().filter(|_| Instant::now() < deadline) {
+            disk.db.execute_batch("PRAGMA wal_checkpoint(TRUNCATE)")?;
+            let (dropped, has_more) = disk.retention.prune(&mut disk.db, self.run.elapsed())?;
+            self.monitor.count(Cause::Limits, dropped);
+            if !has_more {
+                break;
+            }
+            self.backoff = Backoff::up_to(MAX_BACKOFF);
+        }
+        Ok(())
+    }
+
+    /// Fails only if not even memory takes the jobs.
+    pub fn commit(&mut self, jobs: &[Job]) -> Result<(), StoreError> {
         let attempt = |storage: &mut Self| -> Result<(), Error> {
+            if storage.memory.is_none() {
+                storage.make_room(jobs.iter().map(estimated_bytes).sum())?;
+            }
             let (store, outboxes, ids, run) = storage.active()?;
             Ok(store.commit(jobs, outboxes, ids, run)?)
         };
@@ -172,6 +226,7 @@ impl Storage {
         if self.retry_at.is_some() {
             jobs.iter().for_each(|job| self.note_missed_ack(job));
         }
+        outcome.map_err(|_| StoreError::Failed)
     }
 
     fn note_missed_ack(&mut self, job: &Job) {
@@ -191,6 +246,8 @@ impl Storage {
 
     /// One round of pruning. Returns whether another is due.
     pub fn prune(&mut self) -> bool {
+        // Pruning may use the reserve, and reports its own errors.
+        let _ = self.make_room(0);
         match self.active().and_then(|(store, .., run)| Ok(store.retention.prune(&mut store.db, run.elapsed())?)) {
             Ok((dropped, has_more)) => {
                 self.monitor.count(Cause::Limits, dropped);
@@ -209,15 +266,21 @@ impl Storage {
             query(&storage.disk.iter().chain(&storage.memory).map(|store| &store.db).collect::<Vec<_>>())
         };
         let outcome = run(self).or_else(|error| {
-            self.fail(match error {
-                rusqlite::Error::SqliteFailure(..) => error.into(),
-                _ => Error::Damaged(error.to_string()),
-            });
+            // A value that we cannot convert spoils one row, and says nothing of the file.
+            let rusqlite::Error::SqliteFailure(..) = error else { return Err(error) };
+            self.fail(error.into());
             // A file that cannot be read must not hold back the events that are in memory.
             self.disk = None;
             run(self)
         });
         outcome.map_err(|error| ReadError::Unavailable(format!("the journal cannot be read: {error}")))
+    }
+}
+
+impl Drop for Storage {
+    /// The last connection to close empties the write-ahead log, and only the writer's can.
+    fn drop(&mut self) {
+        *self.reader.lock() = None;
     }
 }
 
@@ -229,6 +292,12 @@ fn set_aside(folder: &Folder, cause: &str, now: Timestamp) -> Result<(), Error> 
     let aside = folder.set_aside(now)?.display().to_string();
     error!("{} is damaged ({cause}). It is kept in {aside}, and a new journal begins", folder.file().display());
     Ok(())
+}
+
+/// A generous guess at what a job adds to the file.
+fn estimated_bytes(job: &Job) -> u64 {
+    let counts = lost(job);
+    64 * counts.unconfirmed_values + 1024 * counts.unconfirmed_events
 }
 
 fn lost(job: &Job) -> Dropped {

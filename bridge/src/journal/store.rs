@@ -79,6 +79,11 @@ impl Store {
         Ok(())
     }
 
+    pub fn size(&self) -> Result<u64> {
+        let bytes = "SELECT page_count * page_size FROM pragma_page_count, pragma_page_size";
+        self.db.query_row(bytes, [], |row| row.get(0)).map(i64::unsigned_abs)
+    }
+
     pub fn last_run(&self) -> Result<Option<Run>> {
         Ok(Run::all(&[&self.db])?.pop())
     }

@@ -1,6 +1,7 @@
 mod downtime;
 mod failures;
 mod fixture;
+mod load;
 
 use std::path::Path;
 use std::time::Duration;
@@ -136,7 +137,7 @@ async fn history_is_paged_by_time_in_both_directions_whatever_the_order_of_arriv
     plant.journal.flush().await;
     let recovered =
         |n| Record { point: Arc::new(number("flow")), sample: Reading::good(n as f64).at(second(n)), period: None };
-    plant.device.record(Records::of_values((40..60).map(recovered).collect())).await;
+    plant.device.record(Records::of_values((40..60).map(recovered).collect())).await.unwrap();
 
     let all: Vec<_> = (0..100).map(f64::from).collect();
     for limit in [1, 3, 50, 1000] {
@@ -190,7 +191,7 @@ async fn a_change_reaches_the_disk_without_a_flush() {
 async fn only_unacked_entries_are_in_the_outbox_after_a_restart() {
     let folder = TempDir::new().unwrap();
     let plant = Plant::open(settings(folder.path())).await;
-    plant.device.record(Records::of_events(vec![alarm(1), alarm(2)]).with_cursor("log", &2)).await;
+    plant.device.record(Records::of_events(vec![alarm(1), alarm(2)]).with_cursor("log", &2)).await.unwrap();
     let first = plant.unacked(Queue::Events).await[0].id;
     plant.journal.ack(Outbox::Mqtt, Queue::Events, first..first + 1);
     plant.set(number("flow"), Reading::good(1.0), second(0));
@@ -209,9 +210,9 @@ async fn a_full_journal_drops_acked_values_first_and_unacked_events_last() {
     const MAX_BYTES: u64 = 1_000_000;
     let folder = TempDir::new().unwrap();
     let plant = Plant::open(Settings { max_bytes: MAX_BYTES, ..settings(folder.path()) }).await;
-    plant.device.record(Records::of_events(vec![alarm(0)])).await;
+    plant.device.record(Records::of_events(vec![alarm(0)])).await.unwrap();
     plant.ack_all(Queue::Events);
-    plant.device.record(Records::of_events(vec![alarm(1)])).await;
+    plant.device.record(Records::of_events(vec![alarm(1)])).await.unwrap();
     let mut stages = Vec::new();
     for round in 0..30 {
         plant.fill(round).await;
@@ -260,7 +261,8 @@ async fn an_offline_devices_points_are_restored_as_bad_with_no_earlier_time() {
     plant
         .device
         .record(Records::of_values(vec![Record { point, sample: Reading::good(1.0).at(second(0)), period: None }]))
-        .await;
+        .await
+        .unwrap();
     // A crash may have cost the journal a later result than this.
     plant.set(number("result").with_cadence(Cadence::Occasional), Reading::good(1.0), second(0));
     let removed = plant.device.batch().define(number("removed")).unwrap();

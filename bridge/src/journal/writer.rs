@@ -1,6 +1,6 @@
 //! The journal's thread: it batches messages, and decides when to commit.
 
-use std::collections::VecDeque;
+use std::collections::{HashSet, VecDeque};
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -9,86 +9,51 @@ use std::time::{Duration, Instant};
 
 use tokio::sync::{oneshot, watch};
 
-use super::Dropped;
-use super::health::{Cause, Monitor};
+use super::Queue;
 use super::ids::Ids;
+use super::sink::{self, QueueSize};
 use super::storage::Storage;
 use super::store::{Ack, Job};
-use crate::hub::{Changes, Device, Hub, JournalSink, Records};
+use crate::hub::{Changes, Device, Hub, Records, StoreError, StoreReply};
 
-/// A power cut may lose one second of changes: half for batching, and half for the write itself.
-const BATCH_DELAY: Duration = Duration::from_millis(500);
+/// How long a small write waits for others to share its commit, and how old a change may be that a read does not see.
+const SHORT_DELAY: Duration = Duration::from_millis(500);
+/// Acks of values wait this much longer than `sync`, so that on a busy site they share the next checkpoint's commit.
+const ACK_DELAY: Duration = Duration::from_millis(1500);
 /// This many changes are written at once, so that few are held in memory.
 const MAX_BATCH: usize = 16_384;
 const PRUNE_EVERY: Duration = Duration::from_secs(60);
 /// With nothing else to write, the journal notes this often that the bridge runs. It costs one page.
 const HEARTBEAT: Duration = Duration::from_secs(30);
-/// How many samples may wait for a stalled disk. The limit for records is double: no later value replaces them.
-const MAX_QUEUED: usize = 500_000;
 
 pub type Read = Box<dyn FnOnce(&mut Storage) + Send>;
 
 pub enum Message {
     Changes(Arc<Changes>),
     Checkpoint(Range<i64>),
-    Records(Arc<Device>, Records, oneshot::Sender<()>),
+    Records(Arc<Device>, Vec<Records>, StoreReply),
     Ack(Ack),
     Cleared(Arc<str>, Vec<Arc<str>>),
     /// Runs after all earlier messages are written, except the changes since the last checkpoint.
     Read(Read),
-    /// A read for a client, which waits until no other message does.
+    /// Drops the sender once the earlier records are written, and the device's changes but for the newest.
+    Barrier(Option<Arc<str>>, Sender<()>),
+    /// A read for a client that the reader's thread cannot do. It waits until no other message does.
     ReadHistory(Read),
     /// Writes everything, and then drops the sender.
     Flush(oneshot::Sender<()>),
     Close(oneshot::Sender<()>),
 }
 
-/// The hub's end of the channel.
-pub struct Sink {
-    pub messages: Sender<Message>,
-    pub monitor: Arc<Monitor>,
-}
-
-impl Sink {
-    fn admit(&self, values: usize, events: usize, limit: usize) -> bool {
-        let has_room = self.monitor.queued.load(Relaxed) < limit;
-        if has_room {
-            self.monitor.queued.fetch_add(1 + values + events, Relaxed);
-        } else {
-            self.monitor.count(Cause::TooSlow, Dropped::unacked(values, events));
-        }
-        has_room
-    }
-}
-
-impl JournalSink for Sink {
-    fn store_changes(&self, changes: &Arc<Changes>) {
-        // Descriptions always go through: without them, later values would be filed under an old unit.
-        let describes = || changes.points.iter().any(|change| change.described);
-        let limit =
-            if self.monitor.queued.load(Relaxed) >= MAX_QUEUED && describes() { usize::MAX } else { MAX_QUEUED };
-        if self.admit(changes.points.len(), 0, limit) {
-            let _ = self.messages.send(Message::Changes(changes.clone()));
-        }
-    }
-
-    fn checkpoint(&self, numbers: Range<i64>) {
-        let _ = self.messages.send(Message::Checkpoint(numbers));
-    }
-
-    fn store_records(&self, device: &Arc<Device>, records: Records, stored: oneshot::Sender<()>) {
-        if self.admit(records.values.len(), records.events.len(), 2 * MAX_QUEUED) {
-            let _ = self.messages.send(Message::Records(device.clone(), records, stored));
-        }
-    }
-}
+/// Called once the jobs so far are written, or have failed.
+type Waiter = Box<dyn FnOnce(Result<(), StoreError>) + Send>;
 
 /// The changes since the last checkpoint.
 #[derive(Default)]
 struct PendingChanges {
     batches: Vec<Arc<Changes>>,
     count: usize,
-    checkpoint_at: Option<Instant>,
+    since: Option<Instant>,
     /// Set while the checkpoint is requested, and has not come through the channel yet.
     requested_at: Option<Instant>,
 }
@@ -96,30 +61,34 @@ struct PendingChanges {
 pub struct Writer {
     hub: Arc<Hub>,
     storage: Storage,
+    queue_size: Arc<QueueSize>,
     recorded: watch::Sender<u64>,
     pending: PendingChanges,
     jobs: Vec<Job>,
     history_reads: VecDeque<Read>,
-    /// Dropped once the jobs are written, which wakes their receivers.
-    waiters: Vec<oneshot::Sender<()>>,
+    waiters: Vec<Waiter>,
+    /// The cursors that this run has stored, by device and key.
+    known_cursors: HashSet<(Arc<str>, String)>,
     commit_at: Option<Instant>,
     prune_at: Instant,
     heartbeat_at: Instant,
 }
 
 impl Writer {
-    pub fn new(hub: Arc<Hub>, storage: Storage, recorded: watch::Sender<u64>) -> Self {
+    pub fn new(hub: Arc<Hub>, storage: Storage, queue_size: Arc<QueueSize>, recorded: watch::Sender<u64>) -> Self {
         let pending = PendingChanges::default();
         let prune_at = Instant::now();
         let heartbeat_at = prune_at + HEARTBEAT;
         Self {
             hub,
             storage,
+            queue_size,
             recorded,
             pending,
             jobs: Vec::new(),
             history_reads: VecDeque::new(),
             waiters: Vec::new(),
+            known_cursors: HashSet::new(),
             commit_at: None,
             prune_at,
             heartbeat_at,
@@ -128,7 +97,7 @@ impl Writer {
 
     pub fn run(mut self, messages: &Receiver<Message>) {
         loop {
-            let timers = [self.pending.checkpoint_at, self.commit_at, self.storage.retry_at];
+            let timers = [self.checkpoint_at(), self.commit_at, self.storage.retry_at];
             let wake = timers.into_iter().flatten().fold(self.prune_at.min(self.heartbeat_at), Instant::min);
             let wait = if self.history_reads.is_empty() {
                 wake.saturating_duration_since(Instant::now())
@@ -140,7 +109,7 @@ impl Writer {
                 received => received.ok(),
             };
             // Queued messages share one commit. The bound keeps a flood of them from delaying the timers.
-            for message in first.into_iter().chain(messages.try_iter().take(256)) {
+            for message in first.into_iter().chain(messages.try_iter().take(2048)) {
                 if let Some(closed) = self.handle(message) {
                     self.finish();
                     return drop(closed);
@@ -158,40 +127,47 @@ impl Writer {
     fn handle(&mut self, message: Message) -> Option<oneshot::Sender<()>> {
         match message {
             Message::Changes(changes) => {
-                self.storage.monitor.queued.fetch_sub(1 + changes.points.len(), Relaxed);
+                self.queue_size.remove(&changes.device, sink::size_of_changes(&changes));
                 self.storage.run.note_changes(&changes);
                 self.pending.count += changes.points.len();
                 self.pending.batches.push(changes);
-                self.pending.checkpoint_at.get_or_insert_with(|| Instant::now() + BATCH_DELAY);
+                self.pending.since.get_or_insert_with(Instant::now);
                 if self.pending.count >= MAX_BATCH {
                     self.request_checkpoint();
                 }
             }
-            Message::Checkpoint(numbers) => {
+            Message::Checkpoint(ids) => {
                 let PendingChanges { batches, requested_at, .. } = std::mem::take(&mut self.pending);
                 if let Some(instant) = requested_at {
                     self.storage.run.note_complete(instant.into());
                 }
-                self.add(Job::Changes { ids: Ids::rows_before(numbers.end), batches }, Duration::ZERO);
+                self.add(Job::Changes { ids: Ids::rows_before(ids.end), batches }, Duration::ZERO);
             }
-            Message::Records(device, records, stored) => {
-                self.storage.monitor.queued.fetch_sub(1 + records.values.len() + records.events.len(), Relaxed);
-                // A cursor with no new records is written with the next commit: losing it is harmless.
-                let wait = if records.is_empty() { BATCH_DELAY } else { Duration::ZERO };
-                self.waiters.extend(wait.is_zero().then_some(stored));
-                let ids = if records.is_empty() { 0..0 } else { self.storage.ids.next_rows() };
-                self.add(Job::Records { ids, device, records }, wait);
+            Message::Records(device, all, reply) => {
+                self.queue_size.remove(&device, sink::size_of_records(&all));
+                all.into_iter().for_each(|records| self.add_records(&device, records));
+                self.wait_for_commit(Box::new(|result| _ = reply.send(result)));
             }
-            Message::Ack(ack) => self.add(Job::Ack(ack), BATCH_DELAY),
-            Message::Cleared(device, points) => self.add(Job::Cleared(device, points), BATCH_DELAY),
+            Message::Ack(ack) => {
+                let wait = if ack.queue == Queue::Changes { self.storage.sync() + ACK_DELAY } else { SHORT_DELAY };
+                self.add(Job::Ack(ack), wait);
+            }
+            Message::Cleared(device, points) => self.add(Job::Cleared(device, points), SHORT_DELAY),
             Message::Read(read) => {
                 self.commit();
                 read(&mut self.storage);
             }
+            Message::Barrier(device, done) => {
+                let is_old = self.pending.since.is_some_and(|since| since.elapsed() > SHORT_DELAY);
+                if is_old && self.pending.batches.iter().any(|batch| Some(batch.device.name()) == device.as_ref()) {
+                    self.request_checkpoint();
+                }
+                self.wait_for_commit(Box::new(|_| drop(done)));
+            }
             Message::ReadHistory(read) => self.history_reads.push_back(read),
             Message::Flush(flushed) => {
                 self.request_checkpoint();
-                self.waiters.push(flushed);
+                self.waiters.push(Box::new(|_| drop(flushed)));
             }
             Message::Close(closed) => return Some(closed),
         }
@@ -204,6 +180,37 @@ impl Writer {
         self.jobs.push(job);
     }
 
+    fn add_records(&mut self, device: &Arc<Device>, records: Records) {
+        let is_new_cursor = |(key, _): &(String, _)| self.known_cursors.insert((device.name().clone(), key.clone()));
+        let wait = match (records.is_empty(), records.cursor.as_ref().is_some_and(is_new_cursor)) {
+            (false, _) => Duration::ZERO,
+            // A first start begins here, so this cursor must not be lost.
+            (true, true) => SHORT_DELAY,
+            // A cursor with no new records is written with the next commit: losing it only repeats a read.
+            (true, false) => self.heartbeat(),
+        };
+        let ids = if records.is_empty() { 0..0 } else { self.storage.ids.next_rows() };
+        self.add(Job::Records { ids, device: device.clone(), records }, wait);
+    }
+
+    /// Waits only for what is due now, and not for the jobs that may wait.
+    fn wait_for_commit(&mut self, waiter: Waiter) {
+        if self.pending.requested_at.is_some() || self.commit_at.is_some_and(|due| due <= Instant::now()) {
+            self.waiters.push(waiter);
+        } else {
+            waiter(Ok(()));
+        }
+    }
+
+    fn checkpoint_at(&self) -> Option<Instant> {
+        self.pending.since.map(|since| since + self.storage.sync())
+    }
+
+    /// Longer than the time between two checkpoints, so that it adds no commit to theirs.
+    fn heartbeat(&self) -> Duration {
+        HEARTBEAT.max(self.storage.sync() + 2 * ACK_DELAY)
+    }
+
     fn request_checkpoint(&mut self) {
         if self.pending.requested_at.is_none() {
             self.pending.requested_at = Some(Instant::now());
@@ -214,7 +221,7 @@ impl Writer {
     fn run_timers(&mut self) {
         let now = Instant::now();
         let is_due = |moment: Option<Instant>| moment.is_some_and(|moment| moment <= now);
-        if is_due(self.pending.checkpoint_at) {
+        if is_due(self.checkpoint_at()) {
             // The checkpoint arrives at once, and its commit includes the other jobs.
             self.request_checkpoint();
         }
@@ -243,8 +250,8 @@ impl Writer {
         if self.pending.batches.is_empty() && self.storage.monitor.queued.load(Relaxed) == 0 {
             self.storage.run.note_complete(now.into());
         }
-        self.heartbeat_at = now + HEARTBEAT;
-        self.storage.commit(&self.jobs);
+        self.heartbeat_at = now + self.heartbeat();
+        let result = self.storage.commit(&self.jobs);
         for job in self.jobs.drain(..) {
             if let Job::Records { device, records, .. } = job
                 && !records.is_empty()
@@ -253,8 +260,9 @@ impl Writer {
                 self.recorded.send_modify(|_| {});
             }
         }
-        if self.pending.requested_at.is_none() {
-            self.waiters.clear();
+        // A requested checkpoint is on its way, and some of them wait for it.
+        if self.pending.requested_at.is_none() || result.is_err() {
+            self.waiters.drain(..).for_each(|waiter| waiter(result));
         }
         if self.storage.is_full() {
             self.prune_at = Instant::now();

@@ -5,7 +5,6 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use async_trait::async_trait;
-use futures_util::future::join_all;
 use jiff::Timestamp;
 use jiff::tz::TimeZone;
 use parking_lot::Mutex;
@@ -13,7 +12,7 @@ use parking_lot::Mutex;
 use super::dedup::DedupSet;
 use super::upload::{self, Hour, Hours, RowValues};
 use crate::drivers::{Driver, Fault};
-use crate::hub::{Device, Records, UploadError, UploadHandler};
+use crate::hub::{Device, Records, StoreError, UploadError, UploadHandler};
 use crate::model::{Cadence, FolderPath, Point, Reading, Record, ValueType};
 
 const FIELDS: usize = 5;
@@ -54,20 +53,25 @@ impl Station {
         station
     }
 
-    /// The future completes when the rows are in the journal.
-    fn store(&self, hours: Hours) -> Result<impl Future<Output = Vec<()>> + use<>, String> {
-        let mut newest = self.newest.lock();
+    /// The future completes when the rows are in the journal, also if an earlier upload has brought them.
+    fn store(&self, hours: Hours) -> Result<impl Future<Output = Result<(), StoreError>> + use<>, UploadError> {
+        let mut shown = self.newest.lock();
+        let mut newest = shown.clone();
         if newest.len() + hours.keys().filter(|node| !newest.contains_key(*node)).count() > MAX_NODES {
-            return Err(format!("a station may have {MAX_NODES} nodes: check the names in the report"));
+            return Err(UploadError::Malformed(format!(
+                "a station may have {MAX_NODES} nodes: check the names in the report"
+            )));
         }
-        let history: Vec<_> =
+        let mut all: Vec<_> =
             hours.into_iter().filter_map(|(node, hours)| self.new_records(&node, hours, &mut newest)).collect();
+        if !all.is_empty() {
+            all.push(Records::default().with_cursor(NEWEST, &newest));
+            all.push(Records::default().with_cursor(OBJECT, &self.object));
+        }
+        let stored = self.device.record_all(all).map_err(UploadError::NotStored)?;
         publish(&self.device, &newest);
-        // Stored first, so that after a crash no row is in a dedup set but missing from `newest`.
-        let newest_rows = (!history.is_empty()).then(|| {
-            [Records::default().with_cursor(NEWEST, &*newest), Records::default().with_cursor(OBJECT, &self.object)]
-        });
-        Ok(join_all(newest_rows.into_iter().flatten().chain(history).map(|records| self.device.record(records))))
+        *shown = newest;
+        Ok(stored)
     }
 
     /// The rows that are new, if there are any.
@@ -141,7 +145,7 @@ impl UploadHandler for Station {
     async fn take(&self, body: &[u8]) -> Result<usize, UploadError> {
         let hours = upload::read(body, &self.object, &self.zone, self.device.clock().now())?;
         let values = FIELDS * hours.values().map(Vec::len).sum::<usize>();
-        self.store(hours).map_err(UploadError::Malformed)?.await;
+        self.store(hours)?.await.map_err(UploadError::NotStored)?;
         Ok(values)
     }
 }

@@ -46,8 +46,9 @@ pub async fn run(archive: &GateArchive, polled: &Mutex<Option<GateMoment>>, back
                 writer.cursor.gaps.pop_front();
                 writer.store(values).await;
                 break;
-            } else if !values.is_empty() || writer.last_stored.elapsed() >= IDLE_PAUSE {
-                writer.store(values).await;
+            }
+            if (!values.is_empty() || writer.last_stored.elapsed() >= IDLE_PAUSE) && !writer.store(values).await {
+                break;
             }
             writer.wait(filler.pause).await;
         }
@@ -64,10 +65,16 @@ struct CursorWriter<'a> {
 }
 
 impl CursorWriter<'_> {
-    async fn store(&mut self, values: Vec<Record>) {
+    /// If the journal refuses, the cursor goes back to the stored one, so that the page is read again.
+    async fn store(&mut self, values: Vec<Record>) -> bool {
         self.take_last_poll();
         self.last_stored = Instant::now();
-        self.cursor.store(self.archive, values).await;
+        let is_stored = self.cursor.store(self.archive, values).await.is_ok();
+        if !is_stored {
+            self.cursor = Cursor::load(self.archive);
+            sleep(IDLE_PAUSE).await;
+        }
+        is_stored
     }
 
     /// Returns whether there has been a poll since the cursor was stored.

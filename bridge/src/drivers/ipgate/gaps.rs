@@ -10,7 +10,7 @@ use super::archive::GateArchive;
 use super::calendar::{ceil, shift};
 use super::event_log;
 use super::gate_clock::{CLOCK_TOLERANCE, GateMoment, zone_correction};
-use crate::hub::Records;
+use crate::hub::{Records, StoreError};
 use crate::model::Record;
 
 const CURSOR: &str = "values";
@@ -59,7 +59,11 @@ impl Cursor {
         archive.device.cursor::<Self>(CURSOR).unwrap_or_default().in_zone(&archive.zone)
     }
 
-    pub fn store(&self, archive: &GateArchive, values: Vec<Record>) -> impl Future<Output = ()> + use<> {
+    pub fn store(
+        &self,
+        archive: &GateArchive,
+        values: Vec<Record>,
+    ) -> impl Future<Output = Result<(), StoreError>> + use<> {
         archive.device.record(Records::of_values(values).with_cursor(CURSOR, self))
     }
 

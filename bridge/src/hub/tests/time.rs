@@ -225,7 +225,7 @@ async fn an_event_ages_on_its_way_through_the_journal_whatever_the_wall_clock_do
     let Meter { clock, device, .. } = Meter::usual();
     let (start, event) = (clock.now(), |number| Event::new("meter", &CARD, Timestamp::UNIX_EPOCH, number));
     sleep(3 * SECOND).await;
-    device.record(Records::of_events(vec![event(1).since(start), event(2)])).await;
+    device.record(Records::of_events(vec![event(1).since(start), event(2)])).await.unwrap();
     let late = |connected| [1, 2, 3].map(|n| device.is_stored_event_late(&event(n), connected, clock.now()));
     assert_eq!(late(start.instant), [false, false, true], "the third is from an earlier run");
     clock.step(SignedDuration::from_hours(-1));

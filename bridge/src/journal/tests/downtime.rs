@@ -48,7 +48,7 @@ impl Plant {
 
     async fn recover(&self, point: Point, value: f64, time: Timestamp) {
         let record = Record { point: Arc::new(point), sample: Reading::good(value).at(time), period: None };
-        self.device.record(Records::of_values(vec![record])).await;
+        self.device.record(Records::of_values(vec![record])).await.unwrap();
     }
 
     async fn stop(&self) {
@@ -246,7 +246,7 @@ async fn a_gap_that_is_stored_on_the_devices_clock_gets_no_second_record() {
     let plant = host.start_after(MINUTE).await;
     let sample = Reading::bad(Quality::Offline).at(behind + MINUTE / 60);
     let record = Record { point: Arc::new(number("flow")), sample, period: None };
-    plant.device.record(Records::of_values(vec![record])).await;
+    plant.device.record(Records::of_values(vec![record])).await.unwrap();
     plant.recover(number("flow"), 2.0, behind + MINUTE).await;
     assert_eq!(plant.line("flow").await, "1 - 2");
 }

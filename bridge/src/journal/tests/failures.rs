@@ -12,7 +12,7 @@ fn open_error(folder: &Path) -> String {
 async fn used_folder() -> TempDir {
     let folder = TempDir::new().unwrap();
     let plant = Plant::open(settings(folder.path())).await;
-    plant.device.record(Records::of_events(vec![alarm(1)])).await;
+    plant.device.record(Records::of_events(vec![alarm(1)])).await.unwrap();
     plant.fill(0).await;
     plant.journal.close().await;
     folder
@@ -60,7 +60,7 @@ async fn a_damaged_file_is_set_aside_whole_and_a_new_one_begins() {
         fs::write(folder.path().join(file::NAME), &bytes).unwrap();
 
         let plant = Plant::open(settings(folder.path())).await;
-        plant.device.record(Records::of_events(vec![alarm(2)])).await;
+        plant.device.record(Records::of_events(vec![alarm(2)])).await.unwrap();
         assert_eq!((plant.events().await, plant.journal.health().problem), (vec![alarm(2)], None));
         let aside = folder.path().read_dir().unwrap().map(|entry| entry.unwrap().path()).find(|path| path.is_dir());
         assert!(fs::read(aside.unwrap().join(file::NAME)).unwrap() == bytes);
@@ -72,7 +72,7 @@ async fn a_damaged_row_gives_no_wrong_value_and_blocks_no_other() {
     let folder = used_folder().await;
     let plant = Plant::open(settings(folder.path())).await;
     run_sql(&plant, "UPDATE events SET data = replace(data, '\"n\":1', '\"n\":9')").await;
-    plant.device.record(Records::of_events(vec![alarm(2)])).await;
+    plant.device.record(Records::of_events(vec![alarm(2)])).await.unwrap();
     assert_eq!(plant.events().await, [alarm(2)]);
     assert_eq!(plant.unacked(Queue::Events).await.iter().map(OutboxEntry::count).collect::<Vec<_>>(), [0, 1]);
     assert_eq!(plant.journal.health().dropped.unconfirmed_events, 1);
@@ -84,7 +84,7 @@ async fn a_full_disk_loses_nothing_once_it_has_room_again() {
     let plant = Plant::open(settings(folder.path())).await;
     run_sql(&plant, "PRAGMA max_page_count = 1").await;
     plant.fill(1).await;
-    plant.device.record(Records::of_events(vec![alarm(2)]).with_cursor("log", &2)).await;
+    plant.device.record(Records::of_events(vec![alarm(2)]).with_cursor("log", &2)).await.unwrap();
     assert!(plant.journal.health().problem.unwrap().contains("full"));
     let unacked = plant.unacked(Queue::Events).await;
     assert_eq!((unacked.len(), plant.samples("t0").await.len()), (2, 2), "the disk's rows, then those in memory");
@@ -105,7 +105,7 @@ async fn a_folder_that_cannot_be_made_is_tried_until_it_can() {
     let folder = parent.path().join("data");
     fs::write(&folder, "in the way").unwrap();
     let plant = Plant::open(settings(&folder)).await;
-    plant.device.record(Records::of_events(vec![alarm(1)])).await;
+    plant.device.record(Records::of_events(vec![alarm(1)])).await.unwrap();
     assert!(plant.journal.health().problem.is_some() && plant.unacked(Queue::Events).await.len() == 1);
     fs::remove_file(&folder).unwrap();
     eventually(async || plant.journal.health().problem.is_none()).await;

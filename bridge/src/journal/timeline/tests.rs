@@ -103,7 +103,10 @@ impl Plant {
         let (journal, (device, archive)) = (journal_in_memory(&hub), add_device(&hub, "plant"));
         let point = Arc::new(Point::new("P", "", ValueType::Integer));
         archive.samples.lock().extend(archived.map(|n| (minute(n), Reading::good(1))));
-        device.record(Records::of_values(stored.map(|n| record(&point, minute(n), &Reading::good(2))).collect())).await;
+        device
+            .record(Records::of_values(stored.map(|n| record(&point, minute(n), &Reading::good(2))).collect()))
+            .await
+            .unwrap();
         Self { journal, device, archive, point }
     }
 
@@ -174,7 +177,10 @@ async fn the_events_of_devices_with_different_boundaries_merge_in_order() {
     for (name, first, boundary) in [("even", 0, 100), ("odd", 1, 400)] {
         let (device, archive) = add_device(&hub, name);
         let all: Vec<_> = (first..600).step_by(2).map(|n| Event::new(name, &ALARM, minute(n), n)).collect();
-        device.record(Records::of_events(all.iter().filter(|it| it.time >= minute(boundary)).cloned().collect())).await;
+        device
+            .record(Records::of_events(all.iter().filter(|it| it.time >= minute(boundary)).cloned().collect()))
+            .await
+            .unwrap();
         *archive.events.lock() = all;
         archives.push(archive);
     }

@@ -56,7 +56,7 @@ impl Plant {
 
     pub async fn record_event(&self, number: u32) {
         let event = Event::new("plant", &ALARM, self.device.clock().now().wall, number);
-        self.device.record(Records::of_events(vec![event])).await;
+        self.device.record(Records::of_events(vec![event])).await.unwrap();
     }
 
     /// Stores `count` archive records of a point, as one outbox entry.
@@ -69,7 +69,7 @@ impl Plant {
                 period: None,
             }
         };
-        self.device.record(Records::of_values((0..count).map(record).collect())).await;
+        self.device.record(Records::of_values((0..count).map(record).collect())).await.unwrap();
     }
 
     pub async fn unacked(&self, queue: Queue) -> usize {

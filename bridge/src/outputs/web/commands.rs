@@ -112,6 +112,10 @@ pub async fn upload(web: State, Writer(caller): Writer, Path(file): Path<String>
                 warn!(%origin, ?cause, "an uploaded report is refused");
                 return Err(Problem::invalid(cause));
             }
+            Err(UploadError::NotStored(cause)) => {
+                warn!(%origin, "an uploaded report is refused: {cause}");
+                return Err(Problem::unavailable(format!("{cause}. Send the report again")));
+            }
         }
     }
     let no_device = |name: String| format!("no device has `object = {}`", excerpt(&name, 100));

@@ -16,6 +16,7 @@ use tracing::warn;
 use self::archive::ContinuationPoints;
 use self::reader::{Entry, PAGE_PAUSE, RecordKey};
 use super::{Context, link::LinkResult};
+use crate::drivers::Fault;
 use crate::hub::Records;
 use crate::model::{Event, LATE_AFTER, Moment};
 
@@ -106,7 +107,8 @@ impl EventLog {
         }
         let since = Some(asked.wall);
         let time = newest.map(|entry| entry.into_event(&self.cx.timing.zone, None, self.device_now()).time);
-        drop(self.cx.device.record(Records::default().with_cursor(CURSOR, &Cursor { last, time, since })));
+        let start = Records::default().with_cursor(CURSOR, &Cursor { last, time, since });
+        drop(self.cx.device.record_all(vec![start]).map_err(Fault::from)?);
         self.state.lock().caught_up = Some(asked);
         Ok(())
     }
@@ -151,12 +153,16 @@ impl EventLog {
             }
             if page.is_last {
                 cursor.since = Some(asked.wall);
-                self.state.lock().caught_up = Some(asked);
             }
             if has_records {
-                self.cx.device.record(Records::of_events(events).with_cursor(CURSOR, &cursor)).await;
+                self.cx
+                    .device
+                    .record(Records::of_events(events).with_cursor(CURSOR, &cursor))
+                    .await
+                    .map_err(Fault::from)?;
             }
             if page.is_last {
+                self.state.lock().caught_up = Some(asked);
                 return Ok(());
             }
             sleep(PAGE_PAUSE).await;

@@ -180,6 +180,7 @@ impl EventReader {
             }
             let entries =
                 identify(zone, segment.entries, |first, second| dedup.is_second_occurrence(first, second, now));
+            let before = dedup.clone();
             let new = dedup.filter_new(entries, segment.end, now);
             span.start = segment.end;
             if !new.is_empty() || is_rescan && span.is_empty() {
@@ -187,7 +188,11 @@ impl EventReader {
                 let events =
                     new.into_iter().map(|(key, entry)| entry.into_event(device.name(), key, &dedup.former_zones));
                 let events = events.map(|event| event.late(self.is_late).since(self.since));
-                device.record(Records::of_events(events.collect()).with_cursor(CURSOR, &dedup.cursor())).await;
+                let records = Records::of_events(events.collect()).with_cursor(CURSOR, &dedup.cursor());
+                if let Err(error) = device.record(records).await {
+                    *dedup = before;
+                    return Err(Fault::from(error).into());
+                }
             }
             if span.start < now {
                 sleep(rest).await;

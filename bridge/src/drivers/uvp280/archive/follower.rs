@@ -139,7 +139,7 @@ impl PipeFollower {
     /// Reads at most one period. Only the newest is published to the points: backfill goes only to history.
     async fn advance(&mut self, snapshot: &Snapshot) -> Result<Progress, Fault> {
         let (reader, now) = (self.reader.clone(), snapshot.written_until());
-        let mut cursor = self.cursor(snapshot).await;
+        let mut cursor = self.cursor(snapshot);
         let mut progress = Progress::UpToDate;
         if cursor.due(&reader.grid, now).is_some() {
             match self.read_period(cursor.clone(), snapshot).await? {
@@ -160,7 +160,7 @@ impl PipeFollower {
     }
 
     /// The stored cursor, adjusted for a replaced device or a changed clock.
-    async fn cursor(&mut self, snapshot: &Snapshot) -> Cursor {
+    fn cursor(&mut self, snapshot: &Snapshot) -> Cursor {
         let (Reader { device, grid, .. }, pipe, now) = (&*self.reader, self.pipe, snapshot.written_until());
         let stored = device.cursor::<Cursor>(&self.key);
         let mut cursor = stored.clone().unwrap_or_else(|| Cursor::starting_now(grid, now));
@@ -173,7 +173,8 @@ impl PipeFollower {
         }
         // The bridge's clock alone does not fix where a first start begins.
         if stored.map_or(snapshot.has_own_clock, |stored| stored != cursor) {
-            device.record(Records::default().with_cursor(&self.key, &cursor)).await;
+            // If this is refused, the next call adjusts the cursor again.
+            drop(device.record(Records::default().with_cursor(&self.key, &cursor)));
         }
         cursor
     }
@@ -202,7 +203,7 @@ impl PipeFollower {
             reader.device.clock().jumps_after(self.last_caught_up).iter().any(|jump| jump.pause() > LATE_AFTER);
         let events = gaps.iter().map(|gap| self.gap_event(gap, was_paused)).collect();
         let records = Records { events, ..Records::of_values(values.clone()) };
-        reader.device.record(records.with_cursor(&self.key, &cursor)).await;
+        reader.device.record(records.with_cursor(&self.key, &cursor)).await?;
         if !values.is_empty() {
             self.unpublished = Unpublished::Records(values);
         }

@@ -85,7 +85,7 @@ async fn an_event_has_the_standard_fields_and_its_own_as_declared() {
     let seen = site.listen(id("plant"), select, ContentFilter::default()).await.unwrap();
     let before = DateTime::now();
     let event = spill(3).saying(700, "Разлив").with("place", "Цех").late(true);
-    site.plant.record(Records::of_events(vec![Event { id: "0a".repeat(16), ..event }])).await;
+    site.plant.record(Records::of_events(vec![Event { id: "0a".repeat(16), ..event }])).await.unwrap();
 
     let fields = received(&seen, 1).await.remove(0);
     assert!(matches!(&fields[0], Variant::DateTime(time) if **time >= before));
@@ -113,8 +113,8 @@ async fn a_burst_arrives_whole_and_the_server_object_tells_of_every_device() {
     let (other, _orders) = add_device(&site.hub, "other");
     let listen = |node| site.listen(node, vec![of_spill("litres")], ContentFilter::default());
     let (of_plant, of_all) = (listen(id("plant")).await.unwrap(), listen(ObjectId::Server.into()).await.unwrap());
-    other.record(Records::of_events(vec![spill(0)])).await;
-    site.plant.record(Records::of_events((1..=5000).map(spill).collect())).await;
+    other.record(Records::of_events(vec![spill(0)])).await.unwrap();
+    site.plant.record(Records::of_events((1..=5000).map(spill).collect())).await.unwrap();
     let expected: Vec<_> = (0..=5000).map(|litres| vec![Variant::Double(litres.into())]).collect();
     assert_eq!(received(&of_plant, 5000).await, expected[1..]);
     assert_eq!(received(&of_all, 5001).await, expected);
@@ -134,7 +134,7 @@ async fn where_clauses_choose_by_type_and_by_field() {
     }
     let visit = Event::new("plant", &EVENTS[1], moment(0), "");
     let events = vec![visit, spill(1), spill(2), spill(3).with("place", "yard"), spill(4).late(true)];
-    site.plant.record(Records::of_events(events)).await;
+    site.plant.record(Records::of_events(events)).await.unwrap();
     for (seen, first) in listeners.iter().zip([1.0, 2.0, 3.0, 4.0]) {
         assert_eq!(received(seen, 1).await[0], [Variant::Double(first)]);
     }

@@ -105,7 +105,7 @@ async fn everything_comes_in_bounded_pages_even_if_it_has_one_time() {
     let (site, _memory) = Site::with_history([], &[1]).await;
     let point = site.plant.table().find("P").unwrap().1.point.clone();
     let records = (0..5500).map(|n| record(&point, moment(0), &Reading::good(f64::from(n))));
-    site.plant.record(Records::of_values(records.collect())).await;
+    site.plant.record(Records::of_values(records.collect())).await.unwrap();
     for (requested, sizes) in [(0, &[1000, 1000, 1000, 1000, 1000, 500][..]), (u32::MAX, &[5000, 500])] {
         let pages = site.pages(id("plant/P"), raw(Some(0), Some(1), requested, false)).await;
         assert_eq!(pages.iter().map(|page| values(page).len()).collect::<Vec<_>>(), sizes);
@@ -158,8 +158,11 @@ async fn past_events_are_chosen_and_have_their_declared_types() {
     let (site, archive) = Site::with_history([], &[]).await;
     let (other, _orders) = add_device(&site.hub, "other");
     *archive.events.lock() = vec![spill(1), spill(2).with("place", "yard"), spill(3)];
-    site.plant.record(Records::of_events(vec![spill(3), Event::new("plant", &EVENTS[1], moment(4), "")])).await;
-    other.record(Records::of_events(vec![spill(5)])).await;
+    site.plant
+        .record(Records::of_events(vec![spill(3), Event::new("plant", &EVENTS[1], moment(4), "")]))
+        .await
+        .unwrap();
+    other.record(Records::of_events(vec![spill(5)])).await.unwrap();
     let litres = |all: &[i32]| all.iter().map(|&n| if n == 4 { Variant::Empty } else { f64::from(n).into() }).collect();
     let (plant, server) = (id("plant"), NodeId::from(ObjectId::Server));
     for (node, where_clause, expected) in [
