@@ -57,7 +57,16 @@ impl Store {
         let db = self.db.transaction()?;
         let written = run.now().wall.as_millisecond();
         let elapsed = run.elapsed();
-        let rows = |queue, next_id| Rows { db: &db, outboxes, queue, next_id, written, elapsed, open: BTreeMap::new() };
+        let rows = |queue, next_id| Rows {
+            db: &db,
+            outboxes,
+            queue,
+            device: Arc::default(),
+            next_id,
+            written,
+            elapsed,
+            open: BTreeMap::new(),
+        };
         for job in jobs {
             match job {
                 Job::Changes { ids: row_ids, batches } => {
@@ -143,6 +152,7 @@ fn write_changes(mut rows: Rows, catalog: &mut Catalog, ids: &mut Ids, batches: 
 
 fn write_records(mut rows: Rows, catalog: &mut DeviceCatalog, ids: &mut Ids, records: &Records) -> Result<()> {
     let device = catalog.device.clone();
+    rows.device = device.clone();
     let db = rows.db;
     for event in &records.events {
         let mut json = Vec::new();
@@ -174,6 +184,8 @@ struct Rows<'a> {
     db: &'a Connection,
     outboxes: &'a [Outbox],
     queue: Queue,
+    /// Empty for changes, which are delivered in the order of writing.
+    device: Arc<str>,
     next_id: i64,
     written: i64,
     elapsed: i64,
@@ -211,8 +223,8 @@ impl Rows<'_> {
         let id = self.next_id;
         self.next_id += 1;
         for &outbox in self.outboxes.iter().filter(|outbox| outbox.takes(self.queue)) {
-            let row = [outbox as i64, self.queue as i64, id];
-            self.db.prepare_cached("INSERT INTO owed VALUES (?, ?, ?)")?.execute(row)?;
+            let row = params![outbox as i64, self.queue as i64, id, self.device.as_bytes()];
+            self.db.prepare_cached("INSERT INTO owed VALUES (?, ?, ?, ?)")?.execute(row)?;
         }
         Ok(id)
     }

@@ -40,3 +40,11 @@ SELECT 0, id + 1, written, written,
 FROM (SELECT id, written FROM chunks WHERE id = (SELECT max(id) FROM chunks)
       UNION ALL SELECT id, written FROM events WHERE id = (SELECT max(id) FROM events))
 ORDER BY id DESC LIMIT 1;
+
+-- Events and archive records are delivered in turns by device. `device` is the bytes of its name; changes have none.
+ALTER TABLE owed ADD COLUMN device BLOB NOT NULL DEFAULT x'';
+UPDATE owed SET device = CAST(coalesce(
+    (SELECT device FROM events WHERE events.id = owed.id),
+    (SELECT device FROM chunks JOIN blocks ON blocks.id = block WHERE chunks.id = owed.id), '') AS BLOB)
+WHERE lane < 2;
+CREATE INDEX owed_by_device ON owed (outbox, lane, device, id) WHERE lane < 2;
