@@ -28,8 +28,8 @@ use crate::access::Users;
 use crate::config::Fingerprint;
 use crate::hub::Hub;
 use crate::journal::Journal;
-use crate::log;
 use crate::outputs::{Context, Endpoints, ReloadStatus, Startup, Tasks};
+use crate::{log, net};
 use devices::DeviceManager;
 use reload::Reloader;
 
@@ -57,6 +57,7 @@ impl Bridge {
             warn!("the configuration has no devices: add a [devices.NAME] section");
         }
         log::set_device_levels(config.log_levels());
+        net::raise_file_limit(config.devices.len());
         let hub = Arc::new(Hub::default());
         let heartbeat = AbortOnDropHandle::new(tokio::spawn(hub.clock().clone().heartbeat()));
         if !hub.clock().now().is_set() {

@@ -82,6 +82,7 @@ impl Reloader<'_> {
     /// Gives a line for the service manager.
     async fn apply(&mut self, config: Config) -> Result<&'static str, String> {
         log::set_device_levels(config.log_levels());
+        net::raise_file_limit(config.devices.len());
         self.context.users.replace(config.access);
         let plan = Plan::of(self.devices, config.devices);
         self.devices.stop(&plan.to_stop).await.map_err(|error| super::died(&error))?;

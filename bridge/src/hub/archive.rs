@@ -7,6 +7,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 use jiff::Timestamp;
 
+use super::Device;
 use crate::model::{Event, Point, Record};
 
 /// The items of a span that are before `resume`, oldest first. It may be empty although more follow.
@@ -63,5 +64,23 @@ pub trait Archive: Send + Sync {
 
     async fn events(&self, _span: Range<Timestamp>) -> Result<Page<Event>, ArchiveError> {
         Err(ArchiveError::Unsupported("events"))
+    }
+}
+
+impl Device {
+    /// Runs a client's call to the archive. Clients take turns, so the driver's own requests wait for one call at most.
+    ///
+    /// Dropping this cancels a call that still waits. One that has begun runs to its end: to break off a request
+    /// would close the connection, which the polls may share, and the device would stay busy all the same.
+    pub async fn in_archive_turn<T: Send + 'static>(
+        &self,
+        call: impl Future<Output = Result<T, ArchiveError>> + Send + 'static,
+    ) -> Result<T, ArchiveError> {
+        let turn = self.archive_queue.clone().lock_owned().await;
+        let task = tokio::spawn(async move {
+            let _turn = turn;
+            call.await
+        });
+        task.await.map_err(|error| ArchiveError::Unavailable(error.to_string()))?
     }
 }

@@ -47,6 +47,7 @@ pub struct Device {
     table: Mutex<Table>,
     /// Weak, since its driver holds the device.
     archive: Mutex<Option<Weak<dyn Archive>>>,
+    pub(super) archive_queue: Arc<tokio::sync::Mutex<()>>,
     pub(super) upload_handler: watch::Sender<Option<Weak<dyn UploadHandler>>>,
     stats: Mutex<Stats>,
     trace: Arc<Trace>,
@@ -65,6 +66,7 @@ impl Device {
             rules: Mutex::new(Arc::new(rules)),
             table: Mutex::default(),
             archive: Mutex::default(),
+            archive_queue: Arc::default(),
             upload_handler: watch::Sender::default(),
             stats: Mutex::default(),
             trace: Arc::new(Trace::new(hub.clock.clone())),

@@ -6,7 +6,6 @@
 pub mod tests;
 
 use std::ops::Range;
-use std::slice::from_ref;
 use std::sync::Arc;
 
 use futures_util::future::try_join_all;
@@ -32,7 +31,14 @@ type PageResult<T> = Result<Page<T>, ArchiveError>;
 pub async fn values(journal: &Journal, device: &Device, point: &Arc<Point>, query: Query) -> Result<Slice<Record>> {
     let stored = |query| journal.values(device.name().clone(), point.name.clone(), query);
     match device.archive().filter(|archive| archive.has(point)) {
-        Some(archive) => merge(stored, ArchiveReader(|span| archive.values(from_ref(point), span, None)), query).await,
+        Some(archive) => {
+            let page = |span| {
+                let archive = archive.clone();
+                let points = [point.clone()];
+                device.in_archive_turn(async move { archive.values(&points, span, None).await })
+            };
+            merge(stored, ArchiveReader(page), query).await
+        }
         None => stored(query).await,
     }
 }
@@ -57,7 +63,13 @@ pub async fn events(journal: &Journal, devices: &[Arc<Device>], query: Query) ->
 async fn events_of(journal: &Journal, device: &Device, query: Query) -> Result<Slice<Event>> {
     let stored = |query| journal.events(device.name().clone(), query);
     let slice = match device.archive().filter(|archive| archive.has_events()) {
-        Some(archive) => merge(stored, ArchiveReader(|span| archive.events(span)), query).await,
+        Some(archive) => {
+            let page = |span| {
+                let archive = archive.clone();
+                device.in_archive_turn(async move { archive.events(span).await })
+            };
+            merge(stored, ArchiveReader(page), query).await
+        }
         None => stored(query).await,
     };
     slice.map_err(|error| ReadError::Device(device.name().clone(), error.into()))

@@ -6,7 +6,9 @@ mod arrival;
 mod backoff;
 mod listener;
 pub mod mqtt;
+mod open_files;
 mod peer;
+mod quota;
 pub mod tls;
 
 use std::io;
@@ -20,7 +22,9 @@ pub use address::{Address, listen_address};
 pub use arrival::MIN_WAIT;
 pub use backoff::Backoff;
 pub use listener::Listener;
+pub use open_files::raise_file_limit;
 pub use peer::{Acceptor, Peer, PeerState, PeerStream};
+pub use quota::{Permit, Quota};
 
 /// A connection, encrypted or not.
 pub trait Stream: AsyncRead + AsyncWrite + Send + Unpin + 'static {}
@@ -52,15 +56,26 @@ fn bind(address: SocketAddr) -> io::Result<TcpListener> {
     socket.listen(1024)
 }
 
-pub fn cannot_listen(address: SocketAddr, section: &str, error: impl std::fmt::Display) -> String {
-    format!(
-        "cannot listen on {address}: {error}. Stop the program that has the port, or set another `listen` in [{section}]"
-    )
+pub fn cannot_listen(address: SocketAddr, section: &str, error: io::Error) -> String {
+    let hint = if open_files::is_exhausted(&error) {
+        open_files::HINT.into()
+    } else {
+        format!("Stop the program that has the port, or set another `listen` in [{section}]")
+    };
+    format!("cannot listen on {address}: {error}. {hint}")
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[cfg(unix)]
+    #[test]
+    fn a_listener_that_lacks_a_file_does_not_blame_the_port() {
+        let message = |error| cannot_listen(([127, 0, 0, 1], 80).into(), "web", error);
+        assert!(message(io::Error::from_raw_os_error(24)).ends_with(open_files::HINT));
+        assert!(message(io::ErrorKind::AddrInUse.into()).ends_with("set another `listen` in [web]"));
+    }
 
     #[tokio::test]
     async fn accepted_connections_send_without_delay() {

@@ -14,6 +14,8 @@ mod layers;
 mod logins;
 mod logs;
 mod mqtt;
+#[cfg(unix)]
+mod open_files;
 mod outages;
 mod reload;
 mod rig;

@@ -152,6 +152,7 @@ impl FlowComputer {
 #[async_trait]
 impl Driver for FlowComputer {
     async fn poll(&self) -> Result<(), Fault> {
+        let _poll = self.link.begin_poll().await;
         let mut state = self.state.lock().await;
         if self.has_been_offline.swap(false, Ordering::SeqCst) {
             state.reset();
@@ -217,6 +218,7 @@ impl Driver for FlowComputer {
 
     fn reset(&self) {
         self.link.close_outgoing();
+        self.archives.clear_cache();
         self.has_been_offline.store(true, Ordering::SeqCst);
     }
 }

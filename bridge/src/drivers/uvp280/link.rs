@@ -6,7 +6,7 @@ use std::time::Duration;
 use fieldbridge_codec::xmlio::{self, Decoder, Item, Response};
 use hyper::StatusCode;
 use jiff::tz::TimeZone;
-use tokio::sync::Mutex;
+use tokio::sync::{Mutex, MutexGuard};
 
 use super::reply::Reply;
 use super::slot::DialInSlot;
@@ -67,6 +67,8 @@ pub struct Link {
     transport: Transport,
     /// Requests are sent in order of arrival. The wait here does not count towards the timeout.
     queue: Mutex<()>,
+    /// Locked for the whole of a poll, which may be several requests.
+    poll: Mutex<()>,
     path: String,
     timeout: Duration,
     zone: TimeZone,
@@ -85,11 +87,29 @@ impl Link {
 
     fn new(transport: Transport, path: &str, timing: &Timing, clock: Clock) -> Self {
         let zone = timing.zone.clone();
-        Self { transport, queue: Mutex::default(), path: path.into(), timeout: timing.timeout, zone, clock }
+        Self {
+            transport,
+            queue: Mutex::default(),
+            poll: Mutex::default(),
+            path: path.into(),
+            timeout: timing.timeout,
+            zone,
+            clock,
+        }
     }
 
     pub fn prepare(&self, command: &xmlio::Request) -> PreparedRequest {
         PreparedRequest::new(&self.path, command)
+    }
+
+    /// Holds back clients' requests until the guard is dropped.
+    pub async fn begin_poll(&self) -> MutexGuard<'_, ()> {
+        self.poll.lock().await
+    }
+
+    /// Call it before a request on behalf of a client. Even between polls that have no pause, one such request is sent.
+    pub async fn yield_to_poll(&self) {
+        drop(self.poll.lock().await);
     }
 
     pub async fn send(&self, request: &PreparedRequest) -> Result<Reply, Fault> {

@@ -16,7 +16,7 @@ use opcua::types::{
 
 use super::address::{NAMESPACE, NAMESPACE_URI};
 use super::channels::Channels;
-use super::history::{History, capabilities};
+use super::history::{History, Turns, capabilities};
 use super::logins::Logins;
 use super::node::Nodes;
 use super::subscriptions::Subscriptions;
@@ -28,6 +28,7 @@ pub struct Manager {
     pub nodes: Arc<Nodes>,
     pub subscriptions: Arc<Subscriptions>,
     pub history: History,
+    pub history_turns: Turns,
     pub logins: Arc<Logins>,
     pub channels: Arc<Channels>,
 }
@@ -94,12 +95,13 @@ impl NodeManager for Manager {
 
     async fn history_read_raw_modified(
         &self,
-        _: &RequestContext,
+        context: &RequestContext,
         details: &ReadRawModifiedDetails,
         nodes: &mut [&mut HistoryNode],
         timestamps: TimestampsToReturn,
     ) -> Result<(), StatusCode> {
-        self.history.read_raw(details, nodes, timestamps).await
+        let read = self.history.read_raw(details, nodes, timestamps);
+        self.history_turns.run(context, self.validity(context).hung_up, read).await
     }
 
     async fn history_read_events(
@@ -109,7 +111,8 @@ impl NodeManager for Manager {
         nodes: &mut [&mut HistoryNode],
         _: TimestampsToReturn,
     ) -> Result<(), StatusCode> {
-        self.history.read_events(context, details, nodes).await
+        let read = self.history.read_events(context, details, nodes);
+        self.history_turns.run(context, self.validity(context).hung_up, read).await
     }
 
     async fn write(&self, context: &RequestContext, writes: &mut [&mut WriteNode]) -> Result<(), StatusCode> {

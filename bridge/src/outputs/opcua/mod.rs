@@ -133,6 +133,7 @@ async fn start(
             clock: context.hub.clock().clone(),
             drivers,
         },
+        history_turns: Default::default(),
         nodes,
         logins,
         channels: Arc::default(),

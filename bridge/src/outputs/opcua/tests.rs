@@ -6,6 +6,7 @@ mod history;
 mod nodes;
 mod subscriptions;
 
+use std::path::Path;
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
@@ -63,9 +64,10 @@ struct Site {
     plant: Arc<Device>,
     commands: CommandQueue,
     session: Arc<Session>,
+    url: String,
     stop: CancellationToken,
     server: JoinHandle<Result<(), String>>,
-    _folder: tempfile::TempDir,
+    folder: tempfile::TempDir,
 }
 
 impl Site {
@@ -91,14 +93,8 @@ impl Site {
         };
         let server = tokio::spawn(super::serve(listener, config, context));
 
-        let builder = ClientBuilder::new().application_name("test").application_uri("urn:test");
-        let builder = builder.pki_dir(folder.path().join("client")).max_array_length(100_000);
-        let mut client = builder.max_message_size(16 << 20).max_chunk_count(512).client().unwrap();
-        let endpoint = (url.as_str(), "None", MessageSecurityMode::None, UserTokenPolicy::anonymous());
-        let (session, events) = client.connect_to_matching_endpoint(endpoint, IdentityToken::Anonymous).await.unwrap();
-        events.spawn();
-        assert!(session.wait_for_connection().await);
-        Self { hub, journal, plant, commands, session, stop, server, _folder: folder }
+        let session = connect(&url, folder.path()).await;
+        Self { hub, journal, plant, commands, session, url, stop, server, folder }
     }
 
     async fn online() -> Self {
@@ -141,6 +137,17 @@ impl Site {
     async fn attribute(&self, name: &str, attribute: AttributeId) -> Variant {
         self.read(name, attribute).await.value.unwrap()
     }
+}
+
+async fn connect(url: &str, folder: &Path) -> Arc<Session> {
+    let builder = ClientBuilder::new().application_name("test").application_uri("urn:test");
+    let builder = builder.pki_dir(folder.join("client")).max_array_length(100_000);
+    let mut client = builder.max_message_size(16 << 20).max_chunk_count(512).client().unwrap();
+    let endpoint = (url, "None", MessageSecurityMode::None, UserTokenPolicy::anonymous());
+    let (session, events) = client.connect_to_matching_endpoint(endpoint, IdentityToken::Anonymous).await.unwrap();
+    events.spawn();
+    assert!(session.wait_for_connection().await);
+    session
 }
 
 fn add_device(hub: &Hub, name: &str) -> (Arc<Device>, CommandQueue) {

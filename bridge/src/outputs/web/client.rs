@@ -18,6 +18,8 @@ use crate::net::{Peer, PeerState, Stream};
 
 /// A command that is answered sooner gets its response in one piece.
 const PROBE_AFTER: Duration = Duration::from_millis(100);
+/// The same for a read, which does no harm if it runs a little longer.
+const PROBE_READ_AFTER: Duration = Duration::from_millis(500);
 /// How long a command that has waited is held back for the answer to a probe.
 const PROBE_TIMEOUT: Duration = Duration::from_millis(250);
 const CHECK_INTERVAL: Duration = Duration::from_millis(20);
@@ -87,6 +89,12 @@ impl Client {
             result = submit(hung_up.clone()) => result,
             never = watch => match never {},
         }
+    }
+
+    /// Ends if the client hangs up during a long read.
+    pub async fn abandons_read(&self) {
+        sleep(PROBE_READ_AFTER).await;
+        self.closed().await;
     }
 
     async fn closed(&self) {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use axum::extract::{ConnectInfo, FromRequestParts, Request};
 use axum::http::request::Parts;
-use axum::http::{HeaderMap, StatusCode, header};
+use axum::http::{HeaderMap, header};
 use axum::middleware::Next;
 use base64::Engine;
 
@@ -42,7 +42,7 @@ pub fn peer(parts: &Parts) -> Option<SocketAddr> {
 pub fn login_problem(error: LoginError, challenges: bool) -> Problem {
     match error {
         LoginError::Wrong => Problem::unauthorised(error.to_string(), challenges),
-        LoginError::TooMany => Problem::new(StatusCode::TOO_MANY_REQUESTS, "busy", error.to_string()),
+        LoginError::TooMany => Problem::busy(error.to_string()),
     }
 }
 

@@ -10,9 +10,10 @@ use jiff::tz::TimeZone;
 use jiff::{SignedDuration, Timestamp};
 use serde::Deserialize;
 
+use super::budget::Requester;
 use super::guard::Reader;
 use super::reply::{self, Parameters, Problem, Reply};
-use super::{State, points};
+use super::{State, Web, points};
 use crate::config::moment;
 use crate::journal::{Direction, Pager, Query, Slice, timeline};
 use crate::model::csv::CsvWriter;
@@ -91,10 +92,17 @@ fn csv(name: &str, decimal_comma: bool, fill: impl FnOnce(&mut CsvWriter<&mut Ve
 pub async fn values(
     web: State,
     _: Reader,
+    requester: Requester,
     Path((device, point)): Path<(String, String)>,
     uri: Uri,
     Parameters(parameters): Parameters<HistoryParameters>,
 ) -> Reply {
+    let client = (requester.address, parameters.archive.unwrap_or(true).then(|| device.clone()));
+    let read = read_values(&web, device, point, uri, parameters);
+    requester.while_connected(web.budgets.histories.run(client, read)).await
+}
+
+async fn read_values(web: &Web, device: String, point: String, uri: Uri, parameters: HistoryParameters) -> Reply {
     let (journal, served) = (&web.context.journal, web.device(&device));
     let served = served.and_then(|device| Ok((points::entry(&device, &point)?.point, device)));
     let (name, served) = match served {
@@ -129,10 +137,17 @@ pub async fn values(
 pub async fn events(
     web: State,
     _: Reader,
+    requester: Requester,
     Path(device): Path<String>,
     uri: Uri,
     Parameters(parameters): Parameters<HistoryParameters>,
 ) -> Reply {
+    let may_need_archive = parameters.archive.unwrap_or(true) && !parameters.from.is_empty();
+    let client = (requester.address, may_need_archive.then(|| device.clone()));
+    requester.while_connected(web.budgets.histories.run(client, read_events(&web, device, uri, parameters))).await
+}
+
+async fn read_events(web: &Web, device: String, uri: Uri, parameters: HistoryParameters) -> Reply {
     let journal = &web.context.journal;
     let served = match web.device(&device) {
         Err(_) if journal.has_device(&device).await => None,

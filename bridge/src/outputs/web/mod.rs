@@ -1,5 +1,6 @@
 //! The HTTP API and the console.
 
+mod budget;
 mod client;
 mod commands;
 mod console;
@@ -28,7 +29,6 @@ use futures_util::FutureExt;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
 use tokio::net::TcpListener;
-use tokio::sync::Semaphore;
 
 pub use settings::{PORT, Settings};
 
@@ -41,8 +41,6 @@ use reply::Problem;
 /// For the head of a request, and so also for an idle connection.
 const HEAD_TIMEOUT: Duration = Duration::from_secs(15);
 const MAX_HEAD_BYTES: usize = 32 << 10;
-/// How many requests may walk all points or a long history at once.
-const HEAVY_REQUESTS: usize = 2;
 const POLICY: &str =
     "default-src 'self'; img-src 'self' data:; frame-ancestors 'none'; base-uri 'none'; form-action 'self'";
 
@@ -53,7 +51,7 @@ struct Web {
     prefix: Option<String>,
     sessions: login::Sessions,
     keys: commands::IdempotencyKeys,
-    heavy: Semaphore,
+    budgets: budget::Budgets,
 }
 
 type State = axum::extract::State<Arc<Web>>;
@@ -94,12 +92,13 @@ async fn serve(socket: TcpListener, config: Settings, prefix: Option<String>, co
         prefix,
         sessions: Default::default(),
         keys: Default::default(),
-        heavy: Semaphore::new(HEAVY_REQUESTS),
+        budgets: Default::default(),
     });
     let router = routes()
         .into_iter()
         .fold(Router::new(), |router, (path, handlers)| router.route(path, handlers))
         .fallback(async || Problem::unknown("there is no such route; /api/openapi.json lists them"))
+        .layer(middleware::from_fn_with_state(web.clone(), budget::limit_replies))
         .layer(middleware::from_fn(guard::refuse_other_origins))
         .layer(middleware::map_response(add_security_headers))
         .with_state(web);

@@ -6,6 +6,7 @@ use axum::extract::Path;
 use axum::http::StatusCode;
 use serde::Deserialize;
 
+use super::budget::Requester;
 use super::guard::Reader;
 use super::reply::{self, Parameters, Problem, Reply};
 use super::{State, Web};
@@ -51,7 +52,8 @@ fn one(web: &Web, (device, point): &(String, String), describe: Describe) -> Rep
 }
 
 async fn all(web: &Web, device: &str, describe: Describe) -> Reply {
-    let (device, _permit, mut body) = (web.device(device)?, web.heavy.acquire().await, Vec::new());
+    let device = web.device(device)?;
+    let mut body = Vec::new();
     let mut object = Object::new(&mut body);
     visit(&device, |entry| describe(&mut object.nested(&entry.point.name), entry)).await;
     drop(object);
@@ -66,12 +68,12 @@ pub async fn meta(web: State, _: Reader, Path(names): Path<(String, String)>) ->
     one(&web, &names, META)
 }
 
-pub async fn values(web: State, _: Reader, Path(device): Path<String>) -> Reply {
-    all(&web, &device, VALUE).await
+pub async fn values(web: State, _: Reader, requester: Requester, Path(device): Path<String>) -> Reply {
+    web.scan(requester, all(&web, &device, VALUE)).await
 }
 
-pub async fn metas(web: State, _: Reader, Path(device): Path<String>) -> Reply {
-    all(&web, &device, META).await
+pub async fn metas(web: State, _: Reader, requester: Requester, Path(device): Path<String>) -> Reply {
+    web.scan(requester, all(&web, &device, META)).await
 }
 
 #[derive(Deserialize, Default)]
@@ -84,6 +86,10 @@ pub struct Search {
 }
 
 impl Web {
+    async fn scan(&self, requester: Requester, read: impl Future<Output = Reply>) -> Reply {
+        requester.while_connected(self.budgets.scans.run(requester.address, read)).await
+    }
+
     /// One device, or all of them if `name` is empty.
     pub(super) fn devices_named(&self, name: &str) -> Result<Vec<Arc<Device>>, Problem> {
         if name.is_empty() { Ok(self.context.hub.devices()) } else { Ok(vec![self.device(name)?]) }
@@ -94,10 +100,16 @@ fn fold_case(text: &str) -> impl Iterator<Item = char> {
     text.chars().flat_map(char::to_lowercase).map(|c| if c == 'ё' { 'е' } else { c })
 }
 
-pub async fn search(web: State, _: Reader, Parameters(search): Parameters<Search>) -> Reply {
+pub async fn search(web: State, _: Reader, requester: Requester, Parameters(search): Parameters<Search>) -> Reply {
+    web.scan(requester, matching(&web, search)).await
+}
+
+async fn matching(web: &Web, search: Search) -> Reply {
     let (query, limit) = (fold_case(&search.q).collect::<String>(), search.limit.unwrap_or(100).min(MAX_PAGE));
     let words: Vec<_> = query.split_whitespace().take(MAX_WORDS).collect();
-    let (_permit, mut total, mut page, mut text) = (web.heavy.acquire().await, 0_usize, Vec::new(), String::new());
+    let mut total = 0_usize;
+    let mut page = Vec::new();
+    let mut text = String::new();
     for device in web.devices_named(&search.device)? {
         let consider = |entry: &Entry| {
             text.clear();

@@ -42,6 +42,10 @@ impl Problem {
         Self::new(StatusCode::FORBIDDEN, "denied", message)
     }
 
+    pub fn busy(message: impl Into<String>) -> Self {
+        Self::new(StatusCode::TOO_MANY_REQUESTS, "busy", message)
+    }
+
     pub fn unavailable(message: impl Into<String>) -> Self {
         Self::new(StatusCode::SERVICE_UNAVAILABLE, "offline", message)
     }

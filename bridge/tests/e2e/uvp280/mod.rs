@@ -5,6 +5,7 @@ mod archive;
 mod clocks;
 mod dial_in;
 mod outages;
+mod readers;
 
 use jiff::{SignedDuration, Timestamp};
 use opcua::types::{StatusCode, Variant};

@@ -8,10 +8,12 @@ use std::time::Duration;
 use async_trait::async_trait;
 use fieldbridge_codec::xmlio::Pipe;
 use jiff::Timestamp;
+use tokio::time::Instant;
 
 use super::Reader;
-use super::grid::{Grid, MINUTE, ORIGIN};
+use super::grid::{Grid, MINUTE, ORIGIN, Span};
 use super::points::pipe_of;
+use super::reader::Sum;
 use crate::drivers::Fault;
 use crate::hub::{Archive, ArchiveError, Page};
 use crate::model::{Point, Record};
@@ -26,6 +28,16 @@ impl Reader {
         }
         let before_all = self.sum(pipe, self.grid.by_minute().starting(ORIGIN)).await?;
         Ok(self.following(&before_all).await?.map(|first| self.records(&first)).unwrap_or_default())
+    }
+
+    async fn shared_sum(&self, pipe: Pipe, span: Span) -> Result<Arc<Sum>, Fault> {
+        if let Some(sum) = self.cache.lock().get(pipe, &span, Instant::now()) {
+            return Ok(sum);
+        }
+        self.link.yield_to_poll().await;
+        let sum = Arc::new(self.sum(pipe, span).await?);
+        self.cache.lock().insert(&sum, Instant::now());
+        Ok(sum)
     }
 
     /// One period of every pipe. The next page starts after any gap that all the pipes share.
@@ -47,12 +59,12 @@ impl Reader {
         let names: HashSet<_> = points.iter().map(|point| &point.name).collect();
         let mut more_from = Vec::new();
         for pipe in points.iter().filter_map(|point| pipe_of(point)).collect::<BTreeSet<_>>() {
-            let sum = self.sum(pipe, period.clone()).await?;
+            let sum = self.shared_sum(pipe, period.clone()).await?;
             if sum.is_final(&snapshot) {
                 page.items.extend(self.records(&sum).into_iter().filter(|record| names.contains(&record.point.name)));
             }
             more_from.extend(sum.next.map(|next| next.saturating_sub(MINUTE)));
-            more_from.extend(sum.covered.map(|_| period.end));
+            more_from.extend(sum.covered.as_ref().map(|_| period.end));
         }
         let resume = more_from.into_iter().min().map(|from| grid.instant(grid.starting(from.max(period.end)).end));
         page.resume = resume.filter(|&resume| span.start < resume && resume < span.end);

@@ -1,5 +1,6 @@
 //! The device's archive: one record a minute, which the device sums over any requested span.
 
+mod cache;
 mod cursor;
 mod follower;
 mod grid;
@@ -14,6 +15,7 @@ use jiff::SignedDuration;
 use jiff::civil::DateTime;
 use parking_lot::Mutex;
 use tokio::sync::{oneshot, watch};
+use tokio::time::Instant;
 use tokio_util::task::AbortOnDropHandle;
 use tracing::Instrument;
 
@@ -51,6 +53,11 @@ impl Snapshot {
     fn written_until(&self) -> DateTime {
         self.clock.saturating_sub(SignedDuration::from_secs(3))
     }
+
+    /// Whether this is the same device with the same pipes, and its clock has not gone back to write some minutes again.
+    fn continues(&self, earlier: &Self) -> bool {
+        self.serial == earlier.serial && self.layout.pipes == earlier.layout.pipes && self.clock >= earlier.clock
+    }
 }
 
 pub struct Archives {
@@ -64,7 +71,13 @@ pub struct Archives {
 impl Archives {
     pub fn new(device: &Arc<Device>, link: Arc<Link>, period: Duration, timing: &Timing) -> Result<Self, Fault> {
         let (grid, snapshot) = (Grid::new(timing.zone.clone(), period).map_err(Fault::new)?, watch::Sender::default());
-        let reader = Arc::new(Reader { device: device.clone(), link, grid, snapshot: snapshot.subscribe() });
+        let reader = Arc::new(Reader {
+            device: device.clone(),
+            link,
+            grid,
+            snapshot: snapshot.subscribe(),
+            cache: Mutex::default(),
+        });
         device.offer_archive(&reader);
         // Periods that end between two polls are always read, whatever `backfill` is.
         let backfill = timing.backfill.max(2 * timing.poll).try_into().map_err(Fault::new)?;
@@ -72,7 +85,16 @@ impl Archives {
     }
 
     pub fn update(&self, snapshot: Snapshot) {
+        if snapshot.continues(&self.snapshot.borrow()) {
+            self.reader.cache.lock().expire(Instant::now());
+        } else {
+            self.clear_cache();
+        }
         self.snapshot.send_replace(snapshot);
+    }
+
+    pub fn clear_cache(&self) {
+        self.reader.cache.lock().clear();
     }
 
     pub async fn start_following(&self) {

@@ -8,8 +8,10 @@ use fieldbridge_codec::international_unit;
 use fieldbridge_codec::xmlio::{ARCHIVE_TIME_PER_DAY, Options, Pipe, Request, Value};
 use jiff::SignedDuration;
 use jiff::civil::DateTime;
+use parking_lot::Mutex;
 use tokio::sync::watch;
 
+use super::cache::SumCache;
 use super::grid::{Grid, MINUTE, Span};
 use super::{Snapshot, points};
 use crate::drivers::Fault;
@@ -29,11 +31,13 @@ pub struct Reader {
     pub link: Arc<Link>,
     pub grid: Grid,
     pub snapshot: watch::Receiver<Snapshot>,
+    /// Only for clients: the follower always asks the device.
+    pub cache: Mutex<SumCache>,
 }
 
 /// One pipe's minutes within a span, summed.
 pub struct Sum {
-    pipe: Pipe,
+    pub pipe: Pipe,
     pub span: Span,
     /// From the first minute on record to the last.
     pub covered: Option<Span>,
@@ -51,6 +55,10 @@ impl Sum {
     pub fn is_final(&self, snapshot: &Snapshot) -> bool {
         let is_long_over = snapshot.has_own_clock && snapshot.clock.duration_since(self.span.end) >= MAX_WRITE_DELAY;
         self.reaches_the_end() || self.next.is_some() || is_long_over
+    }
+
+    pub fn text_bytes(&self) -> usize {
+        self.reply.rows().flat_map(|row| [row.name, row.label, row.measure, row.text]).map(str::len).sum()
     }
 
     fn time_on_record(&self) -> Option<f64> {

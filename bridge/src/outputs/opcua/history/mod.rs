@@ -3,12 +3,12 @@
 pub mod capabilities;
 mod filter;
 mod period;
+mod turns;
 mod values;
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::future::join_all;
 use opcua::server::ContinuationPoint;
 use opcua::server::node_manager::{HistoryNode, RequestContext};
 use opcua::types::{
@@ -22,6 +22,8 @@ use tracing::warn;
 
 use self::filter::Filter;
 use self::period::Period;
+pub use self::turns::Turns;
+use self::turns::read_nodes;
 use self::values::{Progress, Series};
 use super::convert;
 use super::events::EventView;
@@ -83,11 +85,11 @@ impl History {
         let requested = if details.num_values_per_node == 0 { DEFAULT_VALUES } else { details.num_values_per_node };
         let limit = page_limit(requested, nodes.len());
         let start = Progress::new(period, details.return_bounds);
-        join_all(nodes.iter_mut().map(|node| async {
+        let reads = nodes.iter_mut().map(|node| async {
             let (Ok(status) | Err(status)) = self.values_of(node, &start, limit).await;
             node.set_status(status);
-        }))
-        .await;
+        });
+        read_nodes(reads.collect()).await;
         Ok(())
     }
 
@@ -119,11 +121,11 @@ impl History {
         };
         let limit = page_limit(details.num_values_per_node, nodes.len());
         let start = Period::new(details.start_time, details.end_time).pager();
-        join_all(nodes.iter_mut().map(|node| async {
+        let reads = nodes.iter_mut().map(|node| async {
             let (Ok(status) | Err(status)) = self.events_of(node, &start, limit, &choose).await;
             node.set_status(status);
-        }))
-        .await;
+        });
+        read_nodes(reads.collect()).await;
         Ok(())
     }
 

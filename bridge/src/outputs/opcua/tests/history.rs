@@ -154,6 +154,25 @@ async fn a_slow_archive_blocks_nothing_else_and_its_failure_is_reported() {
 }
 
 #[tokio::test]
+async fn a_session_with_many_reads_neither_starves_another_nor_reads_on_after_its_end() {
+    let (site, archive) = Site::with_history([1], &[5]).await;
+    let greedy = connect(&site.url, site.folder.path()).await;
+    let nodes = vec![HistoryReadValueId { node_id: id("plant/P"), ..Default::default() }; 10];
+    let read = || greedy.history_read(raw(Some(0), Some(2), 0, false), TimestampsToReturn::Both, false, &nodes);
+    let line = archive.line.lock().await;
+    let meanwhile = async {
+        eventually(|| archive.calls.load(Relaxed) > 0, || "the archive is not asked".into()).await;
+        assert_eq!(minutes(&site.pages(id("plant/P"), raw(Some(5), None, 0, false)).await), "5");
+        assert_eq!(archive.calls.load(Relaxed), 1, "the archive is read by one client at a time");
+        greedy.disconnect().await.unwrap();
+    };
+    tokio::join!(futures_util::future::join_all((0..100).map(|_| read())), meanwhile);
+    drop(line);
+    assert_eq!(minutes(&site.pages(id("plant/P"), raw(Some(0), Some(2), 0, false)).await), "1");
+    assert!(archive.calls.load(Relaxed) < 100);
+}
+
+#[tokio::test]
 async fn past_events_are_chosen_and_have_their_declared_types() {
     let (site, archive) = Site::with_history([], &[]).await;
     let (other, _orders) = add_device(&site.hub, "other");
