@@ -12,6 +12,8 @@ use crate::model::{Cadence, Moment, Point, PointId, Quality, Reading, Sample};
 
 /// Bounds the memory that one device can make us spend.
 const MAX_POINTS: usize = 500_000;
+/// A removed point keeps its entry: its id may still be cached, and must never lead a value or a command to another.
+const MAX_ENTRIES: usize = 2 * MAX_POINTS;
 const MAX_NAME_BYTES: usize = 1024;
 
 /// Changes to one device that reach the outputs together. It holds the table's lock, so it never spans an `await`.
@@ -107,7 +109,7 @@ impl<'a> Batch<'a> {
         let Some(&id) = self.table.ids.get(&point.name) else {
             return self.device.rules().wants(&point.name).then(|| self.add(point))?;
         };
-        let Table { entries, stamper, .. } = &mut *self.table;
+        let Table { entries, stamper, removed, .. } = &mut *self.table;
         let entry = entries.get_mut(id.index())?;
         if entry.restored && !self.device.rules().wants(&point.name) {
             return None;
@@ -126,7 +128,7 @@ impl<'a> Batch<'a> {
                     Reading::bad(Quality::Waiting).at(stamper.live(None, Some(entry.as_previous()), self.now));
             }
             entry.point = Arc::new(point);
-            entry.removed = false;
+            *removed -= usize::from(std::mem::take(&mut entry.removed));
             self.described.insert(id);
         }
         Some(id)
@@ -143,6 +145,7 @@ impl<'a> Batch<'a> {
             entry.restored = true;
             entry.removed = !is_wanted;
             entry.is_clock_corrected = true;
+            self.table.removed += usize::from(!is_wanted);
         }
     }
 
@@ -175,11 +178,12 @@ impl<'a> Batch<'a> {
         if point.name.is_empty() {
             return None;
         }
-        if self.table.entries.len() >= MAX_POINTS || point.name.len() > MAX_NAME_BYTES {
+        let entries = self.table.entries.len();
+        if entries - self.table.removed >= MAX_POINTS || entries >= MAX_ENTRIES || point.name.len() > MAX_NAME_BYTES {
             if !std::mem::replace(&mut self.table.warned_of_limit, true) {
                 tracing::warn!(
                     "points are left out: a device may have {MAX_POINTS}, with names of up to {MAX_NAME_BYTES} bytes; \
-                     choose the ones you need with `include`"
+                     choose the ones you need with `include`. With removed ones it may have {MAX_ENTRIES}, until a restart"
                 );
             }
             return None;
@@ -246,6 +250,7 @@ impl<'a> Batch<'a> {
     pub fn remove(&mut self, id: PointId) {
         if let Some(entry) = self.table.entries.get_mut(id.index()).filter(|entry| !entry.removed) {
             entry.removed = true;
+            self.table.removed += 1;
             self.described.insert(id);
             self.update(id, Reading::bad(Quality::Undefined), None);
         }

@@ -41,6 +41,8 @@ pub struct Table {
     pub(super) status: Status,
     pub(super) entries: Vec<Entry>,
     pub(super) ids: HashMap<Arc<str>, PointId>,
+    /// How many of the entries are removed.
+    pub(super) removed: usize,
     pub(super) revision: u64,
     pub(super) stamper: Stamper,
     /// When the bridge's last downtime began.

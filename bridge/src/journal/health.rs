@@ -10,6 +10,8 @@ use tracing::{info, warn};
 
 /// A full journal drops something with nearly every write, so the log sums the drops up.
 const REPORT_EVERY: Duration = Duration::from_secs(60);
+/// How long the journal counts as unhealthy after it has dropped an undelivered event.
+const LOSS_SHOWN_FOR: Duration = Duration::from_secs(60);
 
 /// Counts of samples and events. The unconfirmed ones were dropped before the broker acknowledged them.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize)]
@@ -33,6 +35,15 @@ impl Dropped {
     }
 }
 
+/// How far back the history of the busiest device goes. A full journal keeps at least as much of the others.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize)]
+pub struct Coverage {
+    pub days: f64,
+    /// An estimate, within `max_age`. There is none in the first hours.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub days_when_full: Option<f64>,
+}
+
 #[derive(Debug, Clone, Default, Serialize)]
 pub struct Health {
     /// Why nothing reaches the disk.
@@ -40,11 +51,24 @@ pub struct Health {
     pub problem: Option<String>,
     /// Since the start.
     pub dropped: Dropped,
+    /// An undelivered event was dropped a short time ago.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub losing_events: bool,
+    /// `None` until the journal has been read through after a start.
+    #[serde(flatten)]
+    pub coverage: Option<Coverage>,
+}
+
+impl Health {
+    pub fn is_ok(&self) -> bool {
+        self.problem.is_none() && !self.losing_events
+    }
 }
 
 #[derive(Default)]
 pub struct Monitor {
     health: Mutex<Health>,
+    event_lost_at: Mutex<Option<Instant>>,
     /// By cause: the drops that are not logged yet, and when some were last logged.
     unreported: Mutex<BTreeMap<Cause, (Dropped, Option<Instant>)>>,
     /// The samples and events that wait for the journal's thread.
@@ -60,7 +84,12 @@ pub enum Cause {
 
 impl Monitor {
     pub fn health(&self) -> Health {
-        self.health.lock().clone()
+        let losing_events = self.event_lost_at.lock().is_some_and(|at| at.elapsed() < LOSS_SHOWN_FOR);
+        Health { losing_events, ..self.health.lock().clone() }
+    }
+
+    pub fn set_coverage(&self, coverage: Option<Coverage>) {
+        self.health.lock().coverage = coverage;
     }
 
     /// Returns whether the problem has changed.
@@ -69,6 +98,9 @@ impl Monitor {
     }
 
     pub fn count(&self, cause: Cause, dropped: Dropped) {
+        if dropped.unconfirmed_events > 0 {
+            *self.event_lost_at.lock() = Some(Instant::now());
+        }
         self.health.lock().dropped.add(dropped);
         self.unreported.lock().entry(cause).or_default().0.add(dropped);
     }

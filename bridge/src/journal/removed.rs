@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use rusqlite::{Connection, Params, Result};
 
+use super::catalog::text;
 use super::writer::Message;
 use super::{Journal, ReadError};
 use crate::model::Point;
@@ -15,7 +16,7 @@ impl Journal {
         self.read(|dbs| names(dbs, "SELECT DISTINCT device FROM series WHERE NOT gone", [])).await
     }
 
-    /// Every point that the device has ever had.
+    /// Every point that the device has, or had and still has history of.
     pub async fn point_names(&self, device: &str) -> Result<BTreeSet<Arc<str>>, ReadError> {
         let device = device.to_owned();
         self.read(move |dbs| names(dbs, "SELECT name FROM series WHERE device = ?", [&device])).await
@@ -44,7 +45,7 @@ impl Journal {
 fn names(dbs: &[&Connection], select: &str, parameters: impl Params + Copy) -> Result<BTreeSet<Arc<str>>> {
     let mut names = BTreeSet::new();
     for db in dbs {
-        for name in db.prepare_cached(select)?.query_map(parameters, |row| row.get(0))? {
+        for name in db.prepare_cached(select)?.query_map(parameters, |row| Ok(text(row, 0)?.into()))? {
             names.insert(name?);
         }
     }

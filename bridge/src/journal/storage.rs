@@ -122,7 +122,7 @@ impl Storage {
         };
         self.ids.skip_used(&db)?;
         // The write-ahead log can exceed its size by one transaction, so twice its size is reserved.
-        let retention = Retention::new(self.settings.max_age, self.settings.max_bytes - 2 * log_bytes);
+        let retention = Retention::new(&self.settings, self.settings.max_bytes - 2 * log_bytes);
         let disk = Store::new(db, retention);
         if let Some(previous) = disk.last_run()?.filter(|_| !self.has_opened) {
             let shift = self.run.follow(&previous, self.settings.max_age);
@@ -251,6 +251,8 @@ impl Storage {
         match self.active().and_then(|(store, .., run)| Ok(store.retention.prune(&mut store.db, run.elapsed())?)) {
             Ok((dropped, has_more)) => {
                 self.monitor.count(Cause::Limits, dropped);
+                let store = self.memory.as_ref().or(self.disk.as_ref());
+                self.monitor.set_coverage(store.and_then(|store| store.retention.coverage()));
                 has_more
             }
             Err(error) => {
@@ -285,7 +287,7 @@ impl Drop for Storage {
 }
 
 fn in_memory(settings: &Settings) -> Result<Store, Error> {
-    Ok(Store::new(file::in_memory()?, Retention::new(settings.max_age, settings.max_bytes.min(MEMORY_BYTES))))
+    Ok(Store::new(file::in_memory()?, Retention::new(settings, settings.max_bytes.min(MEMORY_BYTES))))
 }
 
 fn set_aside(folder: &Folder, cause: &str, now: Timestamp) -> Result<(), Error> {

@@ -54,6 +54,7 @@ impl Store {
     pub fn commit(&mut self, jobs: &[Job], outboxes: &[Outbox], ids: &mut Ids, run: &mut CurrentRun) -> Result<()> {
         // The catalog is dropped on failure, since it would cache series that were rolled back.
         let mut catalog = std::mem::take(&mut self.catalog);
+        catalog.forget(&self.retention.take_dropped_series());
         let db = self.db.transaction()?;
         let written = run.now().wall.as_millisecond();
         let elapsed = run.elapsed();

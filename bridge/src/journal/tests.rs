@@ -2,6 +2,7 @@ mod downtime;
 mod failures;
 mod fixture;
 mod load;
+mod retention;
 
 use std::path::Path;
 use std::time::Duration;

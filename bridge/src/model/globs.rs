@@ -9,6 +9,12 @@ pub struct Globs {
     set: GlobSet,
 }
 
+impl PartialEq for Globs {
+    fn eq(&self, other: &Self) -> bool {
+        self.patterns == other.patterns
+    }
+}
+
 impl Globs {
     pub fn new(patterns: impl IntoIterator<Item = impl Into<String>>) -> Result<Self, globset::Error> {
         let patterns: Vec<String> = patterns.into_iter().map(Into::into).collect();

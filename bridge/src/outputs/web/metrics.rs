@@ -12,7 +12,7 @@ use crate::hub::{Device, Stats};
 pub async fn health(web: State) -> Response {
     let journal = web.context.journal.health();
     let (code, status) =
-        if journal.problem.is_none() { (StatusCode::OK, "ok") } else { (StatusCode::SERVICE_UNAVAILABLE, "degraded") };
+        if journal.is_ok() { (StatusCode::OK, "ok") } else { (StatusCode::SERVICE_UNAVAILABLE, "degraded") };
     reply::object(code, |object| _ = object.field("status", status).field("journal", &journal))
 }
 
@@ -65,9 +65,14 @@ pub async fn prometheus(web: State, _: Reader) -> Response {
     let depths =
         depths.map(|(outbox, queue, rows)| (format!("outbox=\"{outbox:?}\",lane=\"{queue:?}\"").to_lowercase(), rows));
     page.family("outbox_depth", "What the broker has not confirmed: events, or rows of up to 1024 values.", depths);
-    let crate::journal::Health { problem, dropped } = journal.health();
+    let crate::journal::Health { problem, dropped, coverage, .. } = journal.health();
     let help = "Whether the journal reaches the disk.";
     page.family("journal_healthy", help, [(String::new(), u8::from(problem.is_none()))]);
+    let help = "How many days of the busiest device's history the journal holds.";
+    page.family("journal_days", help, coverage.map(|coverage| (String::new(), coverage.days)));
+    let when_full = coverage.and_then(|coverage| coverage.days_when_full);
+    let help = "An estimate of how many days it holds at `max_size` or `max_age`.";
+    page.family("journal_days_when_full", help, when_full.map(|days| (String::new(), days)));
     let drops = [
         ("values", true, dropped.values),
         ("events", true, dropped.events),

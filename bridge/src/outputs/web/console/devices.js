@@ -2,7 +2,7 @@
 
 import { get, health, poll } from "./api.js";
 import { badge, empty, facts, h, heading, href, keyedChildren, notice, refresh } from "./dom.js";
-import { formatCount, t, word } from "./text.js";
+import { formatCount, formatValue, t, word } from "./text.js";
 
 const TONES = { online: "good", offline: "bad" };
 
@@ -37,10 +37,18 @@ function journalNotice({ status, journal }) {
   );
 }
 
+function coverageText({ days, days_when_full: full } = {}) {
+  if (days === undefined) return "";
+  const shown = (number) => formatValue(Math.round(number * 10) / 10);
+  if (full === undefined) return t("journal.days", { days: shown(days) });
+  return t("journal.days_when_full", { days: shown(days), full: shown(full) });
+}
+
 /** @param {import("./dom.js").Context} context */
 export function devicesPage({ session, devices, signal }) {
   const summary = h("span.muted.live");
   const journal = h("div", { role: "status" });
+  const coverage = h("p.muted");
   const grid = h("div.grid");
   const none = h("div");
   const showCards = keyedChildren(
@@ -56,8 +64,14 @@ export function devicesPage({ session, devices, signal }) {
     summary.textContent = t("devices.online", { online, all: devices.length });
   }
 
+  function showHealth(report) {
+    const { problem, dropped } = report.journal ?? {};
+    refresh(journal, { status: report.status, journal: { problem, dropped } }, journalNotice);
+    coverage.textContent = coverageText(report.journal);
+  }
+
   show(devices);
   poll(signal, { every: 1000, load: () => get("/api/devices"), show });
-  poll(signal, { every: 5000, load: health, show: (report) => refresh(journal, report, journalNotice) });
-  return [heading(t("devices"), summary), journal, grid, none];
+  poll(signal, { every: 5000, load: health, show: showHealth });
+  return [heading(t("devices"), summary), journal, grid, none, coverage];
 }

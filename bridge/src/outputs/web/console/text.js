@@ -40,6 +40,11 @@ const TEXTS = {
   "status.online": ["Online", "На связи"],
   "status.offline": ["Offline", "Нет связи"],
   "journal.degraded": ["The journal needs attention.", "Журнал требует внимания."],
+  "journal.days": ["Days of history in the journal: {days}", "Глубина истории в журнале, суток: {days}"],
+  "journal.days_when_full": [
+    "Days of history in the journal: {days}, with room for about {full}",
+    "Глубина истории в журнале, суток: {days}; места хватит примерно на {full}",
+  ],
   "dropped.values": ["Values dropped", "Удалено значений"],
   "dropped.events": ["Events dropped", "Удалено событий"],
   "dropped.unconfirmed_values": ["Undelivered values dropped", "Удалено недоставленных значений"],
