@@ -120,6 +120,11 @@ impl Device {
         event.late || age.is_none_or(|age| age.recorded < connected || now.since(age.since) > LATE_AFTER)
     }
 
+    /// Whether the event with this id may still leave an output as one that has just happened.
+    pub fn is_event_fresh(&self, id: &str, now: Moment) -> bool {
+        self.recent_events.lock().by_id.get(id).is_some_and(|age| now.since(age.since) <= LATE_AFTER)
+    }
+
     /// Passes stored records to the outputs.
     pub fn publish_records(self: &Arc<Self>, records: Records) {
         if !records.is_empty() {

@@ -18,6 +18,7 @@ mod removed;
 mod restore;
 mod retention;
 mod run;
+mod sequence;
 mod settings;
 mod sink;
 mod slice;
@@ -37,6 +38,7 @@ pub use error::ReadError;
 pub use health::{Dropped, Health};
 pub use outbox::{Content, Outbox, OutboxEntry, Queue};
 pub use pager::{PageLimit, Pager};
+pub use sequence::StoredEvent;
 pub use settings::Settings;
 pub use slice::{Direction, Query, Slice, just_after};
 

@@ -26,9 +26,14 @@ impl Answer {
     pub fn at(&self, now: Moment) -> CommandResult {
         let has_outcome = self.result.iter().flatten().any(|(name, _)| *name == "outcome");
         if has_outcome && now.since(self.since) > LATE_AFTER {
-            return Err(CommandErrorKind::Unconfirmed.because("the command ran, but its outcome is too old to act on"));
+            return Err(Self::too_old());
         }
         self.result.clone()
+    }
+
+    /// What is sent in place of an `outcome` that is late.
+    pub fn too_old() -> CommandError {
+        CommandErrorKind::Unconfirmed.because("the command ran, but its outcome is too old to act on")
     }
 }
 

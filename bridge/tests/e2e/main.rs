@@ -17,6 +17,7 @@ mod mqtt;
 #[cfg(unix)]
 mod open_files;
 mod outages;
+mod persistent_sessions;
 mod reload;
 mod rig;
 mod shards;

@@ -9,6 +9,7 @@ const MAX_RESPONSE_LEVELS: usize = 32;
 /// The embedded broker puts this before the topic of a command whose sender may not write.
 pub const REFUSED: &str = "$fieldbridge/refused/";
 
+#[derive(Clone)]
 pub struct Topics {
     /// With its closing `/`.
     prefix: String,
@@ -40,8 +41,13 @@ impl Topics {
         ["set/", "call/"].map(|verb| self.of(device, verb, "#").concat())
     }
 
-    fn verb<'a>(&self, topic: &'a str) -> Option<&'a str> {
-        topic.strip_prefix(&self.prefix)?.split('/').nth(1)
+    pub fn device_and_verb<'a>(&self, topic: &'a str) -> Option<(&'a str, &'a str)> {
+        let mut levels = topic.strip_prefix(&self.prefix)?.split('/');
+        levels.next().zip(levels.next())
+    }
+
+    pub fn verb<'a>(&self, topic: &'a str) -> Option<&'a str> {
+        self.device_and_verb(topic).map(|(_, verb)| verb)
     }
 
     /// Whether only a bridge should publish there.

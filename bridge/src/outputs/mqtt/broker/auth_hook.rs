@@ -11,6 +11,7 @@ use tracing::warn;
 
 use super::clients::ClientRegistry;
 use super::policy::{AclDecision, Policy};
+use super::sessions::Sessions;
 use crate::access::Users;
 use crate::model::{Identity, Permission};
 use crate::net::mqtt::{AGE, SENDER, USER};
@@ -28,6 +29,7 @@ pub struct AuthHook {
     pub policy: Arc<Policy>,
     pub own_password: Arc<str>,
     pub clients: Arc<ClientRegistry>,
+    pub sessions: Arc<Sessions>,
 }
 
 impl AuthHook {
@@ -53,6 +55,15 @@ impl AuthHook {
             None => self.users.anonymous(self.listener),
         };
         if grant.level() == Permission::None {
+            return AuthResult::NotAuthorized;
+        }
+        // A takeover would cost the owner the events that wait for it.
+        if let Some(owner) = self.sessions.owner(&client.client_id)
+            && grant.identity().user.as_ref() != Some(&owner)
+            && self.users.grant_of(&owner).level() != Permission::None
+        {
+            let hint = "give each client an id of its own";
+            warn!(client = ?client.client_id, ?owner, "MQTT: this client id has another user's session: {hint}");
             return AuthResult::NotAuthorized;
         }
         self.clients.authorize(client, grant);
@@ -107,7 +118,7 @@ impl Handler for AuthHook {
             }
             Parameter::SessionTerminated(session, _) => {
                 self.clients.remove(&session.id);
-                None
+                return (true, None);
             }
             _ => None,
         };

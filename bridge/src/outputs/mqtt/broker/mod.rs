@@ -4,8 +4,16 @@
 //! own listener, which has the TLS and the limits, and are relayed there.
 
 mod auth_hook;
+mod budget;
+mod catch_up;
 mod clients;
+mod dispatch;
+mod lateness;
+mod monitor;
 mod policy;
+mod session_file;
+mod session_hook;
+mod sessions;
 
 use std::io;
 use std::net::{Ipv4Addr, SocketAddr};
@@ -13,6 +21,7 @@ use std::num::NonZeroU32;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use rmqtt::context::ServerContext;
 use rmqtt::hook::Type;
 use rmqtt::net::Builder;
@@ -20,6 +29,7 @@ use rmqtt::server::MqttServer;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::runtime::Runtime;
+use tokio::sync::watch;
 
 pub use policy::Policy;
 
@@ -27,11 +37,17 @@ use crate::access;
 use crate::config::Secret;
 use crate::net::mqtt::{ConnectOptions, Version};
 use crate::net::{self, Acceptor, Address, Listener, Peer, Stream};
-use crate::outputs::Startup;
+use crate::outputs::{Context, Startup};
 use auth_hook::{AuthHook, OWN_USER};
+use dispatch::Dispatcher;
+use session_file::SessionFile;
+use session_hook::SessionHook;
+use sessions::Sessions;
 
-/// Room for a late subscriber to get the value and the description of 100,000 points at once.
-const QUEUE_LENGTH: usize = 250_000;
+/// More than the budgets admit, so that rmqtt itself drops nothing.
+const QUEUE_LENGTH: usize = 10_000_000;
+/// A persistent session ends when its client has been away for this long.
+const MAX_ABSENCE: Duration = Duration::from_secs(7 * 24 * 3600);
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// The broker has threads of its own, so that busy clients cannot slow the devices. They stop when this is dropped.
@@ -52,13 +68,19 @@ pub async fn start(listener: Listener, policy: Policy, startup: &mut Startup<'_>
     let password = access::random_token()?;
     let own_password = password.as_str().into();
     let users = startup.context.users.clone();
-    let hook = AuthHook { listener: bound, users, policy: policy.into(), own_password, clients: Arc::default() };
+    let sessions = Arc::new(Sessions::new(policy.topics.clone()));
+    let clients = Arc::default();
+    let hook = AuthHook { listener: bound, users, policy: policy.into(), own_password, clients, sessions };
 
     let mut builder = tokio::runtime::Builder::new_multi_thread();
     let runtime = builder.worker_threads(2).thread_name("broker").enable_all().build().map_err(failed)?;
     let handle = runtime.handle().clone();
     let runtime = BrokerRuntime(Some(runtime));
-    let (server, inner) = handle.spawn(prepare(hook.clone())).await.map_err(failed)??;
+    let (server, inner, file) =
+        handle.spawn(prepare(hook.clone(), startup.context.clone())).await.map_err(failed)??;
+    if let Some(file) = file {
+        startup.tasks.spawn(file.run().map(Ok));
+    }
     let address = Address::of(if listener.tls.is_some() { "mqtts" } else { "mqtt" }, bound);
     let socket = socket.into_std().map_err(failed)?;
     let clock = startup.context.hub.clock().clone();
@@ -90,7 +112,7 @@ pub async fn start(listener: Listener, policy: Policy, startup: &mut Startup<'_>
     Ok((address, options))
 }
 
-async fn prepare(hook: AuthHook) -> Result<(MqttServer, SocketAddr), String> {
+async fn prepare(hook: AuthHook, bridge: Context) -> Result<(MqttServer, SocketAddr, Option<SessionFile>), String> {
     let listener = Builder::new()
         .laddr((Ipv4Addr::LOCALHOST, 0).into())
         .nodelay(true)
@@ -100,26 +122,42 @@ async fn prepare(hook: AuthHook) -> Result<(MqttServer, SocketAddr), String> {
         .max_packet_size(16 << 20)
         .max_mqueue_len(QUEUE_LENGTH)
         .mqueue_rate_limit(NonZeroU32::MAX, Duration::from_secs(1))
+        .session_expiry_interval(MAX_ABSENCE)
+        .max_session_expiry_interval(MAX_ABSENCE)
+        // Zero is "never": a message waits as long as its session, and is repeated only on a new connection.
+        .message_expiry_interval(Duration::ZERO)
+        .message_retry_interval(Duration::ZERO)
         .bind()
         .and_then(|listener| listener.tcp())
         .map_err(failed)?;
     let bound = listener.local_addr().map_err(failed)?;
     // Without this setting, retained messages expire after five minutes.
     let retainer = "storage.type = \"ram\"\nretained_message_ttl = \"0s\"";
-    let context = ServerContext::new()
-        .busy_check_enable(false)
-        .mqtt_max_sessions(1024)
-        .plugins_config_map_add("rmqtt-retainer", retainer)
-        .build()
-        .await;
+    let context =
+        ServerContext::new().busy_check_enable(false).plugins_config_map_add("rmqtt-retainer", retainer).build().await;
+    *context.extends.shared_mut().await = Box::new(Dispatcher::new(context.clone(), hook.sessions.clone()));
     rmqtt_retainer::register(&context, true, false).await.map_err(failed)?;
     let hooks = context.extends.hook_mgr().register();
     for kind in [Type::ClientAuthenticate, Type::MessagePublish, Type::MessagePublishCheckAcl, Type::SessionTerminated]
     {
         hooks.add(kind, Box::new(hook.clone())).await;
     }
+    let AuthHook { sessions, clients, .. } = hook;
+    let stored = bridge.journal.newest_event().await;
+    let (announce, newest) = watch::channel(*stored.as_ref().unwrap_or(&0));
+    let session_hook = SessionHook { context: bridge.clone(), sessions: sessions.clone(), clients, newest };
+    for kind in SessionHook::TYPES {
+        hooks.add(kind, Box::new(session_hook.clone())).await;
+    }
     hooks.start().await;
-    Ok((MqttServer::new(context).listener_by_id(listener, bound.port()).build(), bound))
+    tokio::spawn(catch_up::watch_journal(bridge.journal.clone(), announce));
+    tokio::spawn(monitor::run(context.clone(), sessions.clone()));
+    // A stored cursor means nothing without the journal's file.
+    let mut file = None;
+    if let (Ok(newest), Ok(true)) = (stored, bridge.journal.has_file().await) {
+        file.insert(SessionFile::open(bridge, sessions)).restore(&context, &listener.cfg, newest).await;
+    }
+    Ok((MqttServer::new(context).listener_by_id(listener, bound.port()).build(), bound, file))
 }
 
 async fn relay(

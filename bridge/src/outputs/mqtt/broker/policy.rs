@@ -16,7 +16,7 @@ pub enum AclDecision {
 }
 
 pub struct Policy {
-    topics: Topics,
+    pub topics: Topics,
     pub own_client_ids: [String; 2],
     /// Home Assistant's prefix, and the level of its topics that is ours.
     discovery: Option<(String, String)>,

@@ -1,0 +1,201 @@
+//! What the bridge knows of each session of the embedded broker: its subscriptions, its budget, and its last event.
+
+use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
+use rmqtt::types::{ClientId, Id, Publish, QoS, SubscriptionOptions, Topic};
+use tokio::sync::Notify;
+use tokio::time::Instant;
+use tokio_util::task::AbortOnDropHandle;
+use tracing::warn;
+
+use super::budget::Account;
+use crate::outputs::mqtt::topics::Topics;
+
+pub const MAX_SESSIONS: usize = 1024;
+
+pub struct Sessions {
+    pub topics: Topics,
+    pub by_client: Mutex<HashMap<ClientId, SessionState>>,
+    /// A persistent session has ended, or has changed its subscriptions.
+    pub changed: Notify,
+    pool: Account,
+}
+
+pub struct SessionState {
+    /// Of its latest connection.
+    pub id: Id,
+    pub user: Option<Arc<str>>,
+    pub subscriptions: BTreeMap<String, SubscriptionOptions>,
+    /// How long it outlives its connection.
+    pub expiry: Duration,
+    pub absent_since: Option<Instant>,
+    /// A persistent session has one. It takes its QoS 1 events from the journal, and not as they are published.
+    pub cursor: Option<EventCursor>,
+    pub catch_up: Option<AbortOnDropHandle<()>>,
+    pub account: Arc<Account>,
+    /// Messages since the last report.
+    pub dropped: u64,
+}
+
+pub struct Admission {
+    pub account: Arc<Account>,
+    pub is_absent: bool,
+}
+
+impl SessionState {
+    /// The subscriptions with QoS 1 or 2 that match `topic`.
+    pub fn acked_subscriptions(&self, topic: &str) -> impl Iterator<Item = &SubscriptionOptions> {
+        let matches = move |filter: &str| filter.parse::<Topic>().is_ok_and(|filter| filter.matches_str(topic));
+        let acked = self.subscriptions.iter().filter(|(_, options)| options.qos() != QoS::AtMostOnce);
+        acked.filter(move |(filter, _)| matches(filter)).map(|(_, options)| options)
+    }
+}
+
+impl Sessions {
+    pub fn new(topics: Topics) -> Self {
+        Self { topics, by_client: Mutex::default(), changed: Notify::new(), pool: Account::default() }
+    }
+
+    /// A connected session with no subscriptions, which ends with its connection.
+    pub fn new_state(&self, id: Id) -> SessionState {
+        SessionState {
+            id,
+            user: None,
+            subscriptions: BTreeMap::new(),
+            expiry: Duration::ZERO,
+            absent_since: None,
+            cursor: None,
+            catch_up: None,
+            account: self.pool.sibling(),
+            dropped: 0,
+        }
+    }
+
+    /// `None` if a later connection has taken the session over.
+    pub fn get(&self, id: &Id) -> Option<MappedMutexGuard<'_, SessionState>> {
+        MutexGuard::try_map(self.by_client.lock(), |all| all.get_mut(&id.client_id).filter(|it| it.id == *id)).ok()
+    }
+
+    pub fn remove(&self, id: &Id) {
+        let mut all = self.by_client.lock();
+        let is_latest = all.get(&id.client_id).is_some_and(|state| state.id == *id);
+        let Some(state) = is_latest.then(|| all.remove(&id.client_id)).flatten() else { return };
+        drop(all);
+        if state.cursor.is_some() {
+            self.changed.notify_one();
+        }
+        if state.dropped > 0 {
+            warn!(messages = state.dropped, client = ?id.client_id, "MQTT: the queue of a subscriber overflowed");
+        }
+    }
+
+    /// The user whose persistent session has this client id.
+    pub fn owner(&self, client_id: &str) -> Option<Arc<str>> {
+        self.by_client.lock().get(client_id).filter(|state| !state.expiry.is_zero())?.user.clone()
+    }
+
+    /// The session that must make room for a new one, if any must.
+    pub fn surplus(&self) -> Option<Id> {
+        let all = self.by_client.lock();
+        if all.len() < MAX_SESSIONS {
+            return None;
+        }
+        let absent = all.values().filter(|state| state.absent_since.is_some());
+        absent.min_by_key(|state| state.absent_since).map(|state| state.id.clone())
+    }
+
+    /// Whether a message that is published now goes into the queue of a subscriber with this QoS.
+    pub fn admit(&self, client_id: &str, message: &Publish, qos: QoS) -> Option<Admission> {
+        let verb = self.topics.verb(&message.topic);
+        let mut all = self.by_client.lock();
+        let state = all.get_mut(client_id)?;
+        if verb == Some("event") && state.cursor.is_some() && state.acked_subscriptions(&message.topic).count() > 0 {
+            return None;
+        }
+        let is_absent = state.absent_since.is_some();
+        if is_absent && [qos, message.qos].contains(&QoS::AtMostOnce) {
+            return None;
+        }
+        // An absent session makes room by dropping its oldest messages.
+        if !is_absent && !state.account.has_room(matches!(verb, Some("event" | "result" | "status"))) {
+            state.dropped += 1;
+            return None;
+        }
+        Some(Admission { account: state.account.clone(), is_absent })
+    }
+}
+
+/// A session's place among the journal's events.
+pub struct EventCursor {
+    /// The last row that was sent or passed over.
+    pub read: i64,
+    /// The rows that were sent, from the oldest unacknowledged one. Each has its event's id until it is acknowledged.
+    unacked: VecDeque<(i64, Option<String>)>,
+    /// The value of `read` before the oldest of them was sent.
+    before_unacked: i64,
+    pub acked: Arc<Notify>,
+}
+
+impl EventCursor {
+    pub fn after(row: i64) -> Self {
+        Self { read: row, unacked: VecDeque::new(), before_unacked: row, acked: Arc::default() }
+    }
+
+    /// The row up to which the session needs nothing more.
+    pub fn position(&self) -> i64 {
+        if self.unacked.is_empty() { self.read } else { self.before_unacked }
+    }
+
+    pub fn in_flight(&self) -> usize {
+        self.unacked.len()
+    }
+
+    pub fn sent(&mut self, row: i64, event: String) {
+        self.before_unacked = self.position();
+        self.unacked.push_back((row, Some(event)));
+        self.read = row;
+    }
+
+    pub fn ack(&mut self, event: &str) {
+        if let Some((_, sent)) = self.unacked.iter_mut().find(|(_, sent)| sent.as_deref() == Some(event)) {
+            *sent = None;
+        }
+        while let Some((row, _)) = self.unacked.pop_front_if(|(_, event)| event.is_none()) {
+            self.before_unacked = row;
+        }
+        self.acked.notify_one();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::catch_up::message;
+    use super::*;
+
+    #[test]
+    fn the_cursor_stays_before_the_oldest_unacknowledged_event() {
+        let mut cursor = EventCursor::after(1);
+        [(2, "a"), (5, "b"), (7, "c")].into_iter().for_each(|(row, event)| cursor.sent(row, event.into()));
+        cursor.read = 9;
+        let positions = ["b", "other", "a", "c"].map(|event| {
+            cursor.ack(event);
+            cursor.position()
+        });
+        assert_eq!(positions, [1, 1, 5, 9]);
+    }
+
+    #[test]
+    fn an_absent_session_is_queued_no_qos_0() {
+        let sessions = Sessions::new(Topics::new("p", "bridge", ""));
+        let state = sessions.new_state(Id::from(0, "a".into()));
+        sessions.by_client.lock().insert("a".into(), SessionState { absent_since: Some(Instant::now()), ..state });
+        let mut value = message("p/grid/value/x".into(), Vec::new());
+        assert!(sessions.admit("a", &value, QoS::AtLeastOnce).is_some());
+        assert!(sessions.admit("a", &value, QoS::AtMostOnce).is_none());
+        value.inner.qos = QoS::AtMostOnce;
+        assert!(sessions.admit("a", &value, QoS::AtLeastOnce).is_none());
+    }
+}
