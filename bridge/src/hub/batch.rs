@@ -192,7 +192,15 @@ impl<'a> Batch<'a> {
         self.table.ids.insert(point.name.clone(), id);
         let sample = Reading::bad(Quality::Waiting).at(self.now.wall);
         let point = Arc::new(point);
-        let entry = Entry { point, sample, removed: false, restored: false, stamp: None, is_clock_corrected: false };
+        let entry = Entry {
+            point,
+            sample,
+            removed: false,
+            restored: false,
+            stamp: None,
+            is_clock_corrected: false,
+            repeats: 0,
+        };
         self.table.entries.push(entry);
         self.described.insert(id);
         Some(id)
@@ -227,6 +235,9 @@ impl<'a> Batch<'a> {
         let after_downtime = downtime.map(|time| Previous { time, stamp: None, is_gap: true, is_corrected: true });
         let previous = if is_first { after_downtime } else { Some(previous) };
         let time = own_time.unwrap_or_else(|| stamper.live(stamp, previous, self.now));
+        if own_time.is_some() {
+            entry.repeats = if own_time == entry.stamp { entry.repeats.wrapping_add(1) } else { 0 };
+        }
         entry.stamp = stamp.or(entry.stamp);
         entry.is_clock_corrected = false;
         // The journal puts the downtime on our clock. Among stamps that are far behind it, the point needs its own record.

@@ -79,10 +79,10 @@ impl Stamper {
         let is_plausible = |time: Timestamp| time <= horizon || (!now.is_set() && self.offset.is_none());
         let believed =
             stamp.filter(|&stamp| !self.is_distrusted && is_plausible(stamp)).map(|stamp| self.unique(stamp));
-        let Some(previous) = previous else { return believed.unwrap_or(read_at) };
+        let Some(previous) = previous else { return believed.unwrap_or(off_the_second(read_at)) };
         // A stamp from before a gap would make history good over all of that gap.
         let is_from_before_gap = |time| previous.is_gap && time <= previous.time && time < shift(read_at, -RESOLUTION);
-        let time = believed.filter(|&time| !is_from_before_gap(time)).unwrap_or(read_at);
+        let time = believed.filter(|&time| !is_from_before_gap(time)).unwrap_or(off_the_second(read_at));
         let may_go_back = previous.is_corrected || previous.time > horizon;
         if time > previous.time || (may_go_back && time < shift(previous.time, -MIN_CORRECTION)) {
             return time;
@@ -95,7 +95,10 @@ impl Stamper {
 
     /// The time of the bad sample that begins an outage. The device was last read at `last_read`.
     pub fn outage(&self, previous: Previous, last_read: Moment) -> Timestamp {
-        shift(self.moment_of_reading(previous.stamp.is_some(), last_read).max(previous.time), MILLISECOND)
+        off_the_second(shift(
+            self.moment_of_reading(previous.stamp.is_some(), last_read).max(previous.time),
+            MILLISECOND,
+        ))
     }
 
     /// A time of this run's clock, as the samples of a stamped point have it.
@@ -119,6 +122,11 @@ impl Stamper {
         let extra = self.repeats.filter(|&(until, _)| stamp <= until).map_or(0, |(_, extra)| extra);
         shift(stamp, SignedDuration::from_millis(extra))
     }
+}
+
+/// Whole seconds are left to the values from a device's archive, which may fill the same span later.
+fn off_the_second(time: Timestamp) -> Timestamp {
+    if time.subsec_nanosecond() == 0 { shift(time, MILLISECOND) } else { time }
 }
 
 /// To the millisecond, since two times that differ by less would be published as one.

@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use jiff::Timestamp;
 use tokio::time::Instant;
@@ -22,6 +23,8 @@ pub struct Entry {
     pub(super) stamp: Option<Timestamp>,
     /// A clock has been corrected since the sample was stamped.
     pub(super) is_clock_corrected: bool,
+    /// How often it has gone back to a result or an archive record that it had before an outage.
+    pub(super) repeats: u16,
 }
 
 impl Entry {
@@ -32,7 +35,10 @@ impl Entry {
 
     pub(super) fn as_previous(&self) -> Previous {
         let is_gap = matches!(self.sample.reading.quality(), Quality::Offline | Quality::Waiting | Quality::Undefined);
-        Previous { time: self.sample.time, stamp: self.stamp, is_gap, is_corrected: self.is_clock_corrected }
+        // Each outage after the same record gets times of its own, even if that record lies ahead of our clock.
+        let repeats = if is_gap { 0 } else { 4 * u64::from(self.repeats) };
+        let time = self.sample.time.checked_add(Duration::from_millis(repeats)).unwrap_or(self.sample.time);
+        Previous { time, stamp: self.stamp, is_gap, is_corrected: self.is_clock_corrected }
     }
 }
 

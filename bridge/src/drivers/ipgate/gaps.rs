@@ -158,6 +158,13 @@ mod tests {
     }
 
     #[test]
+    fn the_years_that_a_reset_clock_skips_when_it_is_corrected_are_no_gap() {
+        let now = moment("2027-01-01T10:20Z", "2027-01-01T10:20Z");
+        assert_eq!(now.since(moment("2000-01-01T00:00Z", "2027-01-01T10:00Z")).as_mins(), 20);
+        assert_eq!(now.since(moment("2027-01-01T10:00Z", "2028-01-01T10:00Z")).as_mins(), 20, "our clock was ahead");
+    }
+
+    #[test]
     fn a_corrected_zone_moves_every_time_once() {
         let poll = moment("2027-01-01T16:00Z", "2027-01-01T10:00Z");
         let mut cursor = Cursor::default();

@@ -27,6 +27,9 @@ pub struct GateMoment {
     pub instant: Option<Instant>,
 }
 
+/// More than any wrong zone makes.
+const FAR_BEHIND: SignedDuration = SignedDuration::from_hours(48);
+
 impl GateMoment {
     /// Gate clock minus bridge clock.
     pub fn offset(self) -> SignedDuration {
@@ -42,9 +45,11 @@ impl GateMoment {
         let is_plausible = |monotonic: SignedDuration| {
             (monotonic - CLOCK_TOLERANCE..monotonic.max(by_wall) + MINUTE).contains(&by_gate)
         };
+        // Had our clock been that far ahead instead, it would have gone back since.
+        let was_reset = earlier.offset() < -FAR_BEHIND && self.offset().abs() < FAR_BEHIND && self.wall >= earlier.wall;
         match monotonic {
             Some(monotonic) if !is_plausible(monotonic) => monotonic,
-            None if by_gate < -CLOCK_TOLERANCE => by_wall,
+            None if by_gate < -CLOCK_TOLERANCE || was_reset => by_wall,
             _ => by_gate,
         }
     }

@@ -174,7 +174,7 @@ async fn the_downtime_is_a_gap_among_stamps_that_are_kept_though_far_behind() {
 #[tokio::test(start_paused = true)]
 async fn an_unset_clock_believes_the_device_and_a_step_stamps_everything_anew() {
     for (host_time, lead) in
-        [("1970-01-01T00:00Z", Some(0)), ("1970-01-01T00:00Z", None), ("2028-03-01T12:00Z", Some(0))]
+        [("1970-01-01T00:00:00.4Z", Some(0)), ("1970-01-01T00:00:00.4Z", None), ("2028-03-01T12:00:00.4Z", Some(0))]
     {
         let mut meter = Meter::new(host_time, Some(120 * SECOND));
         meter.lead = lead;
@@ -216,6 +216,19 @@ async fn an_archive_record_keeps_its_time_and_its_outage_has_another() {
         meter.device.batch().set_at(id, Reading::good(7.0), Some(end));
         assert_eq!(meter.times(), [end]);
         assert!(meter.fail() >= meter.now());
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn outages_have_different_times_after_one_record_from_the_future_and_none_is_a_whole_second() {
+    let mut meter = Meter::usual();
+    let end = meter.now() + Duration::from_millis(3_600_599);
+    let id = meter.device.batch().define(number("archive").with_cadence(Cadence::Periodic)).unwrap();
+    let mut outages = HashSet::new();
+    for _ in 0..3 {
+        meter.device.batch().set_at(id, Reading::good(7.0), Some(end));
+        let time = meter.fail();
+        assert!(outages.insert(time) && time.subsec_nanosecond() != 0, "{time}");
     }
 }
 

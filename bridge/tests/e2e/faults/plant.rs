@@ -107,6 +107,9 @@ impl Plant {
             plant.site.mqtt.status(device.name(), "online").await;
         }
         eventually("the cursors", || plant.site.count("(SELECT DISTINCT device FROM cursors)") == 3).await;
+        // A kill before the first checkpoint would lose the first values, as it may.
+        let stored = "(SELECT DISTINCT device FROM chunks JOIN blocks ON blocks.id = block)";
+        eventually("the first values", || plant.site.count(stored) == 3).await;
         plant.wait_for_events().await;
         plant
     }

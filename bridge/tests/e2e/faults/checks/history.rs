@@ -21,7 +21,7 @@ pub struct History {
 }
 
 pub async fn read(plant: &Plant) -> Vec<History> {
-    let from = plant.truth.steps[0] - RESOLUTION;
+    let from = plant.truth.steps[0] - SignedDuration::from_mins(1);
     let mut histories = Vec::new();
     for (point, _) in STEERED {
         let route = point.replacen('/', "/history/", 1);
@@ -102,7 +102,8 @@ pub async fn gaps_are_filled_from_the_archive(plant: &Plant) -> Findings {
         let is_recovered = |sample: &&Json| {
             sample["value"].as_f64().is_some_and(|value| is_archived(truth, "grid/ti/0.2.7", value, time_of(sample)))
         };
-        let times: BTreeSet<_> = samples.iter().filter(is_recovered).map(time_of).collect();
+        let recovered = samples.iter().filter(is_recovered);
+        let times: BTreeSet<_> = recovered.flat_map(|it| true_times(truth, Device::Gate, time_of(it))).collect();
         for gap in truth.episodes.iter().filter(is_gap) {
             findings.require(times.range(gap.span.clone()).next().is_some(), || format!("nothing during {gap:?}"));
         }
