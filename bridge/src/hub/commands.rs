@@ -1,5 +1,7 @@
 //! Every command is checked, queued in order, sent at most once, and always answered.
 
+mod refusal_log;
+
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
@@ -74,10 +76,12 @@ impl Device {
     }
 
     /// Logs and counts a command that is refused before the queue.
-    pub fn refuse(&self, target: &str, origin: &Origin, error: CommandError) -> CommandError {
+    pub fn refuse(self: &Arc<Self>, target: &str, origin: &Origin, error: CommandError) -> CommandError {
         // The message stays out: it may quote a text that was meant for a display.
         let target: String = target.chars().take(100).collect();
-        tracing::warn!(parent: None, device = %self.name(), %origin, ?target, "command refused: {}", error.kind.name());
+        if self.may_log_refusal() {
+            tracing::warn!(parent: None, device = %self.name(), %origin, ?target, "command refused: {}", error.kind.name());
+        }
         self.count_command(error.kind.name());
         error
     }
@@ -206,7 +210,7 @@ fn checked_arguments(method: &Method, given: Vec<(String, Input)>) -> Result<Arg
     }
 }
 
-/// A checked command on its way to the device. However it ends, its sender gets one result and the log one line.
+/// A checked command on its way to the device. However it ends, its sender gets one result.
 pub struct PendingCommand {
     device: Arc<Device>,
     action: Action,
@@ -278,6 +282,7 @@ impl PendingCommand {
         let (device, origin, action) = (self.device.name(), &self.origin, &self.action);
         match &result {
             Ok(_) => tracing::info!(parent: None, %device, %origin, "{action}: done"),
+            Err(_) if !self.was_sent() && !self.device.may_log_refusal() => {}
             Err(CommandError { kind, message }) => {
                 tracing::warn!(parent: None, %device, %origin, reason = ?message, "{action}: {}", kind.name());
             }

@@ -4,12 +4,15 @@
 //! its feed only marks the changed points as dirty, and later gives their newest values.
 
 use std::collections::{HashMap, VecDeque};
+use std::iter::from_fn;
 use std::ops::Range;
 use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
+use super::dirty::{Dirty, DirtySet};
+use super::event_queue::EventQueue;
 use super::{Device, Entry, Records, Status};
 use crate::model::{Point, PointId, Sample};
 
@@ -23,8 +26,10 @@ pub enum Update {
     /// Comes before anything else about the device.
     Added(Arc<Device>),
     Changed(Arc<Changes>),
-    /// An output that is far behind misses these. The journal has them all.
+    /// An output that is far behind misses those that have no events. The journal has them all.
     Recorded(Arc<Device>, Arc<Records>),
+    /// The output was so far behind that it misses this many of the device's events here.
+    EventsDropped(Arc<Device>, u64),
     Checkpoint(Checkpoint),
     /// No change of the device follows, though another may be added under its name.
     Removed(Arc<Tombstone>),
@@ -50,9 +55,9 @@ pub struct Checkpoint {
 impl Update {
     fn weight(&self) -> usize {
         match self {
-            Self::Added(_) | Self::Checkpoint(_) | Self::Removed(_) => 0,
             Self::Changed(changes) => changes.points.len() + 1,
-            Self::Recorded(_, records) => records.events.len() + records.values.len(),
+            Self::Recorded(_, records) if records.events.is_empty() => records.values.len(),
+            _ => 0,
         }
     }
 }
@@ -100,10 +105,15 @@ enum Item {
     CatchUp(Arc<Device>),
 }
 
+type DeviceFilter = Box<dyn Fn(&str) -> bool + Send>;
+
 #[derive(Default)]
 pub(super) struct Buffer {
     items: VecDeque<Item>,
     weight: usize,
+    events: HashMap<Arc<str>, EventQueue>,
+    /// Whose records the output wants, if not all.
+    wants_records: Option<DeviceFilter>,
     /// The devices that this feed is behind on. Each has one [`Item::CatchUp`] queued.
     behind: HashMap<Arc<str>, DirtySet>,
     /// A checkpoint that waits until no point is dirty.
@@ -134,12 +144,15 @@ impl Buffer {
 
     pub(super) fn add_device(&mut self, device: &Arc<Device>) {
         self.items.extend([Item::Ready(Update::Added(device.clone())), Item::CatchUp(device.clone())]);
-        self.behind.insert(device.name().clone(), DirtySet { everything: true, status: true, ..DirtySet::default() });
+        self.behind.insert(device.name().clone(), DirtySet::everything());
     }
 
     pub(super) fn remove_device(&mut self, tombstone: &Arc<Tombstone>) {
         self.skipped |= self.behind.remove(&tombstone.device).is_some();
         self.items.retain(|item| !matches!(item, Item::CatchUp(device) if *device.name() == tombstone.device));
+        if let Some(mut events) = self.events.remove(&tombstone.device) {
+            self.items.extend(from_fn(|| events.release_any()).map(Item::Ready));
+        }
         self.items.push_back(Item::Ready(Update::Removed(tombstone.clone())));
         self.release_checkpoint();
     }
@@ -155,7 +168,26 @@ impl Buffer {
     }
 
     pub(super) fn accept_records(&mut self, device: &Arc<Device>, records: &Arc<Records>) {
-        self.offer(Update::Recorded(device.clone(), records.clone()), 2 * BACKLOG);
+        if self.wants_records.as_ref().is_some_and(|wants| !wants(device.name())) {
+            return;
+        }
+        if records.events.is_empty() {
+            self.offer(Update::Recorded(device.clone(), records.clone()), 2 * BACKLOG);
+        } else {
+            let events = self.events.entry(device.name().clone()).or_insert_with(|| EventQueue::new(device.clone()));
+            events.push(records.clone());
+            self.items.extend(from_fn(|| events.release()).map(Item::Ready));
+        }
+    }
+
+    fn note_read(&mut self, update: &Update) {
+        self.weight -= update.weight();
+        if let Update::Recorded(device, records) = update
+            && let Some(events) = self.events.get_mut(device.name())
+        {
+            events.note_read(records.events.len());
+            self.items.extend(from_fn(|| events.release()).map(Item::Ready));
+        }
     }
 
     pub(super) fn accept(&mut self, changes: &Arc<Changes>) {
@@ -174,44 +206,6 @@ impl Buffer {
     }
 }
 
-#[derive(Clone, Copy, Default)]
-struct Dirty {
-    changed: bool,
-    described: bool,
-}
-
-/// What a feed has missed of one device.
-#[derive(Default)]
-struct DirtySet {
-    /// All points are dirty. They are listed when the feed first reads the table.
-    everything: bool,
-    status: bool,
-    flags: Vec<Option<Dirty>>,
-    /// The dirty points, oldest first, so that busy ones cannot starve the others.
-    waiting: VecDeque<PointId>,
-}
-
-impl DirtySet {
-    /// Gives the flags that the point had before.
-    fn mark(&mut self, id: PointId, flags: Dirty) -> Dirty {
-        if self.flags.len() <= id.index() {
-            self.flags.resize(id.index() + 1, None);
-        }
-        let old = self.flags[id.index()].unwrap_or_else(|| {
-            self.waiting.push_back(id);
-            Dirty::default()
-        });
-        self.flags[id.index()] =
-            Some(Dirty { changed: old.changed || flags.changed, described: old.described || flags.described });
-        old
-    }
-
-    fn take(&mut self) -> Option<(PointId, Dirty)> {
-        let id = self.waiting.pop_front()?;
-        Some((id, self.flags.get_mut(id.index())?.take()?))
-    }
-}
-
 /// One output's view of the hub. Dropping it ends the subscription.
 pub struct Feed {
     shared: Arc<SharedBuffer>,
@@ -221,6 +215,12 @@ impl Feed {
     pub(super) fn new(buffer: Buffer) -> (Self, Weak<SharedBuffer>) {
         let shared = Arc::new(SharedBuffer { buffer: Mutex::new(buffer), arrived: Notify::new() });
         (Self { shared: shared.clone() }, Arc::downgrade(&shared))
+    }
+
+    /// Leaves out the events and records of other devices, so that they are neither held nor counted as dropped.
+    pub fn with_records_of(self, is_wanted: impl Fn(&str) -> bool + Send + 'static) -> Self {
+        self.shared.buffer.lock().wants_records = Some(Box::new(is_wanted));
+        self
     }
 
     /// Waits for the next update. Nothing is lost if the wait is cancelled.
@@ -237,7 +237,7 @@ impl Feed {
         let mut buffer = self.shared.buffer.lock();
         match buffer.items.pop_front()? {
             Item::Ready(update) => {
-                buffer.weight -= update.weight();
+                buffer.note_read(&update);
                 Some(update)
             }
             Item::CatchUp(device) => {
@@ -275,7 +275,7 @@ impl Feed {
             }
         }
         let status = std::mem::take(&mut dirty.status).then(|| table.status().clone());
-        let points = std::iter::from_fn(|| dirty.take())
+        let points = from_fn(|| dirty.take())
             .take(CATCH_UP_STEP)
             .filter_map(|(id, flags)| Some(Change::of(id, table.get(id)?, flags.described)))
             .collect();

@@ -6,6 +6,8 @@ mod archive;
 mod batch;
 mod commands;
 mod device;
+mod dirty;
+mod event_queue;
 mod fanout;
 mod feed;
 mod records;

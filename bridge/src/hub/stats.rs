@@ -5,6 +5,8 @@ use std::sync::Weak;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
+use tokio::time::Instant;
+
 #[derive(Debug, Clone, Default)]
 pub struct Stats {
     pub polls: u64,
@@ -13,6 +15,11 @@ pub struct Stats {
     pub poll_time: Duration,
     /// Counts by result: `ok`, or the name of the error.
     pub commands: BTreeMap<&'static str, u64>,
+    /// The commands that were refused in the current period of the log.
+    pub(super) recent_refusals: u64,
+    /// The events that feeds have dropped, summed over the feeds.
+    pub dropped_events: u64,
+    pub(super) drop_logged_at: Option<Instant>,
     /// Whether each task is failing, by name. The task owns its flag.
     pub tasks: BTreeMap<String, Weak<AtomicBool>>,
 }

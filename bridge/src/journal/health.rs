@@ -80,6 +80,7 @@ pub enum Cause {
     Limits,
     TooSlow,
     Damage,
+    Unsendable,
 }
 
 impl Monitor {
@@ -120,6 +121,7 @@ impl Monitor {
                 }
                 Cause::Limits => "it is full: bring the broker back, or raise `max_size` in [journal]",
                 Cause::TooSlow => "the disk cannot keep up: use a faster one, or a longer `poll`",
+                Cause::Unsendable => "Sparkplug has no such metric now, or they are too large: the history keeps them",
                 Cause::Damage => "they are damaged: check the disk",
             };
             warn!(values, events, unconfirmed_values, unconfirmed_events, "journal: dropped records, because {why}");

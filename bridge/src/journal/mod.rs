@@ -36,7 +36,7 @@ use tokio::sync::{oneshot, watch};
 
 pub use error::ReadError;
 pub use health::{Dropped, Health};
-pub use outbox::{Content, Outbox, OutboxEntry, Queue};
+pub use outbox::{Content, DeviceKey, EntriesByDevice, Outbox, OutboxEntry, Queue};
 pub use pager::{PageLimit, Pager};
 pub use sequence::StoredEvent;
 pub use settings::Settings;

@@ -2,6 +2,7 @@ mod downtime;
 mod failures;
 mod fixture;
 mod load;
+mod outbox;
 mod retention;
 
 use std::path::Path;

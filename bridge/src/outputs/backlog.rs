@@ -2,19 +2,20 @@
 //!
 //! Events and archive records always come this way, so they are on disk first and keep their order. Live changes come
 //! from the feed; only those that it skipped, or that were lost with a connection, are read from here.
+//! Devices take turns at events and records, so that one with a flood of them delays no other.
 
-use std::collections::VecDeque;
-use std::ops::Range;
+use std::collections::{HashMap, VecDeque};
 use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 use futures_util::stream::FuturesUnordered;
-use futures_util::{FutureExt, StreamExt};
+use futures_util::{FutureExt, StreamExt, TryFutureExt};
 use tokio::sync::watch;
 use tokio::time::Instant;
 
+use super::turns::Turns;
 use crate::hub::Checkpoint;
-use crate::journal::{Journal, Outbox, OutboxEntry, Queue};
+use crate::journal::{DeviceKey, EntriesByDevice, Journal, Outbox, OutboxEntry, Queue};
 use crate::net::mqtt::{Connection, Fence};
 
 /// How far sending may run ahead of the rate limit.
@@ -28,9 +29,11 @@ pub struct Backlog {
     recorded: watch::Receiver<u64>,
     generation: u64,
     queues: [QueueState; 3],
-    reads: FuturesUnordered<BoxFuture<'static, (Queue, Vec<OutboxEntry>)>>,
+    reads: FuturesUnordered<BoxFuture<'static, (Queue, EntriesByDevice)>>,
     /// The feed's checkpoints that wait for the broker to receive their changes.
     checkpoints: VecDeque<(Checkpoint, Fence)>,
+    /// Changes are read up to this id: the end of the last checkpoint that the broker has received.
+    changes_end: i64,
     has_caught_up: bool,
     changes_paused_until: Instant,
     /// The rate limit: each message moves `spent_until` on by `interval`.
@@ -40,14 +43,20 @@ pub struct Backlog {
 
 #[derive(Default)]
 struct QueueState {
-    /// The ids that are still to be read. For changes, they end at the last checkpoint that the broker has received.
-    ids: Range<i64>,
+    /// The id from which each device's entries are still to be read. All changes are under the empty key.
+    starts: HashMap<DeviceKey, i64>,
     may_have_more: bool,
     is_reading: bool,
     must_rewind: bool,
-    entries: VecDeque<OutboxEntry>,
+    entries: Turns<DeviceKey, OutboxEntry>,
     /// How many entries are taken and not finished yet.
     in_flight: usize,
+}
+
+impl QueueState {
+    fn unread() -> Self {
+        Self { may_have_more: true, ..Self::default() }
+    }
 }
 
 impl Backlog {
@@ -55,15 +64,15 @@ impl Backlog {
     pub fn new(journal: &Journal, outbox: Outbox, rate: u32, now: Instant) -> Self {
         let mut recorded = journal.recorded();
         let generation = *recorded.borrow_and_update();
-        let queue = |end| QueueState { ids: 0..end, may_have_more: true, ..QueueState::default() };
         Self {
             journal: journal.clone(),
             outbox,
             generation,
             recorded,
-            queues: [queue(i64::MAX), queue(i64::MAX), queue(0)],
+            queues: std::array::from_fn(|_| QueueState::unread()),
             reads: FuturesUnordered::new(),
             checkpoints: VecDeque::new(),
+            changes_end: 0,
             has_caught_up: false,
             changes_paused_until: now,
             interval: Duration::from_secs(1) / rate.max(1),
@@ -84,9 +93,8 @@ impl Backlog {
     /// Acknowledges the live changes that the broker has received.
     pub fn ack_checkpoints(&mut self, connection: &Connection) {
         while let Some((checkpoint, _)) = self.checkpoints.pop_front_if(|(_, fence)| connection.has_passed(*fence)) {
-            let changes = &mut self.queues[Queue::Changes as usize];
-            changes.ids.end = checkpoint.ids.end;
-            changes.may_have_more |= !checkpoint.is_complete;
+            self.changes_end = checkpoint.ids.end;
+            self.queues[Queue::Changes as usize].may_have_more |= !checkpoint.is_complete;
             if checkpoint.is_complete {
                 self.journal.ack(self.outbox, Queue::Changes, checkpoint.ids);
             }
@@ -97,22 +105,41 @@ impl Backlog {
     pub fn take(&mut self, queue: Queue, now: Instant) -> Option<OutboxEntry> {
         let state = &mut self.queues[queue as usize];
         if state.must_rewind {
-            state.entries.clear();
+            state.entries = Turns::default();
             // An entry in flight is still unacked, and would be read a second time.
             if state.in_flight > 0 || state.is_reading {
                 return None;
             }
-            *state = QueueState { ids: 0..state.ids.end, may_have_more: true, ..QueueState::default() };
+            *state = QueueState::unread();
         }
-        if state.entries.is_empty() && !state.is_reading && std::mem::take(&mut state.may_have_more) {
-            state.is_reading = true;
-            // An error is ignored here: the journal logs it, and announces its recovery.
-            let read = self.journal.unacked(self.outbox, queue, state.ids.clone());
-            self.reads.push(read.map(move |entries| (queue, entries.unwrap_or_default())).boxed());
+        let devices = state.entries.keys().len();
+        let is_paused = queue == Queue::Changes && now < self.changes_paused_until;
+        let entry = if is_paused { None } else { state.entries.pop() };
+        state.in_flight += usize::from(entry.is_some());
+        // A device that has run out of entries here may have more in the journal.
+        state.may_have_more |= state.entries.keys().len() < devices;
+        self.start_read(queue);
+        entry
+    }
+
+    /// Asks for the entries of the devices that have none here.
+    fn start_read(&mut self, queue: Queue) {
+        let state = &mut self.queues[queue as usize];
+        if state.is_reading || !std::mem::take(&mut state.may_have_more) {
+            return;
         }
-        let entry = state.entries.pop_front_if(|_| queue != Queue::Changes || self.changes_paused_until <= now)?;
-        state.in_flight += 1;
-        Some(entry)
+        state.is_reading = true;
+        let mut starts = state.starts.clone();
+        starts.extend(state.entries.keys().map(|device| (device.clone(), i64::MAX)));
+        let read = if queue == Queue::Changes {
+            let key = DeviceKey::default();
+            let ids = starts.get(&key).copied().unwrap_or(0)..self.changes_end;
+            self.journal.unacked(self.outbox, queue, ids).map_ok(|entries| vec![(key, entries)]).boxed()
+        } else {
+            self.journal.unacked_by_device(self.outbox, queue, starts).boxed()
+        };
+        // An error is ignored here: the journal logs it, and announces its recovery.
+        self.reads.push(read.map(move |entries| (queue, entries.unwrap_or_default())).boxed());
     }
 
     /// An entry that is not delivered stays unacked, for the next connection or [`Self::rewind`].
@@ -149,11 +176,12 @@ impl Backlog {
     /// Waits for the journal to finish a read or to store new records. Cancel safe.
     pub async fn wait(&mut self) {
         tokio::select! {
-            Some((queue, entries)) = self.reads.next() => {
+            Some((queue, by_device)) = self.reads.next() => {
                 let state = &mut self.queues[queue as usize];
-                state.ids.start = entries.last().map_or(state.ids.start, |last| last.id + 1);
-                state.may_have_more |= !entries.is_empty();
-                state.entries = entries.into();
+                for (device, entries) in by_device {
+                    state.starts.extend(entries.last().map(|last| (device.clone(), last.id + 1)));
+                    entries.into_iter().for_each(|entry| state.entries.push(&device, entry));
+                }
                 state.is_reading = false;
             }
             Ok(()) = self.recorded.changed() => {

@@ -5,6 +5,7 @@ mod listen;
 pub mod mqtt;
 pub mod opcua;
 pub mod sparkplug;
+mod turns;
 pub mod web;
 
 use std::any::Any;

@@ -67,3 +67,15 @@ async fn only_a_result_with_an_outcome_goes_stale() {
         assert_eq!(result.await.err().map(|error| error.kind), error);
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_flood_of_refusals_is_counted_in_full_and_logged_only_in_part() {
+    let (device, _commands) = door();
+    assert!(device.may_log_refusal());
+    let _results: Vec<_> =
+        (0..QUEUE_LENGTH + 500).map(|_| call(&device, Validity::since(device.clock().now()))).collect();
+    assert_eq!(device.stats().commands["busy"], 500);
+    assert!(!device.may_log_refusal());
+    sleep(61 * SECOND).await;
+    assert!(device.may_log_refusal());
+}

@@ -18,7 +18,7 @@ async fn used_folder() -> TempDir {
     folder
 }
 
-async fn run_sql(plant: &Plant, sql: &'static str) {
+pub(super) async fn run_sql(plant: &Plant, sql: &'static str) {
     plant.journal.read(move |dbs| dbs[0].prepare(sql)?.query([])?.next().map(drop)).await.unwrap();
 }
 

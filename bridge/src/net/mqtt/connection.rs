@@ -18,8 +18,6 @@ use crate::model::Moment;
 
 /// Only this much of a longer packet is read, which is enough for any topic. The rest is skipped.
 const MAX_INCOMING: usize = 128 << 10;
-/// With this many bytes unsent, reading stops, so that a flood of commands cannot pile up their results.
-const MAX_UNSENT: usize = 4 << 20;
 /// The most bytes of a PUBLISH without properties, besides its topic and payload.
 const MAX_HEADERS: usize = 10;
 
@@ -75,10 +73,6 @@ impl Connection {
         self.outgoing.quota = limits.receive_max;
         self.window.keep_alive(limits.keep_alive);
         Ok(true)
-    }
-
-    pub fn wants_input(&self) -> bool {
-        self.outgoing.bytes.len() < MAX_UNSENT
     }
 
     pub fn receive(&mut self, bytes: &[u8]) {
@@ -139,6 +133,11 @@ impl Connection {
     /// Whether there is room for low-priority messages, such as history.
     pub fn has_spare_room(&self) -> bool {
         self.window.has_spare_room() && !self.outgoing.is_held_back()
+    }
+
+    /// How many publishes the broker lets us have unacknowledged.
+    pub fn receive_max(&self) -> usize {
+        self.limits.receive_max.into()
     }
 
     /// Whether a publish with this many bytes of topic and payload is within the broker's packet size.

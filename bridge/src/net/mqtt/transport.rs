@@ -70,6 +70,8 @@ impl Transport {
     }
 
     /// Waits for one read, one write or the connection's next timeout.
+    ///
+    /// Reading never pauses: the PUBACKs and the PINGRESP that let us write on may be behind a flood of commands.
     async fn exchange(&mut self, connection: &mut Connection, now: Instant) -> Result<(), Error> {
         let deadline = connection.poll_timeout(now)?;
         let bytes = connection.poll_transmit();
@@ -77,7 +79,7 @@ impl Transport {
             if bytes.is_empty() { self.writer.flush().await.map(|()| 0) } else { self.writer.write(bytes).await }
         };
         tokio::select! {
-            read = self.reader.read(&mut self.buffer), if connection.wants_input() => match read? {
+            read = self.reader.read(&mut self.buffer) => match read? {
                 0 => return Err(Error::Closed),
                 length => connection.receive(&self.buffer[..length]),
             },

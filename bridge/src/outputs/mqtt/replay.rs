@@ -14,7 +14,9 @@ use crate::net::mqtt::{Connection, Delivery, Error};
 use crate::outputs::backlog::Backlog;
 
 const MAX_UNACKED: usize = 1024;
-const ACK_TIMEOUT: Duration = Duration::from_secs(60);
+pub const ACK_TIMEOUT: Duration = Duration::from_secs(60);
+/// After this many events in a row, history gets one message: a flood of events must not use up all of `replay_rate`.
+const MAX_EVENTS_IN_A_ROW: usize = 7;
 
 pub struct Replay<'a> {
     pub backlog: Backlog,
@@ -25,6 +27,7 @@ pub struct Replay<'a> {
     unacked: VecDeque<Unacked>,
     /// By queue: the broker has refused a message of the oldest entry in flight.
     is_refused: [bool; 3],
+    events_in_a_row: usize,
     connected: Instant,
     /// Only partly published entries go on, so that a restart repeats none of their messages.
     pub is_closing: bool,
@@ -50,6 +53,7 @@ impl<'a> Replay<'a> {
             partial: Default::default(),
             unacked: VecDeque::new(),
             is_refused: [false; 3],
+            events_in_a_row: 0,
             connected,
             is_closing: false,
             payload: Vec::new(),
@@ -72,16 +76,28 @@ impl<'a> Replay<'a> {
         if self.unacked.front().is_some_and(|oldest| now.instant - oldest.since > ACK_TIMEOUT) {
             return Err(Error::Timeout(ACK_TIMEOUT));
         }
-        for queue in [Queue::Events, Queue::Records, Queue::Changes] {
+        while self.unacked.len() < MAX_UNACKED
+            && (self.is_closing || self.backlog.may_spend(now.instant))
+            && self.publish_one(connection, now)?
+        {}
+        Ok(())
+    }
+
+    /// Publishes from the first queue that may and can. Gives false if there is none.
+    fn publish_one(&mut self, connection: &mut Connection, now: Moment) -> Result<bool, Error> {
+        let mut queues = [Queue::Events, Queue::Records, Queue::Changes];
+        queues.rotate_left(usize::from(self.events_in_a_row >= MAX_EVENTS_IN_A_ROW));
+        for queue in queues {
             // History leaves half of the window to live values. An event may open a door, and does not wait for room.
             // But while the link is stalled it stays in the outbox, where it can still be marked late.
-            while self.unacked.len() < MAX_UNACKED
-                && (self.is_closing || self.backlog.may_spend(now.instant))
-                && if queue == Queue::Events { connection.is_flowing(now.instant) } else { connection.has_spare_room() }
-                && self.publish_next(queue, connection, now)?
-            {}
+            let is_event = queue == Queue::Events;
+            let may_send = if is_event { connection.is_flowing(now.instant) } else { connection.has_spare_room() };
+            if may_send && self.publish_next(queue, connection, now)? {
+                self.events_in_a_row = if is_event { self.events_in_a_row.saturating_add(1) } else { 0 };
+                return Ok(true);
+            }
         }
-        Ok(())
+        Ok(false)
     }
 
     /// Publishes the next message of a queue. Gives false if the queue has no entry ready.

@@ -76,7 +76,7 @@ impl<'a> Session<'a> {
             commands,
             replay: Replay::new(backlog, &context.hub, topics, now.instant),
             discovery,
-            feed: context.hub.subscribe(),
+            feed: context.hub.subscribe().with_records_of(|_| false),
             cleaner: RetainedCleaner::new(context),
             deadband: Deadband::new(&config.deadband),
             next_heartbeat: config.heartbeat.map(|period| now.instant + period),
@@ -148,7 +148,7 @@ impl<'a> Session<'a> {
             self.discovery.iter_mut().try_for_each(|discovery| discovery.publish(&mut self.connection, now.instant))?;
             self.replay.publish(&mut self.connection, now)?;
         }
-        Ok(is_current && is_cleared && self.replay.backlog.is_drained())
+        Ok(is_current && is_cleared && self.commands.is_published() && self.replay.backlog.is_drained())
     }
 
     fn next_timeout(&self, now: Instant) -> Option<Instant> {
@@ -195,7 +195,7 @@ impl<'a> Session<'a> {
                 self.cleaner.add(tombstone);
             }
             // Records are read from the journal, in order behind those that an outage has left there.
-            Update::Recorded(..) => {}
+            Update::Recorded(..) | Update::EventsDropped(..) => {}
         }
         Ok(())
     }

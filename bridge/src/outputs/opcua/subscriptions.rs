@@ -152,7 +152,7 @@ impl Subscriptions {
                     Update::Changed(changes) => self.forward(cache, &changes),
                     Update::Recorded(device, records) => events::announce(cache, &device, &records.events),
                     Update::Removed(tombstone) => self.refresh_device(cache, &tombstone.device),
-                    Update::Checkpoint(_) => {}
+                    Update::Checkpoint(_) | Update::EventsDropped(..) => {}
                 }
                 // The feed may never run dry, and the server shares this task.
                 tokio::task::coop::consume_budget().await;

@@ -43,7 +43,9 @@ impl DeviceCache {
 
     pub fn remove(&mut self, device: &str) -> Option<CachedDevice> {
         self.aliases.retain(|_, (owner, _)| **owner != *device);
-        self.devices.remove(device)
+        let cached = self.devices.remove(device)?;
+        self.has_skipped |= cached.slots().any(|slot| slot.is_unsent);
+        Some(cached)
     }
 
     /// Stores the changes, and gives the metrics of a DDATA. Gives none if a DBIRTH or a DDEATH is due instead.
@@ -122,6 +124,12 @@ impl CachedDevice {
         self.points.iter_mut().flatten().for_each(|slot| slot.is_unsent = false);
         let present = self.slots().filter(|slot| !slot.change.removed);
         present.map(|Slot { change, alias, .. }| Metric::birth(&change.point, *alias, &change.sample)).collect()
+    }
+
+    /// Whether the feed has ever told of the point.
+    pub fn knows(&self, point: &str) -> bool {
+        let id = self.device.table().find(point).map(|(id, _)| id);
+        id.is_some_and(|id| self.points.get(id.index()).is_some_and(Option::is_some))
     }
 
     pub fn current(&self, point: &str) -> Option<Metric> {

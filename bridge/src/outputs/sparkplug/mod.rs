@@ -1,6 +1,7 @@
 //! A Sparkplug B 3.0 edge node. It has a connection of its own, since a connection has only one will.
 
 mod cache;
+mod history;
 mod host;
 mod node;
 mod payload;

@@ -74,22 +74,23 @@ impl<'a> EdgeNode<'a> {
         self.send(&self.settings.device_topic("DDEATH", device), Vec::new(), time).map(drop)
     }
 
-    /// As many DDATA messages as the metrics need.
-    pub fn data(&mut self, device: &str, metrics: Vec<Metric>, time: Timestamp) -> Result<(), Error> {
+    /// As many DDATA messages as the metrics need. Gives the number of metrics that are too large for the broker.
+    pub fn data(&mut self, device: &str, metrics: Vec<Metric>, time: Timestamp) -> Result<usize, Error> {
         let topic = self.settings.device_topic("DDATA", device);
         let mut batch = Vec::new();
         let mut bytes = 0;
+        let mut too_large = 0;
         for metric in metrics {
             let size = prost::encoding::message::encoded_len(2, &metric);
             let has_room = batch.len() < MAX_METRICS && self.connection.fits(topic.len() + MAX_ENVELOPE + bytes + size);
             if !has_room && !batch.is_empty() {
-                self.send(&topic, std::mem::take(&mut batch), time)?;
+                too_large += usize::from(!self.send(&topic, std::mem::take(&mut batch), time)?);
                 bytes = 0;
             }
             batch.push(metric);
             bytes += size;
         }
-        if batch.is_empty() { Ok(()) } else { self.send(&topic, batch, time).map(drop) }
+        Ok(too_large + usize::from(!batch.is_empty() && !self.send(&topic, batch, time)?))
     }
 
     /// Gives false for a message that is too large for the broker. It takes no `seq`: a gap would cause endless rebirths.

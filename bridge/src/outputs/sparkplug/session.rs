@@ -1,6 +1,6 @@
 //! The edge node on one connection, from its NBIRTH on. Only `run`, `drain` and `wait` touch the socket or the clock.
 
-use std::collections::VecDeque;
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -8,18 +8,20 @@ use futures_util::future::{BoxFuture, OptionFuture};
 use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
 use prost::Message as _;
+use tokio::task::unconstrained;
 use tokio::time::{Instant, sleep_until, timeout};
 use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
 
 use super::cache::DeviceCache;
+use super::history::History;
 use super::node::{EdgeNode, REBIRTH};
 use super::payload::{Metric, Payload};
 use crate::hub::{Checkpoint, Feed, Hub, Update};
-use crate::journal::{Content, Outbox, Queue};
+use crate::journal::{Journal, Outbox};
 use crate::model::CommandErrorKind::{Unknown, WrongType};
 use crate::model::{Moment, Origin, Permission, Request, Validity};
-use crate::net::mqtt::{Error, Fence, Incoming, Message, Transport};
+use crate::net::mqtt::{Error, Incoming, Message, Transport};
 use crate::outputs::Context;
 use crate::outputs::backlog::Backlog;
 
@@ -38,12 +40,13 @@ pub struct Session<'a, 'b> {
     hub: Arc<Hub>,
     feed: Feed,
     cache: DeviceCache,
-    backlog: Backlog,
+    journal: Journal,
+    history: History,
     /// Checkpoints that wait for the births which carry some of their changes.
     held_checkpoints: Vec<Checkpoint>,
-    replayed: VecDeque<(Queue, i64, Fence)>,
-    /// An entry was left unacked, since its device was not born.
-    has_deferred: bool,
+    /// The devices and points of finished commands, whose values are still to be sent.
+    unanswered: BTreeSet<(Arc<str>, String)>,
+    ignored_commands: u64,
     wants_node_birth: bool,
     births_at: Option<Instant>,
 }
@@ -56,16 +59,18 @@ impl<'a, 'b> Session<'a, 'b> {
         running: &'a mut Running,
         now: Moment,
     ) -> Self {
+        let backlog = Backlog::new(&context.journal, Outbox::Sparkplug, rate, now.instant);
         Self {
             node,
             running,
             hub: context.hub.clone(),
-            feed: context.hub.subscribe(),
+            feed: context.hub.subscribe().with_records_of(|_| false),
             cache: DeviceCache::default(),
-            backlog: Backlog::new(&context.journal, Outbox::Sparkplug, rate, now.instant),
+            journal: context.journal.clone(),
+            history: History::new(backlog, context.journal.clone()),
             held_checkpoints: Vec::new(),
-            replayed: VecDeque::new(),
-            has_deferred: false,
+            unanswered: BTreeSet::new(),
+            ignored_commands: 0,
             wants_node_birth: true,
             births_at: Some(now.instant),
         }
@@ -87,7 +92,7 @@ impl<'a, 'b> Session<'a, 'b> {
 
     async fn drain(&mut self, transport: &mut Transport) -> Result<(), Error> {
         while let now = self.hub.clock().now()
-            && !(self.publish_live(now)? && self.backlog.is_drained())
+            && !(self.publish_live(now)? && self.history.backlog.is_drained())
         {
             self.wait(transport, now.instant).await?;
         }
@@ -101,20 +106,20 @@ impl<'a, 'b> Session<'a, 'b> {
         tokio::select! {
             incoming = transport.next(&mut self.node.connection) => self.handle_incoming(incoming?, self.hub.clock().now()),
             update = self.feed.next(), if has_room => self.handle_update(update, self.hub.clock().now())?,
-            Some((device, point)) = self.running.next() => self.answer_command(&device, &point, self.hub.clock().now())?,
-            () = self.backlog.wait() => {}
+            Some((device, point)) = self.running.next() => self.answer_command(device, point),
+            () = self.history.backlog.wait() => {}
             Some(()) = timer => {}
         }
         Ok(())
     }
 
     fn next_timeout(&self, now: Instant) -> Option<Instant> {
-        self.backlog.next_timeout(now).into_iter().chain(self.births_at).min()
+        self.history.next_timeout(now).into_iter().chain(self.births_at).min()
     }
 
     /// Publishes what is due: history only once the live values are sent.
     fn poll(&mut self, now: Moment) -> Result<(), Error> {
-        if self.publish_live(now)? { self.publish_history(now) } else { Ok(()) }
+        if self.publish_live(now)? { self.history.publish(self.node, &self.cache, now) } else { Ok(()) }
     }
 
     /// Gives whether the host has been sent every current value.
@@ -126,6 +131,9 @@ impl<'a, 'b> Session<'a, 'b> {
                 None => is_current = true,
             }
         }
+        if is_current {
+            self.publish_answers(now)?;
+        }
         if self.births_at.take_if(|due| *due <= now.instant).is_some() {
             self.publish_births(now)?;
         }
@@ -136,13 +144,10 @@ impl<'a, 'b> Session<'a, 'b> {
             let has_sent_all = !std::mem::replace(&mut self.cache.has_skipped, holds_values) && !holds_values;
             for mut checkpoint in self.held_checkpoints.drain(..) {
                 checkpoint.is_complete &= has_sent_all;
-                self.backlog.add_checkpoint(checkpoint, connection.fence(), now.instant);
+                self.history.backlog.add_checkpoint(checkpoint, connection.fence(), now.instant);
             }
         }
-        self.backlog.ack_checkpoints(connection);
-        while let Some((queue, id, _)) = self.replayed.pop_front_if(|(.., fence)| connection.has_passed(*fence)) {
-            self.backlog.finish(queue, id, true);
-        }
+        self.history.ack(connection);
         Ok(is_current && self.births_at.is_none())
     }
 
@@ -152,7 +157,7 @@ impl<'a, 'b> Session<'a, 'b> {
             Update::Changed(changes) => {
                 self.node.connection.shorten_command_timeout(changes.device.command_timeout());
                 let name = changes.device.name();
-                self.node.data(name, self.cache.apply(&changes), now.wall)?;
+                self.journal.count_unsendable(self.node.data(name, self.cache.apply(&changes), now.wall)?);
                 let Some(cached) = self.cache.devices.get_mut(name) else { return Ok(()) };
                 if cached.is_online && !cached.is_live() {
                     self.births_at.get_or_insert(now.instant + DEBOUNCE);
@@ -166,7 +171,7 @@ impl<'a, 'b> Session<'a, 'b> {
                 }
             }
             Update::Checkpoint(checkpoint) => self.held_checkpoints.push(checkpoint),
-            Update::Recorded(..) => {}
+            Update::Recorded(..) | Update::EventsDropped(..) => {}
         }
         Ok(())
     }
@@ -181,32 +186,8 @@ impl<'a, 'b> Session<'a, 'b> {
             let topic = self.node.settings.device_topic("DBIRTH", name);
             cached.is_born = self.node.send(&topic, cached.birth_metrics(), now.wall)?;
             self.cache.has_skipped |= !cached.is_born;
-            if cached.is_born && std::mem::take(&mut self.has_deferred) {
-                self.backlog.rewind();
-            }
-        }
-        Ok(())
-    }
-
-    fn publish_history(&mut self, now: Moment) -> Result<(), Error> {
-        for queue in [Queue::Records, Queue::Changes] {
-            while self.backlog.may_spend(now.instant)
-                && self.node.connection.has_spare_room()
-                && let Some(entry) = self.backlog.take(queue, now.instant)
-            {
-                let cached = self.cache.devices.get(&entry.device);
-                let records = if let Content::Values(records) = &entry.content { &records[..] } else { &[] };
-                let metrics: Vec<_> = records.iter().filter_map(|record| cached?.historical(record)).collect();
-                if cached.is_some_and(|cached| !cached.is_live()) {
-                    self.has_deferred = true;
-                    self.backlog.finish(queue, entry.id, false);
-                } else if metrics.is_empty() {
-                    self.backlog.finish(queue, entry.id, true);
-                } else {
-                    self.backlog.spend(metrics.len(), now.instant);
-                    self.node.data(&entry.device, metrics, now.wall)?;
-                    self.replayed.push_back((queue, entry.id, self.node.connection.fence()));
-                }
+            if cached.is_born {
+                self.history.handle_birth();
             }
         }
         Ok(())
@@ -228,7 +209,13 @@ impl<'a, 'b> Session<'a, 'b> {
         }
         let payload = Some(&message.payload).filter(|payload| !message.retained && payload.len() <= MAX_COMMAND_BYTES);
         let Some(Payload { metrics, .. }) = payload.and_then(|payload| Payload::decode(payload.clone()).ok()) else {
-            return warn!(topic = ?message.topic, "Sparkplug: a command is ignored: it is retained, over 64 KiB, or not Sparkplug B");
+            self.ignored_commands += 1;
+            let count = self.ignored_commands;
+            // Ever more rarely, so that a flood cannot fill the log.
+            if count < 16 || count.is_power_of_two() {
+                warn!(topic = ?message.topic, count, "Sparkplug: a command is ignored: it is retained, over 64 KiB, or not Sparkplug B");
+            }
+            return;
         };
         let is_rebirth = |it: &Metric| it.name.as_deref() == Some(REBIRTH) && it.commanded() == Some(true.into());
         if let Some(device) = message.topic.strip_prefix(&settings.device_topic("DCMD", "")) {
@@ -254,7 +241,11 @@ impl<'a, 'b> Session<'a, 'b> {
                 let result =
                     device.submit(Request::Set { point: point.clone(), value }, origin, Validity::since(since));
                 let name = device.name().clone();
-                self.running.push(result.map(|_| (name, point)).boxed());
+                let mut finished = result.map(|_| (name, point)).boxed();
+                match unconstrained(&mut finished).now_or_never() {
+                    Some((device, point)) => self.answer_command(device, point),
+                    None => self.running.push(finished),
+                }
             }
             (Some(point), None) => _ = device.refuse(&point, &origin, WrongType.because("it has no value")),
             (None, _) => _ = device.refuse("(an alias)", &origin, Unknown.because("there is no such metric")),
@@ -262,11 +253,23 @@ impl<'a, 'b> Session<'a, 'b> {
     }
 
     /// Sparkplug has no command results. The host learns the outcome from the value, even if that has not changed.
-    fn answer_command(&mut self, device: &str, point: &str, now: Moment) -> Result<(), Error> {
-        // The read-back may still wait in the feed.
-        self.publish_live(now)?;
-        let live = self.cache.devices.get(device).filter(|cached| cached.is_live());
-        self.node.data(device, Vec::from_iter(live.and_then(|cached| cached.current(point))), now.wall)
+    ///
+    /// One value answers all the commands to its point that have finished by then, so a flood piles nothing up.
+    fn answer_command(&mut self, device: Arc<str>, point: String) {
+        if self.cache.devices.get(&device).is_some_and(|cached| cached.knows(&point)) {
+            self.unanswered.insert((device, point));
+        }
+    }
+
+    /// To be called when the feed is empty, since it may hold the read-backs.
+    fn publish_answers(&mut self, now: Moment) -> Result<(), Error> {
+        while self.node.connection.has_room()
+            && let Some((device, point)) = self.unanswered.pop_first()
+        {
+            let live = self.cache.devices.get(&device).filter(|cached| cached.is_live());
+            self.node.data(&device, Vec::from_iter(live.and_then(|cached| cached.current(&point))), now.wall)?;
+        }
+        Ok(())
     }
 }
 

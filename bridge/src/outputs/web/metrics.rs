@@ -47,6 +47,9 @@ pub async fn prometheus(web: State, _: Reader) -> Response {
     });
     of_devices("polls_total", "Its polls.", |_, stats| stats.polls as f64);
     of_devices("poll_errors_total", "Its polls that failed.", |_, stats| stats.failed_polls as f64);
+    of_devices("feed_dropped_events_total", "Its events that OPC UA or a web stream missed.", |_, stats| {
+        stats.dropped_events as f64
+    });
     of_devices("poll_seconds_total", "The time that its polls took.", |_, stats| stats.poll_time.as_secs_f64());
     let commands = devices.iter().flat_map(|(stats, device)| {
         stats.commands.iter().map(|(result, count)| (format!("{},result=\"{result}\"", label(device)), count))

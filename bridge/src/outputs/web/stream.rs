@@ -75,8 +75,9 @@ pub async fn follow(
     let hub = &web.context.hub;
     let opened = hub.clock().now().instant;
     let ticker = tick.then_some(Ticker { opened, due: opened });
-    let subscriber =
-        Subscriber { web: web.0.clone(), session: caller.session, feed: hub.subscribe(), device, points, ticker };
+    let wanted = device.clone();
+    let feed = hub.subscribe().with_records_of(move |device| wanted.is_empty() || device == wanted);
+    let subscriber = Subscriber { web: web.0.clone(), session: caller.session, feed, device, points, ticker };
     let pieces = futures_util::stream::unfold(subscriber, async |mut subscriber| {
         let piece = tokio::time::timeout(KEEP_ALIVE, subscriber.next()).await.unwrap_or_else(|_| b":\n\n".into());
         let is_logged_in =
@@ -133,6 +134,9 @@ impl Subscriber {
                 for each in &records.events {
                     device_event(out, device.name(), each, clock.now());
                 }
+            }
+            Update::EventsDropped(device, count) if is_wanted(device.name()) => {
+                event(out, "dropped", device.name(), |object| _ = object.field("events", count))
             }
             Update::Removed(tombstone) if is_wanted(&tombstone.device) => {
                 event(out, "removed", &tombstone.device, |_| {})

@@ -1,3 +1,5 @@
+mod load;
+
 use serde_json::Value as Json;
 
 use super::*;

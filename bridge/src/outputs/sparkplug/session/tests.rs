@@ -1,8 +1,10 @@
 use super::*;
 use crate::hub::Status;
+use crate::journal::Queue;
 use crate::net::mqtt::tests::FakeBroker;
 use crate::outputs::backlog::tests::{Plant, SECOND};
 use crate::outputs::sparkplug::Settings;
+use crate::outputs::sparkplug::history::UNKNOWN_TIMEOUT;
 use crate::outputs::sparkplug::payload::Datum;
 
 /// The number of the connection under test. Its bdSeq has wrapped to 3.
@@ -50,7 +52,7 @@ impl Link<'_> {
             while let Some(incoming) = self.session.node.connection.poll_incoming(now.instant).unwrap() {
                 self.session.handle_incoming(incoming, now);
             }
-            self.plant.sync(&mut self.session.backlog).await;
+            self.plant.sync(&mut self.session.history.backlog).await;
         }
     }
 
@@ -173,8 +175,40 @@ async fn a_dcmd_is_answered_with_the_current_value_and_a_retained_one_does_not_r
     drop(queue.try_recv().unwrap());
     assert!(queue.try_recv().is_err());
     let (device, point) = link.session.running.next().await.unwrap();
-    link.session.answer_command(&device, &point, link.broker.now).unwrap();
+    link.session.answer_command(device, point);
     link.run(SECOND).await;
     let [(kind, metrics)] = &link.take()[..] else { panic!("one message is expected") };
     assert_eq!((&**kind, &metrics[0].value), ("DDATA 3", &Some(Datum::Double(1.0))));
+}
+
+#[tokio::test]
+async fn records_wait_for_the_birth_of_their_point_and_are_counted_if_it_never_comes() {
+    let (plant, _) = Plant::new(Outbox::Sparkplug);
+    let mut link = born(&plant).await;
+    plant.record_values("late", 3).await;
+    plant.record_values("never", 2).await;
+    link.run(SECOND).await;
+    assert_eq!(plant.unacked(Queue::Records).await, 2);
+    plant.set("late", 1.0);
+    for _ in 0..3 {
+        link.run(SECOND).await;
+    }
+    let metrics = link.take().into_iter().flat_map(|(_, metrics)| metrics);
+    assert_eq!(metrics.filter(|metric| metric.is_historical == Some(true)).count(), 3);
+    let dropped = || plant.context.journal.health().dropped.unconfirmed_values;
+    assert_eq!((plant.unacked(Queue::Records).await, dropped()), (1, 0));
+    link.run(UNKNOWN_TIMEOUT).await;
+    link.run(SECOND).await;
+    assert_eq!((plant.unacked(Queue::Records).await, dropped()), (0, 2));
+}
+
+#[tokio::test]
+async fn a_flood_of_refused_commands_to_a_point_gets_one_answer() {
+    let (plant, _queue) = Plant::new(Outbox::Sparkplug);
+    let mut link = born(&plant).await;
+    for _ in 0..1000 {
+        link.command("spBv1.0/G/DCMD/N/plant", Metric::own("flow", &7.0.into(), link.broker.now.wall), false);
+    }
+    link.run(SECOND).await;
+    assert_eq!((link.kinds(), link.session.running.len()), (vec!["DDATA 3".to_owned()], 64));
 }
