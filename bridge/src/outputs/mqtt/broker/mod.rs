@@ -17,7 +17,7 @@ mod sessions;
 
 use std::io;
 use std::net::{Ipv4Addr, SocketAddr};
-use std::num::{NonZeroU16, NonZeroU32};
+use std::num::NonZeroU32;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -48,8 +48,6 @@ use sessions::Sessions;
 const QUEUE_LENGTH: usize = 10_000_000;
 /// A persistent session ends when its client has been away for this long.
 const MAX_ABSENCE: Duration = Duration::from_secs(7 * 24 * 3600);
-/// The Receive Maximum. With the default of 16, a burst of results or events would take a round trip for every few.
-const MAX_IN_FLIGHT: NonZeroU16 = NonZeroU16::new(256).unwrap();
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// The broker has threads of its own, so that busy clients cannot slow the devices. They stop when this is dropped.
@@ -122,7 +120,6 @@ async fn prepare(hook: AuthHook, bridge: Context) -> Result<(MqttServer, SocketA
         .handshake_timeout(CONNECT_TIMEOUT)
         // A Sparkplug birth lists all the points of a device.
         .max_packet_size(16 << 20)
-        .max_inflight(MAX_IN_FLIGHT)
         .max_mqueue_len(QUEUE_LENGTH)
         .mqueue_rate_limit(NonZeroU32::MAX, Duration::from_secs(1))
         .session_expiry_interval(MAX_ABSENCE)
