@@ -14,10 +14,11 @@
 //! elements' type, their count as a varint, and then each. There, a boolean is a byte, an unsigned integer a varint, and
 //! a time its milliseconds since 1970 as a signed varint.
 //!
-//! A varint has seven bits a byte, low ones first. A signed one is zigzagged. Text is its length as a varint, then UTF-8.
+//! Text is a string of UTF-8. Varints and strings are as in varint.rs.
 
 use jiff::Timestamp;
 
+use super::varint::{Input, Output};
 use crate::model::{Flags, Quality, Reading, Sample, Value, ValueType};
 
 const QUALITIES: [Quality; 10] = [
@@ -35,6 +36,9 @@ const QUALITIES: [Quality; 10] = [
 const SCALARS: [ValueType; 6] =
     [ValueType::Number, ValueType::Integer, ValueType::Boolean, ValueType::Text, ValueType::Unsigned, ValueType::Time];
 const HAS_EXTRAS: u8 = 128;
+/// The kinds of value that [`Packed::number`] holds.
+pub const DOUBLE: u8 = 1;
+pub const INTEGER: u8 = 2;
 
 /// A chunk is replayed and dropped as a whole, so it stays small.
 const MAX_SAMPLES: u32 = 1024;
@@ -51,18 +55,18 @@ pub struct Chunk {
     pub last: i64,
     pub slots: i64,
     previous: i64,
-    data: Vec<u8>,
+    data: Output,
 }
 
 impl Default for Chunk {
     fn default() -> Self {
-        Self { count: 0, first: i64::MAX, last: i64::MIN, slots: 0, previous: 0, data: Vec::new() }
+        Self { count: 0, first: i64::MAX, last: i64::MIN, slots: 0, previous: 0, data: Output::default() }
     }
 }
 
 impl Chunk {
     pub fn is_full(&self) -> bool {
-        self.count >= MAX_SAMPLES || self.data.len() >= MAX_BYTES
+        self.count >= MAX_SAMPLES || self.data.0.len() >= MAX_BYTES
     }
 
     pub fn push(&mut self, slot: u8, sample: &Sample, period: Option<u32>) {
@@ -70,16 +74,16 @@ impl Chunk {
         let quality = QUALITIES.iter().position(|&quality| quality == reading.quality()).unwrap_or_default() as u8;
         let kind = match reading.value() {
             None => 0,
-            Some(Value::Number(_)) => 1,
-            Some(Value::Integer(_)) => 2,
+            Some(Value::Number(_)) => DOUBLE,
+            Some(Value::Integer(_)) => INTEGER,
             Some(&Value::Boolean(boolean)) => 3 + u8::from(boolean),
             Some(Value::Text(_)) => 5,
             Some(Value::Unsigned(_) | Value::Time(_)) => 6,
             Some(Value::Array(_)) => 7,
         };
         let has_extras = !reading.flags().is_empty() || reading.text().is_some() || period.is_some();
-        self.data.extend([slot, quality | kind << 4 | if has_extras { HAS_EXTRAS } else { 0 }]);
-        self.signed(time - self.previous);
+        self.data.0.extend([slot, quality | kind << 4 | if has_extras { HAS_EXTRAS } else { 0 }]);
+        self.data.signed(time - self.previous);
         match reading.value() {
             Some(Value::Boolean(_)) | None => {}
             Some(value @ (Value::Unsigned(_) | Value::Time(_))) => {
@@ -89,54 +93,36 @@ impl Chunk {
             Some(value) => self.value(value),
         }
         if has_extras {
-            self.text(reading.flags().as_str());
-            self.text(reading.text().unwrap_or_default());
-            self.varint(period.unwrap_or_default().into());
+            self.data.string(reading.flags().as_str().as_bytes());
+            self.data.string(reading.text().unwrap_or_default().as_bytes());
+            self.data.varint(period.unwrap_or_default().into());
         }
         (self.first, self.last, self.previous) = (self.first.min(time), self.last.max(time), time);
         (self.count, self.slots) = (self.count + 1, self.slots | slot_bit(slot));
     }
 
-    pub fn into_data(mut self) -> Vec<u8> {
-        self.data.extend(crc32fast::hash(&self.data).to_le_bytes());
-        self.data
+    pub fn into_data(self) -> Vec<u8> {
+        self.data.with_crc()
     }
 
     fn scalar_type(&mut self, value_type: ValueType) {
-        self.data.push(SCALARS.iter().position(|&known| known == value_type).unwrap_or_default() as u8);
+        self.data.0.push(SCALARS.iter().position(|&known| known == value_type).unwrap_or_default() as u8);
     }
 
     fn value(&mut self, value: &Value) {
         match value {
-            Value::Number(number) => self.data.extend(number.to_le_bytes()),
-            &Value::Integer(integer) => self.signed(integer),
-            &Value::Boolean(boolean) => self.data.push(boolean.into()),
-            Value::Text(text) => self.text(text),
-            &Value::Unsigned(integer) => self.varint(integer),
-            Value::Time(time) => self.signed(time.as_millisecond()),
+            Value::Number(number) => self.data.0.extend(number.to_le_bytes()),
+            &Value::Integer(integer) => self.data.signed(integer),
+            &Value::Boolean(boolean) => self.data.0.push(boolean.into()),
+            Value::Text(text) => self.data.string(text.as_bytes()),
+            &Value::Unsigned(integer) => self.data.varint(integer),
+            Value::Time(time) => self.data.signed(time.as_millisecond()),
             Value::Array(array) => {
                 self.scalar_type(array.element());
-                self.varint(array.values().len() as u64);
+                self.data.varint(array.values().len() as u64);
                 array.values().iter().for_each(|value| self.value(value));
             }
         }
-    }
-
-    fn varint(&mut self, mut number: u64) {
-        while number >= 0x80 {
-            self.data.push(number as u8 | 0x80);
-            number >>= 7;
-        }
-        self.data.push(number as u8);
-    }
-
-    fn signed(&mut self, number: i64) {
-        self.varint(((number << 1) ^ (number >> 63)).cast_unsigned());
-    }
-
-    fn text(&mut self, text: &str) {
-        self.varint(text.len() as u64);
-        self.data.extend(text.as_bytes());
     }
 }
 
@@ -147,88 +133,109 @@ pub struct Stored {
     pub period: Option<u32>,
 }
 
-/// The samples of the slots that are `wanted`. `None` if the chunk is damaged.
-pub fn read(data: &[u8], wanted: impl Fn(u8) -> bool) -> Option<Vec<Stored>> {
-    let (samples, crc) = data.split_last_chunk()?;
-    let mut input = (crc32fast::hash(samples) == u32::from_le_bytes(*crc)).then_some(Input(samples))?;
-    let (mut found, mut time) = (Vec::new(), 0_i64);
+/// A sample that is split from its neighbours, but not decoded.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Packed<'a> {
+    pub time: i64,
+    pub head: u8,
+    /// The bits of its double, or its integer, or else 0.
+    pub number: i64,
+    /// The bytes of any other value, and then those of the extras.
+    pub tail: &'a [u8],
+}
+
+impl Packed<'_> {
+    pub fn kind(&self) -> u8 {
+        self.head >> 4 & 7
+    }
+
+    /// The sample and its period.
+    pub fn unpack(&self) -> Option<(Sample, Option<u32>)> {
+        let Tail { value, flags, text, period } = self.read_tail(&mut Input(self.tail))?;
+        let reading = Reading::new(value, *QUALITIES.get(usize::from(self.head & 15))?).with_flags(Flags::new(flags));
+        let reading = if text.is_empty() { reading } else { reading.with_text(text) };
+        let period = u32::try_from(period).ok().filter(|&period| period > 0);
+        Some((reading.at(Timestamp::from_millisecond(self.time).ok()?), period))
+    }
+
+    fn read_tail<'a>(&self, input: &mut Input<'a>) -> Option<Tail<'a>> {
+        let value = match self.kind() {
+            0 => None,
+            DOUBLE => Some(f64::from_bits(self.number.cast_unsigned()).into()),
+            INTEGER => Some(self.number.into()),
+            kind @ (3 | 4) => Some((kind == 4).into()),
+            5 => Some(read_value(input, ValueType::Text)?),
+            kind => {
+                let scalar = *SCALARS.get(usize::from(input.byte()?))?;
+                Some(read_value(input, if kind == 6 { scalar } else { scalar.array() })?)
+            }
+        };
+        Some(match self.head & HAS_EXTRAS {
+            0 => Tail { value, flags: "", text: "", period: 0 },
+            _ => Tail { value, flags: input.text()?, text: input.text()?, period: input.varint()? },
+        })
+    }
+}
+
+struct Tail<'a> {
+    value: Option<Value>,
+    flags: &'a str,
+    text: &'a str,
+    period: u64,
+}
+
+/// Each sample with its slot. `None` if the chunk is damaged.
+pub fn packed(data: &[u8]) -> Option<Vec<(u8, Packed<'_>)>> {
+    let mut input = Input::checked(data)?;
+    let mut samples = Vec::new();
+    let mut time = 0_i64;
     while !input.0.is_empty() {
         let [slot, head] = input.array()?;
         time = time.checked_add(input.signed()?)?;
-        let value = match head >> 4 & 7 {
-            0 => None,
-            1 => Some(input.value(ValueType::Number)?),
-            2 => Some(input.value(ValueType::Integer)?),
-            kind @ (3 | 4) => Some((kind == 4).into()),
-            5 => Some(input.value(ValueType::Text)?),
-            kind => {
-                let scalar = *SCALARS.get(usize::from(u8::from_le_bytes(input.array()?)))?;
-                Some(input.value(if kind == 6 { scalar } else { scalar.array() })?)
-            }
-        };
-        let (flags, text, period) =
-            if head & HAS_EXTRAS == 0 { ("", "", 0) } else { (input.text()?, input.text()?, input.varint()?) };
-        if wanted(slot) {
-            let reading = Reading::new(value, *QUALITIES.get(usize::from(head & 15))?).with_flags(Flags::new(flags));
-            let reading = if text.is_empty() { reading } else { reading.with_text(text) };
-            let period = u32::try_from(period).ok().filter(|&period| period > 0);
-            found.push(Stored { slot, sample: reading.at(Timestamp::from_millisecond(time).ok()?), period });
+        let mut sample = Packed { time, head, number: 0, tail: &[] };
+        match sample.kind() {
+            DOUBLE => sample.number = i64::from_le_bytes(input.array()?),
+            INTEGER => sample.number = input.signed()?,
+            _ => {}
         }
+        if sample.kind() >= 5 || head & HAS_EXTRAS != 0 {
+            let rest = input.0;
+            sample.read_tail(&mut input)?;
+            sample.tail = &rest[..rest.len() - input.0.len()];
+        }
+        samples.push((slot, sample));
     }
-    Some(found)
+    Some(samples)
 }
 
-struct Input<'a>(&'a [u8]);
+/// The samples of the slots that are `wanted`. `None` if the chunk is damaged.
+pub fn read(data: &[u8], wanted: impl Fn(u8) -> bool) -> Option<Vec<Stored>> {
+    let unpack = |(slot, packed): (u8, Packed)| packed.unpack().map(|(sample, period)| Stored { slot, sample, period });
+    packed(data)?.into_iter().filter(|&(slot, _)| wanted(slot)).map(unpack).collect()
+}
 
-impl<'a> Input<'a> {
-    fn array<const N: usize>(&mut self) -> Option<[u8; N]> {
-        self.0.split_off(..N)?.try_into().ok()
-    }
-
-    fn value(&mut self, value_type: ValueType) -> Option<Value> {
-        Some(match value_type {
-            ValueType::Number => f64::from_le_bytes(self.array()?).into(),
-            ValueType::Integer => self.signed()?.into(),
-            ValueType::Boolean => (self.array()? != [0]).into(),
-            ValueType::Text => self.text()?.into(),
-            ValueType::Unsigned => Value::Unsigned(self.varint()?),
-            ValueType::Time => Value::Time(Timestamp::from_millisecond(self.signed()?).ok()?),
-            ValueType::Array(&element) => {
-                Value::array(element, (0..self.varint()?).map(|_| self.value(element)).collect::<Option<_>>()?)?
-            }
-        })
-    }
-
-    fn varint(&mut self) -> Option<u64> {
-        let mut number = 0;
-        for shift in (0..64).step_by(7) {
-            let [byte] = self.array()?;
-            number |= u64::from(byte & 0x7f) << shift;
-            if byte < 0x80 {
-                return Some(number);
-            }
+fn read_value(input: &mut Input, value_type: ValueType) -> Option<Value> {
+    Some(match value_type {
+        ValueType::Number => f64::from_le_bytes(input.array()?).into(),
+        ValueType::Integer => input.signed()?.into(),
+        ValueType::Boolean => (input.byte()? != 0).into(),
+        ValueType::Text => input.text()?.into(),
+        ValueType::Unsigned => Value::Unsigned(input.varint()?),
+        ValueType::Time => Value::Time(Timestamp::from_millisecond(input.signed()?).ok()?),
+        ValueType::Array(&element) => {
+            Value::array(element, (0..input.varint()?).map(|_| read_value(input, element)).collect::<Option<_>>()?)?
         }
-        None
-    }
-
-    fn signed(&mut self) -> Option<i64> {
-        self.varint().map(|number| (number >> 1).cast_signed() ^ -(number & 1).cast_signed())
-    }
-
-    fn text(&mut self) -> Option<&'a str> {
-        let length = usize::try_from(self.varint()?).ok()?;
-        str::from_utf8(self.0.split_off(..length)?).ok()
-    }
+    })
 }
 
 #[cfg(test)]
-mod tests {
+pub mod tests {
     use proptest::prelude::*;
     use proptest::test_runner::RngSeed;
 
     use super::*;
 
-    fn stored() -> impl Strategy<Value = Stored> {
+    pub fn stored() -> impl Strategy<Value = Stored> {
         let value = prop_oneof![
             any::<f64>().prop_map(Value::from),
             any::<i64>().prop_map(Value::from),

@@ -84,7 +84,7 @@ impl Gap<'_> {
         let horizon = ended.saturating_add(MAX_CLOCK_LAG);
         if newest >= horizon
             && let Some(last) = reader.samples(&last_in(earliest..horizon), rows)?.items.into_iter().next()
-            && reader.last_row(millisecond(&last), rows)? >= reader.last_row(newest, rows)?
+            && reader.position(&last_at(millisecond(&last)), rows)? > reader.position(&last_at(newest), rows)?
         {
             lasts.push(last);
         }
@@ -101,7 +101,7 @@ impl Gap<'_> {
 
     /// Whether stored samples leave no place for a record at `time`. The run has no sample from `after` to that time.
     fn is_ended(&self, reader: &mut PointReader, after: i64, time: i64) -> Result<bool> {
-        if !reader.samples(&last_in(time..time + 1), &ALL_ROWS)?.items.is_empty() {
+        if !reader.samples(&last_at(time), &ALL_ROWS)?.items.is_empty() {
             return Ok(true);
         }
         // For a device whose clock is far behind, the next run stores the gap itself, on that clock.
@@ -125,6 +125,10 @@ impl Gap<'_> {
 
 fn millisecond(record: &Record) -> i64 {
     record.sample.time.as_millisecond()
+}
+
+fn last_at(time: i64) -> Query {
+    last_in(time..time + 1)
 }
 
 fn last_in(times: Range<i64>) -> Query {

@@ -4,6 +4,8 @@
 
 mod catalog;
 mod chunk;
+mod column;
+mod compaction;
 mod error;
 mod events;
 mod file;
@@ -19,6 +21,8 @@ mod restore;
 mod retention;
 mod run;
 mod sequence;
+mod segment;
+mod segment_writer;
 mod settings;
 mod sink;
 mod slice;
@@ -27,6 +31,7 @@ mod store;
 #[cfg(test)]
 mod tests;
 pub mod timeline;
+mod varint;
 mod writer;
 
 use std::sync::{Arc, mpsc};

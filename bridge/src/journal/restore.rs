@@ -1,11 +1,13 @@
 //! Restores a device's state from an earlier run: its driver's cursors, and its points.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use jiff::Timestamp;
-use rusqlite::{Connection, OptionalExtension, Result};
+use rusqlite::{Connection, Result};
 use tokio::time::{Instant, sleep};
+use tracing::warn;
 
 use super::catalog::{POINT_COLUMNS, point_of};
 use super::run::Run;
@@ -28,7 +30,13 @@ impl Journal {
             let mut cursors = Vec::new();
             for db in dbs {
                 let mut select = db.prepare_cached("SELECT key, value FROM cursors WHERE device = ?")?;
-                cursors.extend(select.query_map([&name], |row| row.try_into())?.collect::<Result<Vec<_>>>()?);
+                let mut rows = select.query([&name])?;
+                while let Some(row) = rows.next()? {
+                    match row.try_into() {
+                        Ok(cursor) => cursors.push(cursor),
+                        Err(_) => warn!("journal: a cursor of {name} is damaged, so its reading starts at the present"),
+                    }
+                }
             }
             Ok((cursors, Run::all(dbs)?.into_iter().rfind(|run| run.rows.start != current_row)))
         });
@@ -77,21 +85,33 @@ fn missing_points(dbs: &[&Connection], device: &Device) -> Result<Vec<(Point, Ti
         let mut select = db.prepare_cached(&format!(
             "SELECT id >> 8, {POINT_COLUMNS} FROM series WHERE device = ? AND NOT gone ORDER BY id DESC"
         ))?;
+        let mut newest_by_block = HashMap::new();
         let mut rows = select.query([device.name()])?;
         while let Some(row) = rows.next()? {
-            if device.table().find(row.get_ref("name")?.as_str()?).is_some() {
+            // A damaged row costs only its own point.
+            let Some(point) = point_of(row).ok().filter(|point| device.table().find(&point.name).is_none()) else {
                 continue;
-            }
+            };
+            let block = row.get(0)?;
+            let newest = match newest_by_block.get(&block) {
+                Some(&newest) => newest,
+                None => newest_of_block(db, block, latest)?,
+            };
+            newest_by_block.insert(block, newest);
             // The device's clock may be ahead of ours, and a crash may have cost the journal its last second.
-            let time = newest_of_block(db, row.get(0)?, latest)?.map(|newest| (newest + 1000).min(latest));
+            let time = newest.map(|newest| (newest + 1000).min(latest));
             let time = time.and_then(|time| Timestamp::from_millisecond(time).ok());
-            points.push((point_of(row)?, time.map_or(now, |time| time.max(now))));
+            points.push((point, time.map_or(now, |time| time.max(now))));
         }
     }
     Ok(points)
 }
 
 fn newest_of_block(db: &Connection, block: i64, latest: i64) -> Result<Option<i64>> {
-    let sql = "SELECT last FROM chunks WHERE block = ?1 AND first <= ?2 AND last <= ?2 ORDER BY first DESC";
-    db.prepare_cached(sql)?.query_row([block, latest], |row| row.get(0)).optional()
+    let sql = "SELECT max(last) FROM (
+        SELECT (SELECT last FROM chunks WHERE block = ?1 AND first <= ?2 AND last <= ?2 ORDER BY first DESC) AS last
+        UNION ALL
+        SELECT (SELECT last FROM segments WHERE series = series.id AND first <= ?2 AND last <= ?2 ORDER BY first DESC)
+        FROM series WHERE id BETWEEN ?1 << 8 AND (?1 << 8) + 255)";
+    db.prepare_cached(sql)?.query_row([block, latest], |row| row.get(0))
 }

@@ -8,6 +8,7 @@ use rusqlite::Connection;
 use rusqlite::config::DbConfig;
 use tracing::{error, info};
 
+use super::compaction::Compactor;
 use super::file::{self, Error, Folder};
 use super::health::{Cause, Monitor};
 use super::ids::Ids;
@@ -42,6 +43,7 @@ pub struct Storage {
     memory: Option<Store>,
     /// Open only while the file has all the rows.
     pub reader: SharedConnection,
+    compactor: Compactor,
     missed_acks: Vec<Ack>,
     backoff: Backoff,
     pub retry_at: Option<Instant>,
@@ -58,6 +60,7 @@ impl Storage {
     ) -> Result<Self, String> {
         let mut storage = Self {
             folder: settings.folder.as_deref().map(Folder::new),
+            compactor: Compactor::new(settings.max_age, settings.max_bytes),
             settings,
             outboxes,
             ids: Ids::new(),
@@ -244,7 +247,7 @@ impl Storage {
         self.active().is_ok_and(|(store, ..)| store.retention.is_full(&store.db).unwrap_or(false))
     }
 
-    /// One round of pruning. Returns whether another is due.
+    /// One round of pruning and of compaction. Returns whether another is due.
     pub fn prune(&mut self) -> bool {
         // Pruning may use the reserve, and reports its own errors.
         let _ = self.make_room(0);
@@ -253,10 +256,25 @@ impl Storage {
                 self.monitor.count(Cause::Limits, dropped);
                 let store = self.memory.as_ref().or(self.disk.as_ref());
                 self.monitor.set_coverage(store.and_then(|store| store.retention.coverage()));
-                has_more
+                has_more | self.compact()
             }
             Err(error) => {
                 self.fail(error);
+                false
+            }
+        }
+    }
+
+    /// Only the file is compacted, and only while it takes the writes.
+    fn compact(&mut self) -> bool {
+        let (Some(disk), None) = (&mut self.disk, &self.memory) else { return false };
+        match self.compactor.compact(&mut disk.db, self.run.elapsed()) {
+            Ok((dropped, has_more)) => {
+                self.monitor.count(Cause::Damage, dropped);
+                has_more
+            }
+            Err(error) => {
+                self.fail(error.into());
                 false
             }
         }

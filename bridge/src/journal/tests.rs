@@ -1,3 +1,5 @@
+mod compaction;
+mod density;
 mod downtime;
 mod failures;
 mod fixture;

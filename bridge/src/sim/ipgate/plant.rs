@@ -182,7 +182,7 @@ impl State {
         }));
     }
 
-    pub(super) fn tick(&mut self, second: u64, random: &mut fastrand::Rng) {
+    pub(crate) fn tick(&mut self, second: u64, random: &mut fastrand::Rng) {
         let rounded = |value: f64| (value * 100.0).round() / 100.0;
         for ((kind, _), point) in &mut self.points {
             match (kind, point.nominal) {

@@ -161,7 +161,7 @@ impl State {
         [Medium::Gas, Medium::Steam].into_iter().find(|&medium| code == Some(medium as i32)).or(Some(Medium::Water))
     }
 
-    pub(super) fn tick(&mut self, second: i64, random: &mut fastrand::Rng) {
+    pub(crate) fn tick(&mut self, second: i64, random: &mut fastrand::Rng) {
         for pipe in 1..=14 {
             let Some(medium) = self.medium(pipe) else { continue };
             let name = |reading: &str| format!("RP{pipe}_{reading}");
