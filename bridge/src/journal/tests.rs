@@ -3,6 +3,7 @@ mod density;
 mod downtime;
 mod failures;
 mod fixture;
+mod fixture_2;
 mod load;
 mod outbox;
 mod retention;

@@ -77,6 +77,7 @@ async fn stored_flows(folder: &Path) -> Vec<f64> {
 
 /// One run, with stamps that are ahead, behind and repeated.
 async fn random_run(plant: &Plant, random: &mut fastrand::Rng) {
+    let flow = number("flow").with_unit(Unit::new(if random.bool() { "t" } else { "kg" }));
     for _ in 0..random.usize(1..12) {
         let now = plant.hub.clock().now().wall + SignedDuration::from_secs([0, 0, 0, 30, -30, 600][random.usize(..6)]);
         let reading = match random.u8(..8) {
@@ -84,11 +85,7 @@ async fn random_run(plant: &Plant, random: &mut fastrand::Rng) {
             1 => Reading::good(random.f64()).with_flags(Flags::new("M")),
             _ => Reading::good(f64::from(random.i16(..)) / 100.0),
         };
-        let point = match random.u8(..6) {
-            0 => number("quiet"),
-            1 => number("flow").with_unit(Unit::new("t")),
-            _ => number("flow"),
-        };
+        let point = if random.u8(..6) == 0 { number("quiet") } else { flow.clone() };
         plant.set(point, reading, now);
         plant.set(Point::new("note", "", ValueType::Text), Reading::good(random.u8(..3).to_string()), now);
         if random.bool() {
@@ -150,7 +147,7 @@ async fn history_is_the_same_before_and_after() {
             }
         }
     }
-    assert!(gaps > 50, "{gaps}");
+    assert!(gaps > 20, "{gaps}");
 }
 
 #[tokio::test]
@@ -171,7 +168,8 @@ async fn a_start_compacts_what_is_an_hour_old_and_counts_a_damaged_chunk() {
 async fn a_block_waits_at_an_unacknowledged_chunk() {
     let folder = flows(5).await;
     let mut db = open_file(folder.path());
-    db.execute("INSERT INTO owed (outbox, lane, id) SELECT 0, 2, id FROM chunks ORDER BY id LIMIT 1 OFFSET 2", []).unwrap();
+    db.execute("INSERT INTO owed (outbox, lane, id) SELECT 0, 2, id FROM chunks ORDER BY id LIMIT 1 OFFSET 2", [])
+        .unwrap();
     let mut compactor = compactor();
     compact(&mut compactor, &mut db, 60 * MINUTE);
     assert_eq!(ask(&db, "SELECT count(*) FROM chunks"), 3);

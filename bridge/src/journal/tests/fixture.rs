@@ -5,7 +5,7 @@ use super::*;
 
 pub const FILE: &[u8] = include_bytes!("version-1.db");
 
-fn changes() -> Vec<(Point, Sample)> {
+pub fn changes() -> Vec<(Point, Sample)> {
     let pressure = Point::new("Линия #1/P", "Давление", ValueType::Number).with_unit(Unit::new("kPa"));
     let typed = |name, value_type| Point::new(name, "", value_type);
     let good = Reading::good(-0.125);
@@ -29,16 +29,16 @@ fn changes() -> Vec<(Point, Sample)> {
     (0..).zip(changes).map(|(n, (point, reading))| (point, reading.at(second(n)))).collect()
 }
 
-fn archived() -> Record {
+pub fn archived() -> Record {
     let point = number("archive/2/S").with_unit(Unit::new("t")).with_cadence(Cadence::Periodic);
     Record { point: Arc::new(point), sample: Reading::good(90.0).at(second(-3600)), period: Some(3600) }
 }
 
-fn events() -> [Event; 2] {
+pub fn events() -> [Event; 2] {
     [alarm(1), alarm(2).with("o", 0.25).with("p", "текст").with("q", true).saying(900, "Тревога").late(true)]
 }
 
-fn folder_with(file: &[u8]) -> TempDir {
+pub fn folder_with(file: &[u8]) -> TempDir {
     let folder = TempDir::new().unwrap();
     std::fs::write(folder.path().join(file::NAME), file).unwrap();
     folder
