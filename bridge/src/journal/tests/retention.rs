@@ -5,6 +5,7 @@ use super::super::run::CurrentRun;
 use super::super::store::{Ack, Job, Store};
 use super::super::{catalog, chunk, ids::Ids};
 use super::*;
+use crate::config::{Section, Source};
 use crate::hub::{Change, Changes};
 
 const DAY: Duration = Duration::from_hours(24);
@@ -154,6 +155,26 @@ fn the_first_matching_glob_gives_the_age_even_inside_a_chunk() {
         site.pass_days(days);
         let [raw, flow, sum] = ["bill/raw", "flow", "bill/sum"].map(|name| site.samples(name));
         assert_eq!([raw, flow, sum, site.count("events") as usize], expected);
+    }
+}
+
+#[test]
+fn keep_is_read_in_the_files_order_and_a_mistake_names_its_cure() {
+    let read = |text: &str| {
+        let source = Source::new(text.as_bytes(), Path::new(""));
+        let table = source.parse().unwrap();
+        Settings::read(&Section::top(&source, &table), Path::new("")).map_err(|error| error.message)
+    };
+    let rules = [("z/*", 2), ("*", 1100)].map(|(glob, days)| (Globs::new([glob]).unwrap(), days * DAY));
+    assert_eq!(read(r#"keep = { "z/*" = "2d", "*" = "1100d" }"#).unwrap().keep, rules);
+    for (text, cure) in [
+        (r#"keep = "30d""#, "a table of ages"),
+        (r#"keep = { boiler = "30d" }"#, "device/point"),
+        (r#"keep = { "a/[" = "30d" }"#, "Use *"),
+        (r#"keep = { "a/*" = 30 }"#, "needs a unit"),
+        (r#"sync = "1ms""#, "from 100ms to 10m"),
+    ] {
+        assert!(read(text).is_err_and(|message| message.contains(cure)), "{:?}", read(text));
     }
 }
 
