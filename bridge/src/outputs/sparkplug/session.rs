@@ -1,6 +1,6 @@
 //! The edge node on one connection, from its NBIRTH on. Only `run`, `drain` and `wait` touch the socket or the clock.
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -27,6 +27,8 @@ use crate::outputs::backlog::Backlog;
 
 pub const SUBSCRIPTIONS: &str = "a subscription: let this user read NCMD, DCMD and STATE under spBv1.0/";
 const MAX_COMMAND_BYTES: usize = 64 << 10;
+/// How many answers may wait for one point. Further commands share them, since all carry the current value.
+const MAX_UNANSWERED: usize = 1024;
 /// Points appear in bursts, and so do requests for a rebirth. Each burst gets one birth.
 const DEBOUNCE: Duration = Duration::from_millis(200);
 const DRAIN_TIMEOUT: Duration = Duration::from_millis(1500);
@@ -44,8 +46,8 @@ pub struct Session<'a, 'b> {
     history: History,
     /// Checkpoints that wait for the births which carry some of their changes.
     held_checkpoints: Vec<Checkpoint>,
-    /// The devices and points of finished commands, whose values are still to be sent.
-    unanswered: BTreeSet<(Arc<str>, String)>,
+    /// By device and point: how many finished commands are still to be answered.
+    unanswered: BTreeMap<(Arc<str>, String), usize>,
     ignored_commands: u64,
     wants_node_birth: bool,
     births_at: Option<Instant>,
@@ -69,7 +71,7 @@ impl<'a, 'b> Session<'a, 'b> {
             journal: context.journal.clone(),
             history: History::new(backlog, context.journal.clone()),
             held_checkpoints: Vec::new(),
-            unanswered: BTreeSet::new(),
+            unanswered: BTreeMap::new(),
             ignored_commands: 0,
             wants_node_birth: true,
             births_at: Some(now.instant),
@@ -253,21 +255,23 @@ impl<'a, 'b> Session<'a, 'b> {
     }
 
     /// Sparkplug has no command results. The host learns the outcome from the value, even if that has not changed.
-    ///
-    /// One value answers all the commands to its point that have finished by then, so a flood piles nothing up.
     fn answer_command(&mut self, device: Arc<str>, point: String) {
         if self.cache.devices.get(&device).is_some_and(|cached| cached.knows(&point)) {
-            self.unanswered.insert((device, point));
+            let count = self.unanswered.entry((device, point)).or_default();
+            *count = MAX_UNANSWERED.min(*count + 1);
         }
     }
 
     /// To be called when the feed is empty, since it may hold the read-backs.
     fn publish_answers(&mut self, now: Moment) -> Result<(), Error> {
         while self.node.connection.has_room()
-            && let Some((device, point)) = self.unanswered.pop_first()
+            && let Some(((device, point), count)) = self.unanswered.pop_first()
         {
             let live = self.cache.devices.get(&device).filter(|cached| cached.is_live());
             self.node.data(&device, Vec::from_iter(live.and_then(|cached| cached.current(&point))), now.wall)?;
+            if count > 1 {
+                self.unanswered.insert((device, point), count - 1);
+            }
         }
         Ok(())
     }

@@ -203,12 +203,12 @@ async fn records_wait_for_the_birth_of_their_point_and_are_counted_if_it_never_c
 }
 
 #[tokio::test]
-async fn a_flood_of_refused_commands_to_a_point_gets_one_answer() {
+async fn the_answers_to_a_flood_of_refused_commands_are_bounded() {
     let (plant, _queue) = Plant::new(Outbox::Sparkplug);
     let mut link = born(&plant).await;
-    for _ in 0..1000 {
+    for _ in 0..2000 {
         link.command("spBv1.0/G/DCMD/N/plant", Metric::own("flow", &7.0.into(), link.broker.now.wall), false);
     }
     link.run(SECOND).await;
-    assert_eq!((link.kinds(), link.session.running.len()), (vec!["DDATA 3".to_owned()], 64));
+    assert_eq!((link.kinds().len(), link.session.running.len()), (MAX_UNANSWERED, 64));
 }
