@@ -73,7 +73,7 @@ impl Plant {
 
     async fn prune(&self) {
         let (done, is_done) = oneshot::channel();
-        let prune = |storage: &mut Storage| done.send(storage.prune()).unwrap();
+        let prune = |storage: &mut Storage| done.send((0..100).all(|_| storage.prune())).unwrap();
         self.journal.messages.send(Message::Read(Box::new(prune))).unwrap();
         assert!(!is_done.await.unwrap());
     }
