@@ -30,6 +30,11 @@ def megabytes(program: Program) -> int:
     return round(int(re.findall(r"VmRSS:\s*(\d+)", status)[0]) * 1024 / 1e6)
 
 
+def written_bytes(program: Program) -> int:
+    """What it has sent to the disk, as the kernel counts it. On a tmpfs that is nothing."""
+    return int(re.findall(r"^write_bytes: (\d+)", Path(f"/proc/{program.process.pid}/io").read_text(), re.MULTILINE)[0])
+
+
 def growth(seconds: float, *gauges: Callable[[], float]) -> list[float]:
     """How much each gauge rises a second."""
     began, before = time.monotonic(), [gauge() for gauge in gauges]
@@ -55,9 +60,9 @@ class Plant:
         program.start()
         return program
 
-    def devices(self, count: int, *kinds: str, points: int = 0, **keys: Any) -> Table:
-        """Simulators of these kinds in turn. With `points`, gates whose every point changes at every read."""
-        busy = ["--points", str(points)] if points else []
+    def devices(self, count: int, *kinds: str, points: int = 0, steady: bool = False, **keys: Any) -> Table:
+        """Simulators of these kinds in turn. With `points`, gates whose points all change, unless `steady`."""
+        busy = (["--points", str(points)] if points else []) + (["--steady"] if steady else [])
         commands = ([os.environ["FIELDBRIDGE"], "simulate", kinds[n % len(kinds)], *busy] for n in range(count))
         simulators = [self.run(Program(self.folder(), *command)) for command in commands]
         printed = (each.logs(r"(?s)\[devices\..*address = .*\n")[0] for each in simulators)
@@ -72,10 +77,11 @@ class Plant:
         self.run(Program(folder, "mosquitto", "-c", "conf")).listens(self.mqtt_port)
         return {"url": f"mqtt://127.0.0.1:{self.mqtt_port}"}
 
-    def bridge(self, mqtt: Table, devices: Table) -> Bridge:
+    def bridge(self, mqtt: Table, devices: Table, **journal: str) -> Bridge:
         """With OPC UA, the web and the journal on, as they are by default."""
         opcua, web = ({"listen": f"127.0.0.1:{port}"} for port in (self.opcua_port, self.web_port))
-        return self.run(Bridge(self.folder(), {"mqtt": mqtt, "opcua": opcua, "web": web, "devices": devices}))
+        config = {"mqtt": mqtt, "opcua": opcua, "web": web, "journal": journal, "devices": devices}
+        return self.run(Bridge(self.folder(), config))
 
 
 @contextlib.contextmanager

@@ -13,7 +13,7 @@ from collections.abc import Callable
 from typing import Any
 
 from asyncua import Client, ua
-from plant import Plant, Table, cpu_seconds, growth, megabytes, plant
+from plant import Plant, Table, cpu_seconds, growth, megabytes, plant, written_bytes
 from subscriber import Subscriber
 
 from harness import until
@@ -94,6 +94,25 @@ def journal(site: Plant, options: argparse.Namespace) -> Table:
     }
 
 
+def wear(site: Plant, devices: Table, seconds: int, **journal: str) -> Table:
+    bridge = site.bridge(site.mosquitto(), devices, **journal)
+    warm_up(site, len(devices))
+    # The first checkpoint also writes the list of points.
+    time.sleep(min(seconds, 35))
+    (rate,) = growth(seconds, lambda: written_bytes(bridge))
+    return {"points": int(metric(site, "device_points")), "written_mb_per_day": round(rate * 86_400 / 1e6)}
+
+
+def wear_gate(site: Plant, options: argparse.Namespace) -> Table:
+    """What is written to the disk for a gate of 1,000 points where nothing happens."""
+    return wear(site, site.devices(1, "ipgate", points=1000, steady=True), options.wear)
+
+
+def wear_meter(site: Plant, options: argparse.Namespace) -> Table:
+    """The same for one flow computer, with a `sync` of 30 seconds."""
+    return wear(site, site.devices(1, "uvp280"), options.wear, sync="30s")
+
+
 def opcua(site: Plant, options: argparse.Namespace) -> Table:
     """One client with 10,000 monitored items, each changing every second."""
     bridge, heard = site.bridge({"enabled": False}, site.devices(1, "ipgate", points=10_000)), [0]
@@ -158,13 +177,15 @@ def soak(site: Plant, options: argparse.Namespace) -> Table:
 
 
 def main() -> None:
-    known: list[Callable[[Plant, argparse.Namespace], Table]] = [throughput, journal, opcua, delay, devices, idle, soak]
+    known: list[Callable[[Plant, argparse.Namespace], Table]] = [throughput, journal, opcua, delay, devices, idle]
+    known += [wear_gate, wear_meter, soak]
     scenarios = {scenario.__name__: scenario for scenario in known}
     listed = "\n".join(f"  {name}: {scenario.__doc__}" for name, scenario in scenarios.items())
     parser = argparse.ArgumentParser(description=__doc__, epilog=listed, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("scenarios", nargs="*", metavar="SCENARIO", help="the default is all")
     parser.add_argument("--seconds", type=int, default=20, help="how long each is measured")
     parser.add_argument("--soak", type=int, default=600, help="how many seconds the soak lasts")
+    parser.add_argument("--wear", type=int, default=300, help="how many seconds the disk's wear is measured")
     options = parser.parse_args()
     if unknown := set(options.scenarios) - set(scenarios):
         parser.error(f"no such scenario: {', '.join(unknown)}; choose from {', '.join(scenarios)}")

@@ -29,6 +29,9 @@ pub struct Options {
     /// For load tests: so many measurements, which all change at every read (ipgate only)
     #[arg(long, value_name = "COUNT", conflicts_with = "dial", value_parser = clap::value_parser!(u32).range(1..=500_000))]
     points: Option<u32>,
+    /// With --points: none of them changes
+    #[arg(long, requires = "points")]
+    steady: bool,
 }
 
 pub const SERIAL: u32 = 7352;
@@ -42,7 +45,7 @@ pub async fn simulate(options: Options) -> Result<(), CliError> {
     let (device, section) = match (&options.dial, options.points, options.kind.name) {
         (Some(bridge), _, "uvp280") => dial(bridge, options.serial),
         (Some(_), ..) => return usage("only a uvp280 dials in: leave out --dial"),
-        (None, Some(points), "ipgate") => busy(points, options.listen).await?,
+        (None, Some(points), "ipgate") => busy(points, options.steady, options.listen).await?,
         (None, Some(_), _) => return usage("only an ipgate has so many points: leave out --points"),
         (None, None, name) => match Simulator::of(options.kind) {
             Some(simulator) => start(simulator, options.listen).await?,
@@ -57,11 +60,13 @@ pub async fn simulate(options: Options) -> Result<(), CliError> {
     }
 }
 
-async fn busy(points: u32, listen: SocketAddr) -> Result<Running, CliError> {
+async fn busy(points: u32, is_steady: bool, listen: SocketAddr) -> Result<Running, CliError> {
     let (listener, address) = bind(listen).await?;
     let settings = format!("timezone = \"UTC\"\ncommand_key = \"{}\"\n", sim::ipgate::COMMAND_KEY);
     let section = format!("[devices.busy]\nkind = \"ipgate\"\naddress = \"{address}\"\n{settings}");
-    Ok((sim::ipgate::Simulator::busy(points as usize).serve(listener).boxed(), section))
+    let gate = sim::ipgate::Simulator::busy(points as usize);
+    gate.state().changes_on_read = !is_steady;
+    Ok((gate.serve(listener).boxed(), section))
 }
 
 /// A simulated flow computer that dials `bridge`.

@@ -98,13 +98,20 @@ fn missing_points(dbs: &[&Connection], device: &Device) -> Result<Vec<(Point, Ti
                 None => newest_of_block(db, block, latest)?,
             };
             newest_by_block.insert(block, newest);
-            // The device's clock may be ahead of ours, and a crash may have cost the journal its last second.
-            let time = newest.map(|newest| (newest + 1000).min(latest));
+            let time = newest.map(|newest| after(newest, point.cadence, now));
             let time = time.and_then(|time| Timestamp::from_millisecond(time).ok());
             points.push((point, time.map_or(now, |time| time.max(now))));
         }
     }
     Ok(points)
+}
+
+/// The device's clock may be ahead of ours, and a crash may have cost the journal its last second.
+fn after(newest: i64, cadence: Cadence, now: Timestamp) -> i64 {
+    // An archive's newest record stays the same from start to start. While it lies ahead, a later start gets a later time.
+    let lead =
+        if cadence == Cadence::Continuous { 0 } else { (newest - now.as_millisecond()).clamp(0, MAX_CLOCK_LEAD) };
+    (newest + 1000 - lead / 128).min(now.as_millisecond() + MAX_CLOCK_LEAD)
 }
 
 fn newest_of_block(db: &Connection, block: i64, latest: i64) -> Result<Option<i64>> {
@@ -114,4 +121,17 @@ fn newest_of_block(db: &Connection, block: i64, latest: i64) -> Result<Option<i6
         SELECT (SELECT last FROM segments WHERE series = series.id AND first <= ?2 AND last <= ?2 ORDER BY first DESC)
         FROM series WHERE id BETWEEN ?1 << 8 AND (?1 << 8) + 255)";
     db.prepare_cached(sql)?.query_row([block, latest], |row| row.get(0))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn starts_before_the_end_of_the_newest_period_get_rising_times_after_it() {
+        let end = 1_800_000_000_000;
+        let start = |earlier: i64| after(end, Cadence::Periodic, Timestamp::from_millisecond(end - earlier).unwrap());
+        let times = [end, start(100_000), start(99_500), start(1000), start(0)];
+        assert!(times.is_sorted_by(|a, b| a < b), "{times:?}");
+    }
 }

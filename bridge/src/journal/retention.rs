@@ -254,8 +254,8 @@ impl Retention {
         let pages = Pages::of(db)?;
         let is_worth_it = pages.free > 0 && (pages.free > pages.all / 16 || pages.all * pages.size > self.max_bytes);
         if is_worth_it {
-            // It frees one page for each result row that is fetched.
-            let mut vacuum = db.prepare_cached("PRAGMA incremental_vacuum(1024)")?;
+            // It frees one page for each result row that is fetched. Moved pages go through the log, so few go at a time.
+            let mut vacuum = db.prepare_cached("PRAGMA incremental_vacuum(256)")?;
             let mut steps = vacuum.query([])?;
             while steps.next()?.is_some() {}
         }

@@ -37,6 +37,11 @@ pub trait Timed {
     fn is_blank(&self) -> bool {
         false
     }
+
+    /// Whether it says nothing more than `other`, as when a span of an archive is recovered again after a crash.
+    fn repeats(&self, _other: &Self) -> bool {
+        false
+    }
 }
 
 impl Timed for Record {
@@ -46,6 +51,10 @@ impl Timed for Record {
 
     fn is_blank(&self) -> bool {
         self.sample.reading.value().is_none()
+    }
+
+    fn repeats(&self, other: &Self) -> bool {
+        self.sample == other.sample && self.period == other.period && self.point.unit == other.point.unit
     }
 }
 
@@ -142,6 +151,7 @@ impl<'a, T: Timed> SliceBuilder<'a, T> {
             items.reverse();
         }
         self.items = Slice::new(items, None, self.query).items;
+        self.items.dedup_by(|(_, item), (_, other)| item.repeats(other));
         if let Some(last) = self.items.get(self.query.limit.saturating_sub(1)) {
             self.stop_after(last.time().as_millisecond());
         }

@@ -1,9 +1,12 @@
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use jiff::tz::TimeZone;
 
 use super::*;
-use crate::hub::{Feed, Hub, Rules, Status, Update, UploadError, UploadHandler};
+use crate::hub::{
+    Changes, Feed, Hub, JournalSink, Records, Rules, Status, StoreError, StoreReply, Update, UploadError, UploadHandler,
+};
 use crate::model::Clock;
 
 struct Site {
@@ -11,6 +14,7 @@ struct Site {
     device: Arc<Device>,
     station: Arc<Station>,
     feed: Feed,
+    hub: Arc<Hub>,
 }
 
 impl Site {
@@ -27,7 +31,7 @@ impl Site {
         let (device, _) = hub.add("gas", KIND.profile, Rules { timeout: Duration::ZERO, ..Rules::default() });
         device.resume(cursors);
         let station = Station::open(device.clone(), object, TimeZone::get("Europe/Berlin").unwrap());
-        Self { object, device, station, feed: hub.subscribe() }
+        Self { object, device, station, feed: hub.subscribe(), hub: hub.into() }
     }
 
     /// Each row is a date, an hour and a value.
@@ -174,4 +178,36 @@ async fn a_faulty_or_foreign_report_changes_nothing() {
     let foreign = site.station.take(b"Forge\nv1\nn1\n03.02.25 5 Ok 1 2 3 4").await;
     assert_eq!(foreign, Err(UploadError::NotMine("Forge".into())));
     assert_eq!((site.history(), site.shown()), (vec![], None));
+}
+
+/// Refuses its first records, as a journal with a full queue does.
+struct RefusesOnce(AtomicBool);
+
+impl JournalSink for RefusesOnce {
+    fn store_changes(&self, _: &Arc<Changes>) {}
+
+    fn checkpoint(&self, _: std::ops::Range<i64>) {}
+
+    fn store_records(&self, device: &Arc<Device>, all: Vec<Records>, reply: StoreReply) -> Result<(), StoreError> {
+        if self.0.swap(false, Ordering::Relaxed) {
+            return Err(StoreError::TooSlow);
+        }
+        let device = device.clone();
+        tokio::spawn(async move {
+            all.into_iter().for_each(|records| device.publish_records(records));
+            reply.send(Ok(()))
+        });
+        Ok(())
+    }
+}
+
+#[tokio::test]
+async fn a_report_that_the_journal_refused_can_be_sent_again() {
+    let mut site = Site::new(Vec::new());
+    site.hub.attach_journal(RefusesOnce(true.into()), 0);
+    let rows = [("01.03.26", 5, 7.5)];
+    assert!(matches!(site.upload(&rows).await, Err(UploadError::NotStored(StoreError::TooSlow))));
+    assert_eq!((site.shown(), site.history().len()), (None, 0));
+    site.upload(&rows).await.unwrap();
+    assert_eq!(site.history().len(), 1);
 }

@@ -106,3 +106,13 @@ async fn a_value_that_cannot_be_converted_does_not_set_the_file_aside() {
     assert!(plant.journal.read_history(None, not_text).await.is_err());
     assert_eq!((plant.unacked(Queue::Events).await.len(), plant.journal.health().problem), (1, None));
 }
+
+#[tokio::test]
+async fn a_value_that_was_recovered_twice_is_in_history_once_and_a_correction_is_there_too() {
+    let plant = Plant::open(Settings::default()).await;
+    for value in [1.0, 1.0, 2.0] {
+        let record = Record { point: number("n").into(), sample: Reading::good(value).at(second(0)), period: None };
+        plant.device.record(Records::of_values(vec![record])).await.unwrap();
+    }
+    assert_eq!(numbers(&plant.values("n").await), [1.0, 2.0]);
+}

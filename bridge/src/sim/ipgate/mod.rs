@@ -83,7 +83,7 @@ pub struct State {
     /// Faults and connections.
     pub wire: Wire,
     /// Every measurement grows by 1 just before it is read.
-    changes_on_read: bool,
+    pub(crate) changes_on_read: bool,
     is_animated: bool,
 }
 
