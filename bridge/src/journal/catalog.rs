@@ -39,12 +39,14 @@ impl Series {
 /// The columns that [`point_of`] reads.
 pub const POINT_COLUMNS: &str = "name, type, unit, label, periodic";
 
+/// Fails if the name is damaged, which would make up a point.
+///
 /// A type that is not known reads as text. Each sample holds its own kind of value, so none is misread.
 pub fn point_of(row: &Row) -> Result<Point> {
     let type_name = text(row, "type")?;
     let value_type = ValueType::all().find(|known| known.name() == type_name).unwrap_or(ValueType::Text);
     let mut point = Point::new("", &text(row, "label")?, value_type);
-    point.name = text(row, "name")?.into();
+    point.name = row.get::<_, String>("name")?.into();
     let cadence = if row.get("periodic")? { Cadence::Periodic } else { Cadence::Continuous };
     let unit = Some(text(row, "unit")?).filter(|unit| !unit.is_empty());
     Ok(point.with_unit(unit.and_then(|unit| Unit::new(&unit))).with_cadence(cadence))

@@ -145,7 +145,8 @@ mod tests {
 
     #[test]
     fn drifting_values_take_little_more_than_their_noise() {
-        let shapes: [(fn(f64) -> f64, usize); 3] =
+        type Shape = fn(f64) -> f64;
+        let shapes: [(Shape, usize); 3] =
             [(|n| n / 100.0, 1000), (|n| n * 0.01, 1250), (|n| f64::from(n as f32 / 100.0), 2500)];
         for (shape, limit) in shapes {
             let mut random = fastrand::Rng::with_seed(1);

@@ -14,7 +14,7 @@ async fn devices_share_a_read_however_many_events_one_has() {
     let folder = TempDir::new().unwrap();
     let plant = Plant::open(settings(folder.path())).await;
     let (door, _) = plant.hub.add("door", *plant.device.profile(), Rules::default());
-    let _ = plant.device.record(Records::of_events((0..2000).map(alarm).collect())).await;
+    plant.device.record(Records::of_events((0..2000).map(alarm).collect())).await.unwrap();
     let _ = door.record(Records::of_events(vec![alarm(0)])).await;
     assert_eq!(read(&plant, Queue::Events).await.iter().map(Vec::len).collect::<Vec<_>>(), [1, 512]);
 }
@@ -25,8 +25,8 @@ async fn text_that_is_not_utf_8_costs_only_its_own_event_or_series() {
     let plant = Plant::open(settings(folder.path())).await;
     let sample = Sample { reading: Reading::good(1.0), time: second(0) };
     let record = |name| Record { point: number(name).into(), sample: sample.clone(), period: None };
-    let _ = plant.device.record(Records::of_values(["a", "b", "c"].map(record).into())).await;
-    let _ = plant.device.record(Records::of_events(vec![alarm(1), alarm(2)])).await;
+    plant.device.record(Records::of_values(["a", "b", "c"].map(record).into())).await.unwrap();
+    plant.device.record(Records::of_events(vec![alarm(1), alarm(2)])).await.unwrap();
     run_sql(&plant, "UPDATE events SET device = CAST(x'ff' AS TEXT) WHERE id = (SELECT min(id) FROM events)").await;
     run_sql(&plant, "UPDATE series SET name = CAST(x'ff' AS TEXT) WHERE name = 'b'").await;
     assert_eq!(read(&plant, Queue::Events).await, [[0, 1]]);

@@ -244,11 +244,10 @@ fn the_series_of_old_units_go_with_their_samples() {
 fn a_series_with_damaged_text_is_still_read() {
     let mut site = Site::new(1_000_000, &[("*/flow", 100)]);
     site.change(number("flow"), true);
-    let damage =
-        "UPDATE series SET (name, type, unit, label) = (SELECT t, t, t, t FROM (SELECT CAST(x'61ff' AS TEXT) t))";
+    let damage = "UPDATE series SET (type, unit, label) = (SELECT t, t, t FROM (SELECT CAST(x'61ff' AS TEXT) t))";
     site.store.db.execute(damage, []).unwrap();
     let point = site.store.db.query_row("SELECT * FROM series", [], catalog::point_of).unwrap();
-    assert_eq!((&*point.name, point.value_type), ("a\u{fffd}", ValueType::Text));
+    assert_eq!((&*point.name, point.value_type), ("flow", ValueType::Text));
 }
 
 #[test]
