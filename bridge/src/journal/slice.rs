@@ -151,7 +151,6 @@ impl<'a, T: Timed> SliceBuilder<'a, T> {
             items.reverse();
         }
         self.items = Slice::new(items, None, self.query).items;
-        self.items.dedup_by(|(_, item), (_, other)| item.repeats(other));
         if let Some(last) = self.items.get(self.query.limit.saturating_sub(1)) {
             self.stop_after(last.time().as_millisecond());
         }
@@ -159,6 +158,7 @@ impl<'a, T: Timed> SliceBuilder<'a, T> {
 
     pub fn finish(mut self) -> Slice<T> {
         self.trim();
+        self.items.dedup_by(|(_, item), (_, other)| item.repeats(other));
         let whole = milliseconds(&self.query.span);
         let rest = match self.query.direction {
             Direction::Forward => self.span.end..whole.end,
