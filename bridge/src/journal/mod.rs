@@ -43,6 +43,7 @@ pub use error::ReadError;
 pub use health::{Dropped, Health};
 pub use outbox::{Content, DeviceKey, EntriesByDevice, Outbox, OutboxEntry, Queue};
 pub use pager::{PageLimit, Pager};
+#[cfg(feature = "broker")]
 pub use sequence::StoredEvent;
 pub use settings::Settings;
 pub use slice::{Direction, Query, Slice, just_after};

@@ -83,7 +83,7 @@ impl CatchUp {
         event.late = hub.device(&device).is_none_or(|device| device.is_stored_event_late(&event, self.connected, now));
         let topic = self.sessions.topics.of(&device, "event/", &event.kind).concat();
         let mut state = self.sessions.get(&self.id)?;
-        let ids: Vec<_> = state.acked_subscriptions(&topic).map(|it| it.subscription_identifier()).collect();
+        let ids: Vec<_> = state.subscriptions_for_row(&topic, row).map(|it| it.subscription_identifier()).collect();
         if ids.is_empty() {
             return Some(());
         }

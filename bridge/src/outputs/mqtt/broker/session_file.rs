@@ -16,7 +16,7 @@ use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, sleep, timeout};
 use tracing::warn;
 
-use super::sessions::{EventCursor, SessionState, Sessions};
+use super::sessions::{EventCursor, SessionState, Sessions, Subscribed};
 use crate::outputs::Context;
 
 const NAME: &str = "mqtt-sessions.json";
@@ -45,6 +45,8 @@ struct Subscription {
     filter: String,
     qos: u8,
     v5: Option<V5Options>,
+    /// It takes only the events after this row.
+    after: i64,
 }
 
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
@@ -55,14 +57,14 @@ struct V5Options {
 }
 
 impl Subscription {
-    fn new((filter, options): (&String, &SubscriptionOptions)) -> Self {
+    fn new((filter, Subscribed { options, after }): (&String, &Subscribed)) -> Self {
         let v5 = match *options {
             SubscriptionOptions::V3(_) => None,
             SubscriptionOptions::V5(SubOptionsV5 { no_local, retain_as_published, id, .. }) => {
                 Some(V5Options { no_local, retain_as_published, id })
             }
         };
-        Self { filter: filter.clone(), qos: options.qos_value(), v5 }
+        Self { filter: filter.clone(), qos: options.qos_value(), v5, after: *after }
     }
 
     fn options(&self) -> SubscriptionOptions {
@@ -103,9 +105,10 @@ impl SessionFile {
             let expiry = Duration::from_secs(record.expiry_seconds).min(super::MAX_ABSENCE);
             let absent = Duration::from_secs(record.absent_seconds).min(expiry);
             let id = Id::from(server.node.id(), record.client_id.as_str().into());
+            let subscribed = |it: &Subscription| Subscribed { options: it.options(), after: it.after.min(newest) };
             let state = SessionState {
                 user: record.user.as_deref().map(Arc::from),
-                subscriptions: record.subscriptions.iter().map(|it| (it.filter.clone(), it.options())).collect(),
+                subscriptions: record.subscriptions.iter().map(|it| (it.filter.clone(), subscribed(it))).collect(),
                 expiry,
                 absent_since: Some(now.checked_sub(absent).unwrap_or(now)),
                 // A journal that was replaced, or has lost its end in a power cut, uses those rows again.

@@ -149,9 +149,8 @@ impl Handler for SessionHook {
             // After a takeover the queue belongs to the new connection.
             Parameter::ClientDisconnected(session, reason) if !is_takeover(reason) => self.disconnected(session).await,
             Parameter::SessionSubscribed(session, Subscribe { topic_filter, opts }) => {
-                self.change_subscriptions(session, |it| {
-                    _ = it.subscriptions.insert(topic_filter.to_string(), opts.clone())
-                });
+                let newest = *self.newest.borrow();
+                self.change_subscriptions(session, |it| it.subscribe(topic_filter, opts.clone(), newest));
             }
             Parameter::SessionUnsubscribed(session, unsubscribe) => {
                 self.change_subscriptions(session, |it| _ = it.subscriptions.remove(&*unsubscribe.topic_filter));

@@ -28,7 +28,7 @@ pub struct SessionState {
     /// Of its latest connection.
     pub id: Id,
     pub user: Option<Arc<str>>,
-    pub subscriptions: BTreeMap<String, SubscriptionOptions>,
+    pub subscriptions: BTreeMap<String, Subscribed>,
     /// How long it outlives its connection.
     pub expiry: Duration,
     pub absent_since: Option<Instant>,
@@ -40,6 +40,12 @@ pub struct SessionState {
     pub dropped: u64,
 }
 
+pub struct Subscribed {
+    pub options: SubscriptionOptions,
+    /// The row of the journal's newest event when it began. It takes only later ones.
+    pub after: i64,
+}
+
 pub struct Admission {
     pub account: Arc<Account>,
     pub is_absent: bool,
@@ -47,10 +53,22 @@ pub struct Admission {
 
 impl SessionState {
     /// The subscriptions with QoS 1 or 2 that match `topic`.
-    pub fn acked_subscriptions(&self, topic: &str) -> impl Iterator<Item = &SubscriptionOptions> {
+    pub fn acked_subscriptions(&self, topic: &str) -> impl Iterator<Item = &Subscribed> {
         let matches = move |filter: &str| filter.parse::<Topic>().is_ok_and(|filter| filter.matches_str(topic));
-        let acked = self.subscriptions.iter().filter(|(_, options)| options.qos() != QoS::AtMostOnce);
-        acked.filter(move |(filter, _)| matches(filter)).map(|(_, options)| options)
+        let acked = self.subscriptions.iter().filter(|(_, it)| it.options.qos() != QoS::AtMostOnce);
+        acked.filter(move |(filter, _)| matches(filter)).map(|(_, it)| it)
+    }
+
+    /// Those that are owed the event in this row of the journal.
+    pub fn subscriptions_for_row(&self, topic: &str, row: i64) -> impl Iterator<Item = &SubscriptionOptions> {
+        self.acked_subscriptions(topic).filter(move |it| row > it.after).map(|it| &it.options)
+    }
+
+    /// Many clients subscribe again at each connection, which must not cost them what they have missed.
+    pub fn subscribe(&mut self, filter: &str, options: SubscriptionOptions, newest: i64) {
+        let former = self.subscriptions.get(filter).filter(|it| it.options.qos() != QoS::AtMostOnce);
+        let after = former.map_or(newest, |it| it.after);
+        self.subscriptions.insert(filter.into(), Subscribed { options, after });
     }
 }
 
@@ -185,6 +203,17 @@ mod tests {
             cursor.position()
         });
         assert_eq!(positions, [1, 1, 5, 9]);
+    }
+
+    #[test]
+    fn a_new_filter_takes_no_earlier_event_and_a_repeated_one_keeps_its_place() {
+        let mut state = Sessions::new(Topics::new("p", "bridge", "")).new_state(Id::from(0, "a".into()));
+        let options = SubscriptionOptions::V3(rmqtt::types::SubOptionsV3 { qos: QoS::AtLeastOnce });
+        for (filter, newest) in [("p/a/event/#", 3), ("p/a/event/#", 9), ("p/b/event/#", 9)] {
+            state.subscribe(filter, options.clone(), newest);
+        }
+        let takes = |topic, row| state.subscriptions_for_row(topic, row).count() > 0;
+        assert_eq!([takes("p/a/event/x", 5), takes("p/b/event/x", 9), takes("p/b/event/x", 10)], [true, false, true]);
     }
 
     #[test]
