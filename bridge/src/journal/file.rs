@@ -72,17 +72,21 @@ impl Folder {
         db.busy_timeout(std::time::Duration::from_millis(200))?;
         let version = db.pragma_query_value(None, "user_version", |row| row.get(0))?;
         match version {
-            0 => db.execute_batch("PRAGMA auto_vacuum = INCREMENTAL; PRAGMA journal_mode = WAL")?,
+            // A commit writes a page of each table and index that it touches, so small pages halve the disk's wear.
+            0 => db.execute_batch(
+                "PRAGMA page_size = 1024; PRAGMA auto_vacuum = INCREMENTAL; PRAGMA journal_mode = WAL",
+            )?,
             1..=VERSION => check(&db, size)?,
             newer => return Err(Error::TooNew(newer)),
         }
         migrate(&db, version).map_err(schema_error)?;
         db.prepare("SELECT r.elapsed, c.elapsed, e.elapsed FROM runs r, chunks c, events e").map_err(schema_error)?;
         db.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, false)?;
+        let page_size: u32 = db.pragma_query_value(None, "page_size", |row| row.get(0))?;
         db.execute_batch(&format!(
             "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA temp_store = MEMORY;
              PRAGMA journal_size_limit = {log_bytes}; PRAGMA wal_autocheckpoint = {}",
-            log_bytes / 4096
+            log_bytes / u64::from(page_size.max(1))
         ))?;
         Ok(db)
     }

@@ -254,8 +254,9 @@ impl Retention {
         let pages = Pages::of(db)?;
         let is_worth_it = pages.free > 0 && (pages.free > pages.all / 16 || pages.all * pages.size > self.max_bytes);
         if is_worth_it {
-            // It frees one page for each result row that is fetched. Moved pages go through the log, so few go at a time.
-            let mut vacuum = db.prepare_cached("PRAGMA incremental_vacuum(256)")?;
+            // It frees one page for each result row that is fetched. Moved pages go through the log, so 1 MiB goes at a time.
+            let mut vacuum =
+                db.prepare_cached(&format!("PRAGMA incremental_vacuum({})", (1 << 20) / pages.size.max(1)))?;
             let mut steps = vacuum.query([])?;
             while steps.next()?.is_some() {}
         }

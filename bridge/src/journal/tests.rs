@@ -252,6 +252,9 @@ async fn age_drops_only_acked_rows_and_the_file_shrinks() {
     let plant = Plant::open(Settings { max_age: Duration::ZERO, ..settings(folder.path()) }).await;
     eventually(async || plant.journal.health().dropped.values == 2000).await;
     assert_eq!(plant.samples("t0").await.len(), 1);
+    let sql = "SELECT page_count * page_size FROM pragma_page_count, pragma_page_size";
+    let bytes = || plant.journal.read(move |dbs| dbs[0].query_row(sql, [], |row| row.get::<_, u32>(0)));
+    eventually(async || u64::from(bytes().await.unwrap()) < before / 5).await;
     plant.journal.close().await;
     assert!(size() < before / 5, "{} of {before}", size());
 }

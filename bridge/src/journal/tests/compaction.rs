@@ -46,8 +46,8 @@ pub fn killed_copies(folder: &Path) -> impl Iterator<Item = TempDir> {
     let log_name = format!("{}-wal", file::NAME);
     let file = fs::read(folder.join(file::NAME)).unwrap();
     let log = fs::read(folder.join(&log_name)).unwrap();
-    assert!(log.len() > 3 * 4096);
-    (0..log.len()).step_by(4096).chain([log.len()]).map(move |length| {
+    assert!(log.len() > 3 * 1024);
+    (0..log.len()).step_by(1024).chain([log.len()]).map(move |length| {
         let copy = TempDir::new().unwrap();
         fs::write(copy.path().join(file::NAME), &file).unwrap();
         fs::write(copy.path().join(&log_name), &log[..length]).unwrap();

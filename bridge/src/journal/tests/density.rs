@@ -102,5 +102,5 @@ async fn bytes_a_change() {
     let data = ask(&db, "SELECT sum(length(data)) FROM segments") as f64 / changes as f64;
     println!("{data:.2} bytes a change are in the data of {} segments", ask(&db, "SELECT count(*) FROM segments"));
     assert_eq!(ask(&db, "SELECT sum(count) FROM segments"), changes);
-    assert!(compacted <= 2.0);
+    assert!(compacted <= 2.5);
 }
