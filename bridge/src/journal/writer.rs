@@ -15,6 +15,7 @@ use super::sink::{self, QueueSize};
 use super::storage::Storage;
 use super::store::{Ack, Job};
 use crate::hub::{Changes, Device, Hub, Records, StoreError, StoreReply};
+use crate::model::Cadence;
 
 /// How long a small write waits for others to share its commit, and how old a change may be that a read does not see.
 const SHORT_DELAY: Duration = Duration::from_millis(500);
@@ -189,6 +190,11 @@ impl Writer {
             // A cursor with no new records is written with the next commit: losing it only repeats a read.
             (true, false) => self.heartbeat(),
         };
+        // A kill must not leave recovered values without the `offline` samples that began their gap.
+        let is_recovery = records.values.first().is_some_and(|record| record.point.cadence == Cadence::Continuous);
+        if is_recovery && self.pending.since.is_some() {
+            self.request_checkpoint();
+        }
         let ids = if records.is_empty() { 0..0 } else { self.storage.ids.next_rows() };
         self.add(Job::Records { ids, device: device.clone(), records }, wait);
     }

@@ -116,3 +116,14 @@ async fn a_value_that_was_recovered_twice_is_in_history_once_and_a_correction_is
     }
     assert_eq!(numbers(&plant.values("n").await), [1.0, 2.0]);
 }
+
+#[tokio::test]
+async fn recovered_values_take_the_changes_before_them_to_the_disk() {
+    let folder = TempDir::new().unwrap();
+    let plant = Plant::open(Settings { sync: Duration::from_mins(10), ..settings(folder.path()) }).await;
+    plant.set(number("n"), Reading::bad(Quality::Offline), second(0));
+    let record = Record { point: number("n").into(), sample: Reading::good(1.0).at(second(1)), period: None };
+    plant.device.record(Records::of_values(vec![record])).await.unwrap();
+    let db = Connection::open(folder.path().join(file::NAME)).unwrap();
+    assert_eq!(db.query_row("SELECT sum(count) FROM chunks", [], |row| row.get(0)), Ok(2));
+}
