@@ -17,16 +17,18 @@ const LAST_CLOCK_TICK: i64 = 1 << 42;
 
 pub struct Ids {
     tick: i64,
+    /// Every row of changes so far has a lower id. Several writes may share the ids of one checkpoint.
+    pub changes_end: i64,
 }
 
 impl Ids {
     pub fn new() -> Self {
-        Self { tick: FIRST_TICK }
+        Self { tick: FIRST_TICK, changes_end: 0 }
     }
 
     /// For a start that cannot see which ids the file has.
     pub fn from_clock(now: Timestamp) -> Self {
-        Self { tick: now.as_millisecond().clamp(0, LAST_CLOCK_TICK) }
+        Self { tick: now.as_millisecond().clamp(0, LAST_CLOCK_TICK), changes_end: 0 }
     }
 
     /// Continues after the highest id that `db` has.
@@ -53,10 +55,5 @@ impl Ids {
     /// Every row so far has a lower id.
     pub fn end(&self) -> i64 {
         (self.tick + 1) << ROW_BITS
-    }
-
-    /// The ids that [`Self::next_rows`] gave, if they end here.
-    pub fn rows_before(end: i64) -> Range<i64> {
-        end - (1 << ROW_BITS)..end
     }
 }

@@ -264,19 +264,20 @@ impl Retention {
     }
 }
 
-struct Pages {
+pub struct Pages {
     all: u64,
     free: u64,
     size: u64,
 }
 
 impl Pages {
-    fn of(db: &Connection) -> Result<Self> {
+    pub fn of(db: &Connection) -> Result<Self> {
         let ask = |pragma| db.prepare_cached(pragma)?.query_row([], |row| row.get::<_, i64>(0)).map(i64::unsigned_abs);
         Ok(Self { all: ask("PRAGMA page_count")?, free: ask("PRAGMA freelist_count")?, size: ask("PRAGMA page_size")? })
     }
 
-    fn used(&self) -> u64 {
+    /// In bytes.
+    pub fn used(&self) -> u64 {
         self.all.saturating_sub(self.free) * self.size
     }
 }

@@ -72,8 +72,8 @@ impl JournalSink for Sink {
         }
     }
 
-    fn checkpoint(&self, ids: Range<i64>) {
-        let _ = self.messages.send(Message::Checkpoint(ids));
+    fn checkpoint(&self, _: Range<i64>) {
+        let _ = self.messages.send(Message::Checkpoint);
     }
 
     fn store_records(&self, device: &Arc<Device>, all: Vec<Records>, reply: StoreReply) -> Result<(), StoreError> {

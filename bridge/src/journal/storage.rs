@@ -13,7 +13,7 @@ use super::file::{self, Error, Folder};
 use super::health::{Cause, Monitor};
 use super::ids::Ids;
 use super::reader::SharedConnection;
-use super::retention::Retention;
+use super::retention::{Pages, Retention};
 use super::run::CurrentRun;
 use super::store::{Ack, Job, Store};
 use super::{Dropped, Outbox, ReadError, Settings};
@@ -179,7 +179,8 @@ impl Storage {
                 storage.open_disk()?;
             }
             storage.shrink_disk()?;
-            storage.make_room(storage.memory.as_ref().map_or(Ok(0), Store::size)?)?;
+            let pages = storage.memory.as_ref().map(|memory| Pages::of(&memory.db)).transpose()?;
+            storage.make_room(pages.map_or(0, |pages| pages.used()))?;
             let (Some(disk), Some(memory)) = (&mut storage.disk, &storage.memory) else { return Ok(()) };
             Ok(disk.copy_from(memory, &storage.missed_acks)?)
         };

@@ -71,7 +71,7 @@ impl Store {
         for job in jobs {
             match job {
                 Job::Changes { ids: row_ids, batches } => {
-                    write_changes(rows(Queue::Changes, row_ids.start), &mut catalog, ids, batches)?
+                    write_changes(rows(Queue::Changes, row_ids.start.max(ids.changes_end)), &mut catalog, ids, batches)?
                 }
                 Job::Records { ids: row_ids, device, records } => {
                     write_records(rows(Queue::Events, row_ids.start), catalog.of(device.name()), ids, records)?;
@@ -87,11 +87,6 @@ impl Store {
         db.commit()?;
         self.catalog = catalog;
         Ok(())
-    }
-
-    pub fn size(&self) -> Result<u64> {
-        let bytes = "SELECT page_count * page_size FROM pragma_page_count, pragma_page_size";
-        self.db.query_row(bytes, [], |row| row.get(0)).map(i64::unsigned_abs)
     }
 
     pub fn last_run(&self) -> Result<Option<Run>> {
@@ -148,7 +143,9 @@ fn write_changes(mut rows: Rows, catalog: &mut Catalog, ids: &mut Ids, batches: 
             }
         }
     }
-    rows.close_chunks()
+    rows.close_chunks()?;
+    ids.changes_end = rows.next_id;
+    Ok(())
 }
 
 fn write_records(mut rows: Rows, catalog: &mut DeviceCatalog, ids: &mut Ids, records: &Records) -> Result<()> {
@@ -205,7 +202,7 @@ impl Rows<'_> {
         Ok(())
     }
 
-    fn close_chunks(mut self) -> Result<()> {
+    fn close_chunks(&mut self) -> Result<()> {
         let open = std::mem::take(&mut self.open);
         open.into_iter().filter(|(_, chunk)| chunk.count > 0).try_for_each(|(block, chunk)| self.insert(block, chunk))
     }

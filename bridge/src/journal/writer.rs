@@ -10,12 +10,10 @@ use std::time::{Duration, Instant};
 use tokio::sync::{oneshot, watch};
 
 use super::Queue;
-use super::ids::Ids;
 use super::sink::{self, QueueSize};
 use super::storage::Storage;
 use super::store::{Ack, Job};
 use crate::hub::{Changes, Device, Hub, Records, StoreError, StoreReply};
-use crate::model::Cadence;
 
 /// How long a small write waits for others to share its commit, and how old a change may be that a read does not see.
 const SHORT_DELAY: Duration = Duration::from_millis(500);
@@ -31,7 +29,8 @@ pub type Read = Box<dyn FnOnce(&mut Storage) + Send>;
 
 pub enum Message {
     Changes(Arc<Changes>),
-    Checkpoint(Range<i64>),
+    /// The hub has put the requested checkpoint here among the changes.
+    Checkpoint,
     Records(Arc<Device>, Vec<Records>, StoreReply),
     Ack(Ack),
     Cleared(Arc<str>, Vec<Arc<str>>),
@@ -52,11 +51,18 @@ type Waiter = Box<dyn FnOnce(Result<(), StoreError>) + Send>;
 /// The changes since the last checkpoint.
 #[derive(Default)]
 struct PendingChanges {
+    /// Those that are in no job yet, and their number.
     batches: Vec<Arc<Changes>>,
     count: usize,
     since: Option<Instant>,
     /// Set while the checkpoint is requested, and has not come through the channel yet.
-    requested_at: Option<Instant>,
+    request: Option<CheckpointRequest>,
+}
+
+struct CheckpointRequest {
+    at: Instant,
+    /// For the changes that come through the channel before the checkpoint.
+    ids: Range<i64>,
 }
 
 pub struct Writer {
@@ -137,12 +143,11 @@ impl Writer {
                     self.request_checkpoint();
                 }
             }
-            Message::Checkpoint(ids) => {
-                let PendingChanges { batches, requested_at, .. } = std::mem::take(&mut self.pending);
-                if let Some(instant) = requested_at {
-                    self.storage.run.note_complete(instant.into());
+            Message::Checkpoint => {
+                self.add_changes();
+                if let Some(request) = std::mem::take(&mut self.pending).request {
+                    self.storage.run.note_complete(request.at.into());
                 }
-                self.add(Job::Changes { ids: Ids::rows_before(ids.end), batches }, Duration::ZERO);
             }
             Message::Records(device, all, reply) => {
                 self.queue_size.remove(&device, sink::size_of_records(&all));
@@ -181,6 +186,14 @@ impl Writer {
         self.jobs.push(job);
     }
 
+    /// Makes a job of the pending changes. Their ids lie within the next checkpoint, by which outputs acknowledge them.
+    fn add_changes(&mut self) {
+        let ids = self.pending.request.as_ref().map_or_else(|| self.storage.ids.next_rows(), |it| it.ids.clone());
+        let batches = std::mem::take(&mut self.pending.batches);
+        self.pending.count = 0;
+        self.add(Job::Changes { ids, batches }, Duration::ZERO);
+    }
+
     fn add_records(&mut self, device: &Arc<Device>, records: Records) {
         let is_new_cursor = |(key, _): &(String, _)| self.known_cursors.insert((device.name().clone(), key.clone()));
         let wait = match (records.is_empty(), records.cursor.as_ref().is_some_and(is_new_cursor)) {
@@ -190,10 +203,10 @@ impl Writer {
             // A cursor with no new records is written with the next commit: losing it only repeats a read.
             (true, false) => self.heartbeat(),
         };
-        // A kill must not leave recovered values without the `offline` samples that began their gap.
-        let is_recovery = records.values.first().is_some_and(|record| record.point.cadence == Cadence::Continuous);
-        if is_recovery && self.pending.since.is_some() {
-            self.request_checkpoint();
+        // Samples reach the disk in the order of arrival. Otherwise a kill could leave recovered values without the
+        // `offline` samples that began their gap.
+        if !records.values.is_empty() && !self.pending.batches.is_empty() {
+            self.add_changes();
         }
         let ids = if records.is_empty() { 0..0 } else { self.storage.ids.next_rows() };
         self.add(Job::Records { ids, device: device.clone(), records }, wait);
@@ -201,7 +214,7 @@ impl Writer {
 
     /// Waits only for what is due now, and not for the jobs that may wait.
     fn wait_for_commit(&mut self, waiter: Waiter) {
-        if self.pending.requested_at.is_some() || self.commit_at.is_some_and(|due| due <= Instant::now()) {
+        if self.pending.request.is_some() || self.commit_at.is_some_and(|due| due <= Instant::now()) {
             self.waiters.push(waiter);
         } else {
             waiter(Ok(()));
@@ -218,9 +231,10 @@ impl Writer {
     }
 
     fn request_checkpoint(&mut self) {
-        if self.pending.requested_at.is_none() {
-            self.pending.requested_at = Some(Instant::now());
-            self.hub.checkpoint(self.storage.ids.next_rows().end);
+        if self.pending.request.is_none() {
+            let request = CheckpointRequest { at: Instant::now(), ids: self.storage.ids.next_rows() };
+            self.hub.checkpoint(request.ids.end);
+            self.pending.request = Some(request);
         }
     }
 
@@ -267,7 +281,7 @@ impl Writer {
             }
         }
         // A requested checkpoint is on its way, and some of them wait for it.
-        if self.pending.requested_at.is_none() || result.is_err() {
+        if self.pending.request.is_none() || result.is_err() {
             self.waiters.drain(..).for_each(|waiter| waiter(result));
         }
         if self.storage.is_full() {
@@ -276,9 +290,7 @@ impl Writer {
     }
 
     fn finish(mut self) {
-        let ids = self.storage.ids.next_rows();
-        let batches = std::mem::take(&mut self.pending).batches;
-        self.add(Job::Changes { ids, batches }, Duration::ZERO);
+        self.add_changes();
         self.commit();
         if self.storage.retry_at.is_some() {
             self.storage.retry();

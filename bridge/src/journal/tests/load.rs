@@ -118,12 +118,33 @@ async fn a_value_that_was_recovered_twice_is_in_history_once_and_a_correction_is
 }
 
 #[tokio::test]
-async fn recovered_values_take_the_changes_before_them_to_the_disk() {
-    let folder = TempDir::new().unwrap();
-    let plant = Plant::open(Settings { sync: Duration::from_mins(10), ..settings(folder.path()) }).await;
-    plant.set(number("n"), Reading::bad(Quality::Offline), second(0));
-    let record = Record { point: number("n").into(), sample: Reading::good(1.0).at(second(1)), period: None };
-    plant.device.record(Records::of_values(vec![record])).await.unwrap();
-    let db = Connection::open(folder.path().join(file::NAME)).unwrap();
-    assert_eq!(db.query_row("SELECT sum(count) FROM chunks", [], |row| row.get(0)), Ok(2));
+async fn recovered_values_share_a_transaction_with_the_changes_before_them() {
+    for is_checkpoint_requested in [false, true] {
+        let plant = Plant::open(Settings { sync: Duration::from_mins(10), ..Settings::default() }).await;
+        let mut feed = plant.hub.subscribe();
+        let release = stall(&plant);
+        if is_checkpoint_requested {
+            assert!(plant.journal.flush().now_or_never().is_none());
+        }
+        for n in [0, 2] {
+            plant.set(number("n"), Reading::good(n as f64), second(n));
+            let record =
+                Record { point: number("n").into(), sample: Reading::good(1.0).at(second(n + 1)), period: None };
+            drop(plant.device.record(Records::of_values(vec![record])));
+        }
+        // This read forces the first commit, before any checkpoint can come through the queue.
+        let stored = plant.journal.read(|dbs| dbs[0].query_row("SELECT sum(count) FROM chunks", [], |row| row.get(0)));
+        drop(release);
+        assert_eq!(stored.await.ok(), Some(4));
+
+        plant.journal.flush().await;
+        let mut checkpoints = std::iter::from_fn(|| feed.try_next()).filter_map(|update| match update {
+            Update::Checkpoint(checkpoint) => Some(checkpoint.ids),
+            _ => None,
+        });
+        // A feed's first checkpoint stands for all that came before the feed.
+        let ids = checkpoints.nth(1).unwrap();
+        let covered: Vec<_> = plant.unacked(Queue::Changes).await.iter().map(|entry| ids.contains(&entry.id)).collect();
+        assert_eq!(covered, [true, true]);
+    }
 }
