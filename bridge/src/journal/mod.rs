@@ -30,6 +30,7 @@ mod storage;
 mod store;
 #[cfg(test)]
 mod tests;
+mod ties;
 pub mod timeline;
 mod varint;
 mod writer;

@@ -8,6 +8,7 @@ use super::catalog::Series;
 use super::chunk::{self, Packed};
 use super::compaction::Batch;
 use super::segment;
+use super::ties::Ties;
 
 /// A segment is decoded as a whole, and several should share a page. It ends with the chunk that brings it to a limit.
 const MAX_SAMPLES: usize = 768;
@@ -42,6 +43,7 @@ pub struct SegmentWriter {
 struct Draft<'a> {
     samples: Vec<Packed<'a>>,
     tail_bytes: usize,
+    has_tie: bool,
     /// The id of the newest chunk.
     row: i64,
     /// The journal's times of the oldest and the newest chunk.
@@ -50,8 +52,8 @@ struct Draft<'a> {
 }
 
 impl<'a> Draft<'a> {
-    fn is_full(&self) -> bool {
-        self.samples.len() >= MAX_SAMPLES || self.tail_bytes >= MAX_TAIL_BYTES
+    fn is_complete(&self) -> bool {
+        self.has_tie || self.samples.len() >= MAX_SAMPLES || self.tail_bytes >= MAX_TAIL_BYTES
     }
 
     fn push(&mut self, sample: Packed<'a>, row: i64, elapsed: i64) {
@@ -76,6 +78,7 @@ impl SegmentWriter {
             chunks.extend(load.query_row([id], |row| Ok((id, elapsed, row.get(0)?, row.get(1)?))).optional()?);
             delete.execute([id])?;
         }
+        let ties = Ties::find(db, batch.block, chunks.iter().map(|(.., data)| &data[..]))?;
         let mut outcome = Outcome::default();
         let mut open: [Draft; 256] = std::array::from_fn(|_| Draft::default());
         let mut full = Vec::new();
@@ -87,15 +90,21 @@ impl SegmentWriter {
             for (slot, sample) in samples {
                 let draft = &mut open[usize::from(slot)];
                 // No two segments of a series have the same `row`, so it orders them.
-                if draft.is_full() && draft.row != row {
+                if draft.is_complete() && draft.row != row {
                     full.push((slot, std::mem::take(draft)));
                 }
+                draft.has_tie |= ties.contains(Series::of(batch.block, slot), sample.time);
                 draft.push(sample, row, elapsed);
             }
         }
         let rest = (0..=u8::MAX).zip(open).filter(|(_, draft)| !draft.samples.is_empty());
         for (slot, draft) in full.into_iter().chain(rest) {
-            self.insert(db, Series::of(batch.block, slot).0, draft, batch.run, max_growth)?;
+            let series = Series::of(batch.block, slot);
+            // The samples of an earlier segment may have ties too, so it must keep its row.
+            if ties.is_possible(series) {
+                self.short.remove(&series.0);
+            }
+            self.insert(db, series.0, draft, batch.run, max_growth)?;
             outcome.segments += 1;
         }
         Ok(outcome)

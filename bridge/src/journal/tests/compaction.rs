@@ -89,7 +89,8 @@ async fn random_run(plant: &Plant, random: &mut fastrand::Rng) {
         plant.set(point, reading, now);
         plant.set(Point::new("note", "", ValueType::Text), Reading::good(random.u8(..3).to_string()), now);
         if random.bool() {
-            let point = Arc::new(number("archive").with_cadence(Cadence::Periodic));
+            let unit = Unit::new(["t", "kg"][random.usize(..2)]);
+            let point = Arc::new(number("archive").with_cadence(Cadence::Periodic).with_unit(unit));
             let count = [1, 3, 3, 500][random.usize(..4)];
             let record = |_| {
                 let sample = Reading::good(f64::from(random.u8(..))).at(second(random.i64(0..20)));
@@ -148,6 +149,33 @@ async fn history_is_the_same_before_and_after() {
         }
     }
     assert!(gaps > 20, "{gaps}");
+}
+
+#[tokio::test]
+async fn samples_of_one_time_keep_their_order_across_units_and_blocks() {
+    for (other_points, minutes_apart) in [(0, 0), (0, 60), (300, 0), (300, 60)] {
+        let folder = TempDir::new().unwrap();
+        let plant = Plant::open(settings(folder.path())).await;
+        for (n, (unit, time)) in (0..).zip([("t", 0), ("kg", 0), ("t", 1), ("kg", 2), ("t", 2), ("kg", 3)]) {
+            let point = number("sum").with_cadence(Cadence::Periodic).with_unit(Unit::new(unit)).into();
+            let record = Record { point, sample: Reading::good(f64::from(n)).at(second(time)), period: None };
+            plant.device.record(Records::of_values(vec![record])).await.unwrap();
+            (0..other_points).for_each(|n| plant.set(number(&format!("p{n}")), Reading::good(0.0), second(0)));
+            plant.journal.flush().await;
+        }
+        plant.ack_all(Queue::Changes);
+        plant.ack_all(Queue::Records);
+        plant.journal.close().await;
+        let mut db = open_file(folder.path());
+        let mut compactor = compactor();
+        for minute in 0..spread_chunks(&db, minutes_apart) + 60 {
+            compact(&mut compactor, &mut db, minute * MINUTE);
+        }
+        assert_eq!(ask(&db, "SELECT count(*) FROM chunks"), 0);
+        drop(db);
+        let plant = Plant::open(settings(folder.path())).await;
+        assert_eq!(numbers(&plant.values("sum").await), [0.0, 1.0, 2.0, 3.0, 4.0, 5.0]);
+    }
 }
 
 #[tokio::test]
