@@ -51,6 +51,7 @@ impl Config {
             access,
         };
         config.check_ports(&top)?;
+        journal::Settings::log_warnings(&top.section("journal")?, &top.section("devices")?.keys());
         Ok(config)
     }
 

@@ -5,7 +5,6 @@ use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use jiff::SignedDuration;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
@@ -181,14 +180,7 @@ impl<'a> Section<'a> {
         if self.get(key).is_some_and(|value| !value.get_ref().is_str()) {
             return Err(self.error(key, "needs a unit and quotes, as in \"500ms\", \"10s\" or \"1h\""));
         }
-        let shown = |limit: &Duration| match limit.as_secs() / 86_400 {
-            0 => format!("{:#}", SignedDuration::try_from(*limit).unwrap_or_default()),
-            days => format!("{days}d"),
-        };
-        self.parsed(key, |text| match values::duration(text)? {
-            duration if allowed.contains(&duration) => Ok(duration),
-            _ => Err(format!("must be from {} to {}", shown(allowed.start()), shown(allowed.end()))),
-        })
+        self.parsed(key, |text| values::duration_in(text, allowed))
     }
 
     /// A path, which starts at the file's folder if it is relative.

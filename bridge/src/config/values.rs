@@ -1,11 +1,15 @@
 //! Variables, durations, sizes, zones and names in the configuration's strings.
 
+use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use jiff::tz::{Offset, TimeZone};
-use jiff::{Span, SpanRelativeTo};
+use jiff::{SignedDuration, Span, SpanRelativeTo};
 
 use crate::model::{Point, excerpt};
+
+/// The most days that a [`Span`] holds.
+const MAX_DURATION: Duration = Duration::from_hours(7_304_484 * 24);
 
 /// A password or key. It does not show in `Debug`, and has no `Display`.
 #[derive(Clone, PartialEq, Eq)]
@@ -51,13 +55,41 @@ pub fn expand(mut text: &str, environment: fn(&str) -> Option<String>) -> Result
 
 /// `500ms`, `1.5s`, `1h 30m`, `7d`.
 pub fn duration(text: &str) -> Result<Duration, String> {
+    duration_in(text, Duration::ZERO..=MAX_DURATION)
+}
+
+pub fn duration_in(text: &str, allowed: RangeInclusive<Duration>) -> Result<Duration, String> {
     let text = text.trim().to_lowercase();
-    let span = if text == "0" { Some(Span::new()) } else { text.parse::<Span>().ok() };
-    let signed = span.and_then(|span| span.to_duration(SpanRelativeTo::days_are_24_hours()).ok());
-    signed.and_then(|signed| signed.try_into().ok()).ok_or_else(|| {
-        let text = excerpt(&text, 40);
-        format!("{text} is not a duration: write it like \"500ms\", \"10s\", \"5m\", \"1h\" or \"7d\"")
-    })
+    let quoted = excerpt(&text, 40);
+    let shown = |limit: &Duration| match limit.as_secs() / 86_400 {
+        0 => format!("{:#}", SignedDuration::try_from(*limit).unwrap_or_default()),
+        days => format!("{days}d"),
+    };
+    let limits = format!("must be from {} to {}", shown(allowed.start()), shown(allowed.end()));
+    match parse_duration(&text) {
+        Some(duration) if allowed.contains(&duration) => Ok(duration),
+        Some(duration) if duration < *allowed.start() => Err(limits),
+        None if parse_duration(&with_small_numbers(&text)).is_none() => {
+            Err(format!("{quoted} is not a duration: write it like \"500ms\", \"10s\", \"5m\", \"1h\" or \"7d\""))
+        }
+        _ => Err(format!("{limits}, and {quoted} is too long")),
+    }
+}
+
+fn parse_duration(text: &str) -> Option<Duration> {
+    let span = if text == "0" { Span::new() } else { text.parse().ok()? };
+    span.to_duration(SpanRelativeTo::days_are_24_hours()).ok()?.try_into().ok()
+}
+
+/// Puts 1 for each whole number, which tells a duration that overflows from one that is misspelt.
+fn with_small_numbers(text: &str) -> String {
+    let mut small = String::new();
+    for part in text.split_inclusive(|c: char| !c.is_ascii_digit()) {
+        let rest = part.trim_start_matches(|c: char| c.is_ascii_digit());
+        let is_whole_number = rest.len() < part.len() && !small.ends_with(['.', ',']);
+        small.extend(if is_whole_number { ["1", rest] } else { ["", part] });
+    }
+    small
 }
 
 /// `500MB`, `1.5 GB` or `64MiB`, in bytes.

@@ -13,6 +13,7 @@ mod gaps;
 mod health;
 mod history;
 mod ids;
+mod keep;
 mod outbox;
 mod pager;
 mod reader;

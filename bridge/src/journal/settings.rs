@@ -4,6 +4,7 @@ use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use super::keep;
 use crate::config::{ConfigError, Section, values};
 use crate::model::Globs;
 
@@ -43,23 +44,14 @@ impl Settings {
         Ok(Self {
             folder: section.is_enabled()?.then(|| data_dir.to_owned()),
             max_age: section.duration("max_age", AGES)?.unwrap_or(30 * DAY),
-            keep: keep(section)?,
+            keep: keep::read(section, AGES)?,
             max_bytes: section.parsed("max_size", size)?.unwrap_or(1_000_000_000),
             sync: section.duration("sync", Duration::from_millis(100)..=Duration::from_mins(10))?.unwrap_or(SYNC),
         })
     }
-}
 
-fn keep(journal: &Section) -> Result<Vec<(Globs, Duration)>, ConfigError> {
-    const EXAMPLE: &str = r#"{ "*/archive/*" = "1100d" }"#;
-    let not_a_table = |_| journal.error("keep", format!("must be a table of ages by glob, as in {EXAMPLE}"));
-    let section = journal.section("keep").map_err(not_a_table)?;
-    let rule = |pattern: &str| {
-        if !pattern.contains(['/', '*']) {
-            return Err(section.error(pattern, format!("matches nothing: a glob covers device/point, as in {EXAMPLE}")));
-        }
-        let explain = |error| section.error(pattern, format!("{error}. Use * for any text and ? for one character"));
-        Ok((Globs::new([pattern]).map_err(explain)?, section.duration(pattern, AGES)?.unwrap_or(MAX_AGE)))
-    };
-    section.keys().into_iter().map(rule).collect()
+    /// Logs what is allowed in `section`, but is probably a mistake on a site with these devices.
+    pub fn log_warnings(section: &Section, devices: &[&str]) {
+        keep::unused(section, devices).iter().for_each(|warning| tracing::warn!("{warning}"));
+    }
 }

@@ -171,6 +171,10 @@ fn keep_is_read_in_the_files_order_and_a_mistake_names_its_cure() {
         (r#"keep = "30d""#, "a table of ages"),
         (r#"keep = { boiler = "30d" }"#, "device/point"),
         (r#"keep = { "a/[" = "30d" }"#, "Use *"),
+        (r#"keep = { "*" = "2d", "a/*" = "30d" }"#, r#"put it before "*""#),
+        (r#"keep = { "a/*" = "999999999d" }"#, r#"from 1s to 36600d, and "999999999d" is too long"#),
+        (r#"max_age = "99999999999999999999999h""#, "is too long"),
+        (r#"max_age = "-999999999d""#, "not a duration"),
         (r#"keep = { "a/*" = 30 }"#, "needs a unit"),
         (r#"sync = "1ms""#, "from 100ms to 10m"),
     ] {
