@@ -51,7 +51,8 @@ metadata:
   name: fieldbridge
 spec:
   clusterIP: None
-  # A shard whose disk has failed still works, and Prometheus must still find it.
+  # A shard is not ready while its disk fails, or for a minute after it drops an event. It still works, so uploads,
+  # clients and Prometheus must still reach it. Any other Service for these pods needs this line too.
   publishNotReadyAddresses: true
   selector:
     app.kubernetes.io/name: fieldbridge
