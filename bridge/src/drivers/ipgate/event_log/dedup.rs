@@ -1,6 +1,7 @@
 //! Which entries of the event log have been delivered. All times are by the gate's clock.
 
 use std::collections::BTreeSet;
+use std::ops::Range;
 
 use jiff::tz::TimeZone;
 use jiff::{SignedDuration, Timestamp};
@@ -80,10 +81,12 @@ impl DedupSet {
     }
 
     /// Takes the entries of a segment, sorted by time, and gives those that are new.
-    pub fn filter_new<T>(&mut self, mut entries: Keyed<T>, end: Timestamp, now: Timestamp) -> Keyed<T> {
+    ///
+    /// The gate's clock was somewhere within `now` when it gave them. After a slow read or a pause, that is a long span.
+    pub fn filter_new<T>(&mut self, mut entries: Keyed<T>, end: Timestamp, now: Range<Timestamp>) -> Keyed<T> {
         // Segments end ahead of the clock. After it is set back, they reach the old entries while those are still in
         // the future. No new entry can be there, so those entries are old.
-        let old = self.reached.map(|reached| self.horizon.max(shift(now, CLOCK_TOLERANCE))..=reached);
+        let old = self.reached.map(|reached| self.horizon.max(shift(now.end, CLOCK_TOLERANCE))..=reached);
         let mut skipped = 0;
         entries.retain(|&(key @ (time, _), _)| {
             skipped += usize::from(time == self.floor);
@@ -92,7 +95,7 @@ impl DedupSet {
                 || old.as_ref().is_some_and(|old| old.contains(&time));
             time < end && self.seen.insert(key) && !is_done
         });
-        self.read = self.read.max(end.min(now));
+        self.read = self.read.max(end.min(now.start));
         self.horizon = self.horizon.max(end);
         self.reached = self.reached.filter(|&reached| reached >= self.read);
         self.keep_newest(KEYS_IN_MEMORY);
@@ -160,7 +163,7 @@ mod tests {
         let (zone, now) = (TimeZone::get(zone).unwrap(), time(now));
         let entries = log.iter().map(|(at, state)| entry(&format!("2025-10-26T{at}"), state)).collect();
         let entries = identify(&zone, entries, |first, second| dedup.is_second_occurrence(first, second, now));
-        let new = dedup.filter_new(entries, shift(now, SECOND * 60), now);
+        let new = dedup.filter_new(entries, shift(now, SECOND * 60), now..now);
         new.iter().map(|((time, _), entry)| format!("{} {}", time.strftime("%H:%M"), entry.texts[3])).collect()
     }
 
@@ -256,5 +259,14 @@ mod tests {
         let log = [("07:00:30", "old"), ("07:00:01", "new")];
         assert_eq!(read(&mut dedup, "UTC", &log, "07:00:02"), ["07:00 new"]);
         assert_eq!(read(&mut dedup, "UTC", &log, "07:00:40"), [""; 0]);
+    }
+
+    #[test]
+    fn after_the_clock_was_set_back_an_entry_that_is_logged_during_a_slow_read_is_new() {
+        let mut dedup = DedupSet::starting_at(time("08:00"));
+        dedup.rewind(time("07:00"));
+        let log = vec![((time("07:00:09"), 1), "new"), ((time("07:00:30"), 2), "old")];
+        let new = restarted(&dedup).filter_new(log, time("07:01"), time("07:00:01")..time("07:00:10"));
+        assert_eq!(new, [((time("07:00:09"), 1), "new")]);
     }
 }

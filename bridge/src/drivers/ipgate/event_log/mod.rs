@@ -126,6 +126,7 @@ impl EventReader {
     }
 
     async fn read(&mut self, archive: &GateArchive, backfill: Duration) -> GateResult<()> {
+        let asked = Instant::now();
         let now = archive.clock.read(&archive.link).await?;
         let now = now.ok_or_else(|| Fault::new("the gate does not tell its time: see the gate's log"))?;
         let bridge_now = archive.device.clock().now();
@@ -140,7 +141,7 @@ impl EventReader {
             let unread =
                 run_on.unwrap_or(shift(bridge_now.wall, SignedDuration::from_secs(clock_offset))).duration_since(read);
             let unread = unread.saturating_add(CLOCK_TOLERANCE).clamp(SignedDuration::ZERO, max_age);
-            self.catch_up(archive, shift(read, unread)).await?;
+            self.catch_up(archive, shift(read, unread), asked).await?;
             info!("the gate's clock has been set back, from {read} to {now}");
             self.dedup(now).rewind(shift(now, -unread));
             self.last_rescan = None;
@@ -152,7 +153,7 @@ impl EventReader {
         }
         self.dedup(now).clock_offset = now.duration_since(bridge_now.wall).as_secs();
         self.last_clock = Some((now, bridge_now.instant));
-        self.catch_up(archive, now).await?;
+        self.catch_up(archive, now, asked).await?;
         self.is_late = false;
         Ok(())
     }
@@ -161,8 +162,8 @@ impl EventReader {
         self.dedup.get_or_insert_with(|| DedupSet::starting_at(now))
     }
 
-    /// Delivers what is new, up to a minute past `now`.
-    async fn catch_up(&mut self, archive: &GateArchive, now: Timestamp) -> GateResult<()> {
+    /// Delivers what is new, up to a minute past `now`. The gate's clock showed `now` at `asked` or later.
+    async fn catch_up(&mut self, archive: &GateArchive, now: Timestamp, asked: Instant) -> GateResult<()> {
         let GateArchive { device, zone, .. } = archive;
         let is_rescan = self.last_rescan.is_none_or(|last_rescan| last_rescan.elapsed() >= RESCAN_INTERVAL);
         let dedup = self.dedup.get_or_insert_with(|| DedupSet::starting_at(now));
@@ -173,15 +174,16 @@ impl EventReader {
                 clock::nearest(zone, entry.local, now).is_some_and(|time| dedup.contains((time, entry.digest(0))))
             };
             let segment = segment::read(archive, span.clone(), is_known).await?;
+            let answered = now.checked_add(asked.elapsed()).unwrap_or(now);
             let rest = idle_time(began).min(LONGEST_PAUSE);
             if let Some(loss) = segment.loss.filter(|loss| self.last_loss.as_ref() != Some(loss)) {
                 warn!("{loss}");
                 self.last_loss = Some(loss);
             }
             let entries =
-                identify(zone, segment.entries, |first, second| dedup.is_second_occurrence(first, second, now));
+                identify(zone, segment.entries, |first, second| dedup.is_second_occurrence(first, second, answered));
             let before = dedup.clone();
-            let new = dedup.filter_new(entries, segment.end, now);
+            let new = dedup.filter_new(entries, segment.end, now..answered);
             span.start = segment.end;
             if !new.is_empty() || is_rescan && span.is_empty() {
                 dedup.utc_offset = Some(zone.to_offset(dedup.read).seconds());
