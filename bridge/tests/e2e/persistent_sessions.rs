@@ -9,6 +9,8 @@ use serde_json::Value as Json;
 use crate::rig::{self, Plug, Process, Watcher, eventually, free_port};
 
 const EVENTS: &str = "grid/event/journal";
+const ANNA: &str = "users.anna.password = 'anna'";
+const OTHERS: &str = "anonymous = 'read'\nusers.ivan.password = 'ivan'";
 const LATE_AFTER: Duration = Duration::from_secs(5);
 
 struct Plant {
@@ -55,6 +57,13 @@ impl Plant {
 
     async fn connect(&self, id: &str) -> Subscriber {
         Subscriber::connect(self.options(id)).await.unwrap()
+    }
+
+    /// Each user's password is their name.
+    async fn log_in(&self, id: &str, user: &str) -> Option<Subscriber> {
+        let mut options = self.options(id);
+        options.set_credentials(user, user);
+        Subscriber::connect(options).await
     }
 
     async fn subscribe(&self, id: &str) -> Subscriber {
@@ -169,16 +178,29 @@ async fn a_clean_session_discards_the_stored_one() {
 
 #[tokio::test]
 async fn another_user_cannot_take_a_persistent_session() {
-    let plant = Plant::start("anonymous = 'read'\nusers.anna.password = 'a'\nusers.ivan.password = 'i'").await;
-    let log_in = |user, password| {
-        let mut options = plant.options("scada");
-        options.set_credentials(user, password);
-        Subscriber::connect(options)
-    };
-    drop(log_in("anna", "a").await.unwrap().subscribed().await);
+    let plant = Plant::start(&format!("{ANNA}\n{OTHERS}")).await;
+    drop(plant.log_in("scada", "anna").await.unwrap().subscribed().await);
     plant.publish_event("missed").await;
-    assert!(log_in("ivan", "i").await.is_none());
-    assert_eq!(log_in("anna", "a").await.unwrap().next().await.0, "missed");
+    assert!(plant.log_in("scada", "ivan").await.is_none());
+    assert_eq!(plant.log_in("scada", "anna").await.unwrap().next().await.0, "missed");
+}
+
+#[tokio::test]
+async fn nobody_inherits_the_session_of_a_deleted_user_or_of_an_anonymous_client() {
+    let plant = Plant::start(&format!("{ANNA}\n{OTHERS}")).await;
+    drop(plant.log_in("of-anna", "anna").await.unwrap().subscribed().await);
+    let _still_connected = plant.subscribe("of-nobody").await;
+    plant.publish_event("missed").await;
+    plant.bridge.edit(ANNA, "");
+    plant.bridge.reload().await;
+    for id in ["of-anna", "of-nobody"] {
+        let ivan = plant.log_in(id, "ivan").await.unwrap();
+        assert!(!ivan.is_resumed);
+        plant.publish_event(&format!("before ivan subscribes as {id}")).await;
+        let mut ivan = ivan.subscribed().await;
+        plant.publish_event(id).await;
+        assert_eq!(ivan.next().await.0, id);
+    }
 }
 
 #[tokio::test]
@@ -213,7 +235,7 @@ async fn the_longest_absent_session_makes_room() {
     for number in 0..1030 {
         plant.connect(&format!("old-{number}")).await;
     }
-    eventually("the log tells of it", || plant.bridge.log().contains("the longest absent is ended")).await;
+    eventually("the log tells of it", || plant.bridge.log().contains("it is the longest absent")).await;
     assert!(plant.connect("old-1000").await.is_resumed);
     assert!(!plant.connect("old-0").await.is_resumed);
 }

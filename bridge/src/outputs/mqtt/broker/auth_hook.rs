@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use async_trait::async_trait;
+use rmqtt::context::ServerContext;
 use rmqtt::hook::{Handler, HookResult, Parameter, ReturnType};
 use rmqtt::types::{AuthResult, ConnectInfo, FromType, Publish, PublishAclResult};
 use sha2::{Digest, Sha256};
@@ -11,7 +12,7 @@ use tracing::warn;
 
 use super::clients::ClientRegistry;
 use super::policy::{AclDecision, Policy};
-use super::sessions::Sessions;
+use super::sessions::{Owner, Sessions};
 use crate::access::Users;
 use crate::model::{Identity, Permission};
 use crate::net::mqtt::{AGE, SENDER, USER};
@@ -24,6 +25,7 @@ const DISCARD_TOPIC: &str = "$fieldbridge/nowhere";
 
 #[derive(Clone)]
 pub struct AuthHook {
+    pub server: ServerContext,
     pub users: Arc<Users>,
     pub listener: SocketAddr,
     pub policy: Arc<Policy>,
@@ -57,17 +59,27 @@ impl AuthHook {
         if grant.level() == Permission::None {
             return AuthResult::NotAuthorized;
         }
-        // A takeover would cost the owner the events that wait for it.
-        if let Some(owner) = self.sessions.owner(&client.client_id)
-            && grant.identity().user.as_ref() != Some(&owner)
-            && self.users.grant_of(&owner).level() != Permission::None
-        {
-            let hint = "give each client an id of its own";
-            warn!(client = ?client.client_id, ?owner, "MQTT: this client id has another user's session: {hint}");
+        if !self.claim_client_id(&client.client_id, grant.identity().user).await {
             return AuthResult::NotAuthorized;
         }
         self.clients.authorize(client, grant);
         AuthResult::Allow(false, None)
+    }
+
+    /// Whether `user` may connect with this client id. rmqtt resumes a session by the id alone, so another user's
+    /// session must end first.
+    async fn claim_client_id(&self, client: &str, user: Option<Arc<str>>) -> bool {
+        let Some(Owner { id, user: owner, is_persistent }) = self.sessions.owner(client) else { return true };
+        if owner == user {
+            return true;
+        }
+        // A takeover would cost the owner the events that wait for it.
+        if is_persistent && owner.as_ref().is_some_and(|it| self.users.grant_of(it).level() != Permission::None) {
+            let hint = "give each client an id of its own";
+            warn!(?client, owner = owner.as_deref(), "MQTT: this client id has another user's session: {hint}");
+            return false;
+        }
+        self.sessions.end(&self.server, &id, "another user has taken its client id").await
     }
 
     /// The message to publish in place of this one, if it must change.

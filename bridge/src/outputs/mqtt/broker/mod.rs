@@ -39,6 +39,7 @@ use crate::net::mqtt::{ConnectOptions, Version};
 use crate::net::{self, Acceptor, Address, Listener, Peer, Stream};
 use crate::outputs::{Context, Startup};
 use auth_hook::{AuthHook, OWN_USER};
+use clients::ClientRegistry;
 use dispatch::Dispatcher;
 use session_file::SessionFile;
 use session_hook::SessionHook;
@@ -66,18 +67,14 @@ pub async fn start(listener: Listener, policy: Policy, startup: &mut Startup<'_>
     let hint = ". If that program is your broker, set `url` instead";
     let (socket, bound) = net::listen(listener.address, "mqtt").await.map_err(|cause| cause + hint)?;
     let password = access::random_token()?;
-    let own_password = password.as_str().into();
-    let users = startup.context.users.clone();
-    let sessions = Arc::new(Sessions::new(policy.topics.clone()));
-    let clients = Arc::default();
-    let hook = AuthHook { listener: bound, users, policy: policy.into(), own_password, clients, sessions };
+    let clients = Arc::<ClientRegistry>::default();
+    let prepared = prepare(bound, policy, password.as_str().into(), clients.clone(), startup.context.clone());
 
     let mut builder = tokio::runtime::Builder::new_multi_thread();
     let runtime = builder.worker_threads(2).thread_name("broker").enable_all().build().map_err(failed)?;
     let handle = runtime.handle().clone();
     let runtime = BrokerRuntime(Some(runtime));
-    let (server, inner, file) =
-        handle.spawn(prepare(hook.clone(), startup.context.clone())).await.map_err(failed)??;
+    let (server, inner, file) = handle.spawn(prepared).await.map_err(failed)??;
     if let Some(file) = file {
         startup.tasks.spawn(file.run().map(Ok));
     }
@@ -87,8 +84,8 @@ pub async fn start(listener: Listener, policy: Policy, startup: &mut Startup<'_>
     let running = handle.spawn(async move {
         let socket = Acceptor::new(tokio::net::TcpListener::from_std(socket).map_err(failed)?, &clock);
         let serve = move |client, address, peer| {
-            let hook = hook.clone();
-            async move { _ = relay(client, address, peer, inner, &hook).await }
+            let clients = clients.clone();
+            async move { _ = relay(client, address, peer, inner, &clients).await }
         };
         tokio::select! {
             never = listener.serve(socket, "MQTT", serve) => match never {},
@@ -112,7 +109,14 @@ pub async fn start(listener: Listener, policy: Policy, startup: &mut Startup<'_>
     Ok((address, options))
 }
 
-async fn prepare(hook: AuthHook, bridge: Context) -> Result<(MqttServer, SocketAddr, Option<SessionFile>), String> {
+/// Sets rmqtt up on its private port. `public` is the address at which clients reach the broker.
+async fn prepare(
+    public: SocketAddr,
+    policy: Policy,
+    own_password: Arc<str>,
+    clients: Arc<ClientRegistry>,
+    bridge: Context,
+) -> Result<(MqttServer, SocketAddr, Option<SessionFile>), String> {
     let listener = Builder::new()
         .laddr((Ipv4Addr::LOCALHOST, 0).into())
         .nodelay(true)
@@ -135,14 +139,23 @@ async fn prepare(hook: AuthHook, bridge: Context) -> Result<(MqttServer, SocketA
     let retainer = "storage.type = \"ram\"\nretained_message_ttl = \"0s\"";
     let context =
         ServerContext::new().busy_check_enable(false).plugins_config_map_add("rmqtt-retainer", retainer).build().await;
-    *context.extends.shared_mut().await = Box::new(Dispatcher::new(context.clone(), hook.sessions.clone()));
+    let sessions = Arc::new(Sessions::new(policy.topics.clone()));
+    *context.extends.shared_mut().await = Box::new(Dispatcher::new(context.clone(), sessions.clone()));
     rmqtt_retainer::register(&context, true, false).await.map_err(failed)?;
+    let hook = AuthHook {
+        server: context.clone(),
+        users: bridge.users.clone(),
+        listener: public,
+        policy: policy.into(),
+        own_password,
+        clients: clients.clone(),
+        sessions: sessions.clone(),
+    };
     let hooks = context.extends.hook_mgr().register();
     for kind in [Type::ClientAuthenticate, Type::MessagePublish, Type::MessagePublishCheckAcl, Type::SessionTerminated]
     {
         hooks.add(kind, Box::new(hook.clone())).await;
     }
-    let AuthHook { sessions, clients, .. } = hook;
     let stored = bridge.journal.newest_event().await;
     let (announce, newest) = watch::channel(*stored.as_ref().unwrap_or(&0));
     let session_hook = SessionHook { context: bridge.clone(), sessions: sessions.clone(), clients, newest };
@@ -165,7 +178,7 @@ async fn relay(
     address: SocketAddr,
     peer: Peer,
     inner: SocketAddr,
-    hook: &AuthHook,
+    clients: &ClientRegistry,
 ) -> io::Result<()> {
     // A CONNECT whose length fits two bytes, so that an unauthenticated client cannot make the broker buffer megabytes.
     let mut start = [0; 3];
@@ -174,7 +187,7 @@ async fn relay(
     let mut broker = TcpStream::connect(inner).await?;
     let from = broker.local_addr()?;
     broker.set_nodelay(true)?;
-    let revoked = hook.clients.add_relay(from, address, peer);
+    let revoked = clients.add_relay(from, address, peer);
     let relayed = async {
         broker.write_all(&start).await?;
         let (mut from_client, mut to_client) = tokio::io::split(client);
@@ -192,7 +205,7 @@ async fn relay(
         }
     };
     let relayed = relayed.await;
-    hook.clients.remove_relay(from);
+    clients.remove_relay(from);
     relayed
 }
 

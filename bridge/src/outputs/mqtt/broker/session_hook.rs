@@ -8,7 +8,6 @@ use rmqtt::session::Session;
 use rmqtt::types::{ConnectInfo, Publish, QoS, Reason, Subscribe};
 use tokio::sync::watch;
 use tokio_util::task::AbortOnDropHandle;
-use tracing::warn;
 
 use super::auth_hook::OWN_USER;
 use super::budget;
@@ -51,7 +50,7 @@ impl SessionHook {
 
         let mut all = self.sessions.by_client.lock();
         let former = all.remove(&id.client_id);
-        if former.as_ref().is_some_and(|former| former.cursor.is_some() && (!is_resumed || former.user != user)) {
+        if !is_resumed && former.as_ref().is_some_and(|former| former.cursor.is_some()) {
             self.sessions.changed.notify_one();
         }
         let former = former.filter(|_| is_resumed).unwrap_or_else(|| self.sessions.new_state(id.clone()));
@@ -73,14 +72,10 @@ impl SessionHook {
             return;
         }
         while let Some(id) = self.sessions.surplus() {
-            let entry = newcomer.scx.extends.shared().await.entry(id.clone());
-            // The lock is taken if that client is just coming back, or if another newcomer ends its session.
-            let Ok(mut entry) = entry.try_lock().await else { return };
-            if entry.id_same() == Some(true) {
-                let _ = entry.kick(true, true, true).await;
-                warn!(client = ?id.client_id, "MQTT: the broker has {MAX_SESSIONS} sessions, so the longest absent is ended");
+            let cause = format!("the broker has {MAX_SESSIONS} sessions and it is the longest absent");
+            if !self.sessions.end(&newcomer.scx, &id, &cause).await {
+                return;
             }
-            self.sessions.remove(&id);
         }
     }
 

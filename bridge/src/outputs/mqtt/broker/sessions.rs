@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
+use rmqtt::context::ServerContext;
 use rmqtt::types::{ClientId, Id, Publish, QoS, SubscriptionOptions, Topic};
 use tokio::sync::Notify;
 use tokio::time::Instant;
@@ -44,6 +45,14 @@ pub struct Subscribed {
     pub options: SubscriptionOptions,
     /// The row of the journal's newest event when it began. It takes only later ones.
     pub after: i64,
+}
+
+/// Who has made a session.
+pub struct Owner {
+    pub id: Id,
+    /// `None` is an anonymous client.
+    pub user: Option<Arc<str>>,
+    pub is_persistent: bool,
 }
 
 pub struct Admission {
@@ -110,9 +119,25 @@ impl Sessions {
         }
     }
 
-    /// The user whose persistent session has this client id.
-    pub fn owner(&self, client_id: &str) -> Option<Arc<str>> {
-        self.by_client.lock().get(client_id).filter(|state| !state.expiry.is_zero())?.user.clone()
+    /// Ends a session, with its subscriptions and its queue. Fails if a client is just connecting with its id.
+    pub async fn end(&self, server: &ServerContext, id: &Id, cause: &str) -> bool {
+        let entry = server.extends.shared().await.entry(id.clone());
+        let Ok(mut entry) = entry.try_lock().await else { return false };
+        let is_persistent = self.get(id).is_some_and(|state| !state.expiry.is_zero());
+        if entry.id_same() == Some(false) || entry.kick(true, true, false).await.is_err() {
+            return false;
+        }
+        if is_persistent {
+            warn!(client = ?id.client_id, "MQTT: a persistent session is ended, because {cause}");
+        }
+        self.remove(id);
+        true
+    }
+
+    pub fn owner(&self, client_id: &str) -> Option<Owner> {
+        let all = self.by_client.lock();
+        let SessionState { id, user, expiry, .. } = all.get(client_id)?;
+        Some(Owner { id: id.clone(), user: user.clone(), is_persistent: !expiry.is_zero() })
     }
 
     /// The session that must make room for a new one, if any must.
