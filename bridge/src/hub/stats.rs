@@ -17,6 +17,9 @@ pub struct Stats {
     pub commands: BTreeMap<&'static str, u64>,
     /// The commands that were refused in the current period of the log.
     pub(super) recent_refusals: u64,
+    /// The commands that were neither run nor answered: all, and those in the current period of the log.
+    pub unanswered_commands: u64,
+    pub(super) recent_unanswered: u64,
     /// The events that feeds have dropped, summed over the feeds.
     pub dropped_events: u64,
     pub(super) drop_logged_at: Option<Instant>,

@@ -17,7 +17,6 @@ use tracing::warn;
 use super::replay::ACK_TIMEOUT;
 use super::topics::{REFUSED, Topics};
 use crate::hub::Hub;
-use crate::model::CommandErrorKind::Busy;
 use crate::model::message::Object;
 use crate::model::payload::{self, Command};
 use crate::model::{Answer, Moment, Permission, Validity};
@@ -92,8 +91,7 @@ impl Commands {
         let origin = message.origin("mqtt", level);
         let refused = Source::Refused(device.name().clone());
         if self.waiting_bytes > MAX_WAITING_BYTES && self.waiting.len_of(&refused) > MIN_WAITING {
-            device.refuse(target, &origin, Busy.because("there is no room for its result"));
-            return;
+            return device.refuse_unanswered(target, &origin);
         }
         let Command { id, expires, request } = payload::read(verb, target, &message.payload);
         let validity = Validity { expires, ..Validity::since(since) };

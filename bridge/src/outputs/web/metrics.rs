@@ -50,11 +50,14 @@ pub async fn prometheus(web: State, _: Reader) -> Response {
     of_devices("feed_dropped_events_total", "Its events that OPC UA or a web stream missed.", |_, stats| {
         stats.dropped_events as f64
     });
+    of_devices("commands_unanswered_total", "Its commands that were not run and got no result.", |_, stats| {
+        stats.unanswered_commands as f64
+    });
     of_devices("poll_seconds_total", "The time that its polls took.", |_, stats| stats.poll_time.as_secs_f64());
     let commands = devices.iter().flat_map(|(stats, device)| {
         stats.commands.iter().map(|(result, count)| (format!("{},result=\"{result}\"", label(device)), count))
     });
-    page.family("commands_total", "Its commands, by their verdict.", commands);
+    page.family("commands_total", "Its commands, by their result.", commands);
     let tasks = devices.iter().flat_map(|(stats, device)| {
         stats.task_states().map(|(task, fails)| (format!("{},task=\"{task}\"", label(device)), u8::from(fails)))
     });

@@ -71,7 +71,7 @@ async fn each_command_of_a_flood_gets_one_result_and_the_refusals_hold_up_nothin
 }
 
 #[tokio::test]
-async fn a_command_whose_result_has_no_room_does_not_run() {
+async fn a_command_whose_result_has_no_room_does_not_run_and_is_counted() {
     let (site, mut queue) = site("");
     site.plant.set("valve", 0.0);
     let mut commands = Commands::default();
@@ -82,5 +82,13 @@ async fn a_command_whose_result_has_no_room_does_not_run() {
     }
     link.broker.send("f/plant/set/valve", b"1", false);
     link.run(Duration::ZERO).await;
-    assert!(queue.try_recv().is_err() && site.plant.device.stats().commands["busy"] > 0);
+    assert!(queue.try_recv().is_err());
+    drop(link);
+    let mut link = site.connect(&mut commands);
+    for _ in 0..40 {
+        link.run(SECOND / 10).await;
+    }
+    let unanswered = site.plant.device.stats().unanswered_commands;
+    assert!(unanswered > 0);
+    assert_eq!(count(&link, "result") as u64 + unanswered, 1501);
 }
