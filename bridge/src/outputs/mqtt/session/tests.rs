@@ -41,6 +41,15 @@ impl Site {
         let session = Session::new(connection, &self.plant.context, &self.config, &self.topics, commands, broker.now);
         Link { session: session.unwrap(), broker, plant: &self.plant }
     }
+
+    /// The change has been sent, but its checkpoint is not acknowledged yet.
+    async fn connect_and_publish_a_change<'a>(&'a self, commands: &'a mut Commands) -> Link<'a> {
+        let mut link = self.connect(commands);
+        link.run(SECOND).await;
+        self.plant.set("flow", 1.0);
+        link.run(Duration::ZERO).await;
+        link
+    }
 }
 
 impl Link<'_> {
@@ -106,10 +115,7 @@ async fn on_a_link_that_never_catches_up_online_comes_after_a_minute() {
 async fn a_checkpoint_is_acked_only_after_the_broker_has_received_its_changes() {
     let (site, _) = site("");
     let mut commands = Commands::default();
-    let mut link = site.connect(&mut commands);
-    link.run(SECOND).await;
-    site.plant.set("flow", 1.0);
-    link.run(Duration::ZERO).await;
+    let mut link = site.connect_and_publish_a_change(&mut commands).await;
     link.broker.advance(SECOND);
     link.send().unwrap();
     assert!(!link.session.poll(link.broker.now).unwrap());
@@ -124,10 +130,7 @@ async fn a_checkpoint_is_acked_only_after_the_broker_has_received_its_changes() 
 async fn a_change_that_was_lost_with_a_connection_comes_as_history_on_the_next() {
     let (site, _) = site("");
     let mut commands = Commands::default();
-    let mut link = site.connect(&mut commands);
-    link.run(SECOND).await;
-    site.plant.set("flow", 1.0);
-    link.run(Duration::ZERO).await;
+    let mut link = site.connect_and_publish_a_change(&mut commands).await;
     drop(link);
     let mut link = site.connect(&mut commands);
     link.run(SECOND).await;
