@@ -79,6 +79,7 @@ impl Bridge {
                 is_outdated: false,
                 other_shards: config.other_shards.clone(),
             })),
+            broker_drops: Arc::default(),
             stop: CancellationToken::new(),
         };
 

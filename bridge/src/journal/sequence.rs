@@ -18,8 +18,6 @@ pub struct EventPage {
     pub events: Vec<StoredEvent>,
     /// The cursor for the next page.
     pub end: i64,
-    /// The row at the cursor has been dropped, so the rows just after it may have been dropped too.
-    pub may_have_gap: bool,
 }
 
 impl Journal {
@@ -33,12 +31,23 @@ impl Journal {
         })
     }
 
+    /// The row of the newest event after the row `cursor`, and how many there are. With none, the row is `cursor`.
+    pub fn count_events_after(&self, cursor: i64) -> impl PendingRead<(i64, i64)> + use<> {
+        self.read(move |dbs| {
+            dbs.iter().try_fold((cursor, 0), |(row, count), db| {
+                let mut select =
+                    db.prepare_cached("SELECT coalesce(max(id), ?1), count(*) FROM events WHERE id > ?1")?;
+                let (newest, more): (i64, i64) = select.query_row([row], |row| row.try_into())?;
+                Ok((newest, count + more))
+            })
+        })
+    }
+
     /// At most `limit` events that follow the row `cursor`.
     pub fn events_after(&self, cursor: i64, limit: u32) -> impl PendingRead<EventPage> + use<> {
         self.read(move |dbs| {
-            let mut page = EventPage { events: Vec::new(), end: cursor, may_have_gap: cursor != 0 };
+            let mut page = EventPage { events: Vec::new(), end: cursor };
             for db in dbs {
-                page.may_have_gap &= !db.prepare_cached("SELECT 1 FROM events WHERE id = ?")?.exists([cursor])?;
                 if page.end == cursor {
                     fill(&mut page, db, limit)?;
                 }

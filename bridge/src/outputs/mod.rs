@@ -13,6 +13,7 @@ use std::collections::{HashMap, HashSet};
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 
 use async_trait::async_trait;
 use parking_lot::RwLock;
@@ -129,7 +130,19 @@ pub struct Context {
     pub journal: Journal,
     pub users: Arc<Users>,
     pub reload_status: Arc<RwLock<ReloadStatus>>,
+    pub broker_drops: Arc<BrokerDrops>,
     pub stop: CancellationToken,
+}
+
+/// What the embedded broker has dropped since the start, summed over its subscribers.
+#[derive(Default)]
+pub struct BrokerDrops {
+    /// They did not fit a subscriber's queue.
+    pub messages: AtomicU64,
+    /// The journal dropped them before a persistent session had read them.
+    pub events: AtomicU64,
+    /// Persistent ones that the broker ended before their time.
+    pub sessions: AtomicU64,
 }
 
 /// The result of the last reload.

@@ -6,7 +6,7 @@ use fieldbridge::sim::ipgate::Simulator;
 use rumqttc::{AsyncClient, Event, EventLoop, MqttOptions, Packet, Publish, QoS};
 use serde_json::Value as Json;
 
-use crate::rig::{self, Plug, Process, Watcher, eventually, free_port};
+use crate::rig::{self, Http, Plug, Process, Watcher, eventually, free_port};
 
 const EVENTS: &str = "grid/event/journal";
 const ANNA: &str = "users.anna.password = 'anna'";
@@ -18,6 +18,7 @@ struct Plant {
     _plug: Plug,
     bridge: Process,
     port: u16,
+    web_port: u16,
 }
 
 impl Plant {
@@ -25,11 +26,13 @@ impl Plant {
         let gate = Simulator::new(rig::zone());
         let plug = Plug::new(&gate, Simulator::serve);
         let port = free_port();
+        let web_port = free_port();
         let device = rig::device("grid", "ipgate", &plug, "");
-        let config = format!("opcua.enabled = false\nweb.enabled = false\nmqtt.listen = '127.0.0.1:{port}'\n");
+        let config =
+            format!("opcua.enabled = false\nweb.listen = '127.0.0.1:{web_port}'\nmqtt.listen = '127.0.0.1:{port}'\n");
         let mut bridge = Process::new(&format!("{config}{settings}\n{device}"));
         bridge.start();
-        let plant = Self { gate, _plug: plug, bridge, port };
+        let plant = Self { gate, _plug: plug, bridge, port, web_port };
         plant.watcher().await.status("grid", "online").await;
         plant
     }
@@ -68,6 +71,12 @@ impl Plant {
 
     async fn subscribe(&self, id: &str) -> Subscriber {
         self.connect(id).await.subscribed().await
+    }
+
+    async fn dropped(&self, kind: &str) -> u64 {
+        let page = Http::to(self.web_port).get("/metrics").await.body;
+        let name = format!("fieldbridge_broker_dropped_total{{kind=\"{kind}\"}} ");
+        page.lines().find_map(|line| line.strip_prefix(&name)).unwrap().parse().unwrap()
     }
 
     fn stored(&self) -> String {
@@ -201,6 +210,7 @@ async fn nobody_inherits_the_session_of_a_deleted_user_or_of_an_anonymous_client
         plant.publish_event(id).await;
         assert_eq!(ivan.next().await.0, id);
     }
+    assert_eq!(plant.dropped("sessions").await, 2);
 }
 
 #[tokio::test]
@@ -255,4 +265,5 @@ async fn an_absent_session_keeps_the_newest_messages_within_its_budget() {
     options.set_max_packet_size(1 << 20, 1 << 20);
     let oldest = Subscriber::connect(options).await.unwrap().next_unacked().await.payload[0];
     assert!((55..65).contains(&oldest), "4 MiB is about 40 of them, but the oldest is {oldest}");
+    assert_eq!(plant.dropped("messages").await, u64::from(oldest));
 }

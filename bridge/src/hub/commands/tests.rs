@@ -18,9 +18,12 @@ fn door() -> (Arc<Device>, CommandQueue) {
     (device, commands)
 }
 
+fn origin() -> Origin {
+    Origin { channel: "test", sender: None, identity: Identity { user: None, level: Permission::Write } }
+}
+
 fn call(device: &Arc<Device>, validity: Validity) -> impl Future<Output = CommandResult> + use<> {
-    let origin = Origin { channel: "test", sender: None, identity: Identity { user: None, level: Permission::Write } };
-    device.submit(Request::Call { method: "test".into(), arguments: Vec::new() }, origin, validity)
+    device.submit(Request::Call { method: "test".into(), arguments: Vec::new() }, origin(), validity)
 }
 
 #[tokio::test(start_paused = true)]
@@ -78,4 +81,15 @@ async fn a_flood_of_refusals_is_counted_in_full_and_logged_only_in_part() {
     assert!(!device.may_log_refusal());
     sleep(61 * SECOND).await;
     assert!(device.may_log_refusal());
+}
+
+#[tokio::test(start_paused = true)]
+async fn unanswered_commands_are_summed_up_for_each_period_of_the_log() {
+    let (device, _commands) = door();
+    for total in [500, 1000] {
+        (0..500).for_each(|_| device.refuse_unanswered("test", &origin()));
+        assert_eq!(device.stats().recent_unanswered, 500);
+        sleep(61 * SECOND).await;
+        assert_eq!(device.stats().unanswered_commands, total);
+    }
 }

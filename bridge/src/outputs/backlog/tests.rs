@@ -43,6 +43,7 @@ impl Plant {
             journal,
             users: Arc::default(),
             reload_status: Arc::default(),
+            broker_drops: Arc::default(),
             stop: Default::default(),
         };
         (Self { context, device, outbox }, commands)

@@ -89,6 +89,7 @@ impl Site {
             hub: hub.clone(),
             journal: journal.clone(),
             users: Arc::default(),
+            broker_drops: Arc::default(),
             stop: stop.clone(),
         };
         let server = tokio::spawn(super::serve(listener, config, context));

@@ -1,6 +1,7 @@
 //! The health check, and Prometheus's metrics.
 
 use std::fmt::{Display, Write as _};
+use std::sync::atomic::Ordering::Relaxed;
 
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
@@ -8,6 +9,7 @@ use axum::response::{IntoResponse, Response};
 use super::guard::Reader;
 use super::{State, reply};
 use crate::hub::{Device, Stats};
+use crate::outputs::BrokerDrops;
 
 pub async fn health(web: State) -> Response {
     let journal = web.context.journal.health();
@@ -66,6 +68,11 @@ pub async fn prometheus(web: State, _: Reader) -> Response {
     let is_current = !web.context.reload_status.read().is_outdated;
     let help = "Whether all of the configuration is in force, as it was last read.";
     page.family("config_current", help, [(String::new(), u8::from(is_current))]);
+
+    let BrokerDrops { messages, events, sessions } = &*web.context.broker_drops;
+    let drops = [("messages", messages), ("events", events), ("sessions", sessions)];
+    let drops = drops.map(|(kind, count)| (format!("kind=\"{kind}\""), count.load(Relaxed)));
+    page.family("broker_dropped_total", "What the embedded broker has dropped.", drops);
 
     let depths = journal.depths().await.unwrap_or_default().into_iter();
     let depths =

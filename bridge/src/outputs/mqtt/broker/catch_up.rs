@@ -3,6 +3,7 @@
 //! Missed and live events take this one path, so they keep their order and none comes twice.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use rmqtt::codec::v5::PublishProperties;
@@ -11,6 +12,7 @@ use tokio::sync::watch;
 use tokio::time::{Instant, sleep};
 use tracing::warn;
 
+use super::cursor::Position;
 use super::sessions::Sessions;
 use crate::journal::{Journal, StoredEvent};
 use crate::model::message::Object;
@@ -20,13 +22,15 @@ use crate::outputs::Context;
 const PAGE: u32 = 256;
 const RETRY_PERIOD: Duration = Duration::from_secs(1);
 
-/// Keeps `newest` at the row of the journal's newest event, so that sessions read only when there is one.
-pub async fn watch_journal(journal: Journal, newest: watch::Sender<i64>) {
+/// Keeps `newest` at the journal's newest event, so that sessions read only when there is one.
+pub async fn watch_journal(journal: Journal, newest: watch::Sender<Position>) {
     let mut recorded = journal.recorded();
     loop {
         recorded.mark_unchanged();
-        match journal.newest_event().await {
-            Ok(row) => _ = newest.send_if_modified(|known| row > std::mem::replace(known, row.max(*known))),
+        let known = *newest.borrow();
+        match journal.count_events_after(known.row).await {
+            Ok((_, 0)) => {}
+            Ok((row, more)) => _ = newest.send_replace(Position { row, count: known.count + more }),
             Err(_) => {
                 sleep(RETRY_PERIOD).await;
                 recorded.mark_changed();
@@ -41,7 +45,7 @@ pub async fn watch_journal(journal: Journal, newest: watch::Sender<i64>) {
 pub struct CatchUp {
     pub context: Context,
     pub sessions: Arc<Sessions>,
-    pub newest: watch::Receiver<i64>,
+    pub newest: watch::Receiver<Position>,
     pub id: Id,
     pub queue: Tx,
     pub connected: Instant,
@@ -64,16 +68,23 @@ impl CatchUp {
             acked.notified().await;
             return Some(());
         }
-        let newest = *self.newest.wait_for(|newest| *newest > read).await.ok()?;
-        let Ok(page) = self.context.journal.events_after(read, PAGE).await else {
+        let newest = *self.newest.wait_for(|newest| *newest != read).await.ok()?;
+        let Ok(page) = self.context.journal.events_after(read.row, PAGE).await else {
             sleep(RETRY_PERIOD).await;
             return Some(());
         };
-        if page.may_have_gap {
-            warn!(client = ?self.id.client_id, "MQTT: the journal may have dropped events before this subscriber got them");
+        // Later events are not counted yet.
+        page.events.into_iter().take_while(|event| event.row <= newest.row).try_for_each(|event| self.send(event))?;
+        if page.end > read.row && page.end < newest.row {
+            self.sessions.get(&self.id)?.cursor.as_mut()?.read.row = page.end;
+            return Some(());
         }
-        page.events.into_iter().try_for_each(|event| self.send(event))?;
-        self.sessions.get(&self.id)?.cursor.as_mut()?.read = if page.end > read { page.end } else { newest };
+        let events = self.sessions.get(&self.id)?.cursor.as_mut()?.reached(newest);
+        if events > 0 {
+            self.sessions.drops.events.fetch_add(events, Relaxed);
+            let hint = "raise `max_age`, `keep` or `max_size` in [journal]";
+            warn!(events, client = ?self.id.client_id, "MQTT: the journal dropped events before this subscriber got them: {hint}");
+        }
         Some(())
     }
 
@@ -85,6 +96,7 @@ impl CatchUp {
         let mut state = self.sessions.get(&self.id)?;
         let ids: Vec<_> = state.subscriptions_for_row(&topic, row).map(|it| it.subscription_identifier()).collect();
         if ids.is_empty() {
+            state.cursor.as_mut()?.skip(row);
             return Some(());
         }
         let mut payload = Vec::new();

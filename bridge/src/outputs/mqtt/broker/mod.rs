@@ -7,6 +7,7 @@ mod auth_hook;
 mod budget;
 mod catch_up;
 mod clients;
+mod cursor;
 mod dispatch;
 mod lateness;
 mod monitor;
@@ -14,6 +15,8 @@ mod policy;
 mod session_file;
 mod session_hook;
 mod sessions;
+#[cfg(test)]
+mod tests;
 
 use std::io;
 use std::net::{Ipv4Addr, SocketAddr};
@@ -40,6 +43,7 @@ use crate::net::{self, Acceptor, Address, Listener, Peer, Stream};
 use crate::outputs::{Context, Startup};
 use auth_hook::{AuthHook, OWN_USER};
 use clients::ClientRegistry;
+use cursor::Position;
 use dispatch::Dispatcher;
 use session_file::SessionFile;
 use session_hook::SessionHook;
@@ -139,7 +143,7 @@ async fn prepare(
     let retainer = "storage.type = \"ram\"\nretained_message_ttl = \"0s\"";
     let context =
         ServerContext::new().busy_check_enable(false).plugins_config_map_add("rmqtt-retainer", retainer).build().await;
-    let sessions = Arc::new(Sessions::new(policy.topics.clone()));
+    let sessions = Arc::new(Sessions::new(policy.topics.clone(), bridge.broker_drops.clone()));
     *context.extends.shared_mut().await = Box::new(Dispatcher::new(context.clone(), sessions.clone()));
     rmqtt_retainer::register(&context, true, false).await.map_err(failed)?;
     let hook = AuthHook {
@@ -157,19 +161,20 @@ async fn prepare(
         hooks.add(kind, Box::new(hook.clone())).await;
     }
     let stored = bridge.journal.newest_event().await;
-    let (announce, newest) = watch::channel(*stored.as_ref().unwrap_or(&0));
-    let session_hook = SessionHook { context: bridge.clone(), sessions: sessions.clone(), clients, newest };
+    let (announce, newest) = watch::channel(Position { row: *stored.as_ref().unwrap_or(&0), count: 0 });
+    let session_hook =
+        SessionHook { context: bridge.clone(), sessions: sessions.clone(), clients, newest: newest.clone() };
     for kind in SessionHook::TYPES {
         hooks.add(kind, Box::new(session_hook.clone())).await;
     }
     hooks.start().await;
-    tokio::spawn(catch_up::watch_journal(bridge.journal.clone(), announce));
     tokio::spawn(monitor::run(context.clone(), sessions.clone()));
     // A stored cursor means nothing without the journal's file.
     let mut file = None;
-    if let (Ok(newest), Ok(true)) = (stored, bridge.journal.has_file().await) {
-        file.insert(SessionFile::open(bridge, sessions)).restore(&context, &listener.cfg, newest).await;
+    if stored.is_ok() && matches!(bridge.journal.has_file().await, Ok(true)) {
+        file.insert(SessionFile::open(bridge.clone(), sessions, newest)).restore(&context, &listener.cfg).await;
     }
+    tokio::spawn(catch_up::watch_journal(bridge.journal, announce));
     Ok((MqttServer::new(context).listener_by_id(listener, bound.port()).build(), bound, file))
 }
 

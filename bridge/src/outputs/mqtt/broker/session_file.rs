@@ -13,10 +13,12 @@ use rmqtt::types::{
     ConnectInfo, Id, ListenerConfig, QoS, SessionSubs, SubOptionsV3, SubOptionsV5, SubscriptionOptions,
 };
 use serde::{Deserialize, Serialize};
+use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout};
 use tracing::warn;
 
-use super::sessions::{EventCursor, SessionState, Sessions, Subscribed};
+use super::cursor::{EventCursor, Position};
+use super::sessions::{SessionState, Sessions, Subscribed};
 use crate::outputs::Context;
 
 const NAME: &str = "mqtt-sessions.json";
@@ -35,6 +37,9 @@ struct Record {
     subscriptions: Vec<Subscription>,
     /// The row of the journal's events up to which it needs nothing more.
     cursor: i64,
+    /// How many events had been written after that row. If fewer are found, the journal has dropped the rest.
+    #[serde(default)]
+    backlog: u32,
     expiry_seconds: u64,
     /// Only the time for which the bridge has run counts, so a wrong clock ends no session.
     absent_seconds: u64,
@@ -80,13 +85,14 @@ impl Subscription {
 pub struct SessionFile {
     context: Context,
     sessions: Arc<Sessions>,
+    newest: watch::Receiver<Position>,
     path: PathBuf,
     written: Vec<Record>,
     is_failing: bool,
 }
 
 impl SessionFile {
-    pub fn open(context: Context, sessions: Arc<Sessions>) -> Self {
+    pub fn open(context: Context, sessions: Arc<Sessions>, newest: watch::Receiver<Position>) -> Self {
         let path = context.data_dir.join(NAME);
         let read = std::fs::read(&path).and_then(|bytes| Ok(serde_json::from_slice(&bytes)?));
         let written = read.unwrap_or_else(|error| {
@@ -95,24 +101,27 @@ impl SessionFile {
             }
             Vec::new()
         });
-        Self { context, sessions, path, written, is_failing: false }
+        Self { context, sessions, newest, path, written, is_failing: false }
     }
 
-    /// Gives rmqtt each stored session as an absent one. `newest` is the row of the journal's newest event.
-    pub async fn restore(&self, server: &ServerContext, listener: &ListenerConfig, newest: i64) {
+    /// Gives rmqtt each stored session as an absent one.
+    pub async fn restore(&self, server: &ServerContext, listener: &ListenerConfig) {
+        let newest = *self.newest.borrow();
         for record in &self.written {
             let now = self.context.hub.clock().now().instant;
             let expiry = Duration::from_secs(record.expiry_seconds).min(super::MAX_ABSENCE);
             let absent = Duration::from_secs(record.absent_seconds).min(expiry);
             let id = Id::from(server.node.id(), record.client_id.as_str().into());
-            let subscribed = |it: &Subscription| Subscribed { options: it.options(), after: it.after.min(newest) };
+            let subscribed = |it: &Subscription| Subscribed { options: it.options(), after: it.after.min(newest.row) };
+            // A journal that was replaced, or has lost its end in a power cut, uses those rows again.
+            let position =
+                Position { row: record.cursor.min(newest.row), count: newest.count - i64::from(record.backlog) };
             let state = SessionState {
                 user: record.user.as_deref().map(Arc::from),
                 subscriptions: record.subscriptions.iter().map(|it| (it.filter.clone(), subscribed(it))).collect(),
                 expiry,
                 absent_since: Some(now.checked_sub(absent).unwrap_or(now)),
-                // A journal that was replaced, or has lost its end in a power cut, uses those rows again.
-                cursor: Some(EventCursor::after(record.cursor.min(newest))),
+                cursor: Some(EventCursor::after(position)),
                 ..self.sessions.new_state(id.clone())
             };
             self.sessions.by_client.lock().insert(id.client_id.clone(), state);
@@ -148,12 +157,15 @@ impl SessionFile {
 
     fn records(&self) -> Vec<Record> {
         let now = self.context.hub.clock().now().instant;
+        let newest = *self.newest.borrow();
         let record = |state: &SessionState| {
+            let position = state.cursor.as_ref()?.position();
             Some(Record {
                 client_id: state.id.client_id.to_string(),
                 user: state.user.as_deref().map(String::from),
                 subscriptions: state.subscriptions.iter().map(Subscription::new).collect(),
-                cursor: state.cursor.as_ref()?.position(),
+                cursor: position.row,
+                backlog: u32::try_from((newest.count - position.count).max(0)).unwrap_or(u32::MAX),
                 expiry_seconds: state.expiry.as_secs(),
                 absent_seconds: state.absent_since.map_or(0, |since| (now - since).as_secs()),
             })
@@ -235,3 +247,6 @@ async fn add_absent(
     let queue = session::SessionState::offline_restart(session.clone(), expires_in.max(Duration::from_secs(1))).await?;
     server.extends.shared().await.entry(id.clone()).set(session, queue).await
 }
+
+#[cfg(test)]
+mod tests;

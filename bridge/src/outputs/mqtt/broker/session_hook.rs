@@ -13,8 +13,9 @@ use super::auth_hook::OWN_USER;
 use super::budget;
 use super::catch_up::CatchUp;
 use super::clients::ClientRegistry;
+use super::cursor::{EventCursor, Position};
 use super::lateness::{self, EventHead};
-use super::sessions::{EventCursor, MAX_SESSIONS, SessionState, Sessions};
+use super::sessions::{MAX_SESSIONS, SessionState, Sessions};
 use crate::outputs::Context;
 
 #[derive(Clone)]
@@ -22,8 +23,8 @@ pub struct SessionHook {
     pub context: Context,
     pub sessions: Arc<Sessions>,
     pub clients: Arc<ClientRegistry>,
-    /// The row of the journal's newest event.
-    pub newest: watch::Receiver<i64>,
+    /// The journal's newest event.
+    pub newest: watch::Receiver<Position>,
 }
 
 impl SessionHook {
@@ -106,7 +107,10 @@ impl SessionHook {
         while account.bytes().max(queue.len() * budget::OVERHEAD) > limit && queue.pop().is_some() {
             dropped += 1;
         }
-        self.sessions.get(&session.id).into_iter().for_each(|mut state| state.dropped += dropped);
+        self.sessions
+            .get(&session.id)
+            .into_iter()
+            .for_each(|mut state| self.sessions.count_dropped(&mut state, dropped));
     }
 
     fn change_subscriptions(&self, session: &Session, change: impl FnOnce(&mut SessionState)) {
@@ -144,7 +148,7 @@ impl Handler for SessionHook {
             // After a takeover the queue belongs to the new connection.
             Parameter::ClientDisconnected(session, reason) if !is_takeover(reason) => self.disconnected(session).await,
             Parameter::SessionSubscribed(session, Subscribe { topic_filter, opts }) => {
-                let newest = *self.newest.borrow();
+                let newest = self.newest.borrow().row;
                 self.change_subscriptions(session, |it| it.subscribe(topic_filter, opts.clone(), newest));
             }
             Parameter::SessionUnsubscribed(session, unsubscribe) => {

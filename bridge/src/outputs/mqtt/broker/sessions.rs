@@ -1,7 +1,8 @@
 //! What the bridge knows of each session of the embedded broker: its subscriptions, its budget, and its last event.
 
-use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
@@ -13,6 +14,8 @@ use tokio_util::task::AbortOnDropHandle;
 use tracing::warn;
 
 use super::budget::Account;
+use super::cursor::EventCursor;
+use crate::outputs::BrokerDrops;
 use crate::outputs::mqtt::topics::Topics;
 
 pub const MAX_SESSIONS: usize = 1024;
@@ -22,6 +25,7 @@ pub struct Sessions {
     pub by_client: Mutex<HashMap<ClientId, SessionState>>,
     /// A persistent session has ended, or has changed its subscriptions.
     pub changed: Notify,
+    pub drops: Arc<BrokerDrops>,
     pool: Account,
 }
 
@@ -82,8 +86,8 @@ impl SessionState {
 }
 
 impl Sessions {
-    pub fn new(topics: Topics) -> Self {
-        Self { topics, by_client: Mutex::default(), changed: Notify::new(), pool: Account::default() }
+    pub fn new(topics: Topics, drops: Arc<BrokerDrops>) -> Self {
+        Self { topics, by_client: Mutex::default(), changed: Notify::new(), drops, pool: Account::default() }
     }
 
     /// A connected session with no subscriptions, which ends with its connection.
@@ -128,10 +132,16 @@ impl Sessions {
             return false;
         }
         if is_persistent {
+            self.drops.sessions.fetch_add(1, Relaxed);
             warn!(client = ?id.client_id, "MQTT: a persistent session is ended, because {cause}");
         }
         self.remove(id);
         true
+    }
+
+    pub fn count_dropped(&self, state: &mut SessionState, messages: u64) {
+        state.dropped += messages;
+        self.drops.messages.fetch_add(messages, Relaxed);
     }
 
     pub fn owner(&self, client_id: &str) -> Option<Owner> {
@@ -164,52 +174,10 @@ impl Sessions {
         }
         // An absent session makes room by dropping its oldest messages.
         if !is_absent && !state.account.has_room(matches!(verb, Some("event" | "result" | "status"))) {
-            state.dropped += 1;
+            self.count_dropped(state, 1);
             return None;
         }
         Some(Admission { account: state.account.clone(), is_absent })
-    }
-}
-
-/// A session's place among the journal's events.
-pub struct EventCursor {
-    /// The last row that was sent or passed over.
-    pub read: i64,
-    /// The rows that were sent, from the oldest unacknowledged one. Each has its event's id until it is acknowledged.
-    unacked: VecDeque<(i64, Option<String>)>,
-    /// The value of `read` before the oldest of them was sent.
-    before_unacked: i64,
-    pub acked: Arc<Notify>,
-}
-
-impl EventCursor {
-    pub fn after(row: i64) -> Self {
-        Self { read: row, unacked: VecDeque::new(), before_unacked: row, acked: Arc::default() }
-    }
-
-    /// The row up to which the session needs nothing more.
-    pub fn position(&self) -> i64 {
-        if self.unacked.is_empty() { self.read } else { self.before_unacked }
-    }
-
-    pub fn in_flight(&self) -> usize {
-        self.unacked.len()
-    }
-
-    pub fn sent(&mut self, row: i64, event: String) {
-        self.before_unacked = self.position();
-        self.unacked.push_back((row, Some(event)));
-        self.read = row;
-    }
-
-    pub fn ack(&mut self, event: &str) {
-        if let Some((_, sent)) = self.unacked.iter_mut().find(|(_, sent)| sent.as_deref() == Some(event)) {
-            *sent = None;
-        }
-        while let Some((row, _)) = self.unacked.pop_front_if(|(_, event)| event.is_none()) {
-            self.before_unacked = row;
-        }
-        self.acked.notify_one();
     }
 }
 
@@ -219,20 +187,9 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_cursor_stays_before_the_oldest_unacknowledged_event() {
-        let mut cursor = EventCursor::after(1);
-        [(2, "a"), (5, "b"), (7, "c")].into_iter().for_each(|(row, event)| cursor.sent(row, event.into()));
-        cursor.read = 9;
-        let positions = ["b", "other", "a", "c"].map(|event| {
-            cursor.ack(event);
-            cursor.position()
-        });
-        assert_eq!(positions, [1, 1, 5, 9]);
-    }
-
-    #[test]
     fn a_new_filter_takes_no_earlier_event_and_a_repeated_one_keeps_its_place() {
-        let mut state = Sessions::new(Topics::new("p", "bridge", "")).new_state(Id::from(0, "a".into()));
+        let mut state =
+            Sessions::new(Topics::new("p", "bridge", ""), Arc::default()).new_state(Id::from(0, "a".into()));
         let options = SubscriptionOptions::V3(rmqtt::types::SubOptionsV3 { qos: QoS::AtLeastOnce });
         for (filter, newest) in [("p/a/event/#", 3), ("p/a/event/#", 9), ("p/b/event/#", 9)] {
             state.subscribe(filter, options.clone(), newest);
@@ -243,7 +200,7 @@ mod tests {
 
     #[test]
     fn an_absent_session_is_queued_no_qos_0() {
-        let sessions = Sessions::new(Topics::new("p", "bridge", ""));
+        let sessions = Sessions::new(Topics::new("p", "bridge", ""), Arc::default());
         let state = sessions.new_state(Id::from(0, "a".into()));
         sessions.by_client.lock().insert("a".into(), SessionState { absent_since: Some(Instant::now()), ..state });
         let mut value = message("p/grid/value/x".into(), Vec::new());

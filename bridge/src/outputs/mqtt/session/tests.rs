@@ -130,8 +130,7 @@ async fn a_checkpoint_is_acked_only_after_the_broker_has_received_its_changes() 
 async fn a_change_that_was_lost_with_a_connection_comes_as_history_on_the_next() {
     let (site, _) = site("");
     let mut commands = Commands::default();
-    let mut link = site.connect_and_publish_a_change(&mut commands).await;
-    drop(link);
+    drop(site.connect_and_publish_a_change(&mut commands).await);
     let mut link = site.connect(&mut commands);
     link.run(SECOND).await;
     link.run(SECOND).await;
