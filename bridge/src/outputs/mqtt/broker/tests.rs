@@ -174,7 +174,9 @@ fn events_that_the_journal_dropped_from_the_middle_of_a_backlog_are_counted_afte
         };
         timeout(TIMEOUT, dropped).await.unwrap();
         let mut scada = Subscriber::connect(run.port, true).await;
-        scada.expect([1, 4]).await;
+        // A live event shows that the subscriber has caught up.
+        run.record(&ALARM, 6).await;
+        scada.expect([1, 4, 6]).await;
         assert_eq!(run.context.broker_drops.events.load(Relaxed), 3);
     });
 }
