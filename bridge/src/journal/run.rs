@@ -109,8 +109,13 @@ impl CurrentRun {
     /// The run as it would be if it ended now.
     pub fn snapshot(&self, end_row: i64) -> Run {
         let now = self.now();
-        let recent = self.clock.jumps_after(now.instant.checked_sub(OUTAGE_DELAY).unwrap_or(self.start));
-        let known_until = recent.iter().map(|jump| jump.from.instant).fold(self.complete_until, Instant::min);
+        let mut known_until = self.complete_until;
+        // Newest first: a pause that follows another one closely also delays the `offline` samples of that one.
+        for jump in self.clock.jumps_after(self.start).iter().rev() {
+            if known_until < jump.to.instant + OUTAGE_DELAY {
+                known_until = known_until.min(jump.from.instant);
+            }
+        }
         let ended = now.wall_at(known_until).as_millisecond();
         let began = now.wall_at(self.start).as_millisecond();
         Run { rows: self.first_row..end_row, began, ended, newest: self.newest, elapsed: self.elapsed() }
@@ -119,4 +124,31 @@ impl CurrentRun {
 
 pub fn milliseconds(duration: Duration) -> i64 {
     duration.as_millis().try_into().unwrap_or(i64::MAX)
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::time::{advance, sleep};
+
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn a_run_ends_before_its_pauses_until_their_offline_samples_are_written() {
+        let clock = Clock::made_up("2027-01-01T00:00Z");
+        tokio::spawn(clock.clone().heartbeat());
+        let mut run = CurrentRun::new(clock.clone());
+        sleep(Duration::from_secs(10)).await;
+        let first_pause = clock.now().wall.as_millisecond();
+        for seconds in [8, 3] {
+            advance(Duration::from_secs(seconds)).await;
+            sleep(Duration::from_millis(100)).await;
+        }
+        run.note_complete(Instant::now());
+        assert!(run.snapshot(0).ended <= first_pause);
+
+        sleep(OUTAGE_DELAY).await;
+        assert!(run.snapshot(0).ended <= first_pause, "the samples may still wait for a checkpoint");
+        run.note_complete(Instant::now());
+        assert_eq!(run.snapshot(0).ended, clock.now().wall.as_millisecond());
+    }
 }
