@@ -258,25 +258,28 @@ def test_a_given_certificate_serves_in_any_usual_format(server, scada, tmp_path)
     assert "does not belong" in checked.stderr
 
 
-def test_an_abandoned_session_expires(server):
+def test_sessions_last_up_to_an_hour_and_abandoned_ones_lock_nobody_out(server):
     site = server()
     client = site.client()
     client.aio_obj.session_timeout = 10**9
     with client:
-        assert client.aio_obj.session_timeout == 60_000
+        assert client.aio_obj.session_timeout == 3_600_000
 
     async def abandon():
-        """Gives the verdict on one more session, which is never closed."""
+        """One more session, which is never closed."""
         raw = site.client().aio_obj
         await raw.connect_sessionless()
-        wanted = ua.CreateSessionParameters(EndpointUrl=raw.server_url.geturl(), RequestedSessionTimeout=10_000)
+        wanted = ua.CreateSessionParameters(EndpointUrl=raw.server_url.geturl(), RequestedSessionTimeout=3_600_000)
         try:
             await raw.uaclient.create_session(wanted)
         finally:
             raw.disconnect_socket()
 
-    until(lambda: status(lambda: site.loop.post(abandon())) == "BadTooManySessions", "a full server")
-    until(lambda: refusal(site.client()) == "Good", "a free session")
+    with site.client() as working:
+        for _ in range(110):
+            site.loop.post(abandon())
+        assert refusal(site.client()) == "Good"
+        assert working.nodes.objects.get_children()
 
 
 def test_connections_that_say_nothing_are_limited_and_dropped(server):

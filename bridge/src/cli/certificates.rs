@@ -3,6 +3,7 @@
 use std::io::{self, Write};
 
 use clap::{Args, Subcommand};
+use jiff::Timestamp;
 
 use super::{CliError, ShardedFile};
 use crate::outputs::opcua::certificates::{Certificate, Clients};
@@ -54,7 +55,7 @@ fn describe(out: &mut impl Write, status: &str, certificate: &Certificate) -> io
     writeln!(out, "  subject  {:?}", certificate.subject())?;
     writeln!(out, "  URI      {:?}", certificate.uri().unwrap_or_default())?;
     writeln!(out, "  valid    {from} to {until}")?;
-    certificate.defect().map_or(Ok(()), |defect| writeln!(out, "  unusable {defect}"))
+    certificate.defect(Timestamp::now()).map_or(Ok(()), |defect| writeln!(out, "  unusable {defect}"))
 }
 
 /// Clients show it in either case, and often in pairs.

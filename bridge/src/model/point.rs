@@ -25,6 +25,8 @@ pub struct Point {
     pub place: FolderPath,
     pub cadence: Cadence,
     pub role: Role,
+    /// Its readings may have [`super::Flags`].
+    pub has_flags: bool,
     /// Present if the point can be written. The hub clears it unless the user's `writable` allows it.
     pub write: Option<&'static WriteRule>,
 }
@@ -39,6 +41,7 @@ impl Point {
             place: FolderPath::default(),
             cadence: Cadence::Continuous,
             role: Role::Measurement,
+            has_flags: false,
             write: None,
         }
     }
@@ -53,6 +56,10 @@ impl Point {
 
     pub fn with_role(self, role: Role) -> Self {
         Self { role, ..self }
+    }
+
+    pub fn with_flags(self) -> Self {
+        Self { has_flags: true, ..self }
     }
 
     pub fn placed(self, place: &FolderPath) -> Self {

@@ -35,8 +35,8 @@ impl Slot {
 
     /// Adds an object's points to the hub, or brings them up to date.
     pub fn define(Object { source, label, place }: &Object, batch: &mut Batch) -> Self {
-        let value = batch.define(describe(*source, label).placed(place));
-        let load = describe_load(*source, label).and_then(|load| batch.define(load.placed(place)));
+        let value = batch.define(describe(*source, label).with_flags().placed(place));
+        let load = describe_load(*source, label).and_then(|load| batch.define(load.with_flags().placed(place)));
         Self { source: *source, value, load }
     }
 

@@ -1,12 +1,27 @@
 //! Our values, times, qualities and command errors in OPC UA's terms, and a client's values in ours.
 
+use std::sync::LazyLock;
+
 use jiff::Timestamp;
-use opcua::types::{Array, DataTypeId, DataValue, DateTime, StatusCode, Variant, VariantScalarTypeId};
+use opcua::types::{
+    Array, BinaryEncodable, ContextOwned, DataTypeId, DataValue, DateTime, StatusCode, Variant, VariantScalarTypeId,
+};
 
 use crate::model::{CommandErrorKind, Quality, Sample, Value, ValueType};
 
 /// The start of 1601, from which OPC UA counts its ticks.
 pub const EPOCH: Timestamp = Timestamp::constant(-11_644_473_600, 0);
+
+static ENCODING: LazyLock<ContextOwned> = LazyLock::new(ContextOwned::default);
+
+pub fn encoded_len(value: &impl BinaryEncodable) -> usize {
+    value.byte_len(&ENCODING.context())
+}
+
+pub fn encode(value: &impl BinaryEncodable, output: &mut Vec<u8>) {
+    // Only a type from an unknown namespace fails, and we send none.
+    let _ = value.encode(output, &ENCODING.context());
+}
 
 pub fn data_type(value_type: ValueType) -> DataTypeId {
     match value_type {
@@ -63,9 +78,13 @@ pub fn value(variant: &Variant) -> Result<Value, StatusCode> {
     })
 }
 
-pub fn date_time(time: Timestamp) -> DateTime {
+pub fn ticks(time: Timestamp) -> i64 {
     const TICKS_PER_MICROSECOND: i64 = 10;
-    DateTime::from(((time.as_microsecond() - EPOCH.as_microsecond()) * TICKS_PER_MICROSECOND).max(0))
+    ((time.as_microsecond() - EPOCH.as_microsecond()) * TICKS_PER_MICROSECOND).max(0)
+}
+
+pub fn date_time(time: Timestamp) -> DateTime {
+    DateTime::from(ticks(time))
 }
 
 /// `None` for the null time.
@@ -85,10 +104,10 @@ pub fn data_value(sample: &Sample) -> DataValue {
 }
 
 pub fn status_only(status: StatusCode) -> DataValue {
-    DataValue { status: Some(status), server_timestamp: Some(DateTime::now()), ..DataValue::default() }
+    DataValue { status: Some(status), ..DataValue::default() }
 }
 
-fn status(quality: Quality) -> StatusCode {
+pub fn status(quality: Quality) -> StatusCode {
     match quality {
         Quality::Good => StatusCode::Good,
         Quality::Manual => StatusCode::GoodLocalOverride,

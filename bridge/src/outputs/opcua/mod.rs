@@ -1,66 +1,57 @@
 //! The OPC UA server. It keeps no copy of the points: every request is answered from the hub.
+//!
+//! The library gives the types, their encoding, the cryptography and the standard's nodes. The services are ours, and
+//! comments cite version 1.05 of the standard.
 
-mod address;
-mod attributes;
-mod browse;
+mod address_space;
 pub mod certificates;
-mod channels;
 mod commands;
+mod connection;
 mod convert;
-mod endpoints;
-mod event_types;
+mod discovery;
 mod events;
 mod history;
-mod logins;
-mod manager;
-mod node;
-mod outline;
-mod relay;
-mod request_age;
+mod limits;
+mod log_limit;
+mod server;
+mod session;
 mod settings;
-mod subscriptions;
+mod subscription;
 #[cfg(test)]
 mod tests;
-mod units;
-mod watcher;
+mod transport;
 
+use std::convert::Infallible;
 use std::future::pending;
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::SocketAddr;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use async_trait::async_trait;
-use opcua::server::node_manager::ServerContext;
-use opcua::server::{Limits, OperationalLimits, ServerBuilder, SubscriptionLimits};
-use opcua::types::BuildInfo;
 use tokio::net::TcpListener;
 use tokio::runtime::Handle;
 use tokio::sync::oneshot;
-use tokio_util::sync::CancellationToken;
+use tokio::time::{Instant, sleep, sleep_until};
 use tracing::{info, warn};
 
-use self::certificates::Installed;
-use self::endpoints::Endpoints;
-use self::event_types::EventTypes;
+use self::address_space::AddressSpace;
+use self::certificates::{Clients, KeyPair};
+use self::connection::Shared;
+use self::discovery::Discovery;
 use self::history::History;
-use self::logins::Logins;
-use self::manager::Manager;
-use self::node::Nodes;
-use self::relay::Relay;
+use self::log_limit::LogLimit;
+use self::server::Server;
+use self::session::Logins;
 pub use self::settings::{PORT, Settings};
-use self::subscriptions::Subscriptions;
 use super::{Context, Output, Startup};
-use crate::net::{self, Acceptor, Address};
+use crate::hub::Feed;
+use crate::net::{self, Acceptor, Address, OpenConnections};
 
 const PRODUCT: &str = "fieldbridge";
 const PRODUCT_URI: &str = "urn:fieldbridge";
 
-/// How long clients have to receive the notice that the server is stopping.
-const SHUTDOWN_GRACE: Duration = Duration::from_millis(500);
-
-/// The longest that a session outlives its client's last request.
-const SESSION_TIMEOUT: Duration = Duration::from_secs(60);
+/// Publishing cycles that are due within this time of each other run together.
+const TIMER_RESOLUTION: Duration = Duration::from_millis(10);
 
 #[async_trait]
 impl Output for Settings {
@@ -82,157 +73,100 @@ async fn serve(listener: TcpListener, config: Settings, context: Context) -> Res
     // The thread also ends if this future is dropped.
     let stop = context.stop.child_token();
     let _stop_on_drop = stop.clone().drop_guard();
-    let (context, drivers) = (Context { stop: stop.clone(), ..context }, Handle::current());
+    let context = Context { stop: stop.clone(), ..context };
+    let drivers = Handle::current();
     let listener = listener.into_std().map_err(failed)?;
 
-    // The library spawns a task for each request. Only on a single thread do they start in the order they came, so
-    // that an "off" does not overtake the "on" before it. Nor can a heavy request, or the making of a key, hold up a
-    // driver from there.
+    // On a thread of its own, neither a heavy request nor the making of a key can hold up a driver.
     let (report, outcome) = oneshot::channel();
-    let thread = std::thread::Builder::new().name("opcua".to_owned());
     let work = move || {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().map_err(failed)?;
-        runtime.block_on(until_shutdown(&context.stop, start(listener, config, &context, drivers)))
+        runtime.block_on(run(listener, config, context, drivers))
     };
-    thread.spawn(move || report.send(work())).map_err(failed)?;
-    until_shutdown(&stop, async { outcome.await.unwrap_or_else(|_| Err(failed("its thread panicked"))) }).await
+    std::thread::Builder::new().name("opcua".to_owned()).spawn(move || report.send(work())).map_err(failed)?;
+    tokio::select! {
+        result = outcome => result.unwrap_or_else(|_| Err(failed("its thread panicked"))),
+        // The thread may be busy making a key.
+        () = async { stop.cancelled().await; sleep(2 * connection::CLOSE_TIMEOUT).await } => Ok(()),
+    }
 }
 
-async fn start(
+async fn run(
     listener: std::net::TcpListener,
     config: Settings,
-    context: &Context,
+    context: Context,
     drivers: Handle,
 ) -> Result<(), String> {
-    let address = listener.local_addr().map_err(failed)?;
-    let listener = Acceptor::new(TcpListener::from_std(listener).map_err(failed)?, context.hub.clock());
-    let endpoints = Endpoints::new(&context.name, address, config.advertise);
-    let installed = Installed::new(&context.data_dir, config.given, &endpoints.names)
-        .inspect_err(|cause| {
-            warn!("OPC UA: no secure endpoint and no login until a restart, for lack of a certificate: {cause}")
-        })
-        .ok();
-    if installed.is_none() && !config.allow_unencrypted {
-        drop(listener);
-        // The other outputs go on.
-        return pending().await;
-    }
-    let mut builder = endpoints.builder(installed.as_ref(), config.allow_unencrypted).token(context.stop.clone());
-    if installed.is_none() {
-        // The library would make its folders in the current one.
-        builder = builder.pki_dir(certificates::Clients::in_data_dir(&context.data_dir).folder);
-    }
-    let logins =
-        Arc::new(Logins { users: context.users.clone(), listener: address, has_certificate: installed.is_some() });
-    let nodes = Arc::new(Nodes::new(context.hub.clone()));
-    let manager = Manager {
-        subscriptions: Arc::new(Subscriptions::new(nodes.clone())),
-        history: History {
-            nodes: nodes.clone(),
-            journal: context.journal.clone(),
-            clock: context.hub.clock().clone(),
-            drivers,
-        },
-        history_turns: Default::default(),
-        nodes,
-        logins,
-        channels: Arc::default(),
-    };
-    tokio::select! {
-        result = run(configure(builder), manager, listener) => result,
-        Some(never) = async { Some(installed.as_ref()?.clients.watch().await) } => match never {},
-    }
-}
-
-async fn run(builder: ServerBuilder, manager: Manager, listener: Acceptor) -> Result<(), String> {
-    let (hub, subscriptions) = (manager.nodes.hub.clone(), manager.subscriptions.clone());
-    let channels = manager.channels.clone();
-    let builder = history::capabilities::declare(builder).with_authenticator(manager.logins.clone());
-    // Ours is last: the library's managers call any browse good, even of a node that nobody has.
-    let builder = builder.with_node_manager(event_types::Builder).with_node_manager(move |_: ServerContext| manager);
-    let (server, handle) = builder.build().map_err(failed)?;
-    let (info, cache) = (handle.info().clone(), server.subscriptions());
-    let event_types = EventTypes::of(handle).ok_or_else(|| failed("it has no place for event types"))?;
-
-    let (inner, inner_address) = net::listen((Ipv4Addr::LOCALHOST, 0).into(), "opcua").await?;
-    let mut relay = Relay::default();
-    let admit_clients = async {
-        // Once it has started, the library would tell clients the port that it listens on.
-        while info.port.load(Ordering::Relaxed) == 0 {
-            tokio::task::yield_now().await;
+    let listen = listener.local_addr().map_err(failed)?;
+    let mut listener = Acceptor::new(TcpListener::from_std(listener).map_err(failed)?, context.hub.clock());
+    let (server, key_pair) = build(Settings { listen, ..config.clone() }, &context, drivers);
+    let shared = Arc::new(Shared::new(server, context.hub.clock().clone(), key_pair.clone(), context.stop.clone()));
+    let accept = async {
+        if key_pair.is_none() && !config.allow_unencrypted {
+            // There is no endpoint. The other outputs go on.
+            drop(listener);
+            return pending().await;
         }
-        info.port.store(info.config.tcp_config.port, Ordering::Relaxed);
-        relay.serve(listener, inner_address, channels).await
+        let mut warnings = LogLimit::default();
+        let admit = |open: &mut OpenConnections, peer| admit(open, peer, &mut warnings);
+        let serve = |stream, peer| connection::serve(shared.clone(), stream, peer);
+        net::accept_loop(|context| listener.poll_accept(context), admit, serve).await
     };
     tokio::select! {
-        result = server.run_with(inner) => result.map_err(failed)?,
-        never = admit_clients => match never {},
-        never = subscriptions.follow(hub.subscribe(), &cache, &event_types) => match never {},
+        biased;
+        never = follow(context.hub.subscribe(), &shared) => match never {},
+        never = run_timers(&shared) => match never {},
+        never = accept => match never {},
+        () = async { context.stop.cancelled().await; sleep(connection::CLOSE_TIMEOUT).await } => Ok(()),
     }
-    relay.finish().await;
-    Ok(())
 }
 
-async fn until_shutdown(
-    stop: &CancellationToken,
-    work: impl Future<Output = Result<(), String>>,
-) -> Result<(), String> {
-    tokio::select! {
-        result = work => result,
-        () = async { stop.cancelled().await; tokio::time::sleep(SHUTDOWN_GRACE).await } => Ok(()),
+fn build(config: Settings, context: &Context, drivers: Handle) -> (Server, Option<Arc<KeyPair>>) {
+    let mut discovery = Discovery::new(&context.name, config.listen, config.advertise, config.allow_unencrypted);
+    if let Some(uri) = config.given.as_ref().and_then(|pair| pair.certificate.uri()) {
+        discovery.names.uri = uri;
+    }
+    let key_pair = KeyPair::load(&context.data_dir, config.given, &discovery.names).inspect_err(|cause| {
+        warn!("OPC UA: no secure endpoint and no login until a restart, for lack of a certificate: {cause}");
+    });
+    let key_pair = key_pair.ok().map(Arc::new);
+    discovery.key_pair = key_pair.clone();
+    let logins = Logins { users: context.users.clone(), listener: config.listen, key_pair: key_pair.clone() };
+    let space = AddressSpace::new(context.hub.clone(), &discovery.names.uri);
+    let history = History::new(Arc::new(space), context.journal.clone(), drivers);
+    let clients = Clients::in_data_dir(&context.data_dir);
+    // For users who copy a certificate in. A failure is reported when a client needs the folders.
+    let _ = clients.make_folders();
+    (Server::new(discovery, logins, clients, history), key_pair)
+}
+
+fn admit(open: &OpenConnections, peer: SocketAddr, warnings: &mut LogLimit) -> bool {
+    let of_address = open.iter().filter(|(other, _)| other.ip() == peer.ip()).count();
+    let has_room = open.len() < limits::CONNECTIONS && of_address < limits::CONNECTIONS_OF_ADDRESS;
+    if !has_room && warnings.admits(Instant::now()) {
+        warn!("OPC UA: too many connections, so one from {} is refused: close those not in use", peer.ip());
+    }
+    has_room
+}
+
+async fn follow(mut feed: Feed, shared: &Shared) -> Infallible {
+    loop {
+        let update = feed.next().await;
+        shared.with_server(|server, now| server.apply(&update, now));
+        // The feed may never run dry.
+        tokio::task::yield_now().await;
+    }
+}
+
+async fn run_timers(shared: &Shared) -> Infallible {
+    loop {
+        let next = shared.with_server(Server::handle_timeout);
+        // No new timer is due sooner than this, so none has to wake the loop.
+        let latest = Instant::now() + *limits::PUBLISHING_INTERVAL.start();
+        sleep_until(next.map_or(latest, |next| next.min(latest)).max(Instant::now() + TIMER_RESOLUTION)).await;
     }
 }
 
 fn failed(cause: impl std::fmt::Display) -> String {
     format!("the OPC UA server failed: {cause}")
-}
-
-fn configure(builder: ServerBuilder) -> ServerBuilder {
-    builder
-        .product_uri(PRODUCT_URI)
-        .build_info(BuildInfo {
-            product_uri: PRODUCT_URI.into(),
-            product_name: PRODUCT.into(),
-            software_version: env!("CARGO_PKG_VERSION").into(),
-            ..BuildInfo::default()
-        })
-        .max_session_timeout_ms(SESSION_TIMEOUT.as_secs() * 1000)
-        // The library waits for the longer of this and the client's timeout hint. With 0 it drops a request when
-        // the hint has passed, which withdraws the commands that have not been sent.
-        .max_timeout_ms(0)
-        .limits(limits())
-}
-
-/// The library's own limits suit a few hundred points.
-fn limits() -> Limits {
-    const POINTS: usize = 100_000;
-    Limits {
-        max_sessions: 100,
-        // Some clients never release one.
-        max_history_continuation_points: 5000,
-        max_array_length: POINTS,
-        max_message_size: 16 << 20,
-        max_chunk_count: 512,
-        operational: OperationalLimits {
-            max_nodes_per_read: POINTS,
-            max_nodes_per_register_nodes: POINTS,
-            max_monitored_items_per_call: POINTS,
-            max_nodes_per_translate_browse_paths_to_node_ids: POINTS,
-            max_subscriptions_per_call: 1000,
-            ..OperationalLimits::default()
-        },
-        subscriptions: SubscriptionLimits {
-            max_subscriptions_per_session: 100,
-            max_pending_publish_requests: 200,
-            max_monitored_items_per_sub: POINTS,
-            // For events. A value's queue is cut down when its item is made.
-            max_monitored_item_queue_size: 100_000,
-            min_sampling_interval_ms: 0.0,
-            // Many small messages, since a client drops the connection over one that it finds too large.
-            max_notifications_per_publish: 1000,
-            max_queued_notifications: 1024,
-            ..SubscriptionLimits::default()
-        },
-        ..Limits::default()
-    }
 }

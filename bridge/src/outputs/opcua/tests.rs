@@ -18,7 +18,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::Settings;
 use super::certificates::KeyPair;
-use super::endpoints::Endpoints;
+use super::discovery::Discovery;
 use crate::hub::{CommandQueue, Device, Hub, Profile, Rules, Status};
 use crate::journal::Journal;
 use crate::journal::timeline::tests::journal_in_memory;
@@ -56,7 +56,7 @@ const EVENTS: &[EventType] = &[
 
 /// Making a key takes longer than most tests.
 static KEY_PAIR: LazyLock<KeyPair> =
-    LazyLock::new(|| KeyPair::make(&Endpoints::new("цех 1", ([127, 0, 0, 1], 0).into(), None).names).unwrap());
+    LazyLock::new(|| KeyPair::make(&Discovery::new("цех 1", ([127, 0, 0, 1], 0).into(), None, true).names).unwrap());
 
 struct Site {
     hub: Arc<Hub>,

@@ -1,24 +1,24 @@
-//! Clients' certificates. The library files an unknown one under `rejected`, and looks in `trusted` for each session.
+//! Clients' certificates. Each is a file in `trusted` or in `rejected`.
 
 use std::cmp::Reverse;
-use std::collections::HashSet;
-use std::convert::Infallible;
+use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
 use std::{fs, io};
 
+use jiff::Timestamp;
 use opcua::crypto::CertificateStore;
+use opcua::types::StatusCode;
 use tracing::warn;
 
 use super::{Certificate, FOLDER};
+use crate::model::{Moment, excerpt};
+use crate::outputs::opcua::log_limit::LogLimit;
 
 const MAX_REJECTED: usize = 100;
-const REVIEW_PERIOD: Duration = Duration::from_secs(1);
-/// In one review, so that many unknown clients do not flood the log.
-const MAX_LOGGED: usize = 3;
 
 pub struct Clients {
-    pub(in crate::outputs::opcua) folder: PathBuf,
+    folder: PathBuf,
+    warnings: LogLimit,
 }
 
 pub struct Client {
@@ -29,19 +29,19 @@ pub struct Client {
 
 impl Clients {
     pub fn in_data_dir(data_dir: &Path) -> Self {
-        Self { folder: data_dir.join(FOLDER) }
+        Self { folder: data_dir.join(FOLDER), warnings: LogLimit::default() }
     }
 
-    pub(super) fn make_folders(&self) -> io::Result<()> {
+    pub(in crate::outputs::opcua) fn make_folders(&self) -> io::Result<()> {
         fs::create_dir_all(self.trusted()).and_then(|()| fs::create_dir_all(self.rejected()))
     }
 
     fn trusted(&self) -> PathBuf {
-        CertificateStore::new(&self.folder).trusted_certs_dir()
+        self.folder.join("trusted")
     }
 
     fn rejected(&self) -> PathBuf {
-        CertificateStore::new(&self.folder).rejected_certs_dir()
+        self.folder.join("rejected")
     }
 
     /// The rejected ones, then the trusted ones.
@@ -55,7 +55,7 @@ impl Clients {
                     read => read.map_err(|error| unreadable(&path, error))?,
                 };
                 let Some(certificate) = Certificate::from_der(&der) else { continue };
-                // The library accepts no other file name, and a file in `rejected` overrides one in `trusted`.
+                // No other file name counts, and a file in `rejected` overrides one in `trusted`.
                 let name = file_name(&certificate);
                 let is_trusted = path == self.trusted().join(&name) && !self.rejected().join(&name).exists();
                 clients.push(Client { certificate, is_trusted, path });
@@ -71,7 +71,7 @@ impl Clients {
             let hint = "let the client try to connect, then see `fieldbridge certificates list`";
             return Err(format!("no certificate in {:?} has this thumbprint: {hint}", self.folder));
         };
-        if let Some(defect) = certificate.defect() {
+        if let Some(defect) = certificate.defect(Timestamp::now()) {
             return Err(format!("this certificate cannot be used, since {defect}"));
         }
         let place = self.trusted().join(file_name(certificate));
@@ -82,39 +82,51 @@ impl Clients {
         Ok(certificate.clone())
     }
 
-    /// Logs each rejected client, which the library does not. Run on the server's thread, it sees no half-written file.
-    pub(in crate::outputs::opcua) async fn watch(&self) -> Infallible {
-        let mut known = HashSet::new();
-        loop {
-            let waiting = self.prune();
-            let new = waiting.iter().filter(|path| !known.contains(*path));
-            for certificate in new.filter_map(|path| Certificate::from_der(&fs::read(path).ok()?)).take(MAX_LOGGED) {
-                warn!(
-                    "OPC UA: rejected the certificate of {:?}. If that client is yours, run `fieldbridge certificates trust {}`",
-                    format!("{:.200}", certificate.subject()),
-                    certificate.thumbprint()
-                );
-            }
-            known = waiting.into_iter().collect();
-            tokio::time::sleep(REVIEW_PERIOD).await;
+    /// Whether a client may use a session. An unknown certificate is filed under `rejected`, for the user to trust.
+    pub(in crate::outputs::opcua) fn admit(
+        &mut self,
+        certificate: &Certificate,
+        from: SocketAddr,
+        now: Moment,
+    ) -> Result<(), StatusCode> {
+        let name = file_name(certificate);
+        let is_in = |folder: PathBuf| fs::read(folder.join(&name)).is_ok_and(|der| der == certificate.der);
+        let trust =
+            || format!("If that client is yours, run `fieldbridge certificates trust {}`", certificate.thumbprint());
+        let (status, hint) = if is_in(self.rejected()) {
+            return Err(StatusCode::BadSecurityChecksFailed);
+        } else if !is_in(self.trusted()) {
+            let unsaved = |error| format!("It cannot be saved in {:?} for you to trust: {error}", self.rejected());
+            (StatusCode::BadCertificateUntrusted, self.reject(&name, certificate).map_or_else(unsaved, |()| trust()))
+        } else if let Some(defect) = certificate.defect(now.wall) {
+            (StatusCode::BadCertificateTimeInvalid, format!("It is trusted, but {defect}"))
+        } else {
+            return Ok(());
+        };
+        if self.warnings.admits(now.instant) {
+            warn!(%from, "OPC UA: rejected the certificate of {}. {hint}", excerpt(&certificate.subject(), 200));
         }
+        Err(status)
     }
 
-    /// Gives the rejected files that stay.
-    fn prune(&self) -> Vec<PathBuf> {
-        // A full disk leaves an empty file, which would bar its client for good.
-        let is_empty = |path: &PathBuf| fs::metadata(path).is_ok_and(|file| file.len() == 0);
-        let files = newest_first(&self.rejected()).unwrap_or_default();
-        let (empty, mut kept): (Vec<_>, Vec<_>) = files.into_iter().partition(is_empty);
-        for path in kept.split_off(kept.len().min(MAX_REJECTED)).into_iter().chain(empty) {
+    fn reject(&self, name: &str, certificate: &Certificate) -> io::Result<()> {
+        self.make_folders()?;
+        self.prune(MAX_REJECTED - 1);
+        fs::write(self.rejected().join(name), &certificate.der)
+    }
+
+    fn prune(&self, kept: usize) {
+        for path in newest_first(&self.rejected()).unwrap_or_default().into_iter().skip(kept) {
             let _ = fs::remove_file(path);
         }
-        kept
     }
 }
 
+/// The common name and the thumbprint. Trusted files are found by it, so it never changes.
 fn file_name(certificate: &Certificate) -> String {
-    CertificateStore::cert_file_name(&certificate.opaque)
+    let name = CertificateStore::cert_file_name(&certificate.opaque);
+    // The client chooses the name, and on Windows these could lead out of the folder.
+    if cfg!(windows) { name.replace(['\\', ':', '*', '?', '"', '<', '>', '|'], "") } else { name }
 }
 
 fn newest_first(folder: &Path) -> io::Result<Vec<PathBuf>> {
@@ -133,23 +145,22 @@ fn newest_first(folder: &Path) -> io::Result<Vec<PathBuf>> {
 
 #[cfg(test)]
 mod tests {
-    use std::time::SystemTime;
+    use std::time::{Duration, SystemTime};
 
     use super::*;
 
     #[test]
-    fn only_the_newest_rejected_files_stay_and_no_empty_one() {
+    fn only_the_newest_rejected_files_stay() {
         let data_dir = tempfile::tempdir().unwrap();
         let clients = Clients::in_data_dir(data_dir.path());
         clients.make_folders().unwrap();
         let path = |number: u64| clients.rejected().join(format!("{number}.der"));
-        for number in 0..=120 {
+        for number in 0..120 {
             let file = fs::File::create(path(number)).unwrap();
-            file.set_len(u64::from(number != 120)).unwrap();
             file.set_modified(SystemTime::UNIX_EPOCH + Duration::from_hours(500_000 + number)).unwrap();
         }
         let newest: Vec<_> = (20..120).rev().map(path).collect();
-        assert_eq!(clients.prune(), newest);
+        clients.prune(MAX_REJECTED);
         assert_eq!(newest_first(&clients.rejected()).unwrap(), newest);
     }
 }

@@ -14,7 +14,7 @@ use x509_cert::time::Time;
 
 pub use self::clients::Clients;
 pub use self::own::KeyPair;
-pub(super) use self::own::{Installed, Names};
+pub(super) use self::own::Names;
 
 /// Under `data_dir`.
 const FOLDER: &str = "opcua";
@@ -27,10 +27,24 @@ pub struct Certificate {
     fields: x509_cert::TbsCertificate,
 }
 
+impl PartialEq for Certificate {
+    fn eq(&self, other: &Self) -> bool {
+        self.der == other.der
+    }
+}
+
 impl Certificate {
     pub fn from_der(der: &[u8]) -> Option<Self> {
         let fields = x509_cert::Certificate::from_der(der).ok()?.tbs_certificate;
         Some(Self { der: der.to_vec(), opaque: X509::from_der(der).ok()?, fields })
+    }
+
+    pub fn der(&self) -> &[u8] {
+        &self.der
+    }
+
+    pub fn x509(&self) -> &X509 {
+        &self.opaque
     }
 
     pub fn thumbprint(&self) -> String {
@@ -55,8 +69,8 @@ impl Certificate {
     }
 
     /// Why it would be refused even if it were trusted.
-    pub fn defect(&self) -> Option<&'static str> {
-        let ((from, until), now) = (self.validity(), Timestamp::now());
+    pub fn defect(&self, now: Timestamp) -> Option<&'static str> {
+        let (from, until) = self.validity();
         if !self.has_usable_key() {
             Some("its key is not RSA of 2048 to 4096 bits: make a new certificate")
         } else if until < now {
@@ -66,7 +80,7 @@ impl Certificate {
         }
     }
 
-    fn has_usable_key(&self) -> bool {
+    pub fn has_usable_key(&self) -> bool {
         matches!(self.opaque.key_length(), Ok(2048..=4096))
     }
 

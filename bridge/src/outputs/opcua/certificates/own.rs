@@ -1,21 +1,21 @@
-//! The server's own certificate. The library reads it from files at each connection, so it must be on some disk.
+//! The server's own certificate and key.
 
 use std::error::Error;
+use std::fs;
 use std::io::{self, Write};
-use std::path::{Path, PathBuf};
-use std::{env, fs};
+use std::path::Path;
 
 use jiff::Timestamp;
 use jiff::tz::TimeZone;
-use opcua::crypto::PrivateKey;
+use opcua::crypto::{KeySize, PrivateKey};
 use rcgen::{CertificateParams, DnType, ExtendedKeyUsagePurpose, IsCa, KeyUsagePurpose, SanType};
 use rustls::pki_types::PrivateKeyDer;
 use rustls::pki_types::pem::PemObject;
-use tempfile::{NamedTempFile, TempDir};
+use tempfile::NamedTempFile;
 use tracing::{info, warn};
 use x509_cert::der::pem::{self, LineEnding};
 
-use super::{Certificate, Clients};
+use super::{Certificate, FOLDER};
 use crate::config::Secret;
 
 const CERT: &str = "cert.der";
@@ -24,6 +24,8 @@ const KEY_BITS: u32 = 2048;
 /// A certificate is valid from then, so that a clock that lags, ours or a client's, does no harm.
 const FIRST_YEAR: i32 = 2025;
 const YEARS: i32 = 20;
+/// More than a password or an OpenSecureChannel request needs. Each block costs milliseconds, before any login.
+const MAX_RSA_BLOCKS: usize = 8;
 
 /// What clients expect to find in the certificate.
 pub struct Names {
@@ -37,21 +39,63 @@ pub struct Names {
 
 #[derive(Clone)]
 pub struct KeyPair {
-    certificate: Certificate,
-    /// In PEM.
-    key: Secret,
+    pub certificate: Certificate,
+    pub key: PrivateKey,
+    pem: Secret,
 }
 
 impl KeyPair {
     pub fn new(certificate: Certificate, key: &PrivateKeyDer) -> Result<Self, &'static str> {
         const NOT_RSA: &str = "cannot be used: OPC UA needs an RSA key of 2048 to 4096 bits";
         let label = if matches!(key, PrivateKeyDer::Pkcs1(_)) { "RSA PRIVATE KEY" } else { "PRIVATE KEY" };
-        let key = pem::encode_string(label, LineEnding::LF, key.secret_der()).map_err(|_| NOT_RSA)?;
-        let public = PrivateKey::from_pem(key.as_bytes()).ok().and_then(|key| key.public_key_to_info().ok());
-        if public.ok_or(NOT_RSA)? != certificate.fields.subject_public_key_info {
+        let pem = pem::encode_string(label, LineEnding::LF, key.secret_der()).map_err(|_| NOT_RSA)?;
+        let key = PrivateKey::from_pem(pem.as_bytes()).map_err(|_| NOT_RSA)?;
+        if key.public_key_to_info().map_err(|_| NOT_RSA)? != certificate.fields.subject_public_key_info {
             return Err("does not belong to the certificate: give the key that it was issued for");
         }
-        certificate.has_usable_key().then(|| Self { certificate, key: Secret::new(key) }).ok_or(NOT_RSA)
+        certificate.has_usable_key().then(|| Self { certificate, key, pem: Secret::new(pem) }).ok_or(NOT_RSA)
+    }
+
+    /// The user's pair, or the stored one, or a new one. If the folder fails, the pair lasts until the next start.
+    pub(in crate::outputs::opcua) fn load(
+        data_dir: &Path,
+        given: Option<Self>,
+        names: &Names,
+    ) -> Result<Self, Box<dyn Error>> {
+        if let Some(pair) = given {
+            review(&pair.certificate, names, "Give another `cert` in [opcua]");
+            return Ok(pair);
+        }
+        let folder = std::path::absolute(data_dir)?.join(FOLDER).join("own");
+        let hint = format!("For a new one, which clients must trust anew, delete {folder:?} and restart");
+        match Self::read(&folder) {
+            Ok(Some(pair)) => {
+                review(&pair.certificate, names, &hint);
+                Ok(pair)
+            }
+            Ok(None) => {
+                let pair = Self::make(names)?;
+                let thumbprint = pair.certificate.thumbprint();
+                match pair.write(&folder) {
+                    Ok(()) => info!("OPC UA: made the certificate {:?}, thumbprint {thumbprint}", folder.join(CERT)),
+                    Err(error) => warn!(
+                        "OPC UA: cannot write to {folder:?}: {error}. The certificate lasts only until a restart: make \
+                         room or set a writable `data_dir`"
+                    ),
+                }
+                Ok(pair)
+            }
+            Err(cause) => {
+                warn!("OPC UA: a temporary certificate stands in for the server's: {cause}. Restore the files. {hint}");
+                Self::make(names)
+            }
+        }
+    }
+
+    /// Whether this is a few whole RSA blocks. The library panics on a part of one.
+    pub fn may_decrypt(&self, cipher_text: &[u8]) -> bool {
+        let block = self.key.size();
+        cipher_text.len().is_multiple_of(block) && (block..=MAX_RSA_BLOCKS * block).contains(&cipher_text.len())
     }
 
     pub fn make(names: &Names) -> Result<Self, Box<dyn Error>> {
@@ -96,93 +140,25 @@ impl KeyPair {
 
     fn write(&self, folder: &Path) -> io::Result<()> {
         fs::create_dir_all(folder)?;
-        for (name, bytes) in [(KEY, self.key.reveal().as_bytes()), (CERT, &self.certificate.der)] {
-            if !fs::read(folder.join(name)).is_ok_and(|present| present == bytes) {
-                // It has mode 0600 from the start.
-                let mut file = NamedTempFile::new_in(folder)?;
-                file.write_all(bytes)?;
-                file.as_file().sync_all()?;
-                file.persist(folder.join(name))?;
-            }
+        for (name, bytes) in [(KEY, self.pem.reveal().as_bytes()), (CERT, &self.certificate.der)] {
+            // It has mode 0600 from the start.
+            let mut file = NamedTempFile::new_in(folder)?;
+            file.write_all(bytes)?;
+            file.as_file().sync_all()?;
+            file.persist(folder.join(name))?;
         }
         Ok(())
     }
 }
 
-/// A certificate and its key where the library can read them, and the clients' folders that it will use.
-pub struct Installed {
-    pub cert: PathBuf,
-    pub key: PathBuf,
-    pub uri: String,
-    pub clients: Clients,
-    _temporary: Option<TempDir>,
-}
-
-impl Installed {
-    /// Fails only if no folder at all can be written.
-    pub fn new(data_dir: &Path, given: Option<KeyPair>, names: &Names) -> Result<Self, Box<dyn Error>> {
-        let clients = Clients::in_data_dir(&std::path::absolute(data_dir)?);
-        if let Some(pair) = given {
-            let uri = pair.certificate.uri().unwrap_or_default();
-            review(&pair.certificate, &uri, &names.hosts, "Give another `cert` in [opcua]");
-            // The library reads few formats, so it gets a copy.
-            return Self::at(&clients.folder.join("given"), &pair, uri, clients);
-        }
-        let (folder, uri) = (clients.folder.join("own"), names.uri.clone());
-        let hint = format!("For a new one, which clients must trust anew, delete {folder:?} and restart");
-        match KeyPair::read(&folder) {
-            Ok(Some(pair)) => {
-                review(&pair.certificate, &uri, &names.hosts, &hint);
-                Self::at(&folder, &pair, uri, clients)
-            }
-            Ok(None) => {
-                let pair = KeyPair::make(names)?;
-                let installed = Self::at(&folder, &pair, uri, clients)?;
-                let thumbprint = pair.certificate.thumbprint();
-                info!("OPC UA: made the certificate {:?}, thumbprint {thumbprint}", installed.cert);
-                Ok(installed)
-            }
-            Err(cause) => {
-                warn!("OPC UA: a temporary certificate stands in for the server's: {cause}. Restore the files. {hint}");
-                Self::temporary(&KeyPair::make(names)?, uri, clients)
-            }
-        }
-    }
-
-    fn at(folder: &Path, pair: &KeyPair, uri: String, clients: Clients) -> Result<Self, Box<dyn Error>> {
-        if let Err(error) = clients.make_folders().and_then(|()| pair.write(folder)) {
-            warn!(
-                "OPC UA: cannot write to {folder:?}: {error}. The certificate stays in a temporary folder, and no new client \
-                 can be trusted, until you make room or set a writable `data_dir`, and restart"
-            );
-            return Self::temporary(pair, uri, clients);
-        }
-        Ok(Self { cert: folder.join(CERT), key: folder.join(KEY), uri, clients, _temporary: None })
-    }
-
-    fn temporary(pair: &KeyPair, uri: String, clients: Clients) -> Result<Self, Box<dyn Error>> {
-        let write_under = |parent: &Path| -> io::Result<TempDir> {
-            let folder = TempDir::with_prefix_in("fieldbridge-", parent)?;
-            pair.write(folder.path())?;
-            Clients { folder: folder.path().into() }.make_folders()?;
-            Ok(folder)
-        };
-        // The first folder is in RAM, if it exists.
-        let temporary = write_under(Path::new("/dev/shm")).or_else(|_| write_under(&env::temp_dir()))?;
-        let folder = temporary.path();
-        let clients = if clients.make_folders().is_ok() { clients } else { Clients { folder: folder.into() } };
-        Ok(Self { cert: folder.join(CERT), key: folder.join(KEY), uri, clients, _temporary: Some(temporary) })
-    }
-}
-
 /// Only warns: a new certificate would lock out every client that trusts this one.
-fn review(certificate: &Certificate, uri: &str, hosts: &[String], hint: &str) {
+fn review(certificate: &Certificate, Names { uri, hosts, .. }: &Names, hint: &str) {
     let mut lacking: Vec<_> = hosts.iter().map(String::as_str).filter(|host| !certificate.is_for_host(host)).collect();
-    lacking.extend((certificate.uri().as_deref() != Some(uri)).then_some(uri));
+    lacking.extend((certificate.uri().as_deref() != Some(uri)).then_some(uri.as_str()));
     if !lacking.is_empty() {
         warn!("OPC UA: clients may refuse the server's certificate, since it lacks the names {lacking:?}. {hint}");
     }
-    if let Some(defect) = certificate.defect() {
+    if let Some(defect) = certificate.defect(Timestamp::now()) {
         warn!("OPC UA: clients may refuse the server's certificate, since {defect}. {hint}");
     }
 }

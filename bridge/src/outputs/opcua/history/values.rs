@@ -11,7 +11,8 @@ use super::period::Period;
 use crate::hub::Device;
 use crate::journal::{Direction, PageLimit, Pager, Query, ReadError, Slice, just_after, timeline};
 use crate::model::{Point, Record};
-use crate::outputs::opcua::{attributes, convert};
+use crate::outputs::opcua::address_space::slice;
+use crate::outputs::opcua::convert;
 
 /// How many slices are searched for a bound.
 const MAX_BOUND_READS: usize = 8;
@@ -94,9 +95,9 @@ impl Series<'_> {
     }
 
     async fn nearest(&self, span: Range<Timestamp>, direction: Direction) -> Result<Record, StatusCode> {
-        let slice =
+        let found =
             Pager::collect(Query { span, direction, limit: 1 }, MAX_BOUND_READS, |query| self.read(query)).await;
-        slice.map_err(|_| StatusCode::BadDataUnavailable)?.items.into_iter().next().ok_or(StatusCode::BadBoundNotFound)
+        found.map_err(|_| StatusCode::BadDataUnavailable)?.items.into_iter().next().ok_or(StatusCode::BadBoundNotFound)
     }
 
     fn data_value(&self, Record { point, sample, .. }: &Record) -> DataValue {
@@ -106,8 +107,8 @@ impl Series<'_> {
             return null(StatusCode::BadTypeMismatch, sample.time);
         }
         let mut whole = convert::data_value(sample);
-        match whole.value.take().map(|value| attributes::slice(value, self.range)).transpose() {
-            Ok(value) => DataValue { value, server_timestamp: None, ..whole },
+        match whole.value.take().map(|value| slice(value, self.range)).transpose() {
+            Ok(value) => DataValue { value, ..whole },
             Err(status) => null(status, sample.time),
         }
     }

@@ -4,8 +4,8 @@ use parking_lot::Mutex;
 use super::*;
 use crate::hub::Records;
 use crate::model::Event;
+use crate::outputs::opcua::address_space::event_types::id as type_id;
 use crate::outputs::opcua::convert::date_time;
-use crate::outputs::opcua::event_types::id as type_id;
 
 type Seen = Arc<Mutex<Vec<Vec<Variant>>>>;
 
@@ -129,13 +129,15 @@ async fn where_clauses_choose_by_type_and_by_field() {
         clause(FilterOperator::GreaterThan, Some(of_spill("litres")), 1.5),
         clause(FilterOperator::Like, Some(of_spill("place")), "yard"),
         clause(FilterOperator::Equals, Some(of_spill("late")), true),
+        clause(FilterOperator::Equals, Some(of_spill("place")), "yard"),
+        clause(FilterOperator::InList, Some(base("EventType")), type_id("spill")),
     ] {
         listeners.push(site.listen(id("plant"), vec![of_spill("litres")], filter).await.unwrap());
     }
     let visit = Event::new("plant", &EVENTS[1], moment(0), "");
     let events = vec![visit, spill(1), spill(2), spill(3).with("place", "yard"), spill(4).late(true)];
     site.plant.record(Records::of_events(events)).await.unwrap();
-    for (seen, first) in listeners.iter().zip([1.0, 2.0, 3.0, 4.0]) {
+    for (seen, first) in listeners.iter().zip([1.0, 2.0, 3.0, 4.0, 3.0, 1.0]) {
         assert_eq!(received(seen, 1).await[0], [Variant::Double(first)]);
     }
 }
@@ -145,12 +147,8 @@ async fn an_item_that_could_never_report_is_refused() {
     let site = Site::online().await;
     let status_of = async |name, filter| site.listen(id(name), vec![base("Message")], filter).await.unwrap_err();
     assert_eq!(status_of("plant#/pipes", ContentFilter::default()).await, StatusCode::BadNotReadable);
-    for filter in [
-        clause(FilterOperator::Equals, Some(of_spill("place")), "yard"),
-        clause(FilterOperator::InList, Some(base("EventType")), type_id("spill")),
-    ] {
-        assert_eq!(status_of("plant", filter).await, StatusCode::BadMonitoredItemFilterUnsupported);
-    }
+    let query_only = clause(FilterOperator::InView, None, type_id("spill"));
+    assert_eq!(status_of("plant", query_only).await, StatusCode::BadEventFilterInvalid);
 }
 
 #[tokio::test]

@@ -7,8 +7,8 @@ use super::*;
 use crate::hub::Records;
 use crate::journal::timeline::tests::{MockArchive, record};
 use crate::model::Event;
+use crate::outputs::opcua::address_space::event_types::id as type_id;
 use crate::outputs::opcua::convert::{date_time, timestamp};
-use crate::outputs::opcua::event_types::id as type_id;
 
 /// Minutes after the first moment. `None` is open.
 fn at(minute: Option<i64>) -> DateTime {

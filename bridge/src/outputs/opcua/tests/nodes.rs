@@ -142,7 +142,7 @@ async fn properties_give_the_unit_and_the_range() {
     assert_eq!((units.unit_id, units.display_name.text.as_ref()), (0x4b_50_41, "kPa"));
     let range = site.attribute("plant/set/valve#EURange", AttributeId::Value).await;
     assert_eq!(range.try_cast_to::<Range>().unwrap(), Range { low: 0.0, high: 100.0 });
-    assert_eq!(crate::outputs::opcua::units::describe(&Unit::new("Gcal/h").unwrap()).unit_id, -1);
+    assert_eq!(crate::outputs::opcua::address_space::units::describe(&Unit::new("Gcal/h").unwrap()).unit_id, -1);
 }
 
 #[tokio::test]

@@ -52,7 +52,7 @@ impl Subscriber {
 
     async fn ends_on(&self, handle: u32, value: impl Into<Variant>, status: StatusCode) {
         let expected = Some((value.into(), status));
-        let shown = |last: DataValue| (last.value.clone().unwrap_or_default(), last.status().set_overflow(false));
+        let shown = |last: DataValue| (last.value.clone().unwrap_or_default(), last.status());
         let message = || format!("item {handle} ends on {:?}, not {expected:?}", self.last(handle));
         eventually(|| self.last(handle).map(shown) == expected, message).await;
     }
@@ -154,8 +154,8 @@ async fn an_item_that_reports_again_gets_what_it_missed() {
     let subscriber = Subscriber::of(&site).await;
     let item = [subscriber.watch("plant/P", sampled(1, 0.0, 1)).await];
     subscriber.watch("plant/P", sampled(2, 0.0, 1)).await;
-    for (n, end_page) in (2..).zip([MonitoringMode::Disabled, MonitoringMode::Sampling]) {
-        site.session.set_monitoring_mode(subscriber.id, end_page, &item).await.unwrap();
+    for (n, mode) in (2..).zip([MonitoringMode::Disabled, MonitoringMode::Sampling]) {
+        site.session.set_monitoring_mode(subscriber.id, mode, &item).await.unwrap();
         site.set("P", Reading::good(n as f64), moment(n));
         subscriber.ends_on(2, n as f64, StatusCode::Good).await;
         site.session.set_monitoring_mode(subscriber.id, MonitoringMode::Reporting, &item).await.unwrap();
@@ -186,13 +186,14 @@ async fn a_subscriber_may_come_before_the_device_has_listed_its_points() {
 }
 
 #[tokio::test]
-async fn a_new_label_is_reported_and_part_of_a_text_is_refused() {
+async fn a_new_label_and_a_part_of_a_text_are_reported() {
     let site = Site::online().await;
     let subscriber = Subscriber::of(&site).await;
     let (mut label, mut part) = (item("plant/P", sampled(1, 0.0, 1)), item("plant/set/note", sampled(2, 0.0, 1)));
     label.item_to_monitor.attribute_id = AttributeId::Description as u32;
     part.item_to_monitor.index_range = NumericRange::Index(1);
-    assert_eq!(subscriber.create(vec![label, part]).await[1].status_code, StatusCode::BadIndexRangeNoData);
+    subscriber.create(vec![label, part]).await;
+    subscriber.ends_on(2, "р", StatusCode::Good).await;
     subscriber.ends_on(1, LocalizedText::from("Давление"), StatusCode::Good).await;
     site.plant.batch().define(Point::new("P", "Pressure", ValueType::Number));
     subscriber.ends_on(1, LocalizedText::from("Pressure"), StatusCode::Good).await;

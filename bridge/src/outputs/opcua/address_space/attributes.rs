@@ -1,61 +1,21 @@
-//! The Read service.
+//! The attributes of the devices' nodes.
 
-use opcua::nodes::AccessLevel;
-use opcua::server::node_manager::ParsedReadValueId;
 use opcua::types::{
-    Argument, AttributeId, DataEncoding, DataTypeId, DataValue, DateTime, ExtensionObject, LocalizedText, NodeClass,
-    NodeId, NumericRange, StatusCode, TimestampsToReturn, Variant,
+    Argument, AttributeId, DataTypeId, DataValue, ExtensionObject, LocalizedText, NodeClass, NodeId, StatusCode,
+    Variant,
 };
+use opcua_nodes::{AccessLevel, EventNotifier};
 
-use super::convert;
-use super::history::capabilities::NOTIFIER;
-use super::node::{Kind, Node, Nodes};
+use super::node::{Kind, Node};
 use crate::hub::Status;
-use crate::model::{Permission, ValueType};
+use crate::model::{Permission, Quality, Sample, ValueType};
+use crate::outputs::opcua::convert;
 
+pub const NOTIFIER: EventNotifier = EventNotifier::SUBSCRIBE_TO_EVENTS.union(EventNotifier::HISTORY_READ);
 const SCALAR: i32 = -1;
 const ONE_DIMENSION: i32 = 1;
 
-pub fn read(nodes: &Nodes, wanted: &ParsedReadValueId, timestamps: TimestampsToReturn, level: Permission) -> DataValue {
-    let mut result = read_part(nodes, wanted, level).unwrap_or_else(convert::status_only);
-    if !matches!(timestamps, TimestampsToReturn::Source | TimestampsToReturn::Both) {
-        result.source_timestamp = None;
-    }
-    if !matches!(timestamps, TimestampsToReturn::Server | TimestampsToReturn::Both) {
-        result.server_timestamp = None;
-    }
-    result
-}
-
-fn read_part(nodes: &Nodes, wanted: &ParsedReadValueId, level: Permission) -> Result<DataValue, StatusCode> {
-    let mut result = attribute(&nodes.find(&wanted.node_id)?, wanted.attribute_id, level)?;
-    if !matches!(wanted.data_encoding, DataEncoding::Binary) {
-        return Err(StatusCode::BadDataEncodingUnsupported);
-    }
-    result.value = result.value.map(|value| slice(value, &wanted.index_range)).transpose()?;
-    Ok(result)
-}
-
-pub fn slice(value: Variant, range: &NumericRange) -> Result<Variant, StatusCode> {
-    let (first, last) = match *range {
-        NumericRange::None => return Ok(value),
-        NumericRange::Index(index) => (index as usize, index as usize),
-        NumericRange::Range(first, last) if first <= last => (first as usize, last as usize),
-        _ => return Err(StatusCode::BadIndexRangeNoData),
-    };
-    let part = match &value {
-        // The library counts bytes, and panics inside a character.
-        Variant::String(text) => {
-            let part: String = text.as_ref().chars().take(last.saturating_add(1)).skip(first).collect();
-            (!part.is_empty()).then(|| part.into())
-        }
-        Variant::Array(_) | Variant::ByteString(_) => value.range_of(range).ok(),
-        _ => None,
-    };
-    part.ok_or(StatusCode::BadIndexRangeNoData)
-}
-
-/// A whole attribute, with every timestamp that it has, as a user of this level sees it.
+/// A whole attribute, as a user of this level sees it. Only a point's own value and flags have a timestamp.
 pub fn attribute(node: &Node, id: AttributeId, level: Permission) -> Result<DataValue, StatusCode> {
     let is_list = match &node.kind {
         Kind::Point(entry) => matches!(entry.point.value_type, ValueType::Array(_)),
@@ -92,13 +52,14 @@ pub fn attribute(node: &Node, id: AttributeId, level: Permission) -> Result<Data
     Ok(good(value))
 }
 
-fn good(value: Variant) -> DataValue {
+pub fn good(value: Variant) -> DataValue {
     DataValue { value: Some(value), ..convert::status_only(StatusCode::Good) }
 }
 
 fn value(node: &Node) -> Result<DataValue, StatusCode> {
     let value: Variant = match &node.kind {
         Kind::Point(entry) => return Ok(convert::data_value(&entry.sample)),
+        Kind::Flags(entry) => return Ok(flags(&entry.sample, entry.removed)),
         Kind::Online => match node.device.status() {
             Status::Starting => return Ok(convert::status_only(StatusCode::BadWaitingForInitialData)),
             status => status.is_online().into(),
@@ -111,7 +72,16 @@ fn value(node: &Node) -> Result<DataValue, StatusCode> {
         Kind::Outputs(method) => arguments(method.results.iter().map(|&(name, value_type)| (name, value_type, ""))),
         Kind::Device | Kind::Folder { .. } | Kind::Method(_) => return Err(StatusCode::BadAttributeIdInvalid),
     };
-    Ok(DataValue { source_timestamp: Some(DateTime::now()), ..good(value) })
+    Ok(good(value))
+}
+
+/// The flags are good whatever they say of the value, for as long as the device gives them.
+pub fn flags(sample: &Sample, is_removed: bool) -> DataValue {
+    let of_point = convert::data_value(sample);
+    if is_removed || matches!(sample.reading.quality(), Quality::Waiting | Quality::Offline) {
+        return of_point;
+    }
+    DataValue { source_timestamp: of_point.source_timestamp, ..good(sample.reading.flags().as_str().into()) }
 }
 
 fn arguments<'a>(list: impl Iterator<Item = (&'a str, ValueType, &'a str)>) -> Variant {
@@ -131,6 +101,7 @@ fn data_type(node: &Node) -> DataTypeId {
     match &node.kind {
         Kind::Point(entry) => convert::data_type(entry.point.value_type),
         Kind::Online => DataTypeId::Boolean,
+        Kind::Flags(_) => DataTypeId::String,
         Kind::Units(..) => DataTypeId::EUInformation,
         Kind::Range(..) => DataTypeId::Range,
         Kind::Inputs(_) | Kind::Outputs(_) => DataTypeId::Argument,

@@ -19,7 +19,8 @@ const UNITS: &str = "EngineeringUnits";
 const RANGE: &str = "EURange";
 const INPUTS: &str = "InputArguments";
 const OUTPUTS: &str = "OutputArguments";
-pub const POINT_PROPERTIES: [&str; 2] = [UNITS, RANGE];
+pub const FLAGS: &str = "flags";
+pub const POINT_PROPERTIES: [&str; 3] = [UNITS, RANGE, FLAGS];
 pub const METHOD_PROPERTIES: [&str; 2] = [INPUTS, OUTPUTS];
 
 pub struct Nodes {
@@ -43,6 +44,7 @@ pub enum Kind {
     Point(Entry),
     Units(Arc<Point>, EUInformation),
     Range(Arc<Point>, Range),
+    Flags(Entry),
     Method(&'static Method),
     Inputs(&'static Method),
     Outputs(&'static Method),
@@ -94,6 +96,13 @@ impl Nodes {
                 let point = entry(device, name)?.point;
                 range(&point).map(|range| Kind::Range(point, range))
             }
+            Part::PointProperty(name, FLAGS) => match entry(device, name)? {
+                // The journal does not keep whether a point has flags.
+                entry if entry.restored && !entry.point.has_flags && !entry.removed => {
+                    return Err(undiscovered(&device.status()));
+                }
+                entry => entry.point.has_flags.then_some(Kind::Flags(entry)),
+            },
             Part::Method(name) => method(name).map(Kind::Method),
             Part::MethodProperty(name, INPUTS) => method(name).filter(|m| !m.arguments.is_empty()).map(Kind::Inputs),
             Part::MethodProperty(name, OUTPUTS) => method(name).filter(|m| !m.results.is_empty()).map(Kind::Outputs),
@@ -127,13 +136,25 @@ fn entry(device: &Device, name: &str) -> Result<Entry, Absence> {
     if is_discovered || name.is_empty() || !device.rules().wants(name) {
         return Err(Absence::Unknown);
     }
-    Err(Absence::Undiscovered { is_offline: matches!(table.status(), Status::Offline(_)) })
+    Err(undiscovered(table.status()))
 }
 
-fn range(point: &Point) -> Option<Range> {
+fn undiscovered(status: &Status) -> Absence {
+    Absence::Undiscovered { is_offline: matches!(status, Status::Offline(_)) }
+}
+
+pub fn range(point: &Point) -> Option<Range> {
     match point.write?.limits {
         Limits::Range { min, max } => Some(Range { low: min, high: max }),
         _ => None,
+    }
+}
+
+pub fn variable_type(point: &Point) -> VariableTypeId {
+    match (range(point), &point.unit) {
+        (Some(_), _) => VariableTypeId::AnalogItemType,
+        (None, Some(_)) => VariableTypeId::AnalogUnitType,
+        (None, None) => VariableTypeId::BaseDataVariableType,
     }
 }
 
@@ -146,6 +167,7 @@ impl Node {
             Kind::Point(entry) => Part::Point(&entry.point.name),
             Kind::Units(point, _) => Part::PointProperty(&point.name, UNITS),
             Kind::Range(point, _) => Part::PointProperty(&point.name, RANGE),
+            Kind::Flags(entry) => Part::PointProperty(&entry.point.name, FLAGS),
             Kind::Method(method) => Part::Method(method.name),
             Kind::Inputs(method) => Part::MethodProperty(method.name, INPUTS),
             Kind::Outputs(method) => Part::MethodProperty(method.name, OUTPUTS),
@@ -163,7 +185,9 @@ impl Node {
             Kind::Online | Kind::Method(_) => self.id_of(Part::Device),
             Kind::Folder { path, .. } => folder(outline::split(path).0),
             Kind::Point(entry) => folder(&outline::path_of(&entry.point.place)),
-            Kind::Units(point, _) | Kind::Range(point, _) => self.id_of(Part::Point(&point.name)),
+            Kind::Units(point, _) | Kind::Range(point, _) | Kind::Flags(Entry { point, .. }) => {
+                self.id_of(Part::Point(&point.name))
+            }
             Kind::Inputs(method) | Kind::Outputs(method) => self.id_of(Part::Method(method.name)),
         }
     }
@@ -173,7 +197,9 @@ impl Node {
         match self.kind {
             Kind::Device | Kind::Folder { .. } => ReferenceTypeId::Organizes,
             Kind::Online | Kind::Point(_) | Kind::Method(_) => ReferenceTypeId::HasComponent,
-            Kind::Units(..) | Kind::Range(..) | Kind::Inputs(_) | Kind::Outputs(_) => ReferenceTypeId::HasProperty,
+            Kind::Units(..) | Kind::Range(..) | Kind::Flags(_) | Kind::Inputs(_) | Kind::Outputs(_) => {
+                ReferenceTypeId::HasProperty
+            }
         }
     }
 
@@ -192,6 +218,7 @@ impl Node {
             Kind::Folder { path, .. } => (NAMESPACE, outline::split(path).1),
             Kind::Point(entry) => (NAMESPACE, &entry.point.name),
             Kind::Method(method) => (NAMESPACE, method.name),
+            Kind::Flags(_) => (NAMESPACE, FLAGS),
             Kind::Units(..) => (0, UNITS),
             Kind::Range(..) => (0, RANGE),
             Kind::Inputs(_) => (0, INPUTS),
@@ -212,23 +239,21 @@ impl Node {
             Kind::Device => self.device.profile().model,
             Kind::Online => "Whether the device answers",
             Kind::Point(entry) => &entry.point.label,
+            Kind::Flags(_) => "The letters that the device puts beside the value",
             Kind::Method(method) => method.label,
             _ => "",
         }
     }
 
-    /// The id and the name of its type, in the standard's namespace.
-    pub fn type_definition(&self) -> Option<(NodeId, &'static str)> {
-        use VariableTypeId::{AnalogItemType, AnalogUnitType, BaseDataVariableType, PropertyType};
+    pub fn type_definition(&self) -> Option<NodeId> {
         Some(match &self.kind {
             Kind::Method(_) => return None,
-            Kind::Device => (ObjectTypeId::BaseObjectType.into(), "BaseObjectType"),
-            Kind::Folder { .. } => (ObjectTypeId::FolderType.into(), "FolderType"),
-            Kind::Point(entry) if range(&entry.point).is_some() => (AnalogItemType.into(), "AnalogItemType"),
-            Kind::Point(entry) if entry.point.unit.is_some() => (AnalogUnitType.into(), "AnalogUnitType"),
-            Kind::Point(_) | Kind::Online => (BaseDataVariableType.into(), "BaseDataVariableType"),
-            Kind::Units(..) | Kind::Range(..) | Kind::Inputs(_) | Kind::Outputs(_) => {
-                (PropertyType.into(), "PropertyType")
+            Kind::Device => ObjectTypeId::BaseObjectType.into(),
+            Kind::Folder { .. } => ObjectTypeId::FolderType.into(),
+            Kind::Point(entry) => variable_type(&entry.point).into(),
+            Kind::Online => VariableTypeId::BaseDataVariableType.into(),
+            Kind::Units(..) | Kind::Range(..) | Kind::Flags(_) | Kind::Inputs(_) | Kind::Outputs(_) => {
+                VariableTypeId::PropertyType.into()
             }
         })
     }
