@@ -1,7 +1,7 @@
 //! A real client over loopback, against a hub that each test fills by hand.
 
 mod commands;
-mod events;
+pub mod events;
 mod history;
 mod nodes;
 mod subscriptions;
@@ -44,7 +44,7 @@ const METHODS: &[Method] = &[
     Method { name: "reset", label: "", arguments: &[], results: &[], guard: WritableName::OwnName },
 ];
 
-const EVENTS: &[EventType] = &[
+pub const EVENTS: &[EventType] = &[
     EventType {
         name: "spill",
         label: "A spill",
@@ -151,7 +151,7 @@ async fn connect(url: &str, folder: &Path) -> Arc<Session> {
     session
 }
 
-fn add_device(hub: &Hub, name: &str) -> (Arc<Device>, CommandQueue) {
+pub fn add_device(hub: &Hub, name: &str) -> (Arc<Device>, CommandQueue) {
     let rules = Rules {
         include: None,
         exclude: Globs::new(["spare/*"]).unwrap(),
@@ -162,7 +162,7 @@ fn add_device(hub: &Hub, name: &str) -> (Arc<Device>, CommandQueue) {
     hub.add(name, Profile { model: "Test plant", methods: METHODS, events: EVENTS, secrets: &[] }, rules)
 }
 
-fn id(name: &str) -> NodeId {
+pub fn id(name: &str) -> NodeId {
     NodeId::new(2, name.to_owned())
 }
 

@@ -159,3 +159,28 @@ async fn a_read_gives_the_timestamps_and_the_characters_asked_for() {
     assert_eq!(part(NumericRange::Range(5, u32::MAX)).await.value, Some("т".into()));
     assert_eq!(part(NumericRange::Index(6)).await.status(), StatusCode::BadIndexRangeNoData);
 }
+
+#[tokio::test]
+async fn every_variable_of_the_server_object_has_a_value_of_its_type() {
+    let site = Site::online().await;
+    let mut waiting = vec![NodeId::from(ObjectId::Server)];
+    let mut variables = 0;
+    while let Some(node) = waiting.pop() {
+        let children = site.session.browse(&[hierarchy(node)], 0, None).await.unwrap().remove(0).references.unwrap();
+        let skipped = ["plant", "Namespaces", "ServerDiagnostics"];
+        for child in children.into_iter().filter(|it| !skipped.contains(&it.browse_name.name.as_ref())) {
+            let node = child.node_id.node_id;
+            waiting.push(node.clone());
+            if child.node_class == NodeClass::Variable {
+                let read =
+                    |attribute| site.read_with(ReadValueId::new(node.clone(), attribute), TimestampsToReturn::Neither);
+                let found = read(AttributeId::Value).await.value.and_then(|value| value.scalar_type_id());
+                let declared: NodeId = read(AttributeId::DataType).await.value.unwrap().try_cast_to().unwrap();
+                let built_in = VariantScalarTypeId::try_from(&declared).ok();
+                assert!(found.is_some() && (built_in.is_none() || built_in == found), "{}", child.browse_name.name);
+                variables += 1;
+            }
+        }
+    }
+    assert!(variables > 60, "{variables}");
+}
