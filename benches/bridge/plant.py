@@ -1,6 +1,7 @@
 """The programs of one scenario, and what they cost."""
 
 import contextlib
+import ctypes
 import os
 import re
 import tempfile
@@ -18,16 +19,28 @@ Table = dict[str, Any]
 P = TypeVar("P", bound=Program)
 
 
-def cpu_seconds(program: Program, thread: str = "") -> float:
-    """Of the threads that it has now, or of those with this name."""
+def cpu_seconds(program: Program) -> float:
+    """Of the whole process, with the threads that have ended."""
+    clock = ctypes.c_int()
+    if error := ctypes.CDLL(None).clock_getcpuclockid(program.process.pid, ctypes.byref(clock)):
+        raise OSError(error, os.strerror(error))
+    return time.clock_gettime(clock.value)
+
+
+def thread_seconds(program: Program, name: str) -> float:
+    """The CPU time of its threads with this name."""
     tasks = Path(f"/proc/{program.process.pid}/task").iterdir()
-    chosen = (task for task in tasks if not thread or (task / "comm").read_text().strip() == thread)
+    chosen = (task for task in tasks if (task / "comm").read_text().strip() == name)
     return sum(int((task / "schedstat").read_text().split()[0]) for task in chosen) / 1e9
 
 
-def megabytes(program: Program) -> int:
+def resident_bytes(program: Program) -> int:
     status = Path(f"/proc/{program.process.pid}/status").read_text()
-    return round(int(re.findall(r"VmRSS:\s*(\d+)", status)[0]) * 1024 / 1e6)
+    return int(re.findall(r"VmRSS:\s*(\d+)", status)[0]) * 1024
+
+
+def megabytes(program: Program) -> int:
+    return round(resident_bytes(program) / 1e6)
 
 
 def written_bytes(program: Program) -> int:

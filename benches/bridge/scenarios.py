@@ -13,7 +13,8 @@ from collections.abc import Callable
 from typing import Any
 
 from asyncua import Client, ua
-from plant import Plant, Table, cpu_seconds, growth, megabytes, plant, written_bytes
+from plant import Plant, Table, cpu_seconds, growth, megabytes, plant, thread_seconds, written_bytes
+from side_by_side import side_by_side
 from subscriber import Subscriber
 
 from harness import until
@@ -71,7 +72,7 @@ def journal(site: Plant, options: argparse.Namespace) -> Table:
     """100,000 changes a second with no broker: what the journal's thread costs, and one point's history."""
     bridge = site.bridge({"enabled": False}, site.devices(10, "ipgate", points=10_000))
     warm_up(site, 10)
-    polls, cpu = growth(options.seconds, lambda: metric(site, "polls_total"), lambda: cpu_seconds(bridge, "journal"))
+    polls, cpu = growth(options.seconds, lambda: metric(site, "polls_total"), lambda: thread_seconds(bridge, "journal"))
     reads = []
     for _ in range(50):
         began = time.perf_counter()
@@ -178,7 +179,7 @@ def soak(site: Plant, options: argparse.Namespace) -> Table:
 
 def main() -> None:
     known: list[Callable[[Plant, argparse.Namespace], Table]] = [throughput, journal, opcua, delay, devices, idle]
-    known += [wear_gate, wear_meter, soak]
+    known += [side_by_side, wear_gate, wear_meter, soak]
     scenarios = {scenario.__name__: scenario for scenario in known}
     listed = "\n".join(f"  {name}: {scenario.__doc__}" for name, scenario in scenarios.items())
     parser = argparse.ArgumentParser(description=__doc__, epilog=listed, formatter_class=argparse.RawTextHelpFormatter)
@@ -186,6 +187,8 @@ def main() -> None:
     parser.add_argument("--seconds", type=int, default=20, help="how long each is measured")
     parser.add_argument("--soak", type=int, default=600, help="how many seconds the soak lasts")
     parser.add_argument("--wear", type=int, default=300, help="how many seconds the disk's wear is measured")
+    parser.add_argument("--sampling", type=int, default=0, help="the sampling interval of side_by_side, in ms")
+    parser.add_argument("--unoptimised-peer", action="store_true", help="only to check that side_by_side works")
     options = parser.parse_args()
     if unknown := set(options.scenarios) - set(scenarios):
         parser.error(f"no such scenario: {', '.join(unknown)}; choose from {', '.join(scenarios)}")
