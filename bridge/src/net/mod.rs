@@ -13,7 +13,9 @@ pub mod tls;
 
 use std::io;
 use std::net::SocketAddr;
+use std::time::Duration;
 
+use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 
@@ -25,6 +27,9 @@ pub use listener::Listener;
 pub use open_files::raise_file_limit;
 pub use peer::{Acceptor, Peer, PeerState, PeerStream};
 pub use quota::{Permit, Quota};
+
+/// The silence after which TCP asks whether the other end is still there.
+const KEEPALIVE: Duration = Duration::from_mins(1);
 
 /// A connection, encrypted or not.
 pub trait Stream: AsyncRead + AsyncWrite + Send + Unpin + 'static {}
@@ -52,6 +57,8 @@ fn bind(address: SocketAddr) -> io::Result<TcpListener> {
     socket.set_reuseaddr(cfg!(unix))?;
     // Connections inherit it, even those that a library accepts.
     socket.set_nodelay(true)?;
+    // This too. It ends the connection of a client that is gone without a word, which would hold its place for long.
+    SockRef::from(&socket).set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE).with_interval(KEEPALIVE / 6))?;
     socket.bind(address)?;
     socket.listen(1024)
 }
@@ -68,6 +75,13 @@ pub fn cannot_listen(address: SocketAddr, section: &str, error: io::Error) -> St
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[tokio::test]
+    async fn an_accepted_connection_is_kept_alive() {
+        let (listener, address) = listen(([127, 0, 0, 1], 0).into(), "web").await.unwrap();
+        let _client = TcpStream::connect(address).await.unwrap();
+        assert!(SockRef::from(&listener.accept().await.unwrap().0).keepalive().unwrap());
+    }
 
     #[cfg(unix)]
     #[test]

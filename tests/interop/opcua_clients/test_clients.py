@@ -131,10 +131,10 @@ def test_a_client_browses_reads_writes_calls_and_subscribes(start_site, launch, 
 
 @each_break
 @each_client
-def test_a_quiet_subscription_outlives_a_break_and_ends_on_the_current_value(start_site, launch, kind, fault):
+def test_a_quiet_subscription_outlives_a_break_and_gets_the_value_and_the_event(start_site, launch, kind, fault):
     site = start_site()
     client = launch(kind)
-    client.do(f"connect {site.url}", "subscribe", f"values {RESULT}")
+    client.do(f"connect {site.url}", "subscribe", f"values {RESULT}", f"events {DOOR}")
     client.expect("value", 0.01)
     # Quiet for more than the subscription's lifetime. open62541 asks for 83 minutes, which is too long to wait.
     if kind is NodeOpcua:
@@ -144,6 +144,7 @@ def test_a_quiet_subscription_outlives_a_break_and_ends_on_the_current_value(sta
         site.blow_unheard(fault, 0.02)
     client.expect_count("connected", 2)
     client.expect("value", 0.02)
+    client.expect("event", 0.02)
     site.blow(0.03)
     client.expect("value", 0.03)
     # node-opcua would hide the death of a subscription by making another. open62541 makes none.

@@ -15,7 +15,7 @@ use super::address_space::{Address, AddressSpace, Kind, Node, Part};
 use super::convert;
 use super::limits::{self, operations};
 use crate::hub::Device;
-use crate::model::{CommandResult, Fields, Input, Method, Origin, Permission, Request, Validity};
+use crate::model::{CommandErrorKind, CommandResult, Fields, Input, Method, Origin, Permission, Request, Validity};
 
 /// How many commands of one request may wait behind its oldest, so that a long request does not overrun a device's queue.
 const WINDOW: usize = 32;
@@ -36,7 +36,7 @@ impl Sender {
     }
 
     /// Gives each command's result with its tag.
-    async fn submit<T>(self, commands: Vec<(T, Command)>) -> Vec<(T, CommandResult)> {
+    async fn submit<T>(&self, commands: Vec<(T, Command)>) -> Vec<(T, CommandResult)> {
         let mut results = Vec::new();
         let mut in_flight = VecDeque::new();
         let turn = self.order.lock().await;
@@ -70,7 +70,7 @@ pub fn write(
     Ok(async move {
         let mut diagnostics = Diagnostics::new(&request.request_header, statuses.len());
         for (index, result) in sender.submit(commands).await {
-            statuses[index] = diagnostics.status(index, &result);
+            statuses[index] = diagnostics.status(index, &result, &sender);
         }
         let response_header = ResponseHeader::new_good(&request.request_header);
         Ok(WriteResponse { response_header, results: Some(statuses), diagnostic_infos: diagnostics.0 })
@@ -95,7 +95,7 @@ pub fn call<F: FnMut(&CallMethodRequest) -> Option<CallMethodResult>>(
     Ok(Box::pin(async move {
         let mut diagnostics = Diagnostics::new(&request.request_header, results.len());
         for ((index, method), result) in sender.submit(commands).await {
-            results[index].status_code = diagnostics.status(index, &result);
+            results[index].status_code = diagnostics.status(index, &result, &sender);
             results[index].output_arguments = result.ok().map(|fields| outputs(method, &fields));
         }
         let response_header = ResponseHeader::new_good(&request.request_header);
@@ -113,12 +113,14 @@ impl Diagnostics {
     }
 
     /// Gives a result's status, and keeps its reason in words.
-    fn status(&mut self, index: usize, result: &CommandResult) -> StatusCode {
+    fn status(&mut self, index: usize, result: &CommandResult, sender: &Sender) -> StatusCode {
         let Err(error) = result else { return StatusCode::Good };
         if let Some(info) = self.0.as_mut().and_then(|all| all.get_mut(index)) {
             info.additional_info = Some(error.message.as_str().into());
         }
-        convert::command_status(error.kind)
+        // "Busy" would invite the client to send again what it has just cancelled.
+        let is_withdrawn = error.kind == CommandErrorKind::Busy && sender.validity.hung_up.is_cancelled();
+        if is_withdrawn { StatusCode::BadRequestCancelledByClient } else { convert::command_status(error.kind) }
     }
 }
 

@@ -41,18 +41,22 @@ pub const NODES_PER_BROWSE: usize = 1000;
 pub const NODES_PER_HISTORY_READ: usize = 100;
 pub const METHODS_PER_CALL: usize = 100;
 pub const SUBSCRIPTIONS_PER_CALL: usize = 1000;
-pub const ACKNOWLEDGEMENTS: usize = 10_000;
+pub const ACKNOWLEDGEMENTS: usize = 2000;
 /// Values or events of one node.
 pub const HISTORY_PAGE: usize = 5000;
 /// The fields that an event filter selects, and the operands of its where clause.
 pub const FILTER_OPERANDS: usize = 1024;
+pub const LITERAL_BYTES: usize = 512;
+/// Of all the Like patterns in a filter. Matching takes a pattern's length times the text's.
+pub const PATTERN_BYTES: usize = 1024;
 
 pub const SUBSCRIPTIONS: usize = 10_000;
 pub const SUBSCRIPTIONS_OF_SESSION: usize = 100;
 pub const PUBLISH_REQUESTS: usize = 200;
 /// Part 4, 5.14.1.1 asks for twice the number of Publish requests.
 pub const UNACKED_MESSAGES: usize = 2 * PUBLISH_REQUESTS;
-pub const PUBLISHING_INTERVAL: RangeInclusive<Duration> = Duration::from_millis(100)..=HOUR;
+pub const MIN_PUBLISHING_INTERVAL: Duration = Duration::from_millis(100);
+pub const MAX_SAMPLING_INTERVAL: Duration = Duration::from_hours(24 * 365);
 pub const SUBSCRIPTION_LIFETIME: Duration = HOUR;
 /// Some clients drop the connection over a longer array.
 pub const NOTIFICATIONS_PER_MESSAGE: usize = 1000;

@@ -162,7 +162,7 @@ async fn run_timers(shared: &Shared) -> Infallible {
     loop {
         let next = shared.with_server(Server::handle_timeout);
         // No new timer is due sooner than this, so none has to wake the loop.
-        let latest = Instant::now() + *limits::PUBLISHING_INTERVAL.start();
+        let latest = Instant::now() + limits::MIN_PUBLISHING_INTERVAL;
         sleep_until(next.map_or(latest, |next| next.min(latest)).max(Instant::now() + TIMER_RESOLUTION)).await;
     }
 }

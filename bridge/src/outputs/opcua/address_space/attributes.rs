@@ -12,6 +12,8 @@ use crate::model::{Permission, Quality, Sample, ValueType};
 use crate::outputs::opcua::convert;
 
 pub const NOTIFIER: EventNotifier = EventNotifier::SUBSCRIBE_TO_EVENTS.union(EventNotifier::HISTORY_READ);
+/// In AccessLevelEx: a write takes no index range.
+const WRITE_FULL_ARRAY_ONLY: u32 = 1 << 10;
 const SCALAR: i32 = -1;
 const ONE_DIMENSION: i32 = 1;
 
@@ -44,7 +46,7 @@ pub fn attribute(node: &Node, id: AttributeId, level: Permission) -> Result<Data
             access_level(node).difference(AccessLevel::CURRENT_WRITE).bits().into()
         }
         (AttributeId::AccessLevel | AttributeId::UserAccessLevel, _) => access_level(node).bits().into(),
-        (AttributeId::AccessLevelEx, _) => u32::from(access_level(node).bits()).into(),
+        (AttributeId::AccessLevelEx, _) => (u32::from(access_level(node).bits()) | WRITE_FULL_ARRAY_ONLY).into(),
         (AttributeId::MinimumSamplingInterval, _) => 0f64.into(),
         (AttributeId::Historizing, kind) => matches!(kind, Kind::Point(entry) if !entry.removed).into(),
         _ => return Err(StatusCode::BadAttributeIdInvalid),
@@ -78,7 +80,7 @@ fn value(node: &Node) -> Result<DataValue, StatusCode> {
 /// The flags are good whatever they say of the value, for as long as the device gives them.
 pub fn flags(sample: &Sample, is_removed: bool) -> DataValue {
     let of_point = convert::data_value(sample);
-    if is_removed || matches!(sample.reading.quality(), Quality::Waiting | Quality::Offline) {
+    if is_removed || matches!(sample.reading.quality(), Quality::Waiting | Quality::Offline | Quality::Undefined) {
         return of_point;
     }
     DataValue { source_timestamp: of_point.source_timestamp, ..good(sample.reading.flags().as_str().into()) }

@@ -11,11 +11,12 @@ use super::{address, event_types};
 use crate::outputs::opcua::{PRODUCT, PRODUCT_URI, convert, limits};
 
 const STANDARD_NAMESPACE: &str = "http://opcfoundation.org/UA/";
-const PROFILES: [&str; 4] = [
-    "http://opcfoundation.org/UA-Profile/Server/MicroEmbeddedDevice2017",
+/// The core and method facets are left out: a malformed index range and a wrong argument get other status codes than
+/// they demand.
+const PROFILES: [&str; 3] = [
+    "http://opcfoundation.org/UA-Profile/Transport/uatcp-uasc-uabinary",
     "http://opcfoundation.org/UA-Profile/Server/StandardDataChangeSubscription2017",
     "http://opcfoundation.org/UA-Profile/Server/StandardEventSubscription",
-    "http://opcfoundation.org/UA-Profile/Server/Methods",
 ];
 const OBJECTS: [ObjectId; 12] = [
     ObjectId::Server,

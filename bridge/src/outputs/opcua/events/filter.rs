@@ -2,13 +2,13 @@
 
 use opcua::types::{
     AttributeId, ContentFilterElement, ContentFilterElementResult, ContentFilterResult, EventFilter, EventFilterResult,
-    FilterOperator, ObjectTypeId, Operand, SimpleAttributeOperand, StatusCode, Variant,
+    FilterOperator, LiteralOperand, ObjectTypeId, Operand, SimpleAttributeOperand, StatusCode, Variant,
 };
 
 use super::{UaEvent, operators};
 use crate::model::Moment;
 use crate::outputs::opcua::address_space::AddressSpace;
-use crate::outputs::opcua::limits;
+use crate::outputs::opcua::{convert, limits};
 
 pub struct Filter {
     select: Vec<SimpleAttributeOperand>,
@@ -22,7 +22,8 @@ impl Filter {
         let select = filter.select_clauses.as_deref().unwrap_or_default();
         let elements = filter.where_clause.elements.as_deref().unwrap_or_default();
         let operands: usize = elements.iter().map(|it| it.filter_operands.as_ref().map_or(0, Vec::len).max(1)).sum();
-        if select.len().max(operands) > limits::FILTER_OPERANDS {
+        let patterns: usize = elements.iter().map(pattern_bytes).sum();
+        if select.len().max(operands) > limits::FILTER_OPERANDS || patterns > limits::PATTERN_BYTES {
             return (Err(StatusCode::BadEventFilterInvalid), None);
         }
         let select: Vec<_> = select.iter().cloned().map(with_default_type).collect();
@@ -69,6 +70,15 @@ impl Filter {
     }
 }
 
+fn pattern_bytes(element: &ContentFilterElement) -> usize {
+    match (element.filter_operator, element.filter_operands.as_deref()) {
+        (FilterOperator::Like, Some([_, pattern])) => {
+            pattern.inner_as::<LiteralOperand>().map_or(limits::LITERAL_BYTES, convert::encoded_len)
+        }
+        _ => 0,
+    }
+}
+
 /// Some clients leave the type out.
 fn with_default_type(mut field: SimpleAttributeOperand) -> SimpleAttributeOperand {
     if field.type_definition_id.is_null() {
@@ -103,6 +113,12 @@ fn parse(
     let check = |operand| match operand {
         Operand::ElementOperand(other) if !(index + 1..count).contains(&(other.index as usize)) => {
             Err(StatusCode::BadFilterElementInvalid)
+        }
+        // Each use of a literal copies it.
+        Operand::LiteralOperand(it)
+            if it.value.is_array() || convert::encoded_len(&it.value) > limits::LITERAL_BYTES =>
+        {
+            Err(StatusCode::BadFilterLiteralInvalid)
         }
         Operand::AttributeOperand(_) => Err(StatusCode::BadFilterOperandInvalid),
         Operand::SimpleAttributeOperand(field) => Ok(Operand::SimpleAttributeOperand(with_default_type(field))),

@@ -1,10 +1,10 @@
 //! The patterns of the Like operator (Part 4, 7.7.3): `%`, `_`, `[a-z]`, `[^a-z]`, and `\` before any of these.
 
-/// Matching takes the pattern's length times the text's, so a longer pattern matches nothing.
-const MAX_PATTERN_BYTES: usize = 512;
+use crate::outputs::opcua::limits;
 
 pub fn matches(mut text: &str, mut pattern: &str) -> bool {
-    if pattern.len() > MAX_PATTERN_BYTES {
+    // Only an event's own field can give a longer one.
+    if pattern.len() > limits::LITERAL_BYTES {
         return false;
     }
     // The pattern after the last `%`, and the text that this `%` has not taken yet.

@@ -89,6 +89,23 @@ fn the_result_names_the_clause_that_is_wrong() {
 }
 
 #[test]
+fn a_filter_that_would_be_slow_for_every_event_is_refused() {
+    let space = AddressSpace::new(Arc::default(), "urn:test");
+    let like = |text, pattern| (Like, vec![text, pattern]);
+    for elements in [
+        vec![like(literal("a".repeat(1000)), literal("%b"))],
+        vec![like(of("Message"), literal("_".repeat(400))); 3],
+        vec![like(of("Message"), of("Message")); 3],
+        vec![(IsNull, vec![literal(vec![1, 2])])],
+    ] {
+        assert_eq!(
+            Filter::new(&filter(vec![base("Message")], elements), &space).0.err(),
+            Some(StatusCode::BadEventFilterInvalid)
+        );
+    }
+}
+
+#[test]
 fn like_knows_every_wildcard() {
     for (pattern, matching, other) in [
         ("", "", "a"),

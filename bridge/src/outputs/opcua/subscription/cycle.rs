@@ -10,6 +10,8 @@ use tokio::time::Instant;
 
 use crate::outputs::opcua::limits;
 
+const DEFAULT_KEEP_ALIVE_COUNT: u32 = 10;
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Timing {
     pub interval: Duration,
@@ -20,9 +22,12 @@ pub struct Timing {
 impl Timing {
     /// A client that only waits for its Publish response must get one before its session times out.
     pub fn revise(interval: f64, max_keep_alive_count: u32, lifetime_count: u32, session_timeout: Duration) -> Self {
-        let interval = limits::revise(interval, limits::PUBLISHING_INTERVAL);
+        let longest_silence = (session_timeout / 2).max(limits::MIN_PUBLISHING_INTERVAL);
+        let interval = limits::revise(interval, limits::MIN_PUBLISHING_INTERVAL..=longest_silence);
         let cycles_in = |time: Duration| (time.as_millis() / interval.as_millis()) as u32;
-        let max_keep_alive_count = max_keep_alive_count.min(cycles_in(session_timeout / 2)).max(1);
+        let max_keep_alive_count =
+            if max_keep_alive_count == 0 { DEFAULT_KEEP_ALIVE_COUNT } else { max_keep_alive_count };
+        let max_keep_alive_count = max_keep_alive_count.min(cycles_in(longest_silence));
         let lifetime_count = lifetime_count.min(cycles_in(limits::SUBSCRIPTION_LIFETIME)).max(3 * max_keep_alive_count);
         Self { interval, max_keep_alive_count, lifetime_count }
     }

@@ -1,6 +1,8 @@
 //! Which items watch each point, device and source of events.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashSet;
+
+use ahash::HashMap;
 
 use super::items::{Item, Monitor};
 use crate::outputs::opcua::address_space::Address;

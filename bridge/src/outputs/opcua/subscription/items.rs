@@ -1,7 +1,8 @@
 //! The monitored items of one subscription: their modes, their triggering links, and whose turn it is to report.
 
-use std::collections::{BTreeSet, HashMap, VecDeque};
+use std::collections::{BTreeSet, VecDeque};
 
+use ahash::HashMap;
 use opcua::types::{MonitoringMode, NodeId, StatusCode};
 
 use super::budget::Account;
@@ -54,21 +55,44 @@ impl Item {
         }
     }
 
-    /// Events go first, so that no flood of values delays one.
-    fn join_line(&mut self, id: u32, line: &mut VecDeque<u32>) {
-        match (std::mem::replace(&mut self.is_in_line, true), &self.monitor) {
-            (true, _) => {}
-            (false, Monitor::Value(_)) => line.push_back(id),
-            (false, Monitor::Events(_)) => line.push_front(id),
+    fn report(&mut self, message: &mut Message, account: &mut Account, now: Moment) {
+        match &mut self.monitor {
+            Monitor::Value(value) => {
+                if let Some(sample) = value.pop(account) {
+                    message.add_value(self.client_handle, &sample, value.timestamps);
+                }
+            }
+            Monitor::Events(events) => {
+                if let Some(event) = events.pop(account) {
+                    message.add_event(self.client_handle, &events.filter, &event, now);
+                }
+            }
+        }
+    }
+
+    fn leave_line(&mut self) {
+        self.is_in_line = false;
+        self.is_triggered = false;
+    }
+
+    fn join_line(&mut self, id: u32, lines: &mut Lines) {
+        if !std::mem::replace(&mut self.is_in_line, true) {
+            lines[if matches!(self.monitor, Monitor::Events(_)) { EVENTS } else { VALUES }].push_back(id);
         }
     }
 }
 
+/// The items that may have something to report, in the order of their turns.
+type Lines = [VecDeque<u32>; 2];
+const EVENTS: usize = 0;
+const VALUES: usize = 1;
+
 pub struct Items {
     by_id: HashMap<u32, Box<Item>>,
     last_id: u32,
-    /// The items that may have something to report.
-    line: VecDeque<u32>,
+    lines: Lines,
+    /// Events go first, so that no flood of values delays one. But after they have filled a message, values do.
+    were_values_crowded_out: bool,
     /// By the triggering item. Each link counts as an item in the budget.
     links: HashMap<u32, BTreeSet<u32>>,
     pub account: Account,
@@ -76,7 +100,14 @@ pub struct Items {
 
 impl Items {
     pub fn new(account: Account) -> Self {
-        Self { by_id: HashMap::new(), last_id: 0, line: VecDeque::new(), links: HashMap::new(), account }
+        Self {
+            by_id: HashMap::default(),
+            last_id: 0,
+            lines: Lines::default(),
+            were_values_crowded_out: false,
+            links: HashMap::default(),
+            account,
+        }
     }
 
     pub fn insert(&mut self, item: Item) -> Result<u32, StatusCode> {
@@ -118,8 +149,8 @@ impl Items {
             );
             !linked.is_empty()
         });
-        if self.line.len() > 2 * by_id.len() {
-            self.line.retain(|id| by_id.contains_key(id));
+        for line in self.lines.iter_mut().filter(|line| line.len() > 2 * by_id.len()) {
+            line.retain(|id| by_id.contains_key(id));
         }
         removed
     }
@@ -131,13 +162,13 @@ impl Items {
             return;
         }
         if item.mode == MonitoringMode::Reporting {
-            item.join_line(id, &mut self.line);
+            item.join_line(id, &mut self.lines);
         }
         for linked in self.links.get(&id).into_iter().flatten() {
             // Even an empty one: its value may come later in the same poll.
             if let Some(item) = self.by_id.get_mut(linked).filter(|item| item.mode == MonitoringMode::Sampling) {
                 item.is_triggered = true;
-                item.join_line(*linked, &mut self.line);
+                item.join_line(*linked, &mut self.lines);
             }
         }
     }
@@ -152,7 +183,7 @@ impl Items {
         match mode {
             MonitoringMode::Disabled => item.clear(&mut self.account),
             MonitoringMode::Sampling => {}
-            MonitoringMode::Reporting => item.join_line(id, &mut self.line),
+            MonitoringMode::Reporting => item.join_line(id, &mut self.lines),
         }
         if was_disabled {
             self.resample(id, sampler);
@@ -179,51 +210,43 @@ impl Items {
         for (id, item) in &mut self.by_id {
             if let (Monitor::Value(value), MonitoringMode::Reporting) = (&mut item.monitor, item.mode) {
                 value.resend();
-                item.join_line(*id, &mut self.line);
+                item.join_line(*id, &mut self.lines);
             }
         }
     }
 
     pub fn has_notifications(&mut self) -> bool {
-        while let Some(id) = self.line.front() {
-            match self.by_id.get_mut(id) {
-                Some(item) if item.has_report() => return true,
-                Some(item) => {
-                    item.is_in_line = false;
-                    item.is_triggered = false;
-                }
+        self.first_in(EVENTS).is_some() || self.first_in(VALUES).is_some()
+    }
+
+    /// The first item of a line that has something to report. Those before it leave the line.
+    fn first_in(&mut self, line: usize) -> Option<u32> {
+        loop {
+            let id = *self.lines[line].front()?;
+            match self.by_id.get_mut(&id) {
+                Some(item) if item.has_report() => return Some(id),
+                Some(item) => item.leave_line(),
                 None => {}
             }
-            self.line.pop_front();
+            self.lines[line].pop_front();
         }
-        false
     }
 
     /// Moves notifications into the message, until it is full or there are no more.
     pub fn fill(&mut self, message: &mut Message, is_full: impl Fn(&Message) -> bool, now: Moment) {
-        while let Some(id) = self.line.front() {
-            if let Some(item) = self.by_id.get_mut(id) {
-                while item.has_report() {
-                    if is_full(message) {
-                        return;
-                    }
-                    match &mut item.monitor {
-                        Monitor::Value(value) => {
-                            value
-                                .pop(&mut self.account)
-                                .inspect(|it| message.add_value(item.client_handle, it, value.timestamps));
-                        }
-                        Monitor::Events(events) => {
-                            events
-                                .pop(&mut self.account)
-                                .inspect(|it| message.add_event(item.client_handle, &events.filter, it, now));
-                        }
-                    }
+        let values_go_first = std::mem::take(&mut self.were_values_crowded_out);
+        for line in if values_go_first { [VALUES, EVENTS] } else { [EVENTS, VALUES] } {
+            self.were_values_crowded_out |= line == VALUES && is_full(message);
+            while !is_full(message)
+                && let Some(id) = self.lines[line].pop_front()
+            {
+                let Some(item) = self.by_id.get_mut(&id) else { continue };
+                while item.has_report() && !is_full(message) {
+                    item.report(message, &mut self.account, now);
                 }
-                item.is_in_line = false;
-                item.is_triggered = false;
+                // With more to report it goes to the back, or a busy item would starve the others.
+                if item.has_report() { self.lines[line].push_back(id) } else { item.leave_line() }
             }
-            self.line.pop_front();
         }
     }
 }

@@ -148,6 +148,10 @@ impl RetransmissionQueue {
         had_values
     }
 
+    pub fn has_events_in_doubt(&mut self) -> bool {
+        self.in_state(Delivery::InDoubt).any(|message| !message.events.is_empty())
+    }
+
     pub fn has_missed_events(&mut self) -> bool {
         self.in_state(Delivery::Missed).next().is_some()
     }

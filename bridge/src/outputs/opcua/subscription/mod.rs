@@ -20,10 +20,11 @@ mod tests;
 mod updates;
 mod value_item;
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
+use ahash::HashMap;
 use opcua::types::{PublishResponse, StatusCode};
 use tokio::time::Instant;
 
@@ -77,8 +78,8 @@ impl Subscriptions {
     pub fn new(space: Arc<AddressSpace>) -> Self {
         Self {
             space,
-            subscribers: HashMap::new(),
-            by_id: HashMap::new(),
+            subscribers: HashMap::default(),
+            by_id: HashMap::default(),
             // Part 4, 5.14.2.2: after a restart, a client's old id should not name another's subscription.
             last_id: fastrand::u32(..1 << 30),
             index: Index::default(),

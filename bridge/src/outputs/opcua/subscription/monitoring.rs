@@ -1,7 +1,5 @@
 //! The services of monitored items (Part 4, 5.13).
 
-use std::time::Duration;
-
 use opcua::types::{
     AttributeId, CreateMonitoredItemsRequest, CreateMonitoredItemsResponse, DeleteMonitoredItemsRequest,
     DeleteMonitoredItemsResponse, EventFilterResult, ExtensionObject, ModifyMonitoredItemsRequest,
@@ -231,11 +229,13 @@ impl Subscription {
     /// Part 4, 7.21: no less than was asked, and a negative one stands for the publishing interval.
     fn revise_sampling(&mut self, id: u32, requested: f64) -> Result<f64, StatusCode> {
         let publishing = self.cycle.timing().interval;
-        let interval = if requested >= 0.0 { requested } else { publishing.as_millis() as f64 };
+        let longest = limits::MAX_SAMPLING_INTERVAL;
+        let interval =
+            if requested >= 0.0 { requested.min(longest.as_millis() as f64) } else { publishing.as_millis() as f64 };
         match self.items.get(id)?.0 {
             Item { monitor: Monitor::Events(_), .. } => Ok(0.0),
             Item { node, .. } if follows_the_clock(node) => {
-                let interval = limits::revise(interval, publishing..=Duration::MAX);
+                let interval = limits::revise(interval, publishing..=longest);
                 self.clock_items.insert(id, interval);
                 Ok(interval.as_millis() as f64)
             }

@@ -1,8 +1,9 @@
 //! Publish and Republish (Part 4, 5.14.5 and 5.14.6). A session's requests wait in one queue, for any of its subscriptions.
 
 use std::cmp::Reverse;
-use std::collections::{HashMap, VecDeque};
+use std::collections::VecDeque;
 
+use ahash::HashMap;
 use opcua::core::ResponseMessage;
 use opcua::types::{
     PublishRequest, PublishResponse, RepublishRequest, RepublishResponse, ResponseHeader, ServiceFault, StatusCode,
@@ -84,6 +85,15 @@ impl Subscriptions {
         let acknowledgements = request.subscription_acknowledgements.unwrap_or_default();
         if acknowledgements.len() > limits::ACKNOWLEDGEMENTS {
             return Err(StatusCode::BadTooManyOperations);
+        }
+        // The faults are not being read. An answer at once makes the connection stop reading requests in turn.
+        if self
+            .outgoing
+            .faults
+            .get(&subscriber.client.channel.id)
+            .is_some_and(|it| it.len() >= limits::PUBLISH_REQUESTS)
+        {
+            return Err(StatusCode::BadTooManyPublishRequests);
         }
         let acknowledge = |SubscriptionAcknowledgement { subscription_id, sequence_number }| {
             let subscription = owned(&mut self.by_id, session, subscription_id)?;

@@ -96,19 +96,26 @@ impl Subscription {
         self.cycle.expire(has_notifications, has_request, now.instant);
     }
 
+    /// Nothing new goes while older events may have to be repeated, or an "on" could arrive after its "off".
+    fn may_report(&mut self) -> bool {
+        self.is_enabled && (self.resumed.is_none() || !self.unacked.has_events_in_doubt())
+    }
+
     fn has_notifications(&mut self) -> bool {
-        self.is_enabled && (self.items.has_notifications() || self.unacked.has_missed_events())
+        self.may_report() && (self.items.has_notifications() || self.unacked.has_missed_events())
     }
 
     /// The message that is due, in a response that still lacks what comes from its request.
     pub fn publish(&mut self, id: u32, now: Moment) -> PublishResponse {
         let mut message = Message::new(self.next_sequence_number, now.wall);
-        if self.is_enabled {
+        if self.may_report() {
+            self.unacked.repeat_events(&mut message, now);
+        }
+        if self.may_report() && !self.unacked.has_missed_events() {
             let asked = (self.max_notifications as usize).checked_sub(1).map_or(usize::MAX, |it| it + 1);
             let max_count = asked.min(limits::NOTIFICATIONS_PER_MESSAGE);
             // The other half is for the notification that crosses the limit.
             let max_bytes = (self.client.max_response_bytes / 2).clamp(1, MAX_MESSAGE_BYTES);
-            self.unacked.repeat_events(&mut message, now);
             self.items.fill(&mut message, |message| message.count() >= max_count || message.bytes() >= max_bytes, now);
         }
         let notification_message = message.encode(now);

@@ -112,6 +112,22 @@ async fn a_write_is_withdrawn_once_the_timeout_hint_has_passed() {
 }
 
 #[tokio::test]
+async fn a_cancelled_write_tells_which_of_its_commands_were_sent() {
+    let mut site = Site::online().await;
+    let write = Write::new(&site.session).nodes_to_write(vec![writing("plant/set/valve", 1); 2]);
+    let handle = write.header().request_handle;
+    let device = async {
+        answer_next(&mut site.commands, Ok(vec![])).await;
+        assert_eq!(site.session.cancel(handle).await.unwrap(), 1);
+        let command = site.commands.recv().await.unwrap();
+        let refusal = command.commit().unwrap_err();
+        command.answer(Err(refusal));
+    };
+    let (response, ()) = tokio::join!(write.send(site.session.channel()), device);
+    assert_eq!(response.unwrap().results.unwrap(), [StatusCode::Good, StatusCode::BadRequestCancelledByClient]);
+}
+
+#[tokio::test]
 async fn optional_arguments_may_be_left_out_and_results_keep_their_places() {
     let mut site = Site::online().await;
     for (given, expected) in [

@@ -83,7 +83,7 @@ async fn an_event_has_the_standard_fields_and_its_own_as_declared() {
     select.extend([field(type_id("spill"), 0, "Severity"), field(type_id("visit"), 3, "late")]);
     select.push(SimpleAttributeOperand { index_range: NumericRange::Range(1, 2), ..of_spill("place") });
     let seen = site.listen(id("plant"), select, ContentFilter::default()).await.unwrap();
-    let before = DateTime::now();
+    let before = date_time(site.hub.clock().now().wall);
     let event = spill(3).saying(700, "Разлив").with("place", "Цех").late(true);
     site.plant.record(Records::of_events(vec![Event { id: "0a".repeat(16), ..event }])).await.unwrap();
 

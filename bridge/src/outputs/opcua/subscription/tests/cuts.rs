@@ -51,8 +51,9 @@ fn an_event_turns_late_in_the_queue_and_before_it_is_republished() {
 #[test]
 fn a_client_that_does_not_republish_still_gets_the_value_and_the_event_as_late() {
     let mut bench = Bench::cut_off();
+    bench.spill(8);
     bench.activate(SESSION, Some("anna"));
-    assert_eq!(bench.in_three_seconds(), ["a=1", "7 late"]);
+    assert_eq!(bench.in_three_seconds(), ["a=1", "7 late", "8"]);
     bench.publish_after(&[3]);
     bench.activate(SESSION, Some("anna"));
     assert_eq!(bench.in_three_seconds(), KEEP_ALIVE, "a second cut does not bring them again");
@@ -89,6 +90,7 @@ fn a_subscription_outlives_its_session_and_moves_only_to_its_user() {
     }
     bench.activate(SessionId(4), Some("anna"));
     assert_eq!(bench.transfer(true), Ok(vec![2]));
+    assert_eq!(bench.republish(2).unwrap(), ["a=1", "7 late"]);
     assert_eq!(bench.next(), ["a=1"]);
 }
 

@@ -59,6 +59,7 @@ fn row_18_a_modification_takes_effect_within_the_new_interval() {
         let request = ModifySubscriptionRequest {
             subscription_id: bench.subscription,
             requested_publishing_interval: interval,
+            requested_max_keep_alive_count: 1,
             max_notifications_per_publish: 2,
             ..Default::default()
         };
@@ -159,12 +160,19 @@ fn a_request_is_failed_when_it_is_too_old_one_too_many_cancelled_or_its_session_
 }
 
 #[test]
+fn faults_do_not_pile_up_for_a_client_that_does_not_read() {
+    let mut bench = Bench::new();
+    (0..2 * limits::PUBLISH_REQUESTS).for_each(|_| bench.send_publish(&[], None));
+    assert_eq!(bench.engine.publish(SESSION, 0, Default::default(), None), Err(StatusCode::BadTooManyPublishRequests));
+}
+
+#[test]
 fn any_timing_is_revised_to_one_that_keeps_the_session() {
     let revise = |interval, keep_alive, lifetime| {
         let timing = Timing::revise(interval, keep_alive, lifetime, Duration::from_mins(1));
         (timing.interval.as_millis(), timing.max_keep_alive_count, timing.lifetime_count)
     };
-    assert_eq!([f64::NAN, -1.0, 0.0].map(|interval| revise(interval, 0, 0)), [(100, 1, 3); 3]);
+    assert_eq!([f64::NAN, -1.0, 0.0].map(|interval| revise(interval, 0, 0)), [(100, 10, 30); 3]);
     assert_eq!(revise(100.0, 3000, 10_000), (100, 300, 10_000));
-    assert_eq!(revise(f64::INFINITY, u32::MAX, u32::MAX), (3_600_000, 1, 3));
+    assert_eq!(revise(f64::INFINITY, u32::MAX, u32::MAX), (30_000, 1, 120));
 }

@@ -49,6 +49,19 @@ fn an_event_goes_before_a_flood_of_values() {
     assert!(bench.next().contains(&"1".to_owned()));
 }
 
+#[test]
+fn neither_a_busy_item_nor_a_flow_of_events_starves_another_item() {
+    let mut bench = Bench::new();
+    bench.engine.by_id.get_mut(&bench.subscription).unwrap().max_notifications = 1;
+    bench.create(vec![value_item("a", 9), value_item("b", 9), event_item(id("plant"), 9, ContentFilter::default())]);
+    let busy_cycle = |n: i32| {
+        bench.set("a", n.into());
+        bench.spill(n.into());
+        bench.next()
+    };
+    assert_eq!((1..=5).flat_map(busy_cycle).collect::<Vec<_>>(), ["1", "a=0", "2", "b=0", "3"]);
+}
+
 impl Bench {
     /// Each affected node with its verbs.
     fn model_changes(&mut self) -> Vec<(String, u8)> {
