@@ -21,6 +21,9 @@ mod outputs;
 pub mod sim;
 #[doc(hidden)]
 pub use cli::main;
+#[cfg(fuzzing)]
+#[doc(hidden)]
+pub use outputs::opcua::harness::fuzz as opcua_fuzz;
 #[doc(hidden)]
 pub use {
     bridge::Config,

@@ -27,7 +27,7 @@ pub struct Settings {
     pub sync: Duration,
 }
 
-#[cfg(test)]
+#[cfg(any(test, fuzzing))]
 impl Default for Settings {
     /// A journal in memory, in which nothing gets too old.
     fn default() -> Self {

@@ -10,7 +10,7 @@ use std::time::Duration;
 use futures_util::future::BoxFuture;
 use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
-use opcua::core::{Message, RequestMessage, ResponseMessage};
+use opcua::core::{Message, RequestMessage};
 use opcua::types::{Error, ServiceFault, StatusCode};
 use parking_lot::Mutex;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -218,9 +218,6 @@ impl Connection {
 
     fn complete(&mut self, request_id: u32, completion: Completion) -> Result<(), Error> {
         let response = self.shared.with_server(|server, now| server.complete(completion, now));
-        if matches!(response, ResponseMessage::ActivateSession(_)) {
-            self.channel.allow_large_requests();
-        }
         self.channel.send(request_id, &response, Instant::now())
     }
 

@@ -10,6 +10,8 @@ mod connection;
 mod convert;
 mod discovery;
 mod events;
+#[cfg(any(test, fuzzing))]
+pub mod harness;
 mod history;
 mod limits;
 mod log_limit;

@@ -2,6 +2,8 @@
 
 mod methods;
 mod sessions;
+#[cfg(test)]
+mod tests;
 
 use std::sync::Arc;
 use std::time::Duration;

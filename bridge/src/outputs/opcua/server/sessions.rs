@@ -36,6 +36,7 @@ impl Server {
         let server_signature = match channel.security.certificate.as_ref().zip(self.discovery.key_pair.as_ref()) {
             Some((certificate, own)) => {
                 self.clients.admit(certificate, channel.address, now)?;
+                self.sessions.check_creation(certificate, request)?;
                 // Part 4, 6.1.8: only the leaf of a chain is signed.
                 let leaf = certificate.der().into();
                 create_signature_data(&own.key, channel.security.policy, &leaf, &request.client_nonce)?

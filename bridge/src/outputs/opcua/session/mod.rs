@@ -21,6 +21,7 @@ use tokio_util::sync::CancellationToken;
 pub use self::continuation::ContinuationPoints;
 pub use self::logins::{Credentials, Logins};
 use super::address_space::BrowseCursor;
+use super::certificates::Certificate;
 use super::history::HistoryCursor;
 use super::limits;
 use super::transport::ChannelInfo;
@@ -125,22 +126,25 @@ impl Sessions {
         self.by_token.remove(&least_needed.token.clone())
     }
 
+    /// Whether the client's nonce and certificate may be signed. `certificate` is the channel's.
+    pub fn check_creation(&self, certificate: &Certificate, request: &CreateSessionRequest) -> Result<(), StatusCode> {
+        let is_used = self.by_token.values().any(|session| session.client_nonce == request.client_nonce);
+        if request.client_nonce.len() < NONCE_BYTES || is_used {
+            return Err(StatusCode::BadNonceInvalid);
+        }
+        // Its issuers may follow it.
+        if !request.client_certificate.as_ref().starts_with(certificate.der()) {
+            return Err(StatusCode::BadSecurityChecksFailed);
+        }
+        Ok(())
+    }
+
     pub fn create(
         &mut self,
         channel: &Arc<ChannelInfo>,
         request: &CreateSessionRequest,
         now: Instant,
     ) -> Result<&Session, StatusCode> {
-        if let Some(certificate) = &channel.security.certificate {
-            let is_used = self.by_token.values().any(|session| session.client_nonce == request.client_nonce);
-            if request.client_nonce.len() < NONCE_BYTES || is_used {
-                return Err(StatusCode::BadNonceInvalid);
-            }
-            // Its issuers may follow it.
-            if !request.client_certificate.as_ref().starts_with(certificate.der()) {
-                return Err(StatusCode::BadSecurityChecksFailed);
-            }
-        }
         if self.by_token.len() >= limits::SESSIONS {
             return Err(StatusCode::BadTooManySessions);
         }

@@ -1,6 +1,8 @@
 //! One connection's bytes as requests and responses (Part 6, 6.7 and 7.1). It has no socket and no clock.
 
 mod decoding;
+#[cfg(test)]
+mod tests;
 mod token;
 
 use std::net::SocketAddr;
@@ -91,10 +93,6 @@ impl Channel {
     /// When the channel ends, unless the client opens or renews it first.
     pub fn deadline(&self) -> Instant {
         self.open.as_ref().map_or(self.handshake_deadline, |(_, tokens)| tokens.deadline())
-    }
-
-    pub fn allow_large_requests(&mut self) {
-        self.max_request_bytes = limits::MESSAGE_BYTES;
     }
 
     /// The bytes of requests that are not given out yet.
@@ -212,9 +210,12 @@ impl Channel {
         Err(Error::new(StatusCode::BadSecurityChecksFailed, "a chunk is out of sequence"))
     }
 
-    /// A response that the client cannot take becomes a fault.
+    /// A response that the client cannot take becomes a fault. After a login the client may send large requests.
     pub fn send(&mut self, request_id: u32, response: &ResponseMessage, now: Instant) -> Result<(), Error> {
         let Some((info, tokens)) = &self.open else { return Ok(()) };
+        if matches!(response, ResponseMessage::ActivateSession(_)) {
+            self.max_request_bytes = limits::MESSAGE_BYTES;
+        }
         let max_bytes = info.max_response_bytes;
         let token = tokens.for_sending(now).clone();
         let chunks = self.chunks(&token, request_id, response, max_bytes).or_else(|error| {

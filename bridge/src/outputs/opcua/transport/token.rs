@@ -87,6 +87,8 @@ impl Token {
                 let newest = tokens.newest().keys();
                 if chunk.message_header.secure_channel_id != channel_id {
                     return refuse(StatusCode::BadTcpSecureChannelUnknown, "the renewal is for another channel");
+                } else if now.instant > tokens.deadline() {
+                    return refuse(StatusCode::BadSecureChannelTokenUnknown, "the security token has expired");
                 } else if security != *first {
                     return refuse(
                         StatusCode::BadSecurityChecksFailed,
