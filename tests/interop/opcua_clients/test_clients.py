@@ -95,12 +95,15 @@ def follow_door(site, client):
 
 
 def expect_all(client, results):
-    """A value may come twice, since a server repeats the current one after a break. An event may not."""
+    """A value may come twice, since a server repeats the current one after a break.
+
+    So may the event just before the break, if the break took its acknowledgement.
+    """
     client.expect("value", results[-1])
     client.expect("event", results[-1])
     values = [value for value, _ in itertools.groupby(client.reports("value"))]
     assert values[values.index(results[0]) :] == results
-    assert client.reports("event") == results
+    assert client.reports("event") in (results, results[:1] + results)
 
 
 @each_client

@@ -24,6 +24,7 @@ pub struct Message {
     /// Not encoded, since an event that is sent again may have turned late. Each has its client's handle.
     events: Vec<(u32, Arc<Filter>, Arc<UaEvent>)>,
     event_bytes: usize,
+    follows_keep_alive: bool,
     delivery: Delivery,
 }
 
@@ -38,7 +39,7 @@ enum Delivery {
 }
 
 impl Message {
-    pub fn new(sequence_number: u32, time: Timestamp) -> Self {
+    pub fn new(sequence_number: u32, follows_keep_alive: bool, time: Timestamp) -> Self {
         let events = Vec::new();
         Self {
             sequence_number,
@@ -47,6 +48,7 @@ impl Message {
             value_count: 0,
             events,
             event_bytes: 0,
+            follows_keep_alive,
             delivery: Delivery::Sent,
         }
     }
@@ -122,12 +124,17 @@ impl RetransmissionQueue {
     }
 
     pub fn republish(&mut self, sequence_number: u32, now: Moment) -> Result<NotificationMessage, StatusCode> {
-        let found = self.0.iter_mut().find(|message| message.sequence_number == sequence_number);
-        let message = found.ok_or(StatusCode::BadMessageNotAvailable)?;
-        if message.delivery != Delivery::Replaced {
+        // A client asks for the first message that it lacks, so it has the earlier ones. But node-opcua counts the
+        // number in a keep-alive as received, and so skips the message that had it next.
+        let is_received = |message: &&mut Message| {
+            message.sequence_number == sequence_number
+                || (message.sequence_number < sequence_number && !message.follows_keep_alive)
+        };
+        for message in self.0.iter_mut().filter(is_received).filter(|it| it.delivery != Delivery::Replaced) {
             message.delivery = Delivery::Sent;
         }
-        Ok(message.encode(now))
+        let found = self.0.iter().find(|message| message.sequence_number == sequence_number);
+        found.map(|message| message.encode(now)).ok_or(StatusCode::BadMessageNotAvailable)
     }
 
     fn in_state(&mut self, delivery: Delivery) -> impl Iterator<Item = &mut Message> {

@@ -37,6 +37,7 @@ pub struct Subscription {
     pub clock_items: HashMap<u32, Duration>,
     pub unacked: RetransmissionQueue,
     next_sequence_number: u32,
+    sent_keep_alive_last: bool,
     resumed: Option<Instant>,
 }
 
@@ -53,6 +54,7 @@ impl Subscription {
             clock_items: HashMap::new(),
             unacked: RetransmissionQueue::default(),
             next_sequence_number: 1,
+            sent_keep_alive_last: false,
             resumed: None,
         }
     }
@@ -107,7 +109,7 @@ impl Subscription {
 
     /// The message that is due, in a response that still lacks what comes from its request.
     pub fn publish(&mut self, id: u32, now: Moment) -> PublishResponse {
-        let mut message = Message::new(self.next_sequence_number, now.wall);
+        let mut message = Message::new(self.next_sequence_number, self.sent_keep_alive_last, now.wall);
         if self.may_report() {
             self.unacked.repeat_events(&mut message, now);
         }
@@ -119,6 +121,7 @@ impl Subscription {
             self.items.fill(&mut message, |message| message.count() >= max_count || message.bytes() >= max_bytes, now);
         }
         let notification_message = message.encode(now);
+        self.sent_keep_alive_last = message.count() == 0;
         if message.count() > 0 {
             self.next_sequence_number = self.next_sequence_number.checked_add(1).unwrap_or(1);
             self.unacked.push(message, &mut self.items.account);

@@ -68,6 +68,19 @@ fn an_acknowledgement_on_the_new_connection_settles_a_message() {
 }
 
 #[test]
+fn asking_for_a_later_message_settles_one_unless_it_followed_a_keep_alive() {
+    let mut bench = Bench::cut_off();
+    bench.activate(SESSION, Some("anna"));
+    assert_eq!(bench.republish(3), Err(StatusCode::BadMessageNotAvailable));
+    assert_eq!(bench.in_three_seconds(), KEEP_ALIVE);
+    bench.spill(8);
+    bench.publish_after(&[2]);
+    bench.activate(SESSION, Some("anna"));
+    assert_eq!(bench.republish(4), Err(StatusCode::BadMessageNotAvailable));
+    assert_eq!(bench.in_three_seconds(), ["8 late"]);
+}
+
+#[test]
 fn no_message_goes_to_a_request_of_the_old_channel() {
     let mut bench = Bench::new();
     bench.monitor(value_item("a", 1));
