@@ -87,7 +87,7 @@ impl Session {
         self.grant.as_ref().is_some_and(|grant| grant.level() == Permission::None)
     }
 
-    /// The token is cancelled by the Cancel service, and when the session ends.
+    /// The token is cancelled by the Cancel service, and when the session moves or ends.
     pub fn begin_slow_request(&mut self, handle: u32) -> CancellationToken {
         let token = CancellationToken::new();
         self.slow_requests.retain(|(_, token)| !token.is_cancelled());
@@ -100,11 +100,15 @@ impl Session {
         let cancelled = self.slow_requests.extract_if(.., |(it, token)| *it == handle && !token.is_cancelled());
         cancelled.map(|(_, token)| token.cancel()).count()
     }
+
+    fn cancel_all(&mut self) {
+        self.slow_requests.drain(..).for_each(|(_, token)| token.cancel());
+    }
 }
 
 impl Drop for Session {
     fn drop(&mut self) {
-        self.slow_requests.iter().for_each(|(_, token)| token.cancel());
+        self.cancel_all();
     }
 }
 
@@ -200,8 +204,12 @@ impl Sessions {
             // Another activation has ended while the password was checked.
             return Err(StatusCode::BadNonceInvalid);
         }
-        if session.channel.id != channel.id && session.grant().identity().user != grant.identity().user {
-            return Err(StatusCode::BadUserAccessDenied);
+        if session.channel.id != channel.id {
+            if session.grant().identity().user != grant.identity().user {
+                return Err(StatusCode::BadUserAccessDenied);
+            }
+            // The client has given up the old connection, which may still look open.
+            session.cancel_all();
         }
         session.nonce = random::byte_string(NONCE_BYTES);
         session.grant = Some(grant);

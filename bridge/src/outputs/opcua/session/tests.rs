@@ -186,6 +186,15 @@ fn a_reload_ends_the_sessions_of_changed_users_at_once() {
 }
 
 #[test]
+fn a_move_to_a_new_channel_withdraws_the_commands_of_the_old_one() {
+    let server = TestServer::new();
+    let mut first = server.connect(&Opening::PLAIN).logged_in("anna");
+    let command = write(&server, &mut first, "plant");
+    server.connect(&Opening::PLAIN).with_session_of(&first).log_in("anna", PASSWORD).unwrap();
+    assert!(is_withdrawn(&server, &command));
+}
+
+#[test]
 fn cancel_withdraws_only_the_sessions_own_request_with_that_handle() {
     let server = TestServer::new();
     let mut client = user(&server, "anna");

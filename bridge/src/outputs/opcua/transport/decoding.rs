@@ -95,7 +95,8 @@ impl Read for GuardedReader<'_> {
         }
         let length = self.rest.read(buffer)?;
         let read = &buffer[..length];
-        // The library reads field by field, so the mark and the length are one call each.
+        // The library reads field by field, so the mark and the length are one call each. A Byte of 2 before a
+        // number this large looks the same, and is refused too.
         let is_too_long = |bytes| usize::try_from(i32::from_le_bytes(bytes)).is_ok_and(|it| it > limits::MESSAGE_BYTES);
         if std::mem::replace(&mut self.is_after_xml_mark, read == [XML_BODY]) && read.try_into().is_ok_and(is_too_long)
         {
