@@ -18,7 +18,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::Fault;
 use crate::hub::Tap;
-use crate::net::{self, Address, Stream};
+use crate::net::{self, Stream};
 
 /// A way to get a connection to the device.
 #[async_trait]
@@ -28,13 +28,6 @@ pub trait Dial: Send + Sync {
     /// Added to the fault when a connection gives no reply: names a setting that may be the cause.
     fn failure_hint(&self) -> &'static str {
         ""
-    }
-}
-
-#[async_trait]
-impl Dial for Address {
-    async fn dial(&self) -> Result<Box<dyn Stream>, Fault> {
-        Ok(Box::new(net::connect(self).await?))
     }
 }
 

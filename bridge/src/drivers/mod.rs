@@ -40,6 +40,8 @@ pub const KINDS: &[&Kind] = &[&uvp280::KIND, &ipgate::KIND, &alcobarrier::KIND, 
 #[derive(Debug, Clone)]
 pub struct Timing {
     pub poll: Duration,
+    /// The pace of descriptions, settings and the list of points. With `None`, each driver has its own.
+    pub settings_poll: Option<Duration>,
     /// The longest wait for an ordinary reply.
     pub timeout: Duration,
     /// How far back missed data is read from the device's archive or event log.

@@ -10,8 +10,19 @@ use crate::config::{ConfigError, Fingerprint, Section, values};
 use crate::hub::Rules;
 use crate::log;
 
-const COMMON_KEYS: &[&str] =
-    &["kind", "timezone", "poll", "timeout", "include", "exclude", "writable", "backfill", "max_clock_offset", "log"];
+const COMMON_KEYS: &[&str] = &[
+    "kind",
+    "timezone",
+    "poll",
+    "settings_poll",
+    "timeout",
+    "include",
+    "exclude",
+    "writable",
+    "backfill",
+    "max_clock_offset",
+    "log",
+];
 
 const MILLISECOND: Duration = Duration::from_millis(1);
 const HOUR: Duration = Duration::from_hours(1);
@@ -42,6 +53,7 @@ impl DeviceConfig {
 
         let timing = Timing {
             poll: section.duration("poll", 10 * MILLISECOND..=30 * DAY)?.unwrap_or(Duration::from_secs(1)),
+            settings_poll: section.duration("settings_poll", 10 * MILLISECOND..=3660 * DAY)?,
             timeout: section.duration("timeout", 10 * MILLISECOND..=HOUR)?.unwrap_or(Duration::from_secs(10)),
             backfill: section.duration("backfill", Duration::ZERO..=3660 * DAY)?.unwrap_or(7 * DAY),
             zone: section.parsed("timezone", values::zone)?.unwrap_or_else(TimeZone::system),

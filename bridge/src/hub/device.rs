@@ -11,6 +11,7 @@ use super::fanout::Fanout;
 use super::records::RecentEvents;
 use super::{Archive, Batch, Hub, Rules, Stats, Table, Trace, UploadHandler};
 use crate::model::{Clock, EventType, Method};
+use crate::net::Traffic;
 
 /// What is known of a device before it has answered.
 #[derive(Debug, Clone, Copy)]
@@ -50,6 +51,7 @@ pub struct Device {
     pub(super) archive_queue: Arc<tokio::sync::Mutex<()>>,
     pub(super) upload_handler: watch::Sender<Option<Weak<dyn UploadHandler>>>,
     stats: Mutex<Stats>,
+    traffic: Traffic,
     trace: Arc<Trace>,
     pub(super) cursors: Mutex<HashMap<String, String>>,
     pub(super) recent_events: Mutex<RecentEvents>,
@@ -69,6 +71,7 @@ impl Device {
             archive_queue: Arc::default(),
             upload_handler: watch::Sender::default(),
             stats: Mutex::default(),
+            traffic: Traffic::default(),
             trace: Arc::new(Trace::new(hub.clock.clone())),
             cursors: Mutex::default(),
             recent_events: Mutex::default(),
@@ -120,6 +123,11 @@ impl Device {
 
     pub fn stats(&self) -> MutexGuard<'_, Stats> {
         self.stats.lock()
+    }
+
+    /// A driver meters each of its connections with this.
+    pub fn traffic(&self) -> &Traffic {
+        &self.traffic
     }
 
     pub fn trace(&self) -> &Arc<Trace> {

@@ -10,6 +10,7 @@ mod open_files;
 mod peer;
 mod quota;
 pub mod tls;
+mod traffic;
 
 use std::io;
 use std::net::SocketAddr;
@@ -27,6 +28,7 @@ pub use listener::Listener;
 pub use open_files::raise_file_limit;
 pub use peer::{Acceptor, Peer, PeerState, PeerStream};
 pub use quota::{Permit, Quota};
+pub use traffic::Traffic;
 
 /// The silence after which TCP asks whether the other end is still there.
 const KEEPALIVE: Duration = Duration::from_mins(1);
@@ -42,7 +44,13 @@ pub async fn connect(address: &Address) -> io::Result<TcpStream> {
     let stream =
         connected.map_err(|error| io::Error::new(error.kind(), format!("cannot connect to {address}: {error}")))?;
     stream.set_nodelay(true)?;
+    keep_alive(SockRef::from(&stream))?;
     Ok(stream)
+}
+
+/// Keeps an idle connection open through NAT, and ends one whose other side is gone without a word.
+fn keep_alive(socket: SockRef) -> io::Result<()> {
+    socket.set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE).with_interval(KEEPALIVE / 6))
 }
 
 /// Listens, and gives the address that the system chose. The error names `section` as the place to correct it.
@@ -55,10 +63,9 @@ fn bind(address: SocketAddr) -> io::Result<TcpListener> {
     let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
     // On Windows it would let two programs have the port.
     socket.set_reuseaddr(cfg!(unix))?;
-    // Connections inherit it, even those that a library accepts.
+    // Connections inherit these two, even those that a library accepts.
     socket.set_nodelay(true)?;
-    // This too. It ends the connection of a client that is gone without a word, which would hold its place for long.
-    SockRef::from(&socket).set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE).with_interval(KEEPALIVE / 6))?;
+    keep_alive(SockRef::from(&socket))?;
     socket.bind(address)?;
     socket.listen(1024)
 }

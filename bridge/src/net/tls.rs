@@ -8,7 +8,6 @@ use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
 use rustls::server::ParsedCertificate;
 use rustls::{AlertDescription as Alert, CertificateError, ClientConfig, Error, RootCertStore};
-use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 use tokio_rustls::client::TlsStream;
 
@@ -48,7 +47,7 @@ impl Connector {
     }
 
     /// A server that does not speak TLS may stay silent, hence the `timeout`.
-    pub async fn secure(&self, stream: TcpStream, timeout: Duration) -> io::Result<TlsStream<TcpStream>> {
+    pub async fn secure<S: super::Stream>(&self, stream: S, timeout: Duration) -> io::Result<TlsStream<S>> {
         let handshake = TlsConnector::from(self.config.clone()).connect(self.name.clone(), stream);
         let cause = match tokio::time::timeout(timeout, handshake).await {
             Ok(Ok(stream)) => return Ok(stream),

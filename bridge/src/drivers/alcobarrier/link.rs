@@ -17,6 +17,7 @@ use crate::drivers::route::{Route, SCHEMES};
 use crate::hub::PendingCommand;
 use crate::model::{CommandError, excerpt};
 use crate::net::Address;
+use crate::net::Traffic;
 
 /// One connection is always left for the site's access-control system.
 const MAX_CONNECTIONS: usize = MIN_CONNECTIONS - 1;
@@ -38,8 +39,8 @@ pub struct Link {
 }
 
 impl Link {
-    pub fn new(route: &Route, timeout: Duration) -> Self {
-        let client = Client::new(route.dialler(timeout), route.host(), MAX_CONNECTIONS);
+    pub fn new(route: &Route, timeout: Duration, traffic: Traffic) -> Self {
+        let client = Client::new(route.dialler(timeout, traffic), route.host(), MAX_CONNECTIONS);
         Self { client, route: route.clone(), timeout, read_lock: Mutex::new(()), preempt: Notify::new() }
     }
 

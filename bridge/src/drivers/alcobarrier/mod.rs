@@ -66,7 +66,7 @@ impl Setup for Settings {
     }
 
     fn driver(&self, device: Arc<Device>, timing: Timing) -> Result<Arc<dyn Driver>, Fault> {
-        let link = Link::new(&self.0, timing.timeout);
+        let link = Link::new(&self.0, timing.timeout, device.traffic().clone());
         let cx = Arc::new(Context { tasks: Tasks::new(&device), device, timing, link });
         let log = Arc::new(EventLog::new(cx.clone()));
         cx.device.offer_archive(&log);

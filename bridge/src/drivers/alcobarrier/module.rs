@@ -51,7 +51,7 @@ impl Module {
     /// `None` for a device of another kind.
     pub fn of(config: &DeviceConfig) -> Option<Self> {
         let (settings, timeout) = ((&*config.setup as &dyn Any).downcast_ref::<Settings>()?, config.timing.timeout);
-        Some(Self { link: Link::new(&settings.0, timeout), timeout })
+        Some(Self { link: Link::new(&settings.0, timeout, Default::default()), timeout })
     }
 
     pub async fn get(&self, name: &FileName) -> Result<Vec<u8>, Fault> {

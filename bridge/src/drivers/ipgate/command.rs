@@ -14,7 +14,7 @@ use crate::drivers::within;
 use crate::hub::PendingCommand;
 use crate::model::CommandErrorKind::{Denied, OutOfRange, Rejected};
 use crate::model::{Action, Argument, CommandError, Limits, Method, Value, ValueType, WritableName};
-use crate::net::{self, Address};
+use crate::net::{self, Address, Traffic};
 
 pub const NO_KEY: &str = "the gate takes only signed commands: set `command_key` to the gate's /commandkey";
 
@@ -40,20 +40,22 @@ const fn on_signal(name: &'static str, label: &'static str) -> Method {
 pub struct CommandSender {
     address: Address,
     timeout: Duration,
+    traffic: Traffic,
     key: Option<CommandKey>,
     last_stamp: Mutex<Timestamp>,
 }
 
 impl CommandSender {
-    pub fn new(address: Address, timeout: Duration, key: Option<CommandKey>) -> Self {
-        Self { address, timeout, key, last_stamp: Mutex::new(Timestamp::UNIX_EPOCH) }
+    pub fn new(address: Address, timeout: Duration, traffic: Traffic, key: Option<CommandKey>) -> Self {
+        Self { address, timeout, traffic, key, last_stamp: Mutex::new(Timestamp::UNIX_EPOCH) }
     }
 
     pub async fn send(&self, command: &PendingCommand, clock: &GateClock) -> Result<(), CommandError> {
         let action = command.action();
         let unsigned = to_wire(action).ok_or_else(|| Denied.because(format!("the gate cannot {action}")))?;
         let key = self.key.as_ref().ok_or_else(|| Denied.because(NO_KEY))?;
-        let connected = within(self.timeout, async { Ok(net::connect(&self.address).await?) }).await;
+        let connected =
+            within(self.timeout, async { Ok(self.traffic.meter(net::connect(&self.address).await?)) }).await;
         let stream = connected.map_err(|fault| command.link_error(fault))?;
         let signed = unsigned.sign(key, self.stamp(clock.utc()));
         let request = signed.map_err(|invalid| OutOfRange.because(invalid.to_string()))?.encode();
@@ -107,7 +109,12 @@ mod tests {
 
     #[test]
     fn stamps_rise_while_the_clock_stands_and_follow_it_when_it_is_corrected() {
-        let sender = CommandSender::new(Address::of("tcp", ([127, 0, 0, 1], 1).into()), Duration::ZERO, None);
+        let sender = CommandSender::new(
+            Address::of("tcp", ([127, 0, 0, 1], 1).into()),
+            Duration::ZERO,
+            Traffic::default(),
+            None,
+        );
         let stamp = |now| sender.stamp(Timestamp::from_millisecond(now).unwrap()).as_millisecond();
         assert_eq!([5000, 5000, 4000, 6000].map(stamp), [5000, 5001, 5002, 6000]);
         assert_eq!([3_607_000, 8000, 8000].map(stamp), [3_607_000, 8000, 8001]);

@@ -5,13 +5,12 @@ use std::time::Duration;
 use fieldbridge_codec::ipgate::{Decoder, Item, Reading, Refusal};
 use fieldbridge_codec::{Decode, Progress};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::TcpStream;
 use tokio::time::Instant;
 
 use crate::drivers::{Fault, within};
 use crate::hub::Tap;
 use crate::model::excerpt;
-use crate::net::{self, Address};
+use crate::net::{self, Address, Stream, Traffic};
 
 /// A gate with no free connection drops a client at once, but usually only for a moment. So a dropped read is retried.
 const RETRY_DELAYS: [Duration; 2] = [Duration::from_millis(50), Duration::from_millis(200)];
@@ -66,14 +65,15 @@ pub fn idle_time(busy_since: Instant) -> Duration {
 pub struct Link {
     address: Address,
     timeout: Duration,
+    traffic: Traffic,
     buffer: Box<[u8]>,
     /// The buffer for the values of one reply.
     pub readings: Vec<Reading>,
 }
 
 impl Link {
-    pub fn new(address: Address, timeout: Duration) -> Self {
-        Self { address, timeout, buffer: vec![0; BUFFER_BYTES].into(), readings: Vec::new() }
+    pub fn new(address: Address, timeout: Duration, traffic: Traffic) -> Self {
+        Self { address, timeout, traffic, buffer: vec![0; BUFFER_BYTES].into(), readings: Vec::new() }
     }
 
     /// Sends a request that is safe to repeat. On an error, discard the items that `sink` has received.
@@ -81,7 +81,7 @@ impl Link {
         let mut pauses = RETRY_DELAYS.into_iter();
         loop {
             let attempt = async {
-                let stream = net::connect(&self.address).await?;
+                let stream = self.traffic.meter(net::connect(&self.address).await?);
                 Ok(exchange(stream, request, &mut self.buffer, &mut sink).await)
             };
             match (within(self.timeout, attempt).await?, pauses.next()) {
@@ -94,7 +94,7 @@ impl Link {
 
 /// Writes `request` and reads up to the reply's last brace. The decoder that it gives has the counts of the lists.
 pub async fn exchange(
-    mut stream: TcpStream,
+    mut stream: impl Stream,
     request: &[u8],
     buffer: &mut [u8],
     mut sink: impl FnMut(Item<'_>),

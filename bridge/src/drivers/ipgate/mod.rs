@@ -82,13 +82,14 @@ impl Setup for Settings {
 
     fn driver(&self, device: Arc<Device>, timing: Timing) -> Result<Arc<dyn Driver>, Fault> {
         let key = self.command_key.as_ref().map(|key| CommandKey::new(key.reveal()));
-        let link = || Link::new(self.address.clone(), timing.timeout);
+        let traffic = device.traffic().clone();
+        let link = || Link::new(self.address.clone(), timing.timeout, traffic.clone());
         let archive = Arc::new(GateArchive::new(device.clone(), link(), timing.zone.clone(), self.retro_step));
         device.offer_archive(&archive);
         Ok(Arc::new(Gate {
             event_reader: EventReader::new(&device).into(),
             device,
-            sender: CommandSender::new(self.address.clone(), timing.timeout, key),
+            sender: CommandSender::new(self.address.clone(), timing.timeout, traffic.clone(), key),
             reads: link().into(),
             archive,
             polled: Mutex::default(),

@@ -10,9 +10,10 @@ use tokio::sync::{Mutex, MutexGuard};
 
 use super::reply::Reply;
 use super::slot::DialInSlot;
+use crate::drivers::route::Route;
 use crate::drivers::{Fault, Timing, http, within};
 use crate::model::Clock;
-use crate::net::Address;
+use crate::net::{Address, Traffic};
 
 /// A request, encoded once to be sent many times.
 pub struct PreparedRequest {
@@ -76,8 +77,9 @@ pub struct Link {
 }
 
 impl Link {
-    pub fn to(address: &Address, timing: &Timing, clock: Clock) -> Self {
-        let client = Arc::new(http::Client::new(address.clone(), address.to_string(), 1));
+    pub fn to(address: &Address, timing: &Timing, clock: Clock, traffic: Traffic) -> Self {
+        let dial = Route::plain(address.clone()).dialler(timing.timeout, traffic);
+        let client = Arc::new(http::Client::new(dial, address.to_string(), 1));
         Self::new(Transport::Outgoing(client), address.path.as_deref().unwrap_or(xmlio::PATH), timing, clock)
     }
 

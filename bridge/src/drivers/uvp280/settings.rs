@@ -99,7 +99,9 @@ impl Setup for Settings {
 
     fn driver(&self, device: Arc<Device>, timing: Timing) -> Result<Arc<dyn Driver>, Fault> {
         let (link, registration) = match &self.endpoint {
-            Endpoint::Remote(address) => (Link::to(address, &timing, device.clock().clone()), None),
+            Endpoint::Remote(address) => {
+                (Link::to(address, &timing, device.clock().clone(), device.traffic().clone()), None)
+            }
             Endpoint::DialIn(listen, identity) => {
                 let cannot_listen =
                     |error| Fault::new(net::cannot_listen(*listen, &format!("devices.{}", device.name()), error));

@@ -8,12 +8,14 @@ use hyper::StatusCode;
 use hyper::header::HeaderValue;
 
 use super::Settings;
+use super::soap_action::{self, SoapDial};
 use crate::drivers::fault::RequestError::{self, Broken, Refused};
 use crate::drivers::http::{self, Reply};
 use crate::drivers::{Fault, within};
 use crate::hub::PendingCommand;
 use crate::model::CommandErrorKind::{Busy, Rejected};
 use crate::model::{CommandError, excerpt};
+use crate::net::Traffic;
 
 /// One each for a poll, a browse and a command.
 const MAX_CONNECTIONS: usize = 3;
@@ -37,8 +39,12 @@ pub struct Link {
 }
 
 impl Link {
-    pub fn new(settings: &Settings, timeout: Duration) -> Self {
-        let client = http::Client::new(settings.route.dialler(timeout), settings.route.host(), MAX_CONNECTIONS);
+    pub fn new(settings: &Settings, timeout: Duration, traffic: Traffic) -> Self {
+        let client = http::Client::new(
+            SoapDial(settings.route.dialler(timeout, traffic)),
+            settings.route.host(),
+            MAX_CONNECTIONS,
+        );
         Self { client, path: settings.path.clone(), authorization: settings.authorization.clone(), timeout }
     }
 
@@ -79,7 +85,7 @@ impl Link {
 
     fn post(&self, request: &Request) -> Result<http::Request, Fault> {
         let mut post = http::Request::post(&self.path, CONTENT_TYPE, request.encode());
-        post.headers.push(("SOAPAction", request.soap_action().try_into().map_err(Fault::new)?));
+        post.headers.push((soap_action::NAME, request.soap_action().try_into().map_err(Fault::new)?));
         post.headers.extend(self.authorization.clone().map(|login| ("Authorization", login)));
         Ok(post)
     }

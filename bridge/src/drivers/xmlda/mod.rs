@@ -5,6 +5,7 @@ mod client;
 mod items;
 mod link;
 mod polling;
+mod soap_action;
 mod values;
 
 use std::sync::Arc;
@@ -64,6 +65,6 @@ impl Setup for Settings {
     }
 
     fn driver(&self, device: Arc<Device>, timing: Timing) -> Result<Arc<dyn Driver>, Fault> {
-        Ok(Arc::new(Client::new(Link::new(self, timing.timeout), device, timing)))
+        Ok(Arc::new(Client::new(Link::new(self, timing.timeout, device.traffic().clone()), device, timing)))
     }
 }
