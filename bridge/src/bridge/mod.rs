@@ -80,6 +80,7 @@ impl Bridge {
                 other_shards: config.other_shards.clone(),
             })),
             broker_drops: Arc::default(),
+            output_states: Arc::default(),
             stop: CancellationToken::new(),
         };
 

@@ -5,6 +5,7 @@ mod listen;
 pub mod mqtt;
 pub mod opcua;
 pub mod sparkplug;
+mod status;
 mod turns;
 pub mod web;
 
@@ -27,6 +28,7 @@ use crate::hub::Hub;
 use crate::journal::{Journal, Outbox};
 use crate::net::Address;
 use crate::net::mqtt::ConnectOptions;
+use status::{OutputStates, StatusHandle};
 
 /// Every kind of output, in the order of starting: the name of its section, and the reader of that section.
 pub const KINDS: &[(&str, Reader)] = &[
@@ -131,7 +133,15 @@ pub struct Context {
     pub users: Arc<Users>,
     pub reload_status: Arc<RwLock<ReloadStatus>>,
     pub broker_drops: Arc<BrokerDrops>,
+    pub output_states: Arc<OutputStates>,
     pub stop: CancellationToken,
+}
+
+impl Context {
+    /// `output` is the name of its section.
+    fn status_of(&self, output: &'static str) -> StatusHandle {
+        self.output_states.handle(output, self.hub.clock())
+    }
 }
 
 /// What the embedded broker has dropped since the start, summed over its subscribers.

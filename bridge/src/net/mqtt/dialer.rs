@@ -70,6 +70,11 @@ impl Dialer {
         self.connects
     }
 
+    /// Why the last attempt or connection failed, unless a connection has been made since.
+    pub fn failure(&self) -> Option<&str> {
+        self.logged.as_deref()
+    }
+
     pub fn closed(&mut self) {
         self.pause = self.backoff.after(self.connected.take().map_or(Duration::ZERO, |since| since.elapsed()));
     }

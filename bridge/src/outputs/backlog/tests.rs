@@ -44,6 +44,7 @@ impl Plant {
             users: Arc::default(),
             reload_status: Arc::default(),
             broker_drops: Arc::default(),
+            output_states: Arc::default(),
             stop: Default::default(),
         };
         (Self { context, device, outbox }, commands)

@@ -70,16 +70,19 @@ async fn serve(options: ConnectOptions, config: Settings, context: Context, trie
     let will = |_| Will { topic: topics.own_status(), payload: OFFLINE.into(), delivery: Delivery::RETAINED_ACKED };
     let mut dialer = Dialer::new("MQTT", options, config.client_id(&context.name));
     let mut tried = Some(tried);
+    let status = context.status_of("mqtt");
     // Commands outlive a connection, so that a result which comes during an outage is published after it.
     let mut commands = Commands::default();
     while let Some(dialed) = context.stop.run_until_cancelled(dialer.dial(will)).await {
         if let Some((transport, connection)) = dialed {
+            status.set_online();
             let session =
                 Session::new(connection, &context, &config, &topics, &mut commands, context.hub.clock().now());
             tried.take();
             let served = async { session?.run(transport, &context.stop).await };
             served.await.unwrap_or_else(|error| dialer.lost(&error));
         }
+        dialer.failure().inspect(|cause| status.set_offline(cause));
         tried.take();
     }
 }

@@ -30,6 +30,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
+use futures_util::FutureExt;
 use tokio::net::TcpListener;
 use tokio::runtime::Handle;
 use tokio::sync::oneshot;
@@ -65,6 +66,8 @@ impl Output for Settings {
         let (socket, address) = net::listen(self.listen, "opcua").await?;
         info!("OPC UA: listening on {address}");
         startup.endpoints.insert("opcua", Address::of("opc.tcp", address));
+        // It is listed as starting while its key is being made.
+        startup.context.status_of("opcua");
         startup.tasks.spawn(serve(socket, self.clone(), startup.context.clone()));
         Ok(())
     }
@@ -103,15 +106,21 @@ async fn run(
     let mut listener = Acceptor::new(TcpListener::from_std(listener).map_err(failed)?, context.hub.clock());
     let (server, key_pair) = build(Settings { listen, ..config.clone() }, &context, drivers);
     let shared = Arc::new(Shared::new(server, context.hub.clock().clone(), key_pair.clone(), context.stop.clone()));
+    let status = context.status_of("opcua");
     let accept = async {
         if key_pair.is_none() && !config.allow_unencrypted {
             // There is no endpoint. The other outputs go on.
             drop(listener);
+            status.set_offline("there is no certificate, and so no endpoint: see the log, then restart");
             return pending().await;
         }
+        status.set_online();
         let mut warnings = LogLimit::default();
         let admit = |open: &mut OpenConnections, peer| admit(open, peer, &mut warnings);
-        let serve = |stream, peer| connection::serve(shared.clone(), stream, peer);
+        let serve = |stream, peer| {
+            let listed = status.add_client(peer);
+            connection::serve(shared.clone(), stream, peer).map(|()| drop(listed))
+        };
         net::accept_loop(|context| listener.poll_accept(context), admit, serve).await
     };
     tokio::select! {

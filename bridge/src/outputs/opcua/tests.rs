@@ -90,6 +90,7 @@ impl Site {
             journal: journal.clone(),
             users: Arc::default(),
             broker_drops: Arc::default(),
+            output_states: Arc::default(),
             stop: stop.clone(),
         };
         let server = tokio::spawn(super::serve(listener, config, context));

@@ -14,7 +14,7 @@ use futures_util::FutureExt;
 use tokio::sync::oneshot;
 use tokio::time::timeout;
 
-use super::{Common, Context, Output, ReadResult, Startup};
+use super::{Common, Context, Output, ReadResult, Startup, StatusHandle};
 use crate::config::{Section, values};
 use crate::journal::Outbox;
 use crate::net::mqtt::{Dialer, Error, Incoming, Transport};
@@ -74,19 +74,22 @@ async fn serve(mut dialer: Dialer, settings: Settings, replay_rate: u32, context
     // Commands outlive a connection: dropping one would cancel it.
     let mut running = Running::default();
     let mut tried = Some(tried);
+    let status = context.status_of("sparkplug");
     let stop = &context.stop;
     let clock = context.hub.clock();
     while let Some(dialed) =
         stop.run_until_cancelled(dialer.dial(|number| settings.death(number, clock.now().wall))).await
     {
         let Some((mut transport, connection)) = dialed else {
+            dialer.failure().inspect(|cause| status.set_offline(cause));
             tried.take();
             continue;
         };
         let served = async {
             let mut node = EdgeNode::new(connection, &settings, dialer.connects() - 1)?;
-            let waiting = wait_for_host(&mut node, &mut transport, &mut tried);
+            let waiting = wait_for_host(&mut node, &mut transport, &mut tried, &status);
             if stop.run_until_cancelled(waiting).await.transpose()?.is_some() {
+                status.set_online();
                 let session = Session::new(&mut node, &context, replay_rate, &mut running, clock.now());
                 tried.take();
                 session.run(&mut transport, stop).await?;
@@ -98,6 +101,7 @@ async fn serve(mut dialer: Dialer, settings: Settings, replay_rate: u32, context
             Ok(()) => dialer.closed(),
             Err(error) => dialer.lost(&error),
         }
+        dialer.failure().inspect(|cause| status.set_offline(cause));
     }
 }
 
@@ -105,6 +109,7 @@ async fn wait_for_host(
     node: &mut EdgeNode<'_>,
     transport: &mut Transport,
     tried: &mut Option<oneshot::Sender<()>>,
+    status: &StatusHandle,
 ) -> Result<(), Error> {
     let Some(topic) = node.settings.host_topic() else { return Ok(()) };
     tracing::info!("Sparkplug: waiting for {topic} to say online");
@@ -113,7 +118,10 @@ async fn wait_for_host(
             Incoming::Message(message) if message.topic == topic => node.host.handle_state(&message.payload),
             Incoming::SubscriptionRefused => return Err(Error::Refused(session::SUBSCRIPTIONS.into())),
             // A retained STATE would have come by now.
-            Incoming::PingResp => drop(tried.take()),
+            Incoming::PingResp => {
+                status.set_offline(&format!("waiting for the primary host: {topic} does not say online"));
+                tried.take();
+            }
             _ => {}
         }
     }

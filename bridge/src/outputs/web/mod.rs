@@ -86,6 +86,8 @@ impl Output for Settings {
 async fn serve(socket: TcpListener, config: Settings, prefix: Option<String>, context: Context) {
     let (listener, stop) = (config.listener.clone(), context.stop.clone());
     let socket = Acceptor::new(socket, context.hub.clock());
+    let status = context.status_of("web");
+    status.set_online();
     let web = Arc::new(Web {
         context,
         config,
@@ -103,7 +105,8 @@ async fn serve(socket: TcpListener, config: Settings, prefix: Option<String>, co
         .layer(middleware::map_response(add_security_headers))
         .with_state(web);
     stop.run_until_cancelled(listener.serve(socket, "web", move |stream, address, peer| {
-        serve_connection(Client::new(stream, peer), address, router.clone())
+        let listed = status.add_client(address);
+        serve_connection(Client::new(stream, peer), address, router.clone()).map(|()| drop(listed))
     }))
     .await;
 }

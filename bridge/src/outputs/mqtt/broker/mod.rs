@@ -85,11 +85,13 @@ pub async fn start(listener: Listener, policy: Policy, startup: &mut Startup<'_>
     let address = Address::of(if listener.tls.is_some() { "mqtts" } else { "mqtt" }, bound);
     let socket = socket.into_std().map_err(failed)?;
     let clock = startup.context.hub.clock().clone();
+    let status = startup.context.status_of("mqtt");
     let running = handle.spawn(async move {
         let socket = Acceptor::new(tokio::net::TcpListener::from_std(socket).map_err(failed)?, &clock);
         let serve = move |client, address, peer| {
             let clients = clients.clone();
-            async move { _ = relay(client, address, peer, inner, &clients).await }
+            let listed = status.add_client(address);
+            async move { _ = relay(client, address, peer, inner, &clients).await }.map(|()| drop(listed))
         };
         tokio::select! {
             never = listener.serve(socket, "MQTT", serve) => match never {},

@@ -70,6 +70,7 @@ impl Run {
             users: Arc::default(),
             reload_status: Arc::default(),
             broker_drops: Arc::default(),
+            output_states: Arc::default(),
             stop: Default::default(),
         };
         let public = (Ipv4Addr::LOCALHOST, 0).into();
