@@ -82,6 +82,30 @@ async fn one_bad_item_spoils_no_other() {
 }
 
 #[tokio::test]
+async fn an_item_or_a_folder_that_makes_the_server_hang_up_costs_no_other_its_value_or_unit() {
+    let (_server, _plug, site) = start("", |state| {
+        state.set("Poison/Level", "int", 1);
+        state.set("Station/Poison", "int", 1);
+        state.set("Station/Raw", "string", "<b>a</i>");
+        state.wire.faults.only = Some("Poison".into());
+        state.wire.faults.always = Some(Fault::HangUp);
+    })
+    .await;
+    site.mqtt.expect("plc/value/Station/Pump1/Flow", json!({"value": 62.5, "unit": "m³/h"})).await;
+    site.mqtt.value("plc/value/Station/Settings/LeadPump", 1).await;
+    let log = site.bridge.log();
+    assert!(log.contains("some items may be missing") && log.contains("the others are read without it"), "{log}");
+}
+
+#[tokio::test]
+async fn a_steady_value_comes_again_under_a_new_unit() {
+    let (server, _plug, site) = start("settings_poll = '200ms'", |_| {}).await;
+    more_of(&server, "SubscriptionPolledRefresh").await;
+    server.state().items.get_mut("Station/Pump1/Flow").unwrap().unit = Some("t/h");
+    site.mqtt.expect("plc/value/Station/Pump1/Flow", json!({"value": 62.5, "unit": "t/h"})).await;
+}
+
+#[tokio::test]
 async fn a_subscription_replaces_reads_and_is_renewed_with_no_change_lost() {
     const REFRESH: &str = "SubscriptionPolledRefresh";
     let (server, _plug, site) = start("", |state| _ = state.set("Level", "int", 0)).await;

@@ -13,6 +13,8 @@ use crate::model::{FolderPath, Point, excerpt};
 
 const PAGE_SIZE: u16 = 1000;
 const PROPERTIES_AT_ONCE: usize = 100;
+/// Enough to get from a whole batch to one item.
+const MAX_HALVINGS: u32 = PROPERTIES_AT_ONCE.ilog2() + 2;
 /// These limits stop the browse of a cyclic tree that keeps giving new names.
 const MAX_DEPTH: usize = 32;
 const MAX_ELEMENTS: usize = 200_000;
@@ -51,9 +53,7 @@ pub async fn browse(link: &Link, rules: &Rules) -> Result<BrowseResult, Fault> {
     }
     let mut items = name_points(browser.items);
     items.retain(|item| rules.wants(&item.name));
-    for batch in items.chunks_mut(PROPERTIES_AT_ONCE) {
-        read_properties(link, batch).await?;
-    }
+    read_all_properties(link, &mut items).await?;
     Ok(BrowseResult { items, incomplete })
 }
 
@@ -77,7 +77,8 @@ impl Browser<'_> {
             if self.pages > MAX_PAGES || place.folders().len() > MAX_DEPTH {
                 return truncated("lies too deep, or past too many other folders");
             }
-            let parts = self.link.request(&Request::browse(folder, page_size, next_page.take().as_deref())).await?;
+            let parts =
+                self.link.request_or_isolate(&Request::browse(folder, page_size, next_page.take().as_deref())).await?;
             let (before, mut has_more) = (listed.len(), false);
             for part in parts {
                 match part {
@@ -128,15 +129,30 @@ fn name_points(items: BTreeMap<ItemId, (String, FolderPath)>) -> Vec<ItemInfo> {
     items.into_iter().map(name).collect()
 }
 
-async fn read_properties(link: &Link, items: &mut [ItemInfo]) -> Result<(), Fault> {
-    let parts = match link.request(&Request::properties(items.iter().map(|item| &item.id))).await {
-        Ok(parts) => parts,
-        Err(Refused(fault)) => {
-            debug!("no properties: {fault}");
-            return Ok(());
+/// A batch that is refused is halved, so that one item costs no other its unit.
+async fn read_all_properties(link: &Link, items: &mut [ItemInfo]) -> Result<(), Fault> {
+    let mut batches: Vec<_> = items.chunks_mut(PROPERTIES_AT_ONCE).rev().collect();
+    let mut refusals_in_a_row = 0;
+    while let Some(batch) = batches.pop() {
+        match read_properties(link, batch).await {
+            Ok(()) => refusals_in_a_row = 0,
+            Err(Broken(fault)) => return Err(fault),
+            Err(Refused(fault)) => {
+                debug!("no properties: {fault}");
+                refusals_in_a_row += 1;
+                // A server may have no properties at all.
+                if batch.len() > 1 && refusals_in_a_row < MAX_HALVINGS {
+                    let (first, second) = batch.split_at_mut(batch.len() / 2);
+                    batches.extend([second, first]);
+                }
+            }
         }
-        Err(Broken(fault)) => return Err(fault),
-    };
+    }
+    Ok(())
+}
+
+async fn read_properties(link: &Link, items: &mut [ItemInfo]) -> Result<(), RequestError> {
+    let parts = link.request_or_isolate(&Request::properties(items.iter().map(|item| &item.id))).await?;
     let list = |part| if let Item::Properties(list) = part { Some(list) } else { None };
     let lists: Vec<_> = parts.into_iter().filter_map(list).collect();
     let by_id: HashMap<_, _> = lists.iter().map(|list| (&list.id, list)).collect();

@@ -24,7 +24,7 @@ use crate::hub::{Device, PendingCommand};
 use crate::model::CommandErrorKind::{OutOfRange, Unknown};
 use crate::model::{Action, CommandError, Fields};
 
-/// The list of items is read again after this many polls, but within these bounds.
+/// With no `settings_poll`, the list of items is read again after this many polls, but within these bounds.
 const POLLS_PER_BROWSE: u32 = 60;
 const BROWSE_PAUSE: (Duration, Duration) = (Duration::from_secs(5), Duration::from_secs(600));
 
@@ -115,12 +115,13 @@ impl Driver for Client {
 
     async fn run_background(&self) -> Fault {
         let (least, most) = BROWSE_PAUSE;
+        let pause = self.timing.settings_poll.unwrap_or((POLLS_PER_BROWSE * self.timing.poll).clamp(least, most));
         let log = LogLines { failed_again: "the list of items cannot be read".into(), ..LogLines::default() };
         let mut task = Periodic::new(&self.device, "browse", Duration::ZERO, log);
         let mut took = Duration::ZERO;
         loop {
             // A large server spends at most a tenth of its time on this.
-            sleep((POLLS_PER_BROWSE * self.timing.poll).clamp(least, most).max(10 * took)).await;
+            sleep(pause.max(10 * took)).await;
             let start = Instant::now();
             match self.browse().await {
                 Ok(()) => task.record_success(),

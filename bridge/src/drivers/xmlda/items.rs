@@ -39,13 +39,19 @@ impl Items {
         Some((handle, item.info.id.clone(), item.point?.1))
     }
 
-    /// Takes a new list of items, and tells whether the handles have changed. Only a complete list removes points.
+    /// Takes a new list of items, and tells whether all must be read anew: a handle has changed, or a unit, which makes
+    /// the hub drop the value. Only a complete list removes points.
     pub fn replace(&mut self, result: BrowseResult, batch: &mut Batch) -> bool {
         let ids: Vec<_> = self.items.iter().map(|item| item.info.id.clone()).collect();
         let mut known: HashMap<_, _> = self.items.drain(..).map(|item| (item.info.name.clone(), item)).collect();
+        let mut has_new_unit = false;
         for mut info in result.items {
             let earlier = known.remove(&info.name).map(|item| (item.info.properties, item.point));
             let (properties, point) = earlier.unwrap_or_default();
+            has_new_unit |= info
+                .properties
+                .as_ref()
+                .is_some_and(|new| new.unit != properties.as_ref().and_then(|old| old.unit.clone()));
             info.properties = info.properties.or(properties);
             let mut item = Item { info, point };
             if let Some((_, value_type)) = point {
@@ -60,7 +66,7 @@ impl Items {
         }
         self.items.sort_by(|a, b| a.info.id.cmp(&b.info.id));
         self.handles = self.items.iter().zip(0..).map(|(item, handle)| (item.info.name.clone(), handle)).collect();
-        !self.items.iter().map(|item| &item.info.id).eq(&ids)
+        has_new_unit || !self.items.iter().map(|item| &item.info.id).eq(&ids)
     }
 
     /// `None` stands for an item that is missing from the reply, or cannot be read.

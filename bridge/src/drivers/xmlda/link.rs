@@ -55,6 +55,26 @@ impl Link {
         within(self.timeout, exchange).await?.into_parts(request)
     }
 
+    /// As [`Self::request`], but takes it for a refusal if this one request keeps failing while the server answers
+    /// others: one item may make a server hang, hang up, or send what cannot be read.
+    pub async fn request_or_isolate(&self, request: &Request) -> Parts {
+        match self.request(request).await {
+            Err(Broken(_)) => self.check_alive().await?,
+            answered => return answered,
+        }
+        match self.request(request).await {
+            Err(Broken(fault)) => self.check_alive().await.and(Err(Refused(fault))),
+            answered => answered,
+        }
+    }
+
+    async fn check_alive(&self) -> Result<(), RequestError> {
+        match self.request(&Request::status()).await {
+            Err(Broken(fault)) => Err(Broken(fault)),
+            _ => Ok(()),
+        }
+    }
+
     /// Sends a request with no retry. The server reports each change only once, so a silent retry would lose changes.
     pub async fn request_once(&self, request: &Request) -> Parts {
         let post = self.post(request)?;

@@ -5,12 +5,14 @@ use std::ops::Range;
 use std::time::Duration;
 
 use fieldbridge_codec::xmlda::{Item, ItemId, ItemValue, Request};
-use tracing::debug;
+use tokio::time::Instant;
+use tracing::{debug, warn};
 
 use super::client::Client;
 use super::link;
 use crate::drivers::Fault;
 use crate::drivers::fault::RequestError::{self, Broken, Refused};
+use crate::model::excerpt;
 
 const GROUP_SIZE: usize = 500;
 /// Enough halvings to reach a good item past a few that make the server refuse a request.
@@ -19,10 +21,20 @@ const MAX_REFUSALS: usize = 32;
 const MAX_TO_CANCEL: usize = 1000;
 /// A server whose subscriptions fail this often, with no good refresh between, is only read.
 const MAX_FAILURES: u32 = 3;
+/// An item that makes the server hang takes at most this part of the time for polls.
+const RETRY_FACTOR: u32 = 20;
 
 struct Group {
     handles: Range<usize>,
     subscription: Option<Subscription>,
+    /// Set for a single item whose read has failed.
+    retry_at: Option<Instant>,
+}
+
+impl From<Range<usize>> for Group {
+    fn from(handles: Range<usize>) -> Self {
+        Self { handles, subscription: None, retry_at: None }
+    }
 }
 
 struct Subscription {
@@ -48,7 +60,7 @@ impl Polling {
     pub fn regroup(&mut self, count: usize) {
         self.to_cancel.extend(self.groups.drain(..).filter_map(|group| Some(group.subscription?.handle)));
         self.to_cancel.truncate(MAX_TO_CANCEL);
-        let group = |start| Group { handles: start..count.min(start + GROUP_SIZE), subscription: None };
+        let group = |start| Group::from(start..count.min(start + GROUP_SIZE));
         self.groups.extend((0..count).step_by(GROUP_SIZE).map(group));
         self.has_polled = false;
         self.failures = 0;
@@ -62,9 +74,16 @@ impl Polling {
         }
         let (mut at, mut refusals, mut unreadable) = (0, Vec::new(), Vec::new());
         let (mut has_answered, mut has_failed) = (false, false);
+        let mut isolated = None;
         let may_subscribe = self.has_polled && self.failures < MAX_FAILURES;
         while let Some(group) = self.groups.get_mut(at) {
-            let unread = match group.refresh(client, may_subscribe && !has_failed, &mut self.to_cancel).await {
+            let began = Instant::now();
+            if group.retry_at.is_some_and(|due| began < due) {
+                at += 1;
+                continue;
+            }
+            let may_subscribe = may_subscribe && !has_failed && group.retry_at.is_none();
+            let unread = match group.refresh(client, may_subscribe, &mut self.to_cancel).await {
                 Ok(unread) => unread,
                 Err(error) => {
                     debug!("a subscription failed: {}", Fault::from(error));
@@ -72,10 +91,21 @@ impl Polling {
                     group.handles.clone().collect()
                 }
             };
-            match read(client, &unread).await {
-                Ok(()) => (at, has_answered) = (at + 1, true),
+            // At other times a failure counts at once, so that a dead server is soon offline.
+            let may_isolate = !self.has_polled || group.retry_at.is_some();
+            match read(client, &unread, may_isolate).await {
+                Ok(()) => {
+                    group.retry_at = None;
+                    has_answered = true;
+                    at += 1;
+                }
                 Err(Broken(fault)) => return Err(fault),
                 Err(Refused(fault)) => {
+                    if group.handles.len() == 1
+                        && group.retry_at.replace(began + RETRY_FACTOR * began.elapsed()).is_none()
+                    {
+                        isolated.get_or_insert((group.handles.start, fault.clone()));
+                    }
                     refusals.push(fault);
                     if group.subscription.is_some() || group.handles.len() == 1 {
                         (at, has_answered) = (at + 1, has_answered || group.subscription.is_some());
@@ -84,7 +114,7 @@ impl Polling {
                         // The request may be too long for the server, or one item may make it fail.
                         let Range { start, end } = group.handles;
                         group.handles.end = start.midpoint(end);
-                        self.groups.insert(at + 1, Group { handles: start.midpoint(end)..end, subscription: None });
+                        self.groups.insert(at + 1, Group::from(start.midpoint(end)..end));
                     }
                 }
             }
@@ -95,6 +125,10 @@ impl Polling {
         if let Some(fault) = refusals.into_iter().next().filter(|_| !has_answered) {
             self.regroup(client.items.lock().len());
             return Err(fault);
+        }
+        if let Some((handle, fault)) = isolated {
+            let name = client.items.lock().id(handle).map(|id| excerpt(&id.name, 80).to_string()).unwrap_or_default();
+            warn!("the item {name} cannot be read, and the others are read without it: {fault}");
         }
         client.publish(unreadable.into_iter().map(|handle| (handle, None)));
         if !has_failed && self.groups.iter().any(|group| group.subscription.as_ref().is_some_and(|it| it.is_working)) {
@@ -108,7 +142,7 @@ impl Polling {
     pub async fn read_back(&mut self, client: &Client, handle: usize) -> Result<(), Fault> {
         let group = self.groups.iter_mut().find(|group| group.handles.contains(&handle));
         self.to_cancel.extend(group.and_then(|group| Some(group.subscription.take()?.handle)));
-        Ok(read(client, &[handle]).await?)
+        Ok(read(client, &[handle], false).await?)
     }
 }
 
@@ -154,10 +188,13 @@ async fn subscribe(client: &Client, handles: &[usize]) -> Result<Subscription, R
     Ok(Subscription { handle, failed_items, is_working: false })
 }
 
-async fn read(client: &Client, handles: &[usize]) -> Result<(), RequestError> {
+async fn read(client: &Client, handles: &[usize], may_isolate: bool) -> Result<(), RequestError> {
     if !handles.is_empty() {
         let request = request_for(client, handles, |items| Request::read(items));
-        let values = by_handle(client.with_clock_sample(client.link.request(&request)).await?);
+        let link = &client.link;
+        let parts =
+            async { if may_isolate { link.request_or_isolate(&request).await } else { link.request(&request).await } };
+        let values = by_handle(client.with_clock_sample(parts).await?);
         client.publish(handles.iter().map(|&handle| (handle, values.get(&handle))));
     }
     Ok(())

@@ -219,6 +219,8 @@ impl State {
         let changes = list(subscribed.iter_mut().filter_map(|entry| {
             let item = self.items.get(&entry.name);
             let before = std::mem::replace(&mut entry.reported, item.cloned());
+            // A new unit alone is no change.
+            let before = before.zip(item).map(|(before, item)| Item { unit: item.unit, ..before });
             (before.as_ref() != item || item.is_none()).then(|| self.value(&entry.handle, item))
         }));
         self.subscriptions.insert(handle.into(), subscribed);
