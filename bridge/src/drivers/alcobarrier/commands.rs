@@ -70,7 +70,7 @@ impl Breathalyser {
                 START_TEST => {
                     self.status.drive(StatusMachine::test_asked);
                     if arguments.get(WAIT.name) == Some(&Value::Boolean(true)) {
-                        return self.status.clone().start_awaited_test(command).await;
+                        return self.start_awaited_test(command).await;
                     }
                     self.send(command, &Request::start_test(false), START_TEST).await?;
                 }
@@ -121,8 +121,13 @@ impl Breathalyser {
     }
 
     /// Sends a command once, and reads the answer under `key`.
-    async fn send(&self, command: &PendingCommand, request: &Request, key: &'static str) -> Result<(), CommandError> {
-        let connection = self.cx.link.commit(command).await?;
+    pub(super) async fn send(
+        &self,
+        command: &PendingCommand,
+        request: &Request,
+        key: &'static str,
+    ) -> Result<(), CommandError> {
+        let (connection, _turn) = self.cx.link.commit(command).await?;
         let mut answer = CommandReply::about(request.name(), key);
         let exchange = async {
             let reply = connection.send(&link::post(request)).await?;

@@ -1,56 +1,97 @@
-//! Requests to the Ethernet module, its connections, and its error replies.
+//! Requests to the Ethernet module, and its error replies.
 
-use std::pin::pin;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use fieldbridge_codec::alcobarrier::{
-    COMMAND_PATH, CONTENT_TYPE, Decoder, Item, MIN_CONNECTIONS, Request, STATUS_PATH, Verdict, http_status_meaning,
+    COMMAND_PATH, CONTENT_TYPE, Decoder, Item, Request, STATUS_PATH, Verdict, http_status_meaning,
 };
 use hyper::{StatusCode, Uri, header::LOCATION};
 use tokio::sync::{Mutex, Notify};
-use tokio::time::timeout;
+use tokio::time::{Instant, sleep};
 
 use super::machine::{Report, StatusReply};
+use super::sockets::{Sockets, StreamLease, Turn};
 use crate::drivers::fault::{Fault, RequestError, within};
 use crate::drivers::http::{self, Client, Connection, Reply};
 use crate::drivers::route::{Route, SCHEMES};
 use crate::hub::PendingCommand;
 use crate::model::{CommandError, excerpt};
-use crate::net::Address;
-use crate::net::Traffic;
+use crate::net::{Address, Traffic};
 
-/// One connection is always left for the site's access-control system.
-const MAX_CONNECTIONS: usize = MIN_CONNECTIONS - 1;
-/// How long a command waits for a connection before it cancels the reads.
-const PREEMPT_AFTER: Duration = Duration::from_millis(200);
+/// How long a request waits for the main connection before it tries the spare one.
+const SPARE_AFTER: Duration = Duration::from_millis(200);
+/// A command that waits for a connection takes the next step this often: it cancels the read, then the poll, and
+/// only then tries the spare connection, for which the module may have no socket.
+const PREEMPT_STEP: Duration = Duration::from_millis(200);
+const MAX_SETTLE_TIME: Duration = Duration::from_secs(1);
+/// The module needs a moment to free a socket that we have closed.
+const CLOSE_PAUSE: Duration = Duration::from_millis(20);
+const RETRY_PAUSE: Duration = Duration::from_millis(50);
+const MAX_RETRIES: u32 = 3;
 const MAX_ITEMS: usize = 10_000;
 
 pub type LinkResult<T> = Result<T, RequestError>;
 
-/// The stream, an awaited test, a poll and one other read may each need a connection.
-/// If none is free, a command cancels the poll and the read, which are then retried.
 pub struct Link {
-    client: Client,
+    pub sockets: Sockets,
     route: Route,
     timeout: Duration,
+    /// The module has replied since the last outage, so a failed connection may only mean that it is full.
+    has_replied: AtomicBool,
     /// Held during any read but a poll.
     read_lock: Mutex<()>,
-    preempt: Notify,
+    preempt_read: Notify,
+    preempt_poll: Notify,
 }
 
 impl Link {
     pub fn new(route: &Route, timeout: Duration, traffic: Traffic) -> Self {
-        let client = Client::new(route.dialler(timeout, traffic), route.host(), MAX_CONNECTIONS);
-        Self { client, route: route.clone(), timeout, read_lock: Mutex::new(()), preempt: Notify::new() }
+        Self {
+            sockets: Sockets::new(|| Client::new(route.dialler(timeout, traffic.clone()), route.host(), 1)),
+            route: route.clone(),
+            timeout,
+            has_replied: AtomicBool::new(false),
+            read_lock: Mutex::new(()),
+            preempt_read: Notify::new(),
+            preempt_poll: Notify::new(),
+        }
     }
 
-    /// Sends a request that changes nothing. If the module redirects to another host name, that is used from now on.
-    pub async fn fetch(&self, request: &http::Request) -> Result<Reply, Fault> {
-        let reply = self.client.fetch(request).await?;
+    /// Sends a request that changes nothing. Keep the turn until the reply has been read.
+    pub async fn fetch(&self, request: &http::Request) -> Result<(Reply, Turn), Fault> {
+        let mut retries = 0;
+        loop {
+            let turn = self.sockets.turn(SPARE_AFTER).await;
+            let sent = Instant::now();
+            match self.fetch_on(&turn.client, request).await {
+                Ok(reply) => {
+                    self.has_replied.store(true, Relaxed);
+                    turn.answered();
+                    return Ok((reply, turn));
+                }
+                Err(fault) if !self.may_retry(retries, sent) => return Err(fault),
+                Err(_) if retries > 0 => turn.make_room(),
+                Err(_) => {}
+            }
+            drop(turn);
+            retries += 1;
+            sleep(RETRY_PAUSE).await;
+        }
+    }
+
+    /// A full module refuses a connection at once. After a slow failure, a retry would only hide its cause.
+    fn may_retry(&self, retries: u32, began: Instant) -> bool {
+        retries < MAX_RETRIES && self.has_replied.load(Relaxed) && began.elapsed() < self.timeout / 4
+    }
+
+    /// If the module redirects to another host name, that is used from now on.
+    async fn fetch_on(&self, client: &Client, request: &http::Request) -> Result<Reply, Fault> {
+        let reply = client.fetch(request).await?;
         let Some(name) = redirect_host(&self.route, &reply) else { return Ok(reply) };
         drop(reply);
-        self.client.set_host(name);
-        self.client.fetch(request).await
+        self.sockets.set_host(&name);
+        client.fetch(request).await
     }
 
     /// Sends a read-only command. The items given to `sink` are valid only if this succeeds.
@@ -62,39 +103,83 @@ impl Link {
             }
             item => sink(item),
         };
-        let exchange = async { Ok(read(self.fetch(&post(request)).await?, filter).await) };
+        let exchange = async {
+            let (reply, _turn) = self.fetch(&post(request)).await?;
+            Ok(read(reply, filter).await)
+        };
         let decoder = within(self.timeout, exchange).await??;
         refusal.map_or(Ok(decoder), |refusal| Err(RequestError::Refused(refusal)))
     }
 
     /// The reply whose body is the event stream. The caller must set a timeout.
-    pub async fn open_stream(&self) -> LinkResult<Reply> {
+    pub async fn open_stream(&self, lease: &StreamLease<'_>) -> LinkResult<Reply> {
         let request = http::Request::get(STATUS_PATH).with_header("Accept", "text/event-stream");
-        accepted(self.fetch(&request).await?).await
+        let reply = self.fetch_on(lease.client(), &request).await;
+        lease.requested(reply.is_ok());
+        accepted(reply?).await
     }
 
-    /// A new connection, for a request that is sent once and follows no redirect.
-    pub async fn connect(&self) -> Result<Connection, Fault> {
-        within(self.timeout, self.client.connect()).await
+    /// Call this before a command. Afterwards the stream is either closed, or known to leave a socket for it.
+    pub async fn settle(&self) {
+        self.sockets.settle(MAX_SETTLE_TIME.min(self.timeout / 4)).await;
+    }
+
+    /// A new connection, for a request that is sent once and follows no redirect. Keep the turn until its reply ends.
+    pub async fn connect(&self) -> Result<(Connection, Turn), Fault> {
+        let connect = async {
+            let mut turn = self.preempting_turn().await;
+            turn.begin_command();
+            sleep(CLOSE_PAUSE).await;
+            let mut retries = 0;
+            loop {
+                let began = Instant::now();
+                match turn.client.connect().await {
+                    Err(_) if self.may_retry(retries, began) => retries += 1,
+                    connection => return Ok((connection?, turn)),
+                }
+                if retries > 1 {
+                    turn.make_room();
+                }
+                sleep(RETRY_PAUSE).await;
+            }
+        };
+        within(self.timeout, connect).await
+    }
+
+    async fn preempting_turn(&self) -> Turn {
+        let step = PREEMPT_STEP.min(self.timeout / 5);
+        let preempt = async {
+            for holder in [&self.preempt_read, &self.preempt_poll] {
+                sleep(step).await;
+                holder.notify_waiters();
+            }
+            std::future::pending().await
+        };
+        tokio::select! {
+            turn = self.sockets.turn(3 * step) => turn,
+            never = preempt => never,
+        }
     }
 
     /// A connection on which the command must be sent at once.
-    pub async fn commit(&self, command: &PendingCommand) -> Result<Connection, CommandError> {
-        let mut connect = pin!(self.connect());
-        let quick = timeout(PREEMPT_AFTER, &mut connect).await.inspect_err(|_| self.preempt.notify_waiters());
-        let connection = if let Ok(connection) = quick { connection } else { connect.await };
-        let connection = connection.map_err(|fault| command.link_error(fault))?;
+    pub async fn commit(&self, command: &PendingCommand) -> Result<(Connection, Turn), CommandError> {
+        self.settle().await;
+        let connection = self.connect().await.map_err(|fault| command.link_error(fault))?;
         command.commit()?;
         Ok(connection)
     }
 
     /// Cancels `read` when a command needs its connection, and retries it, all within one `timeout`.
-    async fn preemptible<T, F: Future<Output = LinkResult<T>>>(&self, read: impl Fn() -> F) -> LinkResult<T> {
+    async fn preemptible<T, F: Future<Output = LinkResult<T>>>(
+        &self,
+        preempt: &Notify,
+        read: impl Fn() -> F,
+    ) -> LinkResult<T> {
         let attempts = async {
             loop {
                 tokio::select! {
                     answer = read() => return Ok(answer),
-                    () = self.preempt.notified() => {}
+                    () = preempt.notified() => {}
                 }
             }
         };
@@ -109,7 +194,7 @@ impl Link {
             self.ask(request, |item| picked.extend(pick(item).filter(|_| picked.len() < MAX_ITEMS))).await?;
             Ok(picked)
         };
-        self.preemptible(read).await
+        self.preemptible(&self.preempt_read, read).await
     }
 
     /// The module reports changes only once, so they are lost if their request is cancelled.
@@ -120,7 +205,7 @@ impl Link {
         is_preemptible: bool,
     ) -> LinkResult<StatusReply> {
         let read = || self.ask_status_once(since, record_time);
-        if is_preemptible { self.preemptible(read).await } else { read().await }
+        if is_preemptible { self.preemptible(&self.preempt_poll, read).await } else { read().await }
     }
 
     async fn ask_status_once(&self, since: Option<u32>, record_time: Option<u32>) -> LinkResult<StatusReply> {
@@ -142,7 +227,8 @@ impl Link {
     }
 
     pub fn hang_up(&self) {
-        self.client.hang_up();
+        self.has_replied.store(false, Relaxed);
+        self.sockets.reset();
     }
 }
 

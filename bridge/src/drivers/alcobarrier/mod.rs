@@ -3,6 +3,7 @@
 //! It has three parts. The [`Link`] holds the connections. The [`EventLog`] reads the device's log. The status
 //! [`machine`] decides what the event stream, the polls and the reply to `startTest` mean; [`StatusSync`] does its I/O.
 
+mod awaited_test;
 mod commands;
 mod event_log;
 mod events;
@@ -11,6 +12,7 @@ mod machine;
 mod module;
 mod points;
 mod settings;
+mod sockets;
 mod status_sync;
 mod tasks;
 
@@ -18,6 +20,7 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use fieldbridge_codec::alcobarrier::{COMMAND_PATH, CaptureDecoder, STATUS_PATH};
+use tokio::sync::Semaphore;
 
 use self::commands::SET_TIME;
 use self::event_log::EventLog;
@@ -70,7 +73,12 @@ impl Setup for Settings {
         let cx = Arc::new(Context { tasks: Tasks::new(&device), device, timing, link });
         let log = Arc::new(EventLog::new(cx.clone()));
         cx.device.offer_archive(&log);
-        Ok(Arc::new(Breathalyser { status: Arc::new(StatusSync::new(cx.clone())), log, cx }))
+        Ok(Arc::new(Breathalyser {
+            status: Arc::new(StatusSync::new(cx.clone())),
+            log,
+            cx,
+            awaited_test: Arc::new(Semaphore::new(1)),
+        }))
     }
 }
 
@@ -86,6 +94,8 @@ struct Breathalyser {
     cx: Arc<Context>,
     status: Arc<StatusSync>,
     log: Arc<EventLog>,
+    /// One test is awaited at a time, which leaves a connection for everything else.
+    awaited_test: Arc<Semaphore>,
 }
 
 #[async_trait]
@@ -100,12 +110,13 @@ impl Driver for Breathalyser {
     }
 
     async fn run_background(&self) -> Fault {
+        let settings_poll = self.cx.timing.settings_poll.unwrap_or(METADATA_PERIOD);
         tokio::select! {
             never = self.status.keep_streaming() => match never {},
             never = self.status.keep_ticking() => match never {},
             never = self.status.poll_when_wanted() => match never {},
-            never = self.cx.tasks.info.repeat(METADATA_PERIOD, || self.read_info()) => match never {},
-            never = self.cx.tasks.settings.repeat(METADATA_PERIOD, || self.read_settings()) => match never {},
+            never = self.cx.tasks.info.repeat(settings_poll, || self.read_info()) => match never {},
+            never = self.cx.tasks.settings.repeat(settings_poll, || self.read_settings()) => match never {},
             never = self.cx.tasks.clock.repeat(METADATA_PERIOD, || self.read_clock()) => match never {},
             never = self.cx.tasks.log.repeat(self.log.period(), || self.log.read_new()) => match never {},
         }

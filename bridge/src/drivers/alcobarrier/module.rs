@@ -56,7 +56,11 @@ impl Module {
 
     pub async fn get(&self, name: &FileName) -> Result<Vec<u8>, Fault> {
         let request = http::Request::get(name.path());
-        within(self.timeout, async { Ok(body(self.link.fetch(&request).await?).await?) }).await
+        let exchange = async {
+            let (reply, _turn) = self.link.fetch(&request).await?;
+            Ok(body(reply).await?)
+        };
+        within(self.timeout, exchange).await
     }
 
     pub async fn put(&self, name: &FileName, contents: Vec<u8>) -> Result<(), Fault> {
@@ -80,8 +84,7 @@ impl Module {
         if let Err(RequestError::Broken(fault)) = self.link.ask(&Request::info(), |_| ()).await {
             return Err(unsent(fault));
         }
-        self.link.hang_up();
-        let connection = self.link.connect().await.map_err(unsent)?;
+        let (connection, _turn) = self.link.connect().await.map_err(unsent)?;
         let exchange = async { Ok(body(connection.send(request).await?).await) };
         within(self.timeout, exchange).await.map_err(RequestError::from).flatten().map_err(|failure| match failure {
             RequestError::Refused(fault) => fault,

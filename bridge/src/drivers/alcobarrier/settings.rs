@@ -36,8 +36,13 @@ pub fn of_point(point: &Point) -> Option<&'static Setting> {
     Setting::named(point.name.strip_prefix(PREFIX)?)
 }
 
-pub fn are_wanted(rules: &Rules) -> bool {
-    Setting::ALL.iter().any(|setting| rules.wants(&point_name(setting)))
+pub fn wanted(rules: &Rules) -> Vec<&'static Setting> {
+    Setting::ALL.iter().filter(|setting| rules.wants(&point_name(setting))).collect()
+}
+
+pub fn always_ready(received: &[(&Setting, Reading)]) -> Option<bool> {
+    let (_, reading) = received.iter().find(|(setting, _)| setting.name == "AlwaysReady")?;
+    reading.value()?.as_boolean()
 }
 
 pub fn read(item: Item<'_>) -> Option<(&'static Setting, Reading)> {

@@ -1,31 +1,30 @@
-//! The I/O around the [`StatusMachine`]: polls, the event stream, the awaited test, and the machine's actions.
+//! The I/O around the [`StatusMachine`]: polls, the event stream, and the machine's actions.
 
 use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
-use fieldbridge_codec::alcobarrier::{Decoder, Item, Request, StreamDecoder};
-use fieldbridge_codec::{Decode, Progress};
+use fieldbridge_codec::Decode;
+use fieldbridge_codec::alcobarrier::StreamDecoder;
 use futures_util::FutureExt;
 use parking_lot::Mutex;
-use tokio::sync::{Notify, Semaphore};
-use tokio::time::{Instant, sleep, sleep_until, timeout};
+use tokio::sync::Notify;
+use tokio::time::{Instant, sleep, sleep_until};
 use tracing::debug;
 
-use super::link::{self, LinkResult};
+use super::link::LinkResult;
 use super::machine::{Action, Report, Sequence, StatusMachine};
+use super::sockets::StreamLease;
 use super::{Context, events, points::Points, tasks::Task};
 use crate::drivers::fault::{Fault, RequestError};
 use crate::drivers::http::Reply;
-use crate::drivers::{Outcome, within};
-use crate::hub::{Batch, PendingCommand, Records};
-use crate::model::{CommandError, CommandErrorKind::Busy, Event, Moment};
+use crate::drivers::within;
+use crate::hub::{Batch, Records};
+use crate::model::{Event, Moment};
 use crate::net::Backoff;
 
 const TICK: Duration = Duration::from_millis(200);
 const MAX_STREAM_PAUSE: Duration = Duration::from_secs(30);
-/// How long each of the two steps of starting a test may delay the next command.
-const MAX_DELAY: Duration = Duration::from_secs(1);
 
 pub struct StatusSync {
     cx: Arc<Context>,
@@ -34,8 +33,6 @@ pub struct StatusSync {
     poll_lock: tokio::sync::Mutex<Option<(Instant, Fault)>>,
     poll_wanted: Notify,
     stream_deadline_set: Notify,
-    /// One test is awaited at a time, which leaves a connection for everything else.
-    awaited_test: Arc<Semaphore>,
 }
 
 struct State {
@@ -53,7 +50,6 @@ impl StatusSync {
             poll_lock: tokio::sync::Mutex::new(None),
             poll_wanted: Notify::new(),
             stream_deadline_set: Notify::new(),
-            awaited_test: Arc::new(Semaphore::new(1)),
         }
     }
 
@@ -152,13 +148,17 @@ impl StatusSync {
     pub async fn keep_streaming(&self) -> Infallible {
         let mut backoff = Backoff::up_to(MAX_STREAM_PAUSE);
         loop {
+            let lease = self.cx.link.sockets.reserve_stream().await;
             // A new stream starts at the current status, so the recorded changes are fetched first.
             let _ = self.poll().await;
             let since = Instant::now();
             let Err(failure) = tokio::select! {
-                ended = self.stream() => ended,
+                biased;
+                () = lease.revoked() => Err(Fault::new("the module may have no socket to spare for it").into()),
+                ended = self.stream(&lease) => ended,
                 () = self.stream_deadline() => Err(Fault::new("it may have missed a change").into()),
             };
+            drop(lease);
             debug!("polling, since the event stream failed: {failure}");
             let was_streaming = self.drive(StatusMachine::end_stream);
             let pause = backoff.after(if was_streaming { since.elapsed() } else { Duration::ZERO });
@@ -166,11 +166,11 @@ impl StatusSync {
         }
     }
 
-    async fn stream(&self) -> LinkResult<Infallible> {
+    async fn stream(&self, lease: &StreamLease<'_>) -> LinkResult<Infallible> {
         let requested = self.drive(|machine, _| machine.begin_stream());
         let mut decoder = StreamDecoder::new();
         let opening = async {
-            let mut reply = self.cx.link.open_stream().await?;
+            let mut reply = self.cx.link.open_stream(lease).await?;
             while !self.drive(|machine, _| machine.is_streaming()) {
                 self.read_stream(&mut reply, &mut decoder, requested).await?;
             }
@@ -199,51 +199,6 @@ impl StatusSync {
                 Some(deadline) if deadline <= Instant::now() => return,
                 Some(deadline) => sleep_until(deadline).await,
                 None => self.stream_deadline_set.notified().await,
-            }
-        }
-    }
-
-    pub async fn start_awaited_test(self: Arc<Self>, command: &PendingCommand) -> Result<Outcome, CommandError> {
-        let permit = self.awaited_test.clone().try_acquire_owned();
-        let permit =
-            permit.map_err(|_| Busy.because("another test is being waited for: let it end, or call stopTest"))?;
-        if !self.drive(|machine, _| machine.is_streaming()) {
-            // Otherwise the next poll may bring an earlier test, whose end would be taken for this one's.
-            let _ = timeout(MAX_DELAY.min(self.cx.timing.timeout / 2), self.poll_if_online()).await;
-        }
-        let connection = self.cx.link.commit(command).await?;
-        self.drive(StatusMachine::begin_test);
-        let mut send = async move { connection.send(&link::post(&Request::start_test(true))).await }.boxed();
-        // Once the reply's header has come, no later command can overtake this one. A module may delay the header.
-        let reply = timeout(MAX_DELAY, &mut send).await.map_or(send, |reply| async { reply }.boxed());
-        let result = async move {
-            let _permit = permit;
-            let ending = tokio::select! {
-                ending = async { self.read_test(reply.await?).await } => ending,
-                fault = self.test_timeout() => Err(fault.into()),
-            };
-            self.drive(|machine, now| machine.end_test(ending, now))
-        };
-        Ok(Outcome::Later(result.boxed()))
-    }
-
-    async fn read_test(&self, reply: Reply) -> LinkResult<()> {
-        let mut reply = link::accepted(reply).await?;
-        let mut decoder = Decoder::new();
-        let take = |item: Item<'_>| self.drive(|machine, _| machine.test_reply_item(&item));
-        while let Some(piece) = reply.piece().await? {
-            if decoder.feed(&piece, take).map_err(Fault::from)? == Progress::Complete {
-                return Ok(());
-            }
-        }
-        Ok(decoder.finish(take).map_err(Fault::from)?)
-    }
-
-    async fn test_timeout(&self) -> Fault {
-        loop {
-            match self.drive(|machine, now| machine.check_test(now)) {
-                Ok(next) => sleep_until(next).await,
-                Err(fault) => return fault,
             }
         }
     }

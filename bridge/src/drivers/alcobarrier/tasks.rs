@@ -3,7 +3,7 @@
 use std::convert::Infallible;
 use std::time::Duration;
 
-use fieldbridge_codec::alcobarrier::{Item, Request};
+use fieldbridge_codec::alcobarrier::{Item, Request, Setting};
 use futures_util::FutureExt;
 use jiff::SignedDuration;
 use parking_lot::Mutex;
@@ -19,6 +19,7 @@ use crate::hub::Device;
 use crate::model::{Quality, Reading};
 
 pub const METADATA_PERIOD: Duration = Duration::from_mins(1);
+const CLOCK_OFFSET: &str = "clock_offset";
 const MAX_BACKOFF: Duration = Duration::from_secs(30);
 /// The device may announce something just before it stores it, so a triggered read is repeated after this pause.
 const REPEAT_AFTER: Duration = Duration::from_millis(500);
@@ -131,17 +132,28 @@ impl Breathalyser {
     }
 
     pub(super) async fn read_settings(&self) -> LinkResult<()> {
-        if !settings::are_wanted(&self.cx.device.rules()) {
+        let wanted = settings::wanted(&self.cx.device.rules());
+        if wanted.is_empty() {
             return Ok(());
         }
-        let received = self.cx.link.collect(&Request::config(&[]), settings::read).await;
+        let filter = if wanted.len() < Setting::ALL.len() { &wanted[..] } else { &[] };
+        let mut received = self.cx.link.collect(&Request::config(filter), settings::read).await;
+        if !filter.is_empty() && matches!(received, Err(RequestError::Refused(_))) {
+            // The firmware may refuse the whole filter for one name that it lacks.
+            received = self.cx.link.collect(&Request::config(&[]), settings::read).await;
+        }
         if !matches!(received, Err(RequestError::Broken(_))) {
-            self.status.publish(|batch| settings::publish(batch, received.as_deref().unwrap_or_default()));
+            let received = received.as_deref().unwrap_or_default();
+            self.status.drive(|machine, _| machine.set_always_ready(settings::always_ready(received)));
+            self.status.publish(|batch| settings::publish(batch, received));
         }
         received.map(drop)
     }
 
     pub(super) async fn read_clock(&self) -> LinkResult<()> {
+        if !self.cx.device.rules().wants(CLOCK_OFFSET) && !self.log.needs_clock() {
+            return Ok(());
+        }
         let minute = |item: Item<'_>| match item {
             Item::Clock { date, time } => Some(date?.at(time?.hour(), time?.minute(), 0, 0)),
             _ => None,
@@ -149,7 +161,7 @@ impl Breathalyser {
         let asked = self.cx.device.clock().now();
         let local = self.cx.link.collect(&Request::time(), minute).await;
         if matches!(local, Err(RequestError::Refused(_))) {
-            self.status.publish(|batch| set_if_known(batch, "clock_offset", Reading::bad(Quality::DeviceFailure)));
+            self.status.publish(|batch| set_if_known(batch, CLOCK_OFFSET, Reading::bad(Quality::DeviceFailure)));
         }
         let local = local?.pop();
         let answered = self.cx.device.clock().now();

@@ -77,6 +77,7 @@ impl State {
             "getConfig" => {
                 let filter = request.get("Filter").map(|names| names.as_array().ok_or_else(|| malformed("Filter")));
                 let filter = filter.transpose()?;
+                self.last_filter = filter.cloned();
                 let wanted = |name: &String| filter.is_none_or(|names| names.iter().any(|other| other == name));
                 Ok(self.settings.clone().into_iter().filter(|(name, _)| wanted(name)).collect())
             }
@@ -162,7 +163,8 @@ impl State {
         match (name, self.phase()) {
             (_, None) => return self.verdict(name, "Fail"),
             ("startTest", Some((4 | 6..=9, _))) => self.step(5, Some(0)),
-            ("stopTest", Some((4..=9, _))) => self.step(4, None),
+            ("startTest", Some((5, Some(0)))) if self.is_always_ready() => {}
+            ("stopTest", Some((4..=9, _))) => self.rest(),
             _ => return self.verdict(name, "Busy"),
         }
         self.verdict(name, "Ok")
@@ -188,6 +190,10 @@ impl State {
             }
             _ => return Err(malformed("Position or MemAddr")),
         };
+        let page = records.iter().skip(first).take(quantity);
+        if self.memory.damaged.is_some_and(|address| page.clone().any(|record| record["MemAddr"] == address)) {
+            return Err((422, "The record cannot be read".into()));
+        }
         let with_descriptions = |record: &Value| {
             let mut sent = record.clone();
             self.describe(&mut sent, "Descr", memory::descriptions(record));
@@ -196,7 +202,7 @@ impl State {
             }
             sent
         };
-        Ok(json!({"Records": records.iter().skip(first).take(quantity).map(with_descriptions).collect::<Value>()}))
+        Ok(json!({"Records": page.map(with_descriptions).collect::<Value>()}))
     }
 
     fn set_settings(&mut self, request: &Value) -> Result<Value, HttpError> {
@@ -214,7 +220,7 @@ impl State {
         if analyzer {
             self.log(json!({"Code": 3, "ChangeCode": 1}));
             self.step(2, None);
-            self.step(4, None);
+            self.rest();
         }
         let mut reply = json!({
             "Result": "Ok",

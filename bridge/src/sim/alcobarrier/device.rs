@@ -24,6 +24,8 @@ pub struct Quirks {
     pub close_after_reply: bool,
     /// A status `Result` is in g/l of blood, at twice the figure in mg/l of breath.
     pub grams_per_litre: bool,
+    /// Quotes and backslashes in the texts of a reply are not escaped.
+    pub unescaped: bool,
 }
 
 /// A part that can be unplugged.
@@ -72,6 +74,8 @@ pub struct State {
     pub commands: Vec<Value>,
     /// Each request received, in order: its `cmdType`, or else its method and path.
     pub requests: Vec<String>,
+    /// The `Filter` of the last `getConfig`.
+    pub last_filter: Option<Vec<Value>>,
     /// The clients' violations of the manual.
     pub complaints: Vec<String>,
     /// The analyser's clock.
@@ -157,6 +161,7 @@ impl State {
             quirks: Quirks::default(),
             commands: Vec::new(),
             requests: Vec::new(),
+            last_filter: None,
             complaints: Vec::new(),
             clock: Clock::new(zone),
             wire: Wire::new(4),
@@ -220,13 +225,22 @@ impl State {
         self.log_test(json!({"Code": if passed { 4 } else { 5 }, "Result": result}));
     }
 
-    /// A whole test at once, or the rest of one that is waiting for breath, and back to standby.
+    /// A whole test at once, or the rest of one that is waiting for breath, and back to rest.
     pub fn breath_test(&mut self, result: f64) {
         for detail in [0, 1, 3] {
             self.step(5, Some(detail));
         }
         self.finish(result);
-        self.step(4, None);
+        self.rest();
+    }
+
+    /// Goes to standby, or with the setting `AlwaysReady` to waiting for a breath.
+    pub fn rest(&mut self) {
+        if self.is_always_ready() { self.step(5, Some(0)) } else { self.step(4, None) }
+    }
+
+    pub(super) fn is_always_ready(&self) -> bool {
+        self.settings.get("AlwaysReady") == Some(&json!(1))
     }
 
     /// Reads a card, announces it even if it is the same as the last, and logs it. The next result also carries it.

@@ -22,6 +22,8 @@ pub struct Memory {
     pub refusals: usize,
     /// A read fails if it starts past this many of the oldest records.
     pub readable: usize,
+    /// A read fails if it includes the record at this address.
+    pub damaged: Option<u64>,
     written: usize,
 }
 
@@ -35,6 +37,7 @@ impl Default for Memory {
             stops_at_wrap: false,
             refusals: 0,
             readable: usize::MAX,
+            damaged: None,
             written: 0,
         }
     }

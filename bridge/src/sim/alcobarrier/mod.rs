@@ -78,7 +78,7 @@ impl Device for State {
                 Some((code @ 6..=9, _)) => {
                     // IN1 is the turnstile, which turns for those who pass.
                     state.set("IN1", if code == 6 { "On" } else { "Off" });
-                    state.step(4, None);
+                    state.rest();
                     continue;
                 }
                 _ => {}

@@ -38,6 +38,11 @@ impl Reply {
     }
 }
 
+fn unescaped(answer: &Value) -> String {
+    let parts: Vec<_> = answer.to_string().split(r"\\").map(|part| part.replace(r#"\""#, "\"")).collect();
+    parts.join("\\")
+}
+
 fn not_found() -> HttpError {
     (404, "Resource not found".into())
 }
@@ -77,6 +82,7 @@ impl State {
                 Ok(match self.command(&command)? {
                     answer if answer["startTest"] == "Ok" && command["WaitResult"] == "On" => Reply::Test(changes),
                     answer if answer["EthParamChange"] == 1 => Reply::Farewell(answer),
+                    answer if self.quirks.unescaped => Reply::ok(JSON, unescaped(&answer)),
                     answer => Reply::ok(JSON, answer.to_string()),
                 })
             }

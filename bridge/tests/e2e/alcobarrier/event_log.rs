@@ -168,6 +168,40 @@ async fn a_log_that_fails_is_retried_and_repeats_nothing() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn refused_reads_after_a_clock_reset_repeat_nothing() {
+    let device = Simulator::new(rig::zone());
+    write(&mut device.state(), 900..1100);
+    let door = Fixture::with(device, "").await;
+    door.device.state().clock.set("2000-01-01T00:00:00Z".parse().unwrap());
+    for refusals in 0..4 {
+        door.device.state().memory.refusals = refusals;
+        let number = refusals as u64;
+        write(&mut door.device.state(), number..number + 1);
+        door.has_delivered(0..=number).await;
+    }
+    assert_eq!(door.logged(LOSS), 0);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_record_that_cannot_be_read_costs_only_itself() {
+    let door = Fixture::start(Quirks::default(), "").await;
+    {
+        let mut state = door.device.state();
+        write(&mut state, 0..6);
+        state.memory.damaged = state.memory.records.back().unwrap()["MemAddr"].as_u64();
+        write(&mut state, 6..50);
+    }
+    door.has_delivered(0..5).await;
+    // Each retry is a wait of its own, because together they outlast the limit of one.
+    for _ in 0..200 {
+        let asked = door.count("getLog");
+        eventually("a retry", || door.count("getLog") > asked || door.logged("are skipped") > 0).await;
+    }
+    door.has_delivered((0..5).chain(6..50)).await;
+    assert_eq!((door.logged("are skipped"), door.logged(LOSS)), (1, 0));
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn export_reads_the_log_once_and_says_where_to_resume() {
     let device = Simulator::new(rig::zone());
     device.state().memory.clear();

@@ -66,3 +66,22 @@ async fn what_is_on_the_display_at_a_start_or_after_an_outage_is_no_pass_and_no_
     assert_eq!(door.site.mqtt.column(TEST, "outcome"), ["interrupted", "fail"]);
     assert!(door.site.mqtt.all(CARD).is_empty());
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_outage_of_an_always_ready_analyser_neither_makes_a_test_nor_hides_one() {
+    for settings in ["", "exclude = 'config/*'"] {
+        let device = Simulator::new(rig::zone());
+        device.state().settings.insert("AlwaysReady".into(), 1.into());
+        device.state().rest();
+        let mut door = Fixture::with(device, settings).await;
+        door.plug.pull().await;
+        door.site.mqtt.status("door", "offline").await;
+        door.plug.push();
+        door.site.mqtt.status("door", "online").await;
+        door.after_more_polls().await;
+        door.device.state().breath_test(0.9);
+        door.device.state().breath_test(0.0);
+        door.site.mqtt.expect(TEST, json!({"outcome": "pass"})).await;
+        assert_eq!(door.site.mqtt.column(TEST, "outcome"), ["fail", "pass"]);
+    }
+}

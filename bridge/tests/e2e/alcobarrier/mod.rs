@@ -3,6 +3,7 @@
 mod event_log;
 mod events;
 mod settings;
+mod sockets;
 mod time;
 
 use fieldbridge::sim::Fault;

@@ -68,3 +68,13 @@ async fn the_buzzer_beeps_and_a_text_is_shown() {
     ];
     assert_eq!(door.device.state().commands, sent);
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn settings_are_read_at_their_own_pace_and_only_the_included_ones() {
+    let door = Fixture::start(Quirks::default(), "settings_poll = '1s'\ninclude = ['IN1', 'config/SoundOn']").await;
+    door.site.mqtt.value("door/value/config/SoundOn", true).await;
+    door.device.state().settings.insert("SoundOn".into(), 0.into());
+    door.site.mqtt.value("door/value/config/SoundOn", false).await;
+    assert_eq!(door.device.state().last_filter, Some(vec![json!("SoundOn")]));
+    assert_eq!((door.count("getInf"), door.count("getTime")), (0, 0));
+}

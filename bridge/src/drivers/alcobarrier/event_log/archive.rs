@@ -53,7 +53,7 @@ impl Archive for EventLog {
             self.state.lock().continuations.iter().find(|(rest, _)| *rest == span).map(|(_, scan)| scan.clone());
         let start = Timestamp::from_millisecond(span.start.as_millisecond()).unwrap_or(span.start);
         let mut scan = resumed.unwrap_or(Scan { start, ..Scan::default() });
-        let page = self.read_after(scan.last.as_ref(), scan.time).await;
+        let page = self.read_after(scan.last.as_ref(), false).await;
         let page =
             page.map_err(|failure| ArchiveError::Unavailable(format!("the event memory cannot be read: {failure}")))?;
         for entry in page.entries {

@@ -2,6 +2,7 @@
 
 mod archive;
 mod reader;
+mod skip;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -14,7 +15,8 @@ use tokio::time::{Instant, sleep};
 use tracing::warn;
 
 use self::archive::ContinuationPoints;
-use self::reader::{Entry, PAGE_PAUSE, RecordKey};
+use self::reader::{Entry, Gap, PAGE_PAUSE, RecordKey};
+use self::skip::Failures;
 use super::{Context, link::LinkResult};
 use crate::drivers::Fault;
 use crate::hub::Records;
@@ -61,6 +63,7 @@ struct State {
     device_clock: Option<(Timestamp, Instant)>,
     /// When the log last had no unread record. `None` after an outage.
     caught_up: Option<Moment>,
+    failures: Failures,
     continuations: ContinuationPoints,
 }
 
@@ -75,7 +78,14 @@ impl EventLog {
     }
 
     pub fn went_offline(&self) {
-        self.state.lock().caught_up = None;
+        let mut state = self.state.lock();
+        state.caught_up = None;
+        state.failures = Failures::default();
+    }
+
+    /// Whether there may be a gap to close. Its records are compared with `backfill` by the device's clock.
+    pub fn needs_clock(&self) -> bool {
+        self.state.lock().caught_up.is_none() && self.cx.device.cursor::<Cursor>(CURSOR).is_some()
     }
 
     pub fn set_device_clock(&self, shown: Timestamp, at: Instant) {
@@ -121,13 +131,19 @@ impl EventLog {
         loop {
             let asked = self.cx.device.clock().now();
             let mut cursor: Cursor = self.cx.device.cursor(CURSOR).unwrap_or_default();
-            let page = self.read_after(cursor.last.as_ref(), cursor.time).await?;
-            if page.is_after_loss {
-                warn!(
-                    "the event memory was overwritten, cleared or replaced, so records after {} may be lost; \
-                     reading on from its oldest",
-                    cursor.time.unwrap_or_default()
-                );
+            let page = self.read_after(cursor.last.as_ref(), true).await?;
+            self.state.lock().failures = Failures::default();
+            if let Some(gap) = page.gap {
+                let time = cursor.time.unwrap_or_default();
+                match gap {
+                    Gap::Overwritten => warn!(
+                        "the event memory was overwritten, cleared or replaced, so records after {time} may be lost; \
+                         reading on from its oldest"
+                    ),
+                    Gap::Unreadable => {
+                        warn!("the device cannot give the records that follow {time}, so one or more are skipped");
+                    }
+                }
                 cursor.since = None;
                 is_long_gap = true;
                 self.state.lock().caught_up = None;

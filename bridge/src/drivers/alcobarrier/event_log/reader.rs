@@ -7,7 +7,7 @@ use jiff::civil::DateTime;
 use jiff::tz::TimeZone;
 use jiff::{SignedDuration, Timestamp};
 use serde::{Deserialize, Serialize};
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep};
 
 use super::EventLog;
 use crate::drivers::alcobarrier::{events, link::LinkResult};
@@ -68,38 +68,54 @@ fn to_utc(zone: &TimeZone, local: DateTime, earliest: Option<Timestamp>, present
     Some(if is_missing || (is_past && second.duration_since(present) <= CLOCK_TOLERANCE) { second } else { first })
 }
 
+#[derive(Clone, Copy)]
+pub enum Gap {
+    /// The record to continue from is gone, so the page starts at the oldest.
+    Overwritten,
+    Unreadable,
+}
+
 /// Consecutive records.
 #[derive(Default)]
 pub struct RecordPage {
     pub entries: Vec<Entry>,
-    /// The record to continue from is gone, so these are the oldest in the log.
-    pub is_after_loss: bool,
+    /// Why records before these may be lost.
+    pub gap: Option<Gap>,
     /// The log had no newer record.
     pub is_last: bool,
 }
 
 impl EventLog {
-    /// The records after `last`, or else the oldest. `time` is the time of `last`.
-    pub(super) async fn read_after(&self, last: Option<&RecordKey>, time: Option<Timestamp>) -> LinkResult<RecordPage> {
+    /// The records after `last`, or else the oldest. With `may_skip`, it gets past records that keep failing.
+    pub(super) async fn read_after(&self, last: Option<&RecordKey>, may_skip: bool) -> LinkResult<RecordPage> {
         let Some(newest) = self.newest_record().await?.map(|entry| entry.key).filter(|it| Some(it) != last) else {
             return Ok(RecordPage { is_last: true, ..RecordPage::default() });
         };
+        match self.read_towards(last, &newest).await {
+            Err(failure) if may_skip && self.state.lock().failures.count(Instant::now()) => {
+                self.read_newest(last).await.ok_or(failure)
+            }
+            page => page,
+        }
+    }
+
+    async fn read_towards(&self, last: Option<&RecordKey>, newest: &RecordKey) -> LinkResult<RecordPage> {
         let following = match last {
-            Some(last) => self.find_after(last, time, &newest).await?,
+            Some(last) => self.find_after(last, newest).await?,
             None => None,
         };
-        let is_after_loss = last.is_some() && following.is_none();
+        let gap = (last.is_some() && following.is_none()).then_some(Gap::Overwritten);
         let mut entries = match following {
             Some(entries) => entries,
-            None => self.records(LogPosition::FromFirst, PAGE).await?,
+            None => self.page(LogPosition::FromFirst).await?,
         };
         if entries.is_empty() {
             return Err(RequestError::Refused(Fault::new("getLog leaves out records that the memory has")));
         }
         // A read may wrap from the newest record to the oldest.
-        let end = entries.iter().position(|entry| entry.key == newest);
+        let end = entries.iter().position(|entry| entry.key == *newest);
         entries.truncate(end.map_or(usize::MAX, |end| end + 1));
-        Ok(RecordPage { entries, is_after_loss, is_last: end.is_some() })
+        Ok(RecordPage { entries, gap, is_last: end.is_some() })
     }
 
     /// `None` if the log is empty.
@@ -115,27 +131,21 @@ impl EventLog {
     }
 
     /// `None` only if `last` is surely gone: the whole log then counts as new.
-    async fn find_after(
-        &self,
-        last: &RecordKey,
-        time: Option<Timestamp>,
-        newest: &RecordKey,
-    ) -> LinkResult<Option<Vec<Entry>>> {
+    async fn find_after(&self, last: &RecordKey, newest: &RecordKey) -> LinkResult<Option<Vec<Entry>>> {
         match self.records_after(last).await {
             Ok(Some(entries)) => return Ok(Some(entries)),
             Ok(None) | Err(RequestError::Refused(_)) => {}
             Err(failure) => return Err(failure),
         }
         // A busy device and an unknown address give the same error, so search for the record from the oldest on.
-        let mut entries = self.records(LogPosition::FromFirst, PAGE).await?;
-        let oldest = entries.first().and_then(|entry| clock::meanings(&self.cx.timing.zone, entry.written?));
-        let is_all_newer = oldest.zip(time).is_some_and(|([oldest, _], time)| oldest > time);
+        // The times of the records cannot shorten the search: the clock may have been set.
+        let mut entries = self.page(LogPosition::FromFirst).await?;
         for _ in 0..MAX_PAGES {
             let has_newest = entries.iter().any(|entry| entry.key == *newest);
             let Some(end) = entries.last().map(|entry| entry.key.clone()) else { break };
             if let Some(following) = after(last, entries) {
                 return Ok(Some(following));
-            } else if has_newest || is_all_newer {
+            } else if has_newest {
                 return Ok(None);
             }
             sleep(PAGE_PAUSE).await;
@@ -145,7 +155,7 @@ impl EventLog {
     }
 
     async fn records_after(&self, last: &RecordKey) -> LinkResult<Option<Vec<Entry>>> {
-        match after(last, self.records(LogPosition::FromAddress(last.address), PAGE).await?) {
+        match after(last, self.page(LogPosition::FromAddress(last.address)).await?) {
             // A read may stop where the addresses wrap. The newest records may still include `last`.
             Some(entries) if entries.is_empty() => {
                 Ok(after(last, self.records(LogPosition::ToLast, 8 * PAGE).await?).or(Some(entries)))
@@ -154,7 +164,15 @@ impl EventLog {
         }
     }
 
-    async fn records(&self, position: LogPosition, count: u32) -> LinkResult<Vec<Entry>> {
+    /// One damaged record may spoil a whole page, so a page that fails is asked for again with one new record.
+    async fn page(&self, position: LogPosition) -> LinkResult<Vec<Entry>> {
+        match self.records(position, PAGE).await {
+            Err(_) => self.records(position, 2).await,
+            entries => entries,
+        }
+    }
+
+    pub(super) async fn records(&self, position: LogPosition, count: u32) -> LinkResult<Vec<Entry>> {
         let entry = |item: Item<'_>| match item {
             Item::Record(record) => Some(Entry::of(self.cx.device.name(), &record)),
             _ => None,
@@ -163,7 +181,7 @@ impl EventLog {
     }
 }
 
-fn after(last: &RecordKey, mut entries: Vec<Entry>) -> Option<Vec<Entry>> {
+pub fn after(last: &RecordKey, mut entries: Vec<Entry>) -> Option<Vec<Entry>> {
     let index = entries.iter().position(|entry| entry.key == *last)?;
     Some(entries.split_off(index + 1))
 }

@@ -35,8 +35,9 @@ const FULL_STATUS_PERIOD: Duration = Duration::from_secs(3);
 /// in any way. In return, states are published in the device's order, though some may be skipped. A test ends at most
 /// once, with an outcome only if no gap precedes its end. An event's `since` is never later than the event itself.
 /// An awaited test takes its outcome from its own reply, and its age from the polls. The status has no test ids, so
-/// that reply is never published: it only asks for polls. If the module records no changes, the ages also rest on
-/// this: no test begins and ends unnoticed between two polls.
+/// that reply is never published: it only asks for polls. A test with no such reply takes the end of the test that the
+/// first poll after it finds running. If the module records no changes, this and the ages also rest on an assumption:
+/// no test begins and ends unnoticed between two polls.
 pub struct StatusMachine {
     timeout: Duration,
     merger: Merger,
@@ -173,6 +174,11 @@ impl StatusMachine {
         self.merger.stream_closed(now)
     }
 
+    /// The setting `AlwaysReady`, if it is known.
+    pub fn set_always_ready(&mut self, is_on: Option<bool>) {
+        self.merger.publisher.detector.always_ready = is_on;
+    }
+
     /// Call this for every `startTest`, whatever becomes of it.
     pub fn test_asked(&mut self, now: Moment) {
         self.merger.publisher.test_asked(now);
@@ -183,6 +189,17 @@ impl StatusMachine {
         self.test = TestProgress::new();
         self.merger.publisher.clear_outcome();
         self.merger.publisher.awaited = Some(AwaitedEnd::after(now));
+        self.merger.publisher.actions.push(Action::Poll);
+    }
+
+    /// Call this once the device has accepted a `startTest` whose outcome is to be taken from the status.
+    pub fn begin_test_without_reply(&mut self, now: Moment) {
+        self.begin_test(now);
+        self.test.has_reply = false;
+    }
+
+    pub fn test_may_have_ended(&self) -> bool {
+        self.merger.publisher.awaited.as_ref().is_none_or(|end| !end.is_open())
     }
 
     pub fn test_reply_item(&mut self, item: &Item<'_>) {
@@ -201,10 +218,15 @@ impl StatusMachine {
 
     /// Returns the result of the command, which must be passed on at once. `ending` is how its reply ended.
     pub fn end_test(&mut self, ending: Result<(), RequestError>, now: Moment) -> Answer {
-        let since = self.merger.publisher.awaited.take().map(|end| end.since);
+        let awaited = self.merger.publisher.awaited.take();
+        let since = awaited.as_ref().map(|end| end.since);
         let age = since.map_or(Duration::MAX, |since| now.since(since));
         self.merger.publisher.actions.push(Action::Poll);
-        let result = std::mem::replace(&mut self.test, TestProgress::new()).result(ending, age);
+        let result = std::mem::replace(&mut self.test, TestProgress::new()).result(
+            ending,
+            awaited.and_then(|end| end.shown),
+            age,
+        );
         Answer { result, since: since.unwrap_or(now) }
     }
 }

@@ -10,7 +10,7 @@ use super::test_end::MAX_TEST_TIME;
 use crate::drivers::alcobarrier::commands::{CommandReply, START_TEST, after_sending};
 use crate::drivers::{Fault, fault::RequestError};
 use crate::model::CommandErrorKind::Unconfirmed;
-use crate::model::{CommandResult, Fields, LATE_AFTER, Moment, Unit};
+use crate::model::{CommandError, CommandResult, Fields, LATE_AFTER, Moment, Unit};
 
 /// Bounds the age of the awaited test's end. Its reply cannot do that: it may have waited in a buffer.
 pub struct AwaitedEnd {
@@ -19,11 +19,27 @@ pub struct AwaitedEnd {
     has_begun: bool,
     /// A test that the status shows from now on may be the next person's.
     may_have_ended: bool,
+    /// A poll that was sent after the test was started has found it running.
+    is_identified: bool,
+    /// The state with which the status has ended this very test, and the unit of its result.
+    pub shown: Option<(AnalyzerState, Option<Unit>)>,
 }
 
 impl AwaitedEnd {
     pub fn after(sent: Moment) -> Self {
-        Self { since: sent, has_begun: false, may_have_ended: false }
+        Self { since: sent, has_begun: false, may_have_ended: false, is_identified: false, shown: None }
+    }
+
+    pub fn is_open(&self) -> bool {
+        !self.may_have_ended
+    }
+
+    /// The status shows the end of a test. Call this before [`Self::see`].
+    pub fn ended(&mut self, state: Option<AnalyzerState>, unit: Option<Unit>) {
+        if self.is_identified && self.is_open() {
+            self.shown = state.map(|state| (state, unit));
+            self.may_have_ended = true;
+        }
     }
 
     pub fn see(&mut self, status: &Status) {
@@ -41,6 +57,7 @@ impl AwaitedEnd {
             self.see(status);
             if self.has_begun && !self.may_have_ended {
                 self.since = moment;
+                self.is_identified = true;
             }
         }
     }
@@ -49,6 +66,8 @@ impl AwaitedEnd {
 /// What the reply has reported of its test so far.
 #[derive(Default)]
 pub struct TestProgress {
+    /// False if the test was started without `WaitResult`.
+    pub has_reply: bool,
     reply: CommandReply,
     state: AnalyzerState,
     unit: Option<Unit>,
@@ -61,7 +80,7 @@ pub struct TestProgress {
 
 impl TestProgress {
     pub fn new() -> Self {
-        Self { reply: CommandReply::about(START_TEST, START_TEST), ..Self::default() }
+        Self { has_reply: true, reply: CommandReply::about(START_TEST, START_TEST), ..Self::default() }
     }
 
     /// Returns the time limit of the test. Fails when two checks in a row find no test running: the time between
@@ -91,15 +110,29 @@ impl TestProgress {
         }
     }
 
-    /// `age` is how long ago the test may have ended.
-    pub fn result(self, ending: Result<(), RequestError>, age: Duration) -> CommandResult {
+    fn replied_end(self, ending: Result<(), RequestError>) -> Result<(AnalyzerState, Option<Unit>), CommandError> {
         let end = self.end.filter(|end| ending.is_ok() || end.outcome().is_some());
         if end.is_none() && !self.reply.is_refused() {
             ending.map_err(after_sending)?;
         }
         self.reply.result()?;
         let cause = if self.has_begun { "the reply ended before the test did" } else { "the reply shows no new test" };
-        let end = end.ok_or_else(|| after_sending(Fault::new(cause).into()))?;
+        Ok((end.ok_or_else(|| after_sending(Fault::new(cause).into()))?, self.unit))
+    }
+
+    /// `shown` is [`AwaitedEnd::shown`], and `age` is how long ago the test may have ended.
+    pub fn result(
+        self,
+        ending: Result<(), RequestError>,
+        shown: Option<(AnalyzerState, Option<Unit>)>,
+        age: Duration,
+    ) -> CommandResult {
+        let (end, unit) = if self.has_reply {
+            self.replied_end(ending)?
+        } else {
+            ending.map_err(after_sending)?;
+            shown.ok_or_else(|| after_sending(Fault::new("the end of the test was not seen").into()))?
+        };
         if age > LATE_AFTER {
             let seconds = LATE_AFTER.as_secs();
             return Err(Unconfirmed.because(format!("the test may have ended over {seconds} s ago: start another")));
@@ -108,7 +141,7 @@ impl TestProgress {
         let mut fields: Fields = vec![("outcome", outcome.name().into())];
         if let Some(result) = measured(end) {
             fields.push(("result", result.into()));
-            fields.extend(self.unit.map(|unit| ("unit", unit.as_str().into())));
+            fields.extend(unit.map(|unit| ("unit", unit.as_str().into())));
         }
         Ok(fields)
     }
@@ -127,7 +160,7 @@ mod tests {
         let mut take = |item: Item<'_>| progress.take(&item);
         let reply = format!(r#"{{"startTest":"Ok"{rest}"#);
         let ending = decoder.feed(reply.as_bytes(), &mut take).and_then(|_| decoder.finish(&mut take));
-        match progress.result(ending.map_err(|error| Fault::from(error).into()), Duration::ZERO) {
+        match progress.result(ending.map_err(|error| Fault::from(error).into()), None, Duration::ZERO) {
             Ok(fields) => fields.iter().map(|(_, value)| value.to_string().replace('"', "") + " ").collect(),
             Err(error) => error.kind.name().into(),
         }

@@ -27,7 +27,7 @@ pub struct Publisher {
     pub actions: Vec<Action>,
     unit: Option<Unit>,
     result: Option<TestResult>,
-    detector: TestEndDetector,
+    pub detector: TestEndDetector,
     /// When `test/outcome` was set, unless it is empty.
     outcome_set: Option<Moment>,
     /// When `startTest` was called during the test that is still running.
@@ -57,7 +57,7 @@ impl Publisher {
     pub fn went_offline(&mut self, now: Moment) {
         self.lost_changes();
         self.has_status = false;
-        if let Some(ending) = self.detector.went_offline(now.instant) {
+        if let Some(ending) = self.detector.went_offline() {
             let result = TestResult { value: None, unit: None, time: now.wall };
             self.actions.push(Action::Test { ending, result, since: None });
         }
@@ -96,14 +96,18 @@ impl Publisher {
         } else if swipe.is_some() || (code != before.analyzer_code() && code != STANDBY) {
             self.clear_outcome();
         }
+        let ending = self.detector.see(self.status.analyzer, is_after_gap);
         if let Some(awaited) = &mut self.awaited {
+            if let Some(ending) = ending {
+                let is_seen = matches!(ending, TestEnd::Reported(_) | TestEnd::Aborted);
+                awaited.ended(self.status.analyzer.known().filter(|_| is_seen), self.unit.clone());
+            }
             awaited.see(&self.status);
             if code != before.analyzer_code() && ended_test(&self.status).is_some() {
                 awaited.may_have_ended();
             }
         }
 
-        let ending = self.detector.see(self.status.analyzer, is_after_gap, now.instant);
         let since = self.confirmed.filter(|_| !is_after_gap && ending != Some(TestEnd::PassWithoutBreath));
         let is_late = since.is_none() || self.is_stale(now);
         let earliest = self.confirmed.map_or(now.wall, |confirmed| now.wall_at(confirmed.instant));

@@ -72,6 +72,12 @@ impl Bench {
                 let result = machine.end_test(Ok(()), self.now).result;
                 self.output.push(result.map_or_else(|error| error.kind.name(), |_| "answered").into());
             }
+            "follow" => machine.begin_test_without_reply(self.now),
+            "answer" => {
+                assert!(machine.test_may_have_ended());
+                let result = machine.end_test(Ok(()), self.now).result;
+                self.output.push(result.map_or_else(|error| error.kind.name().into(), |it| it[0].1.to_string()));
+            }
             "stall" => {
                 self.now = self.now + Duration::from_secs(rest.parse().unwrap());
                 machine.tick(self.now);
@@ -137,6 +143,22 @@ fn an_awaited_test_is_answered_only_while_its_end_is_fresh() {
         ("poll 5/0; start; poll 6=0 5/0; quiet 6; reply 5/0 6=0", "<pass> pass <> unconfirmed"),
         ("start; reply 6=0", "unconfirmed"),
     ]);
+}
+
+#[test]
+fn a_test_with_no_reply_gets_only_the_end_of_the_test_that_was_found_running() {
+    for (script, wanted) in [
+        ("poll 5/0; quiet 60; poll 5/1 7=0.4 4 5/0 6=0", "fail"),
+        ("poll 5/0; poll 4 5/0 6=0", "interrupted"),
+        ("poll 5/0; poll 5/1 6=0", "pass"),
+        ("poll 5/0 6=0 4 5/0; poll 6=0", "unconfirmed"),
+        ("poll 5/0; stall 6; poll 6=0", "unconfirmed"),
+        ("poll 5/0; lose; full 5/0; poll 6=0", "unconfirmed"),
+        ("poll 5/0; offline; full 5/0; poll 6=0", "unconfirmed"),
+    ] {
+        let answer = Bench::run(&format!("follow; {script}; answer")).output.pop().unwrap();
+        assert_eq!(answer.trim_matches('"'), wanted, "{script}");
+    }
 }
 
 #[test]
