@@ -26,7 +26,7 @@ groups:
           summary: Prometheus knows no bridge. Name its job "fieldbridge", and check that it finds its targets.
 
       - alert: FieldbridgeDeviceOffline
-        expr: fieldbridge_device_online == 0
+        expr: fieldbridge_device_online == 0 unless fieldbridge_device_enabled == 0
         for: 5m
         labels: {severity: warning}
         annotations:
@@ -59,6 +59,13 @@ groups:
           summary: >-
             A command to {{ $labels.device }} got no answer, and may have happened. Find it in the log, and read the
             point before you send it again.
+
+      - alert: FieldbridgeOutputOffline
+        expr: fieldbridge_output_online == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: The {{ $labels.output }} output of {{ $labels.instance }} is offline. The console says why.
 
       - alert: FieldbridgeBrokerBehind
         # A few rows of values are always on their way. An event is confirmed at once.

@@ -56,6 +56,22 @@ def test_an_offline_device_tells_why_and_a_degraded_journal_is_announced(site, g
     expect(page.locator("main")).to_contain_text(re.compile("needs attention.*disk is full.*Values dropped1,200"))
 
 
+def test_a_dead_broker_is_plain_on_the_first_page(site, gate, mosquitto, visit):
+    broker, plant = mosquitto(), gate("Feeder").device
+    page = visit(site(mqtt={"url": broker.url}, devices={"plant": plant, "spare": plant | {"enabled": False}}))
+    expect(page.get_by_role("region", name="MQTT")).to_contain_text("Online")
+    expect(page.get_by_role("region", name="Web")).to_contain_text(re.compile(r"Connections\d · 127.0.0.1"))
+    expect(page.get_by_role("region", name="plant")).to_contain_text(re.compile(r"read\d.*offset.*kB in"))
+    expect(page.get_by_role("region", name="spare")).to_contain_text("Disabled by")
+    expect(page.get_by_text("1 of 1 online · 1 disabled")).to_be_visible()
+
+    broker.kill()
+    expect(page.locator("main").get_by_role("alert")).to_contain_text(re.compile("MQTT has been offline.*refused"))
+    broker.start()
+    expect(page.get_by_role("region", name="MQTT")).to_contain_text(re.compile("Online.*Last error"))
+    expect(page.get_by_text("MQTT has been offline")).to_have_count(0)
+
+
 def test_language_and_theme_follow_the_browser_until_they_are_chosen(site, gate, visit):
     plant = gate("Ввод")
     plant.readings["1.1.0"] = {"v": "10.5"}

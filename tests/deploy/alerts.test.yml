@@ -9,6 +9,9 @@ tests:
       - {series: 'up{job="another",instance="b"}', values: 0x40}
       - {series: 'fieldbridge_device_online{instance="a",device="gate"}', values: 1x9 0x2 1x30}
       - {series: 'fieldbridge_device_online{instance="b",device="gate",site="north"}', values: 1x40}
+      - {series: 'fieldbridge_device_online{instance="a",device="spare"}', values: 0x40}
+      - {series: 'fieldbridge_device_enabled{instance="a",device="spare"}', values: 0x40}
+      - {series: 'fieldbridge_output_online{instance="a",output="mqtt"}', values: 1x9 0x2 1x30}
       - {series: 'fieldbridge_polls_total{instance="a",device="gate"}', values: 0+60x40}
       - {series: 'fieldbridge_poll_errors_total{instance="a",device="gate"}', values: 0+1x40}
       - {series: 'fieldbridge_commands_total{instance="a",device="gate",result="ok"}', values: 0+1x40}
@@ -86,6 +89,18 @@ tests:
                 you send it again.
       - {alertname: FieldbridgeCommandUnconfirmed, eval_time: 40m}
       - {alertname: FieldbridgeCommandUnconfirmed, eval_time: 51m, exp_alerts: *unconfirmed}
+
+  - name: a broker that is away
+    interval: 1m
+    input_series:
+      - {series: 'fieldbridge_output_online{instance="a",output="mqtt"}', values: 1 0x9}
+    alert_rule_test:
+      - alertname: FieldbridgeOutputOffline
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a, output: mqtt}
+            exp_annotations:
+              summary: The mqtt output of a is offline. The console says why.
 
   - name: values that pile up, and one event that is stuck
     interval: 1m

@@ -74,7 +74,7 @@ impl Config {
         let devices = top.section("devices")?;
         let mut ports: HashMap<SocketAddr, &str> = HashMap::new();
         let mut callers = HashMap::new();
-        for (name, dial_in) in self.devices.iter().filter_map(|it| Some((it.name.as_str(), it.setup.dial_in()?))) {
+        for (name, dial_in) in self.devices.iter().filter_map(|it| Some((it.name.as_str(), it.open_dial_in()?))) {
             let (section, listen) = (devices.section(name)?, dial_in.listen);
             let overlaps = |other: SocketAddr| {
                 let is_wild = listen.ip().is_unspecified() || other.ip().is_unspecified();

@@ -18,6 +18,7 @@ use crate::journal::Journal;
 const RELEASE_TIMEOUT: Duration = Duration::from_secs(2);
 const RELEASE_CHECK: Duration = Duration::from_millis(5);
 const RETRY: Duration = Duration::from_secs(5);
+const DISABLED: &str = "it is disabled by `enabled = false`";
 
 pub struct DeviceManager {
     hub: Arc<Hub>,
@@ -40,6 +41,9 @@ pub struct PendingDevice {
 impl PendingDevice {
     /// Creates the driver now, so that a port in use stops the start. Otherwise it is created later, with retries.
     pub fn with_driver(self) -> Result<Self, String> {
+        if self.config.rules.is_disabled {
+            return Ok(self);
+        }
         let DeviceConfig { name, setup, timing, .. } = &self.config;
         let driver = setup.driver(self.device.clone(), timing.clone());
         Ok(Self { driver: Some(driver.map_err(|fault| format!("device {name}: {fault}"))?), ..self })
@@ -69,6 +73,10 @@ impl DeviceManager {
                 (device, commands)
             }
         };
+        if config.rules.is_disabled {
+            info!(device = %config.name, "offline: {DISABLED}");
+            device.batch().set_status(Status::Offline(DISABLED.into()));
+        }
         Ok(PendingDevice { config, device, commands, driver: None, has_history: true })
     }
 
@@ -127,6 +135,9 @@ async fn serve(pending: PendingDevice, journal: Journal, cancel: CancellationTok
     let PendingDevice { config, device, commands, driver: mut kept_driver, has_history } = pending;
     let recall = OptionFuture::from(has_history.then(|| journal.restore_points(&device)));
     let drive = async {
+        if config.rules.is_disabled {
+            return std::future::pending().await;
+        }
         let driver = match kept_driver.clone() {
             Some(driver) => driver,
             None => kept_driver.insert(make_driver(&config, &device).await).clone(),
@@ -146,6 +157,7 @@ async fn make_driver(config: &DeviceConfig, device: &Arc<Device>) -> Arc<dyn Dri
             Ok(driver) => return driver,
             Err(fault) => fault,
         };
+        device.last_error().set(&fault);
         let status = Status::Offline(fault.to_string().into());
         if device.status() != status {
             warn!(device = %config.name, "offline: {fault}");

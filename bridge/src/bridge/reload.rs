@@ -68,7 +68,7 @@ impl Reloader<'_> {
         if let Some(DeviceConfig { name, .. }) = arriving.chain(leaving).next() {
             return Err(format!("device {name} would move to another shard: stop all shards, then start them"));
         }
-        let listen = |device: &DeviceConfig| Some(device.setup.dial_in()?.listen);
+        let listen = |device: &DeviceConfig| Some(device.open_dial_in()?.listen);
         let mut ports: HashSet<_> = self.devices.configs().filter_map(listen).map(|address| address.port()).collect();
         for device in &config.devices {
             if let Some(address) = listen(device).filter(|address| ports.insert(address.port())) {

@@ -97,7 +97,11 @@ impl ConfigFile {
         let devices = self.read().and_then(|source| self.parse(&source)).map_err(CliError::Usage)?.devices;
         let names: Vec<_> = devices.iter().map(|device| device.name.as_str()).collect();
         let absent = || format!("{} has no device {name:?}; it has: {}", self.config.display(), names.join(", "));
-        devices.iter().find(|device| device.name == name).cloned().ok_or_else(absent).map_err(CliError::Usage)
+        let device = devices.iter().find(|device| device.name == name).ok_or_else(absent).map_err(CliError::Usage)?;
+        if device.rules.is_disabled {
+            return Err(CliError::Usage(format!("{name} is not contacted: remove its `enabled = false`")));
+        }
+        Ok(device.clone())
     }
 }
 

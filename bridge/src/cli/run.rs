@@ -42,7 +42,8 @@ pub fn check(input: &ShardedFile) -> Result<(), CliError> {
     let whose = input.shard.map(|shard| format!(" of shard {shard}")).unwrap_or_default();
     writeln!(out, "{} is valid. Devices{whose}: {}", input.file.config.display(), config.devices.len())?;
     for device in &config.devices {
-        writeln!(out, "  {}: {} at {}", device.name, device.kind.profile.model, device.setup.address())?;
+        let remark = if device.rules.is_disabled { " (disabled)" } else { "" };
+        writeln!(out, "  {}: {} at {}{remark}", device.name, device.kind.profile.model, device.setup.address())?;
     }
     Ok(())
 }

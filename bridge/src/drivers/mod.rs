@@ -14,6 +14,7 @@ mod periodic;
 mod route;
 mod settings;
 mod supervisor;
+mod unmatched;
 mod uvp280;
 mod xmlda;
 

@@ -2,13 +2,14 @@
 
 use std::fmt::Display;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use jiff::SignedDuration;
 use tokio::time::Instant;
 use tracing::{debug, info, warn};
 
-use crate::hub::Device;
+use crate::hub::{Device, LastError, TaskState};
 use crate::net::Backoff;
 
 /// A task's log lines. An empty one is not logged. A failure's cause is added after a colon.
@@ -23,7 +24,7 @@ pub struct LogLines {
 
 /// A task is pending (due at once, as a new one is), idle until its next run, or failed and backing off.
 ///
-/// This type runs nothing and reads no clock: its owner runs the task when it is due, and reports each result.
+/// This type runs nothing: its owner runs the task when it is due, and reports each result.
 /// A result replaces a [`Self::demand`] made during that run. The task is in the device's metrics until it is dropped.
 pub struct Periodic {
     /// `None` while the task is pending.
@@ -32,16 +33,27 @@ pub struct Periodic {
     backoff: Backoff,
     max_backoff: Duration,
     log: LogLines,
-    /// Read by the metrics.
-    is_failing: Arc<AtomicBool>,
+    name: String,
+    /// Read by the API and the metrics.
+    state: Arc<TaskState>,
+    last_error: LastError,
 }
 
 impl Periodic {
     /// `name` is the `task` label in the metrics, unique within the device.
     pub fn new(device: &Device, name: &str, max_backoff: Duration, log: LogLines) -> Self {
-        let is_failing = Arc::default();
-        device.stats().tasks.insert(name.into(), Arc::downgrade(&is_failing));
-        Self { due: None, failures: 0, backoff: Backoff::up_to(max_backoff), max_backoff, log, is_failing }
+        let state = Arc::default();
+        device.stats().tasks.insert(name.into(), Arc::downgrade(&state));
+        Self {
+            due: None,
+            failures: 0,
+            backoff: Backoff::up_to(max_backoff),
+            max_backoff,
+            log,
+            name: name.into(),
+            state,
+            last_error: device.last_error().clone(),
+        }
     }
 
     /// The time left until the next run: zero if the task is due.
@@ -60,6 +72,11 @@ impl Periodic {
     /// Failures since the last success.
     pub fn failures(&self) -> u32 {
         self.failures
+    }
+
+    /// Says how much of the device's past the task has still to recover. A negative span is none.
+    pub fn set_backlog(&self, span: SignedDuration) {
+        self.state.backlog.store(span.as_secs().try_into().unwrap_or(0), Relaxed);
     }
 
     /// Makes the task due at once.
@@ -84,7 +101,7 @@ impl Periodic {
 
     /// Ends a series of failures. The schedule stays as it is.
     pub fn record_success(&mut self) {
-        self.is_failing.store(false, Relaxed);
+        self.state.is_failing.store(false, Relaxed);
         if std::mem::take(&mut self.failures) > 0 && !self.log.recovered.is_empty() {
             info!("{}", self.log.recovered);
         }
@@ -103,8 +120,9 @@ impl Periodic {
         } else if !failed_again.is_empty() {
             debug!("{failed_again}: {cause}");
         }
+        self.last_error.set(format_args!("{}: {cause}", self.name));
         self.failures = self.failures.saturating_add(1);
-        self.is_failing.store(true, Relaxed);
+        self.state.is_failing.store(true, Relaxed);
     }
 }
 
@@ -182,6 +200,21 @@ mod tests {
             silent.record_success();
         });
         assert_eq!(lines, ["WARN failed: a", "DEBUG again: b", "INFO recovered", "DEBUG again: c"]);
+    }
+
+    #[test]
+    fn the_device_shows_the_last_failure_and_the_largest_backlog_of_its_living_tasks() {
+        let device = device();
+        let mut clock = task(&device);
+        let archive = Periodic::new(&device, "archive", MAX_BACKOFF, LogLines::default());
+        clock.record_failure("refused");
+        clock.record_success();
+        assert_eq!(&*device.last_error().get().unwrap().1, "clock: refused");
+        clock.set_backlog(SignedDuration::from_secs(-5));
+        archive.set_backlog(SignedDuration::from_secs(60));
+        assert_eq!(device.stats().backlog(), PERIOD);
+        drop(archive);
+        assert!(device.stats().backlog().is_zero());
     }
 
     #[test]

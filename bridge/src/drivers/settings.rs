@@ -5,13 +5,14 @@ use std::time::Duration;
 
 use jiff::tz::TimeZone;
 
-use super::{KINDS, Kind, Setup, Timing};
+use super::{DialIn, KINDS, Kind, Setup, Timing};
 use crate::config::{ConfigError, Fingerprint, Section, values};
 use crate::hub::Rules;
 use crate::log;
 
 const COMMON_KEYS: &[&str] = &[
     "kind",
+    "enabled",
     "timezone",
     "poll",
     "settings_poll",
@@ -59,6 +60,7 @@ impl DeviceConfig {
             zone: section.parsed("timezone", values::zone)?.unwrap_or_else(TimeZone::system),
         };
         let rules = Rules {
+            is_disabled: !section.is_enabled()?,
             include: section.globs("include")?,
             exclude: section.globs("exclude")?.unwrap_or_default(),
             writable: section.globs("writable")?.unwrap_or_default(),
@@ -69,6 +71,11 @@ impl DeviceConfig {
         let (setup, log) = ((kind.configure)(section)?, section.parsed("log", log::Level::named)?);
         let fingerprint = Fingerprint::default().with("", section, keys.into_iter().filter(|&key| key != "log"));
         Ok(Self { name: name.to_owned(), kind, rules, timing, setup, log, fingerprint })
+    }
+
+    /// Where the bridge waits for its calls. A disabled device takes none.
+    pub fn open_dial_in(&self) -> Option<DialIn> {
+        self.setup.dial_in().filter(|_| !self.rules.is_disabled)
     }
 }
 

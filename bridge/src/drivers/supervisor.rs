@@ -9,6 +9,7 @@ use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 use tracing::{Instrument, debug, info, warn};
 
+use super::unmatched::warn_of_unmatched;
 use super::{Driver, Fault, Outcome};
 use crate::hub::{CommandQueue, Device, PendingCommand, Rules, Status, Trace};
 use crate::net::Backoff;
@@ -26,7 +27,13 @@ const DRAIN_AFTER_JUMP: Duration = Duration::from_millis(300);
 /// Serves a device until it is dropped.
 pub async fn supervise(device: Arc<Device>, driver: Arc<dyn Driver>, commands: CommandQueue, poll: Duration) {
     let span = tracing::error_span!("device", name = %device.name());
-    let work = async { tokio::join!(restart_at_jumps(&device, &*driver, poll), serve_commands(&driver, commands)) };
+    let work = async {
+        tokio::join!(
+            restart_at_jumps(&device, &*driver, poll),
+            serve_commands(&driver, commands),
+            warn_of_unmatched(&device)
+        )
+    };
     device.trace().clone().over(work).instrument(span).await;
 }
 
@@ -51,6 +58,7 @@ async fn restart_at_jumps(device: &Arc<Device>, driver: &dyn Driver, poll: Durat
             format!("the bridge did not run for {} s", jump.pause().as_secs())
         };
         warn!("{cause}, so the device is read anew");
+        device.last_error().set(&cause);
         driver.reset();
         device.batch().set_status(Status::Offline(cause.into()));
     }
@@ -72,6 +80,7 @@ async fn keep_connected(device: &Arc<Device>, driver: &dyn Driver, poll: Duratio
                     fault = keep_polling(device, driver, poll) => fault,
                     fault = driver.run_background() => fault,
                 };
+                device.last_error().set(&fault);
                 (fault, since.elapsed())
             }
         };
@@ -90,10 +99,14 @@ async fn keep_connected(device: &Arc<Device>, driver: &dyn Driver, poll: Duratio
 async fn counted_poll(device: &Arc<Device>, driver: &dyn Driver) -> Result<(), Fault> {
     let began = Instant::now();
     let polled = driver.poll().await;
-    if polled.is_ok() {
-        device.batch().end_poll();
+    match &polled {
+        Ok(()) => device.batch().end_poll(),
+        Err(fault) => device.last_error().set(fault),
     }
+    // The poll of a device that uploads reads nothing.
+    let read_at = (polled.is_ok() && !device.takes_uploads()).then(|| device.clock().now().wall);
     let mut stats = device.stats();
+    stats.last_read = read_at.or(stats.last_read);
     stats.polls += 1;
     stats.failed_polls += u64::from(polled.is_err());
     stats.poll_time += began.elapsed();

@@ -72,6 +72,7 @@ impl<'a> Batch<'a> {
 
     /// Takes a reading of the device's clock, before the values of the same reply. `seconds` is its best estimate.
     pub fn observe_clock(&mut self, offset: ClockOffset, seconds: i64) {
+        self.table.clock_offset = Some(seconds);
         let was_distrusted = self.table.stamper.is_distrusted();
         if !self.is_interrupted && self.table.stamper.observe(offset, self.now) {
             self.note_correction();

@@ -121,6 +121,9 @@ impl Device {
     }
 
     fn validate(&self, request: Request) -> Result<Action, CommandError> {
+        if self.rules().is_disabled {
+            return Err(Offline.because("the device has `enabled = false`, so the command was not sent"));
+        }
         match request {
             Request::Set { point, value } => {
                 let (id, point, limits) = self.writable_point(&point)?;

@@ -9,7 +9,7 @@ use tokio::sync::{mpsc, watch};
 use super::commands::{self, CommandQueue, PendingCommand};
 use super::fanout::Fanout;
 use super::records::RecentEvents;
-use super::{Archive, Batch, Hub, Rules, Stats, Table, Trace, UploadHandler};
+use super::{Archive, Batch, Hub, LastError, Rules, Stats, Table, Trace, UploadHandler};
 use crate::model::{Clock, EventType, Method};
 use crate::net::Traffic;
 
@@ -51,6 +51,7 @@ pub struct Device {
     pub(super) archive_queue: Arc<tokio::sync::Mutex<()>>,
     pub(super) upload_handler: watch::Sender<Option<Weak<dyn UploadHandler>>>,
     stats: Mutex<Stats>,
+    last_error: LastError,
     traffic: Traffic,
     trace: Arc<Trace>,
     pub(super) cursors: Mutex<HashMap<String, String>>,
@@ -71,6 +72,7 @@ impl Device {
             archive_queue: Arc::default(),
             upload_handler: watch::Sender::default(),
             stats: Mutex::default(),
+            last_error: LastError::new(hub.clock.clone()),
             traffic: Traffic::default(),
             trace: Arc::new(Trace::new(hub.clock.clone())),
             cursors: Mutex::default(),
@@ -85,6 +87,10 @@ impl Device {
     /// Prepares for a new driver, after the old one has stopped. The points stay, as bad, until it lists them again.
     pub fn renew(self: &Arc<Self>, rules: Rules) -> CommandQueue {
         let (commands, queue) = mpsc::channel(commands::QUEUE_LENGTH);
+        if rules.is_disabled {
+            // An upload would wait for the next driver, and none will come.
+            self.upload_handler.send_replace(None);
+        }
         *self.rules.lock() = Arc::new(rules);
         *self.archive.lock() = None;
         self.batch().mark_all_restored();
@@ -123,6 +129,10 @@ impl Device {
 
     pub fn stats(&self) -> MutexGuard<'_, Stats> {
         self.stats.lock()
+    }
+
+    pub fn last_error(&self) -> &LastError {
+        &self.last_error
     }
 
     /// A driver meters each of its connections with this.

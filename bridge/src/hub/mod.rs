@@ -33,7 +33,7 @@ pub use fanout::JournalSink;
 pub use feed::{Change, Changes, Checkpoint, Feed, Tombstone, Update};
 pub use records::{Records, StoreError, StoreReply};
 pub use rules::Rules;
-pub use stats::Stats;
+pub use stats::{LastError, Stats, TaskState, TimedError};
 pub use table::{Entry, Table};
 pub use trace::{Tap, Trace};
 

@@ -10,6 +10,8 @@ const MAX_STEP: Duration = Duration::from_secs(5);
 
 #[derive(Debug, Clone, Default)]
 pub struct Rules {
+    /// `enabled = false`: the device has no driver.
+    pub is_disabled: bool,
     /// `None` takes every point.
     pub include: Option<Globs>,
     pub exclude: Globs,
@@ -22,8 +24,10 @@ pub struct Rules {
 }
 
 impl Rules {
+    /// Also marks the globs that match. Only a driver sees the names that are left out, so they are marked here.
     pub fn wants(&self, name: &str) -> bool {
-        self.include.as_ref().is_none_or(|include| include.matches(name)) && !self.exclude.matches(name)
+        let is_excluded = self.exclude.match_and_mark(name);
+        self.include.as_ref().is_none_or(|include| include.match_and_mark(name)) && !is_excluded
     }
 
     /// Whether nobody can say what the device's values were between the two ends of the jump.

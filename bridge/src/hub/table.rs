@@ -57,6 +57,7 @@ pub struct Table {
     pub(super) polling_since: Option<Instant>,
     /// The end of the last good poll.
     pub(super) last_read: Option<Moment>,
+    pub(super) clock_offset: Option<i64>,
     pub(super) warned_of_limit: bool,
     /// The device has left the hub, and its name may be another's by now.
     pub(super) is_removed: bool,
@@ -65,6 +66,11 @@ pub struct Table {
 impl Table {
     pub fn status(&self) -> &Status {
         &self.status
+    }
+
+    /// Device clock minus bridge clock in seconds, when it was last read.
+    pub fn clock_offset(&self) -> Option<i64> {
+        self.clock_offset
     }
 
     /// Changes whenever a point is added, described anew or removed.

@@ -35,6 +35,16 @@ impl Device {
         self.upload_handler.send_replace(Some(Arc::downgrade(upload_handler) as _));
     }
 
+    pub fn takes_uploads(&self) -> bool {
+        self.upload_handler.borrow().is_some()
+    }
+
+    /// Counts a report that the device's handler has taken.
+    pub fn count_upload(&self, bytes: usize) {
+        self.traffic().add_received(bytes);
+        self.stats().last_read = Some(self.clock().now().wall);
+    }
+
     /// `None` if it takes no uploads.
     pub async fn upload_handler(&self) -> Result<Option<Arc<dyn UploadHandler>>, String> {
         let mut offers = self.upload_handler.subscribe();

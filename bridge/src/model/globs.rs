@@ -1,5 +1,8 @@
 //! Wildcard patterns over names.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
 use globset::{GlobBuilder, GlobSet, GlobSetBuilder};
 
 /// `*` also matches `/`.
@@ -7,6 +10,8 @@ use globset::{GlobBuilder, GlobSet, GlobSetBuilder};
 pub struct Globs {
     patterns: Vec<String>,
     set: GlobSet,
+    /// One for each pattern. Clones share them.
+    marks: Arc<[AtomicBool]>,
 }
 
 impl PartialEq for Globs {
@@ -22,7 +27,8 @@ impl Globs {
         for pattern in &patterns {
             set.add(GlobBuilder::new(pattern).literal_separator(false).backslash_escape(true).build()?);
         }
-        Ok(Self { patterns, set: set.build()? })
+        let marks = patterns.iter().map(|_| AtomicBool::new(false)).collect();
+        Ok(Self { patterns, set: set.build()?, marks })
     }
 
     pub fn is_empty(&self) -> bool {
@@ -31,6 +37,20 @@ impl Globs {
 
     pub fn matches(&self, name: &str) -> bool {
         self.set.is_match(name)
+    }
+
+    /// As [`Self::matches`], and marks each pattern that matches.
+    pub fn match_and_mark(&self, name: &str) -> bool {
+        let is_match = self.matches(name);
+        if is_match && self.unmarked().next().is_some() {
+            let marks = self.set.matches(name).into_iter().filter_map(|index| self.marks.get(index));
+            marks.for_each(|mark| mark.store(true, Relaxed));
+        }
+        is_match
+    }
+
+    pub fn unmarked(&self) -> impl Iterator<Item = &str> {
+        self.patterns.iter().zip(&*self.marks).filter(|(_, mark)| !mark.load(Relaxed)).map(|(pattern, _)| &**pattern)
     }
 
     /// Whether one pattern is exactly `name`.

@@ -24,6 +24,11 @@ impl Traffic {
         Metered { stream, traffic: self.clone() }
     }
 
+    /// For bytes that came by a connection that is not the device's own.
+    pub fn add_received(&self, bytes: usize) {
+        self.0.received.fetch_add(bytes as u64, Relaxed);
+    }
+
     /// Received and sent.
     pub fn bytes(&self) -> (u64, u64) {
         (self.0.received.load(Relaxed), self.0.sent.load(Relaxed))
@@ -43,7 +48,7 @@ impl<S: AsyncRead + Unpin> AsyncRead for Metered<S> {
     ) -> Poll<io::Result<()>> {
         let before = buffer.filled().len();
         ready!(Pin::new(&mut self.stream).poll_read(context, buffer))?;
-        self.traffic.0.received.fetch_add((buffer.filled().len() - before) as u64, Relaxed);
+        self.traffic.add_received(buffer.filled().len() - before);
         Poll::Ready(Ok(()))
     }
 }

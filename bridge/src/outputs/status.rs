@@ -6,12 +6,12 @@ use std::sync::Arc;
 use jiff::Timestamp;
 use parking_lot::Mutex;
 
-use crate::hub::Status;
+use crate::hub::{Status, TimedError};
 use crate::model::Clock;
 
 /// The state of each output that runs, by the name of its section, in the order of starting.
 #[derive(Default)]
-pub struct OutputStates(Mutex<Vec<(&'static str, Arc<Mutex<OutputState>>)>>);
+pub struct OutputStates(Mutex<Vec<(&'static str, StatusHandle)>>);
 
 #[derive(Debug, Clone)]
 pub struct OutputState {
@@ -19,7 +19,7 @@ pub struct OutputState {
     /// When it last went online or offline, or else when it started.
     pub since: Timestamp,
     /// It stays after the output is online again.
-    pub last_error: Option<(Timestamp, Arc<str>)>,
+    pub last_error: Option<TimedError>,
     /// Each open connection with the time of its start, oldest first.
     pub clients: Vec<(SocketAddr, Timestamp)>,
 }
@@ -27,19 +27,18 @@ pub struct OutputState {
 impl OutputStates {
     pub(super) fn handle(&self, name: &'static str, clock: &Clock) -> StatusHandle {
         let mut all = self.0.lock();
-        let state = all.iter().find(|(known, _)| *known == name).map(|(_, state)| state.clone());
-        let state = state.unwrap_or_else(|| {
-            let since = clock.now().wall;
-            let state = OutputState { status: Status::Starting, since, last_error: None, clients: Vec::new() };
-            let state = Arc::new(Mutex::new(state));
-            all.push((name, state.clone()));
-            state
-        });
-        StatusHandle { state, clock: clock.clone() }
+        if let Some((_, handle)) = all.iter().find(|(known, _)| *known == name) {
+            return handle.clone();
+        }
+        let since = clock.now().wall;
+        let state = OutputState { status: Status::Starting, since, last_error: None, clients: Vec::new() };
+        let handle = StatusHandle { state: Arc::new(Mutex::new(state)), clock: clock.clone() };
+        all.push((name, handle.clone()));
+        handle
     }
 
     pub fn snapshot(&self) -> Vec<(&'static str, OutputState)> {
-        self.0.lock().iter().map(|(name, state)| (*name, state.lock().clone())).collect()
+        self.0.lock().iter().map(|(name, handle)| (*name, handle.state.lock().clone())).collect()
     }
 }
 

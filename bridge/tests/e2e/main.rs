@@ -5,6 +5,7 @@
 mod alcobarrier;
 mod alcobarrier_module;
 mod cli;
+mod diagnostics;
 mod downtime;
 mod faults;
 mod flowtec;

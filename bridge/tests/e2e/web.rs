@@ -37,7 +37,7 @@ fn conforms(value: &Json, schema: &Json, document: &Json) -> bool {
     let of_member = |key: &str| schema["properties"].get(key).unwrap_or(&schema["additionalProperties"]);
     (schema["type"].is_null() || schema["type"] == kind || list("type").contains(&kind.into()))
         && (schema["enum"].is_null() || list("enum").contains(value))
-        && list("required").iter().all(|key| value.get(key.as_str().unwrap()).is_some())
+        && (value.is_null() || list("required").iter().all(|key| value.get(key.as_str().unwrap()).is_some()))
         && value.as_array().into_iter().flatten().all(|item| conforms(item, &schema["items"], document))
         && value.as_object().into_iter().flatten().all(|(key, member)| conforms(member, of_member(key), document))
 }

@@ -50,6 +50,7 @@ pub async fn run(archive: &GateArchive, polled: &Mutex<Option<GateMoment>>, back
             if (!values.is_empty() || writer.last_stored.elapsed() >= IDLE_PAUSE) && !writer.store(values).await {
                 break;
             }
+            filler.task.set_backlog(writer.cursor.gaps.iter().map(|gap| gap.to.duration_since(gap.from)).sum());
             writer.wait(filler.pause).await;
         }
         writer.wait(IDLE_PAUSE).await;

@@ -99,9 +99,10 @@ pub async fn upload(web: State, Writer(caller): Writer, Path(file): Path<String>
     for device in web.context.hub.devices() {
         let handler = device.upload_handler().await.map_err(Problem::unavailable)?;
         let Some(handler) = handler.filter(|handler| handler.file_name().eq_ignore_ascii_case(&file)) else { continue };
-        let device = device.name();
         match handler.take(&body).await {
             Ok(values) => {
+                device.count_upload(body.len());
+                let device = device.name();
                 info!(%device, %origin, values, "a report was uploaded");
                 return Ok(reply::object(StatusCode::OK, |object| {
                     _ = object.field("ok", &true).field("device", &**device).field("values", &values)
@@ -121,5 +122,5 @@ pub async fn upload(web: State, Writer(caller): Writer, Path(file): Path<String>
     let no_device = |name: String| format!("no device has `object = {}`", excerpt(&name, 100));
     let cause = unknown_object.map_or_else(|| "no device takes this file".into(), no_device);
     warn!(%origin, "an uploaded report is refused: {cause}");
-    Err(Problem::unknown(cause + ": add one to the configuration"))
+    Err(Problem::unknown(cause + ": add one to the configuration, or enable it"))
 }

@@ -23,6 +23,7 @@ const FILES: &[(&str, &str)] = files![
     "text.js",
     "login.js",
     "devices.js",
+    "outputs.js",
     "points.js",
     "point.js",
     "plot.js",

@@ -1,12 +1,12 @@
-//! The list of devices, with what each can do.
+//! The list of devices, with how each is doing and what it can do.
 
 use axum::response::Response;
 
 use super::guard::Reader;
 use super::{State, reply};
-use crate::hub::{Device, Status};
+use crate::hub::{Device, Status, TimedError};
 use crate::model::Permission;
-use crate::model::message::Object;
+use crate::model::message::{Object, time_text};
 
 pub async fn list(web: State, Reader(caller): Reader) -> Response {
     reply::array(web.context.hub.devices(), |object, device| describe(object, &device, caller.grant.level()))
@@ -21,9 +21,27 @@ pub fn status(object: &mut Object, status: &Status) {
     object.field("status", word).field("reason", &reason);
 }
 
+pub fn last_error(object: &mut Object, error: Option<&TimedError>) {
+    match error {
+        Some((time, message)) => _ = object.nested("last_error").time("time", *time).field("message", &**message),
+        None => _ = object.field("last_error", &()),
+    }
+}
+
+fn diagnostics(object: &mut Object, device: &Device) {
+    let stats = device.stats().clone();
+    let clock_offset = device.table().clock_offset();
+    let (received, sent) = device.traffic().bytes();
+    object.field("enabled", &!device.rules().is_disabled).field("last_read", &stats.last_read.map(time_text));
+    last_error(object, device.last_error().get().as_ref());
+    object.field("clock_offset", &clock_offset).field("backlog", &stats.backlog().as_secs());
+    object.nested("bytes").field("in", &received).field("out", &sent);
+}
+
 fn describe(object: &mut Object, device: &Device, level: Permission) {
     let (profile, points) = (device.profile(), device.table().entries().iter().filter(|entry| !entry.removed).count());
     status(object.field("name", &**device.name()).field("model", profile.model), &device.status());
+    diagnostics(object, device);
     object.field("points", &points).array("methods", profile.methods, |object, method| {
         let is_allowed = level == Permission::Write && device.may_call(method);
         object.field("name", method.name).field("label", method.label).field("allowed", &is_allowed);

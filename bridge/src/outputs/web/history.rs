@@ -4,7 +4,7 @@ use std::io;
 use std::ops::Range;
 
 use axum::extract::Path;
-use axum::http::{HeaderValue, Uri, header};
+use axum::http::{HeaderValue, header};
 use axum::response::Response;
 use jiff::tz::TimeZone;
 use jiff::{SignedDuration, Timestamp};
@@ -12,6 +12,7 @@ use serde::Deserialize;
 
 use super::budget::Requester;
 use super::guard::Reader;
+use super::proxy::PublicUri;
 use super::reply::{self, Parameters, Problem, Reply};
 use super::{State, Web, points};
 use crate::config::moment;
@@ -72,11 +73,11 @@ impl HistoryParameters {
     }
 }
 
-fn link_to(rest: Option<Range<Timestamp>>, uri: &Uri, mut response: Response) -> Response {
+fn link_to(rest: Option<Range<Timestamp>>, uri: &PublicUri, mut response: Response) -> Response {
     let Some(rest) = rest else { return response };
     let is_kept = |pair: &&str| !matches!(pair.split('=').next(), Some("" | "from" | "before"));
-    let kept = uri.query().unwrap_or_default().split('&').filter(is_kept);
-    let url = kept.fold(format!("{}?from={}", uri.path(), time_text(rest.start)), |url, pair| url + "&" + pair);
+    let kept = uri.query.split('&').filter(is_kept);
+    let url = kept.fold(format!("{}?from={}", uri.path, time_text(rest.start)), |url, pair| url + "&" + pair);
     if let Ok(link) = HeaderValue::try_from(format!("<{url}>; rel=\"next\"")) {
         response.headers_mut().insert(header::LINK, link);
     }
@@ -94,7 +95,7 @@ pub async fn values(
     _: Reader,
     requester: Requester,
     Path((device, point)): Path<(String, String)>,
-    uri: Uri,
+    uri: PublicUri,
     Parameters(parameters): Parameters<HistoryParameters>,
 ) -> Reply {
     let client = (requester.address, parameters.archive.unwrap_or(true).then(|| device.clone()));
@@ -102,7 +103,7 @@ pub async fn values(
     requester.while_connected(web.budgets.histories.run(client, read)).await
 }
 
-async fn read_values(web: &Web, device: String, point: String, uri: Uri, parameters: HistoryParameters) -> Reply {
+async fn read_values(web: &Web, device: String, point: String, uri: PublicUri, parameters: HistoryParameters) -> Reply {
     let (journal, served) = (&web.context.journal, web.device(&device));
     let served = served.and_then(|device| Ok((points::entry(&device, &point)?.point, device)));
     let (name, served) = match served {
@@ -139,7 +140,7 @@ pub async fn events(
     _: Reader,
     requester: Requester,
     Path(device): Path<String>,
-    uri: Uri,
+    uri: PublicUri,
     Parameters(parameters): Parameters<HistoryParameters>,
 ) -> Reply {
     let may_need_archive = parameters.archive.unwrap_or(true) && !parameters.from.is_empty();
@@ -147,7 +148,7 @@ pub async fn events(
     requester.while_connected(web.budgets.histories.run(client, read_events(&web, device, uri, parameters))).await
 }
 
-async fn read_events(web: &Web, device: String, uri: Uri, parameters: HistoryParameters) -> Reply {
+async fn read_events(web: &Web, device: String, uri: PublicUri, parameters: HistoryParameters) -> Reply {
     let journal = &web.context.journal;
     let served = match web.device(&device) {
         Err(_) if journal.has_device(&device).await => None,

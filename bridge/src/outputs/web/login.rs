@@ -12,7 +12,7 @@ use tokio::time::Instant;
 
 use super::guard::{self, Caller};
 use super::reply::{self, Problem, Reply};
-use super::{State, Web};
+use super::{State, Web, proxy};
 use crate::access::{self, Grant};
 use crate::model::Permission;
 
@@ -64,18 +64,20 @@ impl Web {
         format!("fieldbridge-{}", self.config.listener.address.port())
     }
 
-    fn cookie(&self, token: &str, seconds: u64) -> [(header::HeaderName, String); 1] {
-        let secure = if self.config.listener.tls.is_some() { "; Secure" } else { "" };
-        let attributes = format!("Max-Age={seconds}; Path=/; HttpOnly; SameSite=Strict{secure}");
+    fn cookie(&self, request: &HeaderMap, token: &str, seconds: u64) -> [(header::HeaderName, String); 1] {
+        let secure = if self.config.listener.tls.is_some() || proxy::has_tls(request) { "; Secure" } else { "" };
+        let prefix = proxy::prefix(request);
+        let attributes = format!("Max-Age={seconds}; Path={prefix}/; HttpOnly; SameSite=Strict{secure}");
         [(header::SET_COOKIE, format!("{}={token}; {attributes}", self.cookie_name()))]
     }
 
     /// The token and the grant of a session that has not ended.
     pub(super) fn session_in(&self, headers: &HeaderMap) -> Option<(String, Grant)> {
         let (name, cookies) = (self.cookie_name(), String::from_utf8_lossy(headers.get(header::COOKIE)?.as_bytes()));
-        let (_, token) =
-            cookies.split(';').filter_map(|cookie| cookie.trim().split_once('=')).find(|(its, _)| *its == name)?;
-        Some((token.to_owned(), self.sessions.grant_of(token)?))
+        let cookies = cookies.split(';').filter_map(|cookie| cookie.trim().split_once('='));
+        // Another bridge behind the same proxy may have set a cookie of this name, for a wider path.
+        let mut tokens = cookies.filter(|(its, _)| *its == name).map(|(_, token)| token);
+        tokens.find_map(|token| Some((token.to_owned(), self.sessions.grant_of(token)?)))
     }
 }
 
@@ -103,10 +105,10 @@ pub async fn log_in(web: State, request: Request) -> Reply {
         web.context.users.log_in(user, &password, from).await.map_err(|error| guard::login_problem(error, false))?;
     let (token, lifetime) = (access::random_token().map_err(Problem::unavailable)?, web.config.session_lifetime);
     web.sessions.begin(&token, grant, Instant::now() + lifetime);
-    Ok((web.cookie(&token, lifetime.as_secs()), reply::done()).into_response())
+    Ok((web.cookie(&parts.headers, &token, lifetime.as_secs()), reply::done()).into_response())
 }
 
 pub async fn log_out(web: State, headers: HeaderMap) -> Response {
     web.session_in(&headers).iter().for_each(|(token, _)| web.sessions.end(token));
-    (web.cookie("", 0), reply::done()).into_response()
+    (web.cookie(&headers, "", 0), reply::done()).into_response()
 }

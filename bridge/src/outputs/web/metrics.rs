@@ -1,15 +1,18 @@
 //! The health check, and Prometheus's metrics.
 
 use std::fmt::{Display, Write as _};
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
+use jiff::Timestamp;
 
 use super::guard::Reader;
 use super::{State, reply};
 use crate::hub::{Device, Stats};
 use crate::outputs::BrokerDrops;
+use crate::outputs::status::{OutputState, OutputStates};
 
 pub async fn health(web: State) -> Response {
     let journal = web.context.journal.health();
@@ -34,6 +37,47 @@ impl Page {
 
 fn label(device: &Device) -> String {
     format!("device=\"{}\"", device.name().replace('\\', "\\\\").replace('"', "\\\""))
+}
+
+fn seconds(time: Timestamp) -> f64 {
+    time.as_millisecond() as f64 / 1000.0
+}
+
+/// A device or an output has no sample of what is not known yet.
+fn diagnostics(page: &mut Page, devices: &[(Stats, Arc<Device>)], outputs: &OutputStates) {
+    let mut of_devices = |name, help, value: fn(&Device, &Stats) -> Option<f64>| {
+        let samples = devices.iter().filter_map(|(stats, device)| Some((label(device), value(device, stats)?)));
+        page.family(name, help, samples);
+    };
+    of_devices("device_enabled", "0 if it has `enabled = false`.", |device, _| {
+        Some((!device.rules().is_disabled).into())
+    });
+    of_devices("device_last_read_timestamp_seconds", "Its last good read.", |_, stats| stats.last_read.map(seconds));
+    of_devices("device_last_error_timestamp_seconds", "Its last error.", |device, _| {
+        device.last_error().get().map(|(time, _)| seconds(time))
+    });
+    of_devices("device_clock_offset_seconds", "Device clock minus bridge clock.", |device, _| {
+        device.table().clock_offset().map(|offset| offset as f64)
+    });
+    of_devices("device_backlog_seconds", "How much of its past is still to be recovered.", |_, stats| {
+        Some(stats.backlog().as_secs_f64())
+    });
+    let traffic = devices.iter().flat_map(|(_, device)| {
+        let (received, sent) = device.traffic().bytes();
+        [("in", received), ("out", sent)].map(|(way, bytes)| (format!("{},direction=\"{way}\"", label(device)), bytes))
+    });
+    page.family("device_bytes_total", "The bytes received from it and sent to it.", traffic);
+
+    let outputs = outputs.snapshot();
+    let mut of_outputs = |name, help, value: fn(&OutputState) -> Option<f64>| {
+        let samples = outputs.iter().filter_map(|(it, state)| Some((format!("output=\"{it}\""), value(state)?)));
+        page.family(name, help, samples);
+    };
+    of_outputs("output_online", "Whether the output works.", |state| Some(state.status.is_online().into()));
+    of_outputs("output_clients", "The open connections of its clients.", |state| Some(state.clients.len() as f64));
+    of_outputs("output_last_error_timestamp_seconds", "Its last error.", |state| {
+        state.last_error.as_ref().map(|(time, _)| seconds(*time))
+    });
 }
 
 pub async fn prometheus(web: State, _: Reader) -> Response {
@@ -64,6 +108,7 @@ pub async fn prometheus(web: State, _: Reader) -> Response {
         stats.task_states().map(|(task, fails)| (format!("{},task=\"{task}\"", label(device)), u8::from(fails)))
     });
     page.family("device_task_failing", "Whether the last run of a periodic task failed.", tasks);
+    diagnostics(&mut page, &devices, &web.context.output_states);
 
     let is_current = !web.context.reload_status.read().is_outdated;
     let help = "Whether all of the configuration is in force, as it was last read.";

@@ -9,7 +9,9 @@ mod guard;
 mod history;
 mod login;
 mod metrics;
+mod outputs;
 mod points;
+mod proxy;
 mod reply;
 mod settings;
 mod stream;
@@ -124,6 +126,7 @@ fn routes() -> Vec<(&'static str, MethodRouter<Arc<Web>>)> {
         ("/api/login", post(login::log_in)),
         ("/api/logout", post(login::log_out)),
         ("/api/devices", get(devices::list)),
+        ("/api/outputs", get(outputs::list)),
         ("/api/points", get(points::search)),
         ("/api/stream", get(stream::follow)),
         ("/api/{device}/value", get(points::values)),

@@ -5,7 +5,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use axum::body::Body;
-use axum::http::header;
 use axum::response::IntoResponse;
 use futures_util::StreamExt;
 use serde::Deserialize;
@@ -84,8 +83,9 @@ pub async fn follow(
             subscriber.session.as_ref().is_none_or(|token| subscriber.web.sessions.grant_of(token).is_some());
         is_logged_in.then_some((Ok::<_, Infallible>(piece), subscriber))
     });
-    Ok(([(header::CONTENT_TYPE, "text/event-stream")], Body::from_stream(pieces.take_until(caller.grant.revoked())))
-        .into_response())
+    // Without the second header, nginx holds the events back until its buffer is full.
+    let headers = [("content-type", "text/event-stream"), ("x-accel-buffering", "no")];
+    Ok((headers, Body::from_stream(pieces.take_until(caller.grant.revoked()))).into_response())
 }
 
 impl Subscriber {

@@ -1,4 +1,4 @@
-// The bridge's HTTP API, and whether it answers.
+// The bridge's HTTP API, and whether it answers. Every address is relative, since a proxy may add a sub-path.
 
 /**
  * @typedef {{name: string, version: string, user: ?string, access: "none"|"read"|"write", logins: boolean,
@@ -7,14 +7,19 @@
  * @typedef {Shape & {unit?: string, writable: boolean}} Meta
  * @typedef {{name: string, label: string, allowed: boolean,
  *   arguments: (Shape & {name: string, required: boolean})[]}} Method
- * @typedef {{name: string, model: string, status: string, reason: ?string, points: number, methods: Method[],
+ * @typedef {{name: string, status: string, reason: ?string, last_error: ?{time: string, message: string}}} Part
+ * @typedef {Part & {model: string, enabled: boolean, last_read: ?string, clock_offset: ?number, backlog: number,
+ *   bytes: {in: number, out: number}, points: number, methods: Method[],
  *   events: {name: string, label: string}[]}} Device
+ * @typedef {Part & {since: string, clients: {address: string, since: string}[]}} Output
  * @typedef {{value: any, quality: string, time: string, unit?: string, reason?: string, flags?: string,
  *   text?: string, period?: number}} Value
  * @typedef {{device: string, point: string, place: string[], meta: Meta, value: Value}} Point
  * @typedef {{ok: boolean, error?: string, message?: string, [field: string]: any}} CommandResult
  */
 
+/** The bridge limits its cookie to the sub-path, which a proxy may not have told it. */
+const HEADERS = { "X-Requested-With": "fieldbridge", "X-Forwarded-Prefix": new URL(".", location.href).pathname };
 const TIMEOUT = 4000;
 const PAGE_TIMEOUT = 60_000;
 /** The bridge does not send a command to its device later than this after the click. */
@@ -62,7 +67,7 @@ export function search(entries) {
 }
 
 /** A route. Slashes in a name are encoded too, or the browser would fold `a/../b` into another point's name. */
-export const route = (parts, query = {}) => `/api/${parts.map(encodeURIComponent).join("/")}${search(query)}`;
+export const route = (parts, query = {}) => `api/${parts.map(encodeURIComponent).join("/")}${search(query)}`;
 
 /** JSON, with integers that a double would round kept exact. */
 export function parse(text) {
@@ -78,11 +83,11 @@ async function send(url, { method = "GET", body, headers, signal = AbortSignal.t
   const response = await fetch(url, {
     method,
     cache: "no-store",
-    headers: { "X-Requested-With": "fieldbridge", ...(body && { "Content-Type": "application/json" }), ...headers },
+    headers: { ...HEADERS, ...(body && { "Content-Type": "application/json" }), ...headers },
     body: body && JSON.stringify(body),
     signal,
   });
-  if (response.status === 401 && url !== "/api/login") link.dispatchEvent(new Event("login"));
+  if (response.status === 401 && url !== "api/login") link.dispatchEvent(new Event("login"));
   return response;
 }
 
@@ -100,18 +105,19 @@ export const get = async (url) => parse(await (await request(url)).text());
  * @returns {Promise<Session>}
  */
 export async function readSession() {
-  const { time, ...session } = await get("/api/session");
+  const { time, ...session } = await get("api/session");
   clockOffset = Date.parse(time) - performance.now();
   return session;
 }
 
 /** The health report, which comes with an error status when the bridge is unhealthy. */
-export const health = async () => (await send("/healthz")).json();
+export const health = async () => (await send("healthz")).json();
 
 async function* pages(first) {
   for (let url = first; url;) {
     const response = await request(url, { signal: AbortSignal.timeout(PAGE_TIMEOUT) });
-    url = /<([^>]+)>;\s*rel="next"/.exec(response.headers.get("Link") ?? "")?.[1];
+    const query = /(\?[^>]+)>;\s*rel="next"/.exec(response.headers.get("Link") ?? "")?.[1];
+    url = query && first.split("?")[0] + query;
     yield { text: await response.text(), isLast: !url };
   }
 }

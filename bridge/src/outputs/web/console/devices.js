@@ -1,18 +1,34 @@
-// The devices with their state, and the journal's health.
+// The devices and the outputs with their states, and the journal's health.
 
 import { get, health, poll } from "./api.js";
 import { badge, empty, facts, h, heading, href, keyedChildren, notice, refresh } from "./dom.js";
-import { formatCount, formatValue, t, word } from "./text.js";
+import { errorNote, outputsView, pastError, statusBadge } from "./outputs.js";
+import { formatBytes, formatCount, formatRecent, formatSpan, formatValue, t, word } from "./text.js";
 
-const TONES = { online: "good", offline: "bad" };
+const state = ({ name, model, status, reason, points, enabled }) => [
+  h("div.heading", {}, h("h2", {}, name), enabled ? statusBadge(status) : badge("plain", word("status", status))),
+  h("p.muted", {}, model, " · ", t("points.count", { count: formatCount(points) })),
+  enabled ? reason && notice("bad", reason) : notice("plain", t("device.disabled")),
+];
 
 /** @param {import("./api.js").Device} device */
-const state = ({ name, model, status, reason, points }) => [
-  h("div.heading", {}, h("h2", {}, name), badge(TONES[status] ?? "uncertain", word("status", status))),
-  h("p.muted", {}, model),
-  h("p", {}, t("points.count", { count: formatCount(points) })),
-  reason && notice("bad", reason),
-];
+const figures = ({ enabled, reason, last_read: read, last_error: error, clock_offset: offset, bytes, backlog }) =>
+  (enabled || read) &&
+  facts([
+    [t("device.last_read"), read ? formatRecent(read) : t("device.never")],
+    error && error.message === reason && [t("device.last_failure"), formatRecent(error.time)],
+    offset !== null && [t("device.clock_offset"), `${["−", "", "+"][Math.sign(offset) + 1]}${formatSpan(offset)}`],
+    [t("device.traffic"), t("device.bytes", { in: formatBytes(bytes.in), out: formatBytes(bytes.out) })],
+    backlog > 0 && [t("device.backlog"), badge("uncertain", formatSpan(backlog))],
+  ]);
+
+/** The figures change with each poll. The messages are drawn apart from them, so that they can be selected. */
+function showDevice([top, middle, bottom], device) {
+  const { name, model, status, reason, points, enabled } = device;
+  refresh(top, { name, model, status, reason, points, enabled }, state);
+  refresh(middle, device, figures);
+  refresh(bottom, pastError(device), errorNote);
+}
 
 /** @param {import("./api.js").Device} device */
 function deviceCard({ name, events, methods }, session) {
@@ -23,7 +39,8 @@ function deviceCard({ name, events, methods }, session) {
     session.access === "write" && "trace",
   ];
   const links = pages.filter(Boolean).map((page) => h("a", { href: href(page, { device: name }) }, t(page)));
-  return h("section.card.device", { "aria-label": name }, h("div.live"), h("footer", {}, links));
+  const live = h("div.live", {}, h("div"), h("div"), h("div"));
+  return h("section.card.device", { "aria-label": name }, live, h("footer", {}, links));
 }
 
 function journalNotice({ status, journal }) {
@@ -51,6 +68,7 @@ export function devicesPage({ session, devices, signal }) {
   const coverage = h("p.muted");
   const grid = h("div.grid");
   const none = h("div");
+  const outputs = outputsView();
   const showCards = keyedChildren(
     grid,
     (device) => deviceCard(device, session),
@@ -58,10 +76,12 @@ export function devicesPage({ session, devices, signal }) {
   );
 
   function show(devices) {
-    showCards(devices).forEach((node, index) => refresh(node.firstChild, devices[index], state));
+    showCards(devices).forEach((node, index) => showDevice(node.firstChild.children, devices[index]));
     refresh(none, devices.length === 0, (isEmpty) => isEmpty && empty(t("devices.none")));
     const online = devices.filter(({ status }) => status === "online").length;
-    summary.textContent = t("devices.online", { online, all: devices.length });
+    const disabled = devices.filter(({ enabled }) => !enabled).length;
+    const remark = disabled > 0 ? ` · ${t("devices.disabled", { disabled })}` : "";
+    summary.textContent = t("devices.online", { online, all: devices.length - disabled }) + remark;
   }
 
   function showHealth(report) {
@@ -71,7 +91,17 @@ export function devicesPage({ session, devices, signal }) {
   }
 
   show(devices);
-  poll(signal, { every: 1000, load: () => get("/api/devices"), show });
+  poll(signal, { every: 1000, load: () => get("api/devices"), show });
+  poll(signal, { every: 1000, load: () => get("api/outputs"), show: outputs.show });
   poll(signal, { every: 5000, load: health, show: showHealth });
-  return [heading(t("devices"), summary), journal, grid, none, coverage];
+  return [
+    heading(t("devices"), summary),
+    outputs.alarms,
+    journal,
+    grid,
+    none,
+    h("h2", {}, t("outputs")),
+    outputs.cards,
+    coverage,
+  ];
 }

@@ -22,7 +22,7 @@ export function loginPage({ session }, reopen) {
     fill(problem);
     try {
       const body = { user: user.value.trim(), password: password.value };
-      await request("/api/login", { method: "POST", body, timeout: 30_000 });
+      await request("api/login", { method: "POST", body, timeout: 30_000 });
       if (location.hash === href("login")) location.replace(href("devices"));
       else reopen();
     } catch (error) {

@@ -47,7 +47,7 @@ function toggleLanguage() {
   open();
 }
 
-const logOut = () => request("/api/logout", { method: "POST" }).then(open, (error) => toast(explain(error)));
+const logOut = () => request("api/logout", { method: "POST" }).then(open, (error) => toast(explain(error)));
 
 /** @param {import("./api.js").Session} session */
 function header(session, page) {
@@ -59,7 +59,7 @@ function header(session, page) {
     h(
       "div.brand",
       { title: `fieldbridge ${session.version}` },
-      h("img", { src: "/console/icon.svg", alt: "" }),
+      h("img", { src: "console/icon.svg", alt: "" }),
       h("strong", {}, "fieldbridge"),
       h("span", {}, session.name),
     ),
@@ -107,7 +107,7 @@ const open = restartable(new AbortController().signal, (signal) => {
     async load() {
       const session = await readSession();
       if (isShown(session)) return shown;
-      return { session, devices: session.access === "none" ? [] : await get("/api/devices") };
+      return { session, devices: session.access === "none" ? [] : await get("api/devices") };
     },
     show(loaded) {
       if (loaded === shown) return;

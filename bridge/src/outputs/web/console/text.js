@@ -36,6 +36,24 @@ const TEXTS = {
   devices: ["Devices", "Устройства"],
   "devices.online": ["{online} of {all} online", "На связи: {online} из {all}"],
   "devices.none": ["The configuration has no devices.", "В конфигурации нет устройств."],
+  "devices.disabled": ["{disabled} disabled", "отключено: {disabled}"],
+  "device.disabled": ["Disabled by “enabled = false”.", "Отключено ключом «enabled = false»."],
+  "device.last_read": ["Last good read", "Последние данные"],
+  "device.never": ["none yet", "ещё не было"],
+  "device.last_failure": ["Last error", "Последняя ошибка"],
+  "device.clock_offset": ["Clock offset", "Расхождение часов"],
+  "device.traffic": ["Traffic", "Трафик"],
+  "device.bytes": ["{in} in, {out} out", "приём {in}, передача {out}"],
+  "device.backlog": ["Left to recover", "Осталось дочитать"],
+  last_error: ["Last error, {time}:", "Последняя ошибка, {time}:"],
+  outputs: ["Outputs", "Выходы"],
+  "output.web": ["Web", "Веб"],
+  "output.opcua": ["OPC UA", "OPC UA"],
+  "output.mqtt": ["MQTT", "MQTT"],
+  "output.sparkplug": ["Sparkplug B", "Sparkplug B"],
+  "output.since": ["Since", "Состояние с"],
+  "output.clients": ["Connections", "Подключения"],
+  "output.down": ["{name} has been offline since {time}.", "{name}: нет связи с {time}."],
   "status.starting": ["Starting", "Запуск"],
   "status.online": ["Online", "На связи"],
   "status.offline": ["Offline", "Нет связи"],
@@ -224,6 +242,23 @@ export const t = (key, values = {}) => TEXTS[key][Number(isRussian)].replace(/\{
 export const word = (kind, name) => (`${kind}.${name}` in TEXTS ? t(`${kind}.${name}`) : `${name}`);
 
 export const formatCount = (count) => count.toLocaleString(language());
+
+const withUnit = (count, unit) =>
+  count.toLocaleString(language(), { style: "unit", unit, maximumFractionDigits: 1 }).replace(/\s/g, "\u00A0");
+
+export function formatBytes(bytes) {
+  const power = bytes < 1e6 ? 1 : bytes < 1e9 ? 2 : 3;
+  return withUnit(bytes / 1000 ** power, ["kilobyte", "megabyte", "gigabyte"][power - 1]);
+}
+
+const SECONDS = { day: 86_400, hour: 3600, minute: 60 };
+
+/** The length of a span of seconds, in the largest unit that it fills. */
+export function formatSpan(seconds) {
+  const length = Math.abs(seconds);
+  const unit = Object.keys(SECONDS).find((unit) => length >= SECONDS[unit]);
+  return unit ? withUnit(length / SECONDS[unit], unit) : withUnit(length, "second");
+}
 
 /** A value with all its digits. */
 export function formatValue(value) {
