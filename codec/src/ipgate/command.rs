@@ -30,7 +30,8 @@ impl fmt::Debug for CommandKey {
     }
 }
 
-/// A change to one point. Any complete reply with no [`Item::Error`](super::Item::Error) means that it was made.
+/// A change to one point. It was made if the reply is complete, with neither [`Item::Error`](super::Item::Error) nor
+/// [`Item::NotOk`](super::Item::NotOk).
 #[derive(Debug, Clone, Copy, PartialEq)]
 #[non_exhaustive]
 pub enum Command {

@@ -18,6 +18,9 @@ use crate::{
 };
 
 /// Reads one reply to any request.
+///
+/// Names and states may come with their quotes and backslashes unescaped. If the last text of a reply ends in a
+/// backslash or in `",`, only [`Decode::finish`] ends that reply.
 #[derive(Debug)]
 pub struct Decoder {
     reader: Reader<Scanner>,
@@ -191,7 +194,13 @@ impl<F: FnMut(Item<'_>)> Consumer<Scanner> for Pass<'_, F> {
     }
 
     fn token(&mut self, scanner: &mut Scanner, token: &[u8]) -> Result<(), Fault> {
-        scanner.token(token, |depth, event| self.event(depth, event))
+        scanner.token(token, |depth, event| self.event(depth, event))?;
+        if token == b":" && self.reply.is_at_free_text() {
+            // A node cannot end before its id.
+            let [_, id, ..] = &self.reply.members;
+            scanner.expect_free_text(self.reply.section == Section::List(List::Events) || id.is_filled());
+        }
+        Ok(())
     }
 }
 
@@ -226,22 +235,25 @@ impl<F: FnMut(Item<'_>)> Pass<'_, F> {
                 self.within_element(list, depth - start, event)?;
             }
             (_, _, Section::List(list), _) => self.between_elements(list, depth, event)?,
-            (1, Json::Scalar(text), ..) => self.scalar(text)?,
+            (1, Json::Scalar(text), ..) => self.scalar(text),
             // Were it skipped, a refused command would pass for a successful one.
             (1, Json::Open(_), Section::Error, _) => return Err(Expected("an error's text")),
+            (1, Json::Open(_) | Json::Null, Section::Ok, _) => (self.sink)(Item::NotOk),
             _ => {}
         }
         Ok(())
     }
 
-    fn scalar(&mut self, text: &str) -> Result<(), ErrorKind> {
+    fn scalar(&mut self, text: &str) {
         match self.reply.section {
             Section::Total => self.reply.total = number::integer(text),
             Section::LastId => self.reply.last_id = number::integer(text),
             Section::Ok if text == "true" || number::integer(text) == Some(1) => (self.sink)(Item::Ok),
+            Section::Ok => (self.sink)(Item::NotOk),
             Section::ServerTime => {
-                let time = time::date_time(text).ok_or(Expected("a time such as 09.03.2024 08:15:02"))?;
-                (self.sink)(Item::ServerTime { time });
+                if let Some(time) = time::date_time(text) {
+                    (self.sink)(Item::ServerTime { time });
+                }
             }
             Section::Id => (self.sink)(Item::Id { id: text }),
             Section::Error => {
@@ -250,7 +262,6 @@ impl<F: FnMut(Item<'_>)> Pass<'_, F> {
             }
             _ => {}
         }
-        Ok(())
     }
 
     fn between_elements(&mut self, list: List, depth: usize, event: Json<'_>) -> Result<(), ErrorKind> {
@@ -288,6 +299,8 @@ impl<F: FnMut(Item<'_>)> Pass<'_, F> {
     /// `level` is 0 for the element's own brace, and 1 for its members.
     fn within_element(&mut self, list: List, level: usize, event: Json<'_>) -> Result<(), ErrorKind> {
         let reply = &mut *self.reply;
+        // An unescaped text may seem to hold the key of a later one, which then comes again.
+        let may_repeat = reply.is_at_free_text();
         let member = reply.member.and_then(|member| reply.members.get_mut(member));
         match (level, event, member) {
             (0, ..) => {
@@ -296,7 +309,7 @@ impl<F: FnMut(Item<'_>)> Pass<'_, F> {
                 reply.place = Place::BetweenElements;
             }
             (1, Json::Key(key), _) => reply.member = position(list.keys(), key),
-            (1, Json::Scalar(text), Some(slot)) if !slot.is_filled() => slot.set(text, self.piece),
+            (1, Json::Scalar(text), Some(slot)) if may_repeat || !slot.is_filled() => slot.set(text, self.piece),
             (1, Json::Scalar(_) | Json::Open(_), Some(_)) => reply.doubtful = true,
             _ => {}
         }
@@ -305,6 +318,14 @@ impl<F: FnMut(Item<'_>)> Pass<'_, F> {
 }
 
 impl Reply {
+    /// Whether the current member is one that people type: a name, a type or a state.
+    fn is_at_free_text(&self) -> bool {
+        let (Section::List(list), Place::Element(_), Some(member)) = (self.section, self.place, self.member) else {
+            return false;
+        };
+        !self.doubtful && matches!(list.keys().get(member), Some(&("n" | "t" | "st")))
+    }
+
     fn element<'a>(&'a self, list: List, piece: &'a [u8]) -> Result<Item<'a>, ErrorKind> {
         let tally = self.tallies[list.slot()];
         match (list, self.doubtful) {

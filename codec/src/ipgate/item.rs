@@ -54,6 +54,8 @@ pub enum Item<'a> {
         /// The gate's own words.
         message: &'a str,
     },
+    /// The reply has `ok`, but not with the value 1.
+    NotOk,
 }
 
 impl<'a> Item<'a> {

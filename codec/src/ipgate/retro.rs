@@ -48,6 +48,12 @@ impl Retro {
         (0..self.samples as i64).map(move |n| start.saturating_add(SignedDuration::from_secs(n * step)))
     }
 
+    /// Whether there are several points, and as many samples of each. The reply to that cannot be used: a gate may send
+    /// an array for each point or for each moment, and the two would look the same.
+    pub fn is_square(&self) -> bool {
+        self.points > 1 && self.points == self.samples
+    }
+
     /// Splits all the readings of the reply into one series for each point, as long as [`Retro::times`].
     ///
     /// Gives `None` for a reply of any other shape, whose samples could land on the wrong point or time.
@@ -56,7 +62,22 @@ impl Retro {
             // One point may come as one array of samples, or as one array for each sample.
             reading.kind == Kind::Ti && (self.points == 1 || reading.series == n / self.samples)
         };
-        let valid = readings.len() == self.points * self.samples && readings.iter().enumerate().all(in_place);
+        let valid = self.fits(readings) && readings.iter().enumerate().all(in_place);
         valid.then(|| readings.chunks(self.samples).collect())
+    }
+
+    /// As [`Retro::series`], but also for a reply that has an array for each moment.
+    pub fn by_point(&self, readings: &[Reading]) -> Option<Vec<Vec<Reading>>> {
+        if let Some(series) = self.series(readings) {
+            return Some(series.into_iter().map(<[Reading]>::to_vec).collect());
+        }
+        let in_place = |(n, reading): (usize, &Reading)| reading.kind == Kind::Ti && reading.series == n / self.points;
+        let valid = self.fits(readings) && readings.iter().enumerate().all(in_place);
+        let of_point = |point| readings.iter().skip(point).step_by(self.points).copied().collect();
+        valid.then(|| (0..self.points).map(of_point).collect())
+    }
+
+    fn fits(&self, readings: &[Reading]) -> bool {
+        !self.is_square() && readings.len() == self.points * self.samples
     }
 }

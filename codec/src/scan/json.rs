@@ -1,6 +1,6 @@
 //! JSON, as a series of events. A document is one object.
 
-use std::borrow::Cow;
+use std::{borrow::Cow, mem};
 
 use nom::{
     IResult, Parser,
@@ -11,7 +11,7 @@ use nom::{
     sequence::preceded,
 };
 
-use super::{Cursor, Fault, Miss, Run, Stretch, Syntax, is_blank, padding, text::Charset};
+use super::{Cursor, Fault, Miss, Run, Stretch, Syntax, free_text::FreeText, is_blank, padding, text::Charset};
 use crate::{ErrorKind, Limit};
 
 type Parsed<'a, T> = IResult<&'a [u8], T, ()>;
@@ -65,6 +65,8 @@ enum Within {
     Bare,
     /// The comma is either a decimal one or a separator. The next byte tells.
     BareComma,
+    /// It lasts for all the tokens of the text.
+    FreeText,
 }
 
 #[derive(Debug, Default)]
@@ -77,10 +79,16 @@ pub(crate) struct Scanner {
     arrays: u64,
     after_array: bool,
     charset: Charset,
+    /// Whether the value that comes next may be unescaped.
+    expects_free_text: bool,
+    free_text: FreeText,
 }
 
 impl Syntax for Scanner {
     fn token_end(&mut self, bytes: &[u8]) -> Option<usize> {
+        if self.within == Within::FreeText {
+            return self.free_text.token_end(bytes);
+        }
         let mut at = 0;
         let end = loop {
             let byte = *bytes.get(at)?;
@@ -89,9 +97,9 @@ impl Syntax for Scanner {
                 (Within::Nothing, _) if self.is_padding(byte) => {
                     break padding(bytes, |byte| self.is_padding(byte));
                 }
-                (Within::Nothing, b'"') if self.depth > 0 => Within::String,
+                (Within::Nothing, b'"') if self.depth > 0 && !self.starts_free_text() => Within::String,
                 (Within::Nothing, _) if is_bare(byte) && self.wants_value() => Within::Bare,
-                (Within::Nothing, _) | (Within::String, b'"') => break at,
+                (Within::Nothing | Within::FreeText, _) | (Within::String, b'"') => break at,
                 (Within::String, b'\\') => Within::Escape,
                 (Within::String | Within::Escape, _) => {
                     self.within = Within::String;
@@ -109,6 +117,14 @@ impl Syntax for Scanner {
         Some(end)
     }
 
+    fn take_lookahead(&mut self) -> usize {
+        self.free_text.take_lookahead()
+    }
+
+    fn ends_with_input(&mut self) -> bool {
+        self.within == Within::FreeText && self.free_text.ends_with_input()
+    }
+
     fn is_complete(&self) -> bool {
         self.next == Next::Nothing
     }
@@ -119,7 +135,7 @@ impl Syntax for Scanner {
 
     fn expected(&self) -> &'static str {
         match self.next {
-            _ if matches!(self.within, Within::String | Within::Escape) => "a closing quote",
+            _ if matches!(self.within, Within::String | Within::Escape | Within::FreeText) => "a closing quote",
             Next::Document => "`{`, the start of a JSON object",
             Next::FirstKey => "a key in quotes or `}`",
             Next::Key => "a key in quotes",
@@ -138,6 +154,12 @@ impl Scanner {
         Self { quirks, ..Self::default() }
     }
 
+    /// Lets the value of the key just read be a text that the device has failed to escape. The object must be in a list.
+    pub(crate) fn expect_free_text(&mut self, may_be_last: bool) {
+        self.expects_free_text = true;
+        self.free_text.may_be_last = may_be_last;
+    }
+
     /// Reads one token. `handle` gets each event with the number of containers around it; a container's own
     /// `Open` and `Close` are outside it.
     pub(crate) fn token(
@@ -145,6 +167,9 @@ impl Scanner {
         token: &[u8],
         mut handle: impl FnMut(usize, Event<'_>) -> Result<(), ErrorKind>,
     ) -> Result<(), Fault> {
+        if self.within == Within::FreeText {
+            return self.free_text_token(token, handle);
+        }
         let split_list = self.quirks.split_list && self.after_array && self.depth == 1;
         self.next = match (token, self.next) {
             ([byte, ..], next) if self.is_padding(*byte) => next,
@@ -154,11 +179,16 @@ impl Scanner {
             }
             (b"}", Next::FirstKey | Next::Separator) if !self.in_array() => self.close(handle)?,
             (b"]", Next::FirstElement | Next::Separator) if self.in_array() => self.close(handle)?,
+            (b"\"", Next::Value) => {
+                self.within = Within::FreeText;
+                Next::Value
+            }
             (b":", Next::Colon) => Next::Value,
             (b",", Next::Separator) if self.in_array() => Next::Value,
             (b",", Next::Separator) => Next::Key,
             ([b'"', body @ .., b'"'], Next::FirstKey | Next::Key) => {
                 self.after_array = false;
+                self.expects_free_text = false;
                 handle(self.depth, Event::Key(&self.string(body)?))?;
                 Next::Colon
             }
@@ -228,6 +258,32 @@ impl Scanner {
         Ok(next)
     }
 
+    fn starts_free_text(&self) -> bool {
+        self.expects_free_text && self.next == Next::Value && !self.in_array()
+    }
+
+    fn free_text_token(
+        &mut self,
+        token: &[u8],
+        mut handle: impl FnMut(usize, Event<'_>) -> Result<(), ErrorKind>,
+    ) -> Result<(), Fault> {
+        let Some(mut body) = self.free_text.push(token)? else { return Ok(()) };
+        let mut whole = mem::take(&mut self.free_text.start);
+        let has_bare_quote = whole.first() == Some(&b'"') || whole.windows(2).any(|it| it[0] != b'\\' && it[1] == b'"');
+        if !whole.is_empty() {
+            whole.extend_from_slice(body);
+            body = &whole;
+        }
+        // A text that is not valid was not escaped at all, so its backslashes stand for themselves.
+        let unescaped = if has_bare_quote { None } else { self.string(body).ok() };
+        handle(self.depth, Event::Scalar(&unescaped.unwrap_or_else(|| self.charset.decode(body))))?;
+        whole.clear();
+        self.free_text.start = whole;
+        self.within = Within::Nothing;
+        self.next = Next::Separator;
+        Ok(())
+    }
+
     /// The text between a string's quotes. Raw control characters are let through, as they leave no doubt.
     fn string<'a>(&mut self, body: &'a [u8]) -> Result<Cow<'a, str>, Fault> {
         let whole = self.charset.decode(body);
@@ -279,11 +335,20 @@ pub(crate) fn plain_object<'a, const N: usize>(
         let Some(place @ None) = values.get_mut(plain_key(cursor, keys)?) else {
             return Err(Miss::Unusual);
         };
-        *place = Some(plain_value(cursor)?);
+        let (value, is_string) = plain_value(cursor)?;
+        *place = Some(value);
         if !cursor.eat(b",")? {
-            return cursor.require_after_blanks(b"}").map(|()| values);
+            cursor.require_after_blanks(b"}")?;
+            // A text that is not escaped may hold `"}`. The grammar decides in all but the usual case.
+            return if !is_string || next_is_object(*cursor) { Ok(values) } else { Err(Miss::Unusual) };
         }
     }
+}
+
+#[inline(always)]
+fn next_is_object(mut ahead: Cursor<'_>) -> bool {
+    ahead.rest.starts_with(b",{")
+        || ahead.require_after_blanks(b",").and_then(|()| ahead.require_after_blanks(b"{")).is_ok()
 }
 
 /// Passes `start`, such as `,"f":"`, if it comes next, with or without blanks around its key.
@@ -320,18 +385,19 @@ pub(crate) fn plain_string<'a>(cursor: &mut Cursor<'a>) -> Result<&'a str, Miss>
     cursor.require(b"\"").map(|()| text)
 }
 
+/// A value, and whether it is a string.
 #[inline(always)]
-fn plain_value<'a>(cursor: &mut Cursor<'a>) -> Result<&'a str, Miss> {
+fn plain_value<'a>(cursor: &mut Cursor<'a>) -> Result<(&'a str, bool), Miss> {
     if !cursor.rest.starts_with(b"\"") {
         cursor.skip_blanks();
     }
     if cursor.eat(b"\"")? {
-        return plain_string(cursor);
+        return Ok((plain_string(cursor)?, true));
     }
     let digits = cursor.pass(cursor.rest.iter().position(|byte| !byte.is_ascii_digit()).ok_or(Miss::Cut)?)?;
     match digits.as_bytes() {
         [] | [b'0', _, ..] => Err(Miss::Unusual),
-        _ => Ok(digits),
+        _ => Ok((digits, false)),
     }
 }
 

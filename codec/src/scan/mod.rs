@@ -8,6 +8,7 @@ pub(crate) mod line;
 pub(crate) mod sse;
 pub(crate) mod xml;
 
+mod free_text;
 mod plain;
 mod reader;
 mod text;

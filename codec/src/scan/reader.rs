@@ -17,6 +17,16 @@ pub(crate) trait Syntax {
     /// That is 0 only for a token that was started earlier. `bytes` is not empty.
     fn token_end(&mut self, bytes: &[u8]) -> Option<usize>;
 
+    /// How many bytes at the end of the token just finished were only looked at. They are read again.
+    fn take_lookahead(&mut self) -> usize {
+        0
+    }
+
+    /// Finishes the current token, if the end of the input does that.
+    fn ends_with_input(&mut self) -> bool {
+        false
+    }
+
     /// Whether the document has ended.
     fn is_complete(&self) -> bool;
 
@@ -102,6 +112,8 @@ pub(crate) struct Reader<S> {
     bom: Bom,
     /// The start of a token that the last piece did not finish.
     cut_token: Vec<u8>,
+    /// Stands in for `cut_token` while the lookahead in that is read again.
+    spare: Vec<u8>,
     /// The start of a usual item that the last piece did not finish. The syntax has not seen it.
     cut_item: String,
     /// What follows `cut_item`, if the piece ended inside a character.
@@ -119,6 +131,7 @@ impl<S: Syntax> Reader<S> {
             syntax,
             bom: Bom::default(),
             cut_token: Vec::new(),
+            spare: Vec::new(),
             cut_item: String::new(),
             cut_character: Vec::new(),
             offset: 0,
@@ -166,6 +179,9 @@ impl<S: Syntax> Reader<S> {
 
     fn end(&mut self, consumer: &mut impl Consumer<S>) -> Result<(), Error> {
         self.give_up_cut_item(consumer)?;
+        while self.syntax.ends_with_input() {
+            self.take_cut_token(consumer)?;
+        }
         if self.syntax.is_complete() && self.cut_token.is_empty() {
             return Ok(());
         }
@@ -290,19 +306,37 @@ impl<S: Syntax> Reader<S> {
         if token.len() > room {
             return Err(Error::new(self.offset, ErrorKind::Limit(Limit::Token)));
         }
-        let rest = after(input, token.len());
         if end.is_none() || !self.cut_token.is_empty() {
             self.cut_token.extend_from_slice(token);
-            token = &self.cut_token;
+            if end.is_some() {
+                self.take_cut_token(consumer)?;
+            }
+        } else {
+            token = self.take_token(token, consumer)?;
         }
-        if end.is_some() {
-            consumer
-                .token(&mut self.syntax, token)
-                .map_err(|fault| Error::new(self.offset + fault.at as u64, fault.kind))?;
-            self.offset += token.len() as u64;
-            self.cut_token.clear();
-        }
-        Ok(rest)
+        Ok(after(input, token.len()))
+    }
+
+    /// Gives the consumer the token that starts `bytes`, and returns it.
+    #[inline]
+    fn take_token<'a>(&mut self, bytes: &'a [u8], consumer: &mut impl Consumer<S>) -> Result<&'a [u8], Error> {
+        let token = first(bytes, bytes.len().saturating_sub(self.syntax.take_lookahead()));
+        consumer
+            .token(&mut self.syntax, token)
+            .map_err(|fault| Error::new(self.offset + fault.at as u64, fault.kind))?;
+        self.offset += token.len() as u64;
+        Ok(token)
+    }
+
+    fn take_cut_token(&mut self, consumer: &mut impl Consumer<S>) -> Result<(), Error> {
+        let mut held = mem::replace(&mut self.cut_token, mem::take(&mut self.spare));
+        let token = self.take_token(&held, consumer)?;
+        self.read_tokens(after(&held, token.len()), consumer)?;
+        // The lookahead may end inside a token. That moves to the usual buffer, which has grown to its size.
+        held.clear();
+        held.append(&mut self.cut_token);
+        self.spare = mem::replace(&mut self.cut_token, held);
+        Ok(())
     }
 }
 

@@ -75,6 +75,50 @@ fn quirk_raw_control_character_and_half_a_surrogate_pair() {
 }
 
 #[test]
+fn quirk_text_that_is_not_escaped() {
+    let texts = [
+        r#"ПС "Луг" В-1"#,
+        r#""Луг""#,
+        r#"""#,
+        r#""А", "Б": резерв"#,
+        r#"a","b"#,
+        r#"a","#,
+        r#"a"}b"#,
+        r#"a"}"#,
+        r#"a"},b"#,
+        r#"10\0,4 \u12"#,
+        r#"ввод\"#,
+        r#"C:\new "x"\"#,
+        "a\0\n\u{1}b",
+    ];
+    for text in texts {
+        let tree = format!(r#"{{"items":[{{"n":"{text}","id":1}},{{"id":2,"n":"{text}"}},{{"id":3,"n":"z"}}]}}"#);
+        assert_eq!(Ipgate.column("name", &tree), json!([text, text, "z", null]), "{text}");
+        assert_eq!(Ipgate.column("id", &tree), json!([1, 2, 3, null]), "{text}");
+        let event = format!(r##"{{"imp":1,"adr":"#TC1:2:3","n":"{text}","t":"{text}","st":"{text}"}}"##);
+        let events = format!(r#"{{"events":[{event},{event}]}}"#);
+        for key in ["name", "kind", "state"] {
+            assert_eq!(Ipgate.column(key, &events), json!([text, text]), "{text}");
+        }
+        for reply in [windows_1251(&events), events.into_bytes(), tree.into_bytes()] {
+            for size in 1..40 {
+                Ipgate.reads_the_same(&reply.chunks(size).collect::<Vec<_>>());
+            }
+        }
+    }
+    assert_eq!(Ipgate.column("name", r#"{"items":[{"n":"a"},{"n":"b","id":1}]}"#)[0], r#"a"},{"n":"b"#);
+    assert_eq!(Ipgate.column("kind", r#"{"events":[{"n":"a","t":"b","t":"c"}]}"#), json!(["c"]));
+    assert!(Ipgate.error(r#"{"ti":[{"v":"1"2"},{"v":"3"}]}"#).contains("expected"), "a value is never guessed");
+}
+
+#[test]
+fn only_1_is_ok() {
+    for ok in [r#""0""#, "0", "false", "null", r#""""#, "[1]"] {
+        assert_eq!(Ipgate.items(format!(r#"{{"ok":{ok}}}"#)), json!([{"type": "not_ok"}]), "{ok}");
+    }
+}
+
+#[test]
 fn quirk_trailing_nul() {
     assert_eq!(Ipgate.items("{\"ok\":1}\r\n\0"), json!([{"type": "ok"}]));
 }
@@ -156,8 +200,13 @@ fn retro_samples_are_taken_only_in_the_shape_that_was_asked_for() {
         ["[[x,x]]", "[[x],[x]]", "[x,x]", "[[x]]"].map(|shape| series(&one, shape)),
         [Some(1), Some(1), Some(1), None]
     );
-    assert_eq!(["[[x,x],[x,x]]", "[x,x],[x,x]"].map(|shape| series(&two, shape)), [Some(2); 2]);
-    assert_eq!(["[[x],[x,x,x]]", "[[],[x,x],[x,x]]", "[x,x,x,x]"].map(|shape| series(&two, shape)), [None; 3]);
+    assert_eq!(series(&two, "[[x,x],[x,x]]"), None, "a square may be transposed");
+    let two = Retro::new(&[AT, AT], at(0), at(2), 60).unwrap();
+    assert_eq!(["[[x,x,x],[x,x,x]]", "[x,x,x],[x,x,x]"].map(|shape| series(&two, shape)), [Some(2); 2]);
+    assert_eq!(["[[x,x],[x,x,x,x]]", "[[],[x,x,x],[x,x,x]]", "[x,x,x,x,x,x]"].map(|it| series(&two, it)), [None; 3]);
+    let by_moment = readings(r#"{"ti":[[{"v":1},{"v":2}],[{"v":3},{"v":4}],[{"v":5},{"v":6}]]}"#);
+    let numbers: Vec<_> = two.by_point(&by_moment).unwrap().concat().iter().flat_map(|it| it.value.number()).collect();
+    assert_eq!(numbers, [1.0, 3.0, 5.0, 2.0, 4.0, 6.0]);
 
     assert!(Retro::new(&[AT; 6], at(0), at(1), 60).is_err());
     assert!(Retro::new(&[AT], at(0), at(1), 0).is_err());
