@@ -53,6 +53,21 @@ impl Globs {
         self.patterns.iter().zip(&*self.marks).filter(|(_, mark)| !mark.load(Relaxed)).map(|(pattern, _)| &**pattern)
     }
 
+    /// False only if no name that starts with `prefix` matches.
+    pub fn may_match_under(&self, prefix: &str) -> bool {
+        self.patterns.iter().any(|pattern| match pattern.split_once(['*', '?', '[', '{', '\\']) {
+            Some((literal, _)) => literal.starts_with(prefix) || prefix.starts_with(literal),
+            None => pattern.starts_with(prefix),
+        })
+    }
+
+    /// True only if every name that starts with `prefix` matches. Then it marks, as those names are never seen.
+    pub fn matches_all_under(&self, prefix: &str) -> bool {
+        let is_open = |pattern: &String| pattern.ends_with('*') && !pattern.ends_with("\\*");
+        self.set.matches(prefix).into_iter().any(|index| self.patterns.get(index).is_some_and(is_open))
+            && self.match_and_mark(prefix)
+    }
+
     /// Whether one pattern is exactly `name`.
     pub fn has_literal(&self, name: &str) -> bool {
         self.patterns.iter().any(|pattern| pattern == name)

@@ -9,11 +9,13 @@ use fieldbridge_codec::ipgate::{self as wire, Address, Kind};
 use jiff::tz::TimeZone;
 use jiff::{SignedDuration, Timestamp};
 use parking_lot::Mutex;
+use tokio::time::Instant;
 
 use super::calendar::{EARLIEST, shift};
 use super::gate_clock::GateClock;
 use super::link::Link;
 use super::retro::{self, Grid, Source};
+use super::size_limit::SizeLimit;
 use super::{event_log, points};
 use crate::drivers::Fault;
 use crate::hub::{Archive, ArchiveError, Device, Page};
@@ -32,10 +34,13 @@ pub struct GateArchive {
     pub zone: TimeZone,
     /// `retro_step`, in seconds.
     pub step: u32,
-    /// Every signal of the tree, included or not. The event log can be filtered by signal.
+    /// Every signal of the lists that were browsed, included or not. The event log can be filtered by signal.
     pub signals: Mutex<Arc<[Address]>>,
     /// The length of the next segment of the event log to request.
     pub segment_length: Mutex<SignedDuration>,
+    /// When the gate last refused a span of the event log that ended in its future.
+    pub future_refused: Mutex<Option<Instant>>,
+    pub max_samples: Mutex<SizeLimit>,
     pub clock: GateClock,
 }
 
@@ -44,7 +49,9 @@ impl GateArchive {
         let segment_length = SignedDuration::from_hours(1).into();
         let signals = Mutex::default();
         let clock = GateClock::new(device.clone(), zone.clone());
-        Self { device, link: link.into(), zone, step, signals, segment_length, clock }
+        let future_refused = Mutex::default();
+        let max_samples = SizeLimit::new(retro::SAMPLES_PER_REQUEST).into();
+        Self { device, link: link.into(), zone, step, signals, segment_length, future_refused, max_samples, clock }
     }
 
     /// The measurements that the user wants, in the order of their addresses.
@@ -61,7 +68,7 @@ impl GateArchive {
     async fn samples(&self, sources: &[Source], grid: &Grid) -> Result<Vec<Record>, Fault> {
         let mut records = Vec::new();
         for group in sources.chunks(wire::MAX_RETRO_POINTS) {
-            records.extend(grid.read(&self.link, group).await?.ok_or_else(|| Fault::new(retro::WRONG_SAMPLE_COUNT))?);
+            records.extend(grid.read(self, group).await?.ok_or_else(|| Fault::new(retro::WRONG_SAMPLE_COUNT))?);
         }
         records.sort_by_key(|record| record.sample.time);
         Ok(records)

@@ -12,9 +12,10 @@ use tracing::warn;
 use super::MAX_BACKOFF;
 use super::archive::GateArchive;
 use super::calendar::{ceil, shift};
+use super::error::GateError::Refused;
 use super::gaps::{Cursor, Gap, Page};
 use super::gate_clock::GateMoment;
-use super::link::{GateError::Refused, idle_time};
+use super::link::idle_time;
 use super::retro::{self, Grid, Source};
 use crate::drivers::Fault;
 use crate::drivers::periodic::{LogLines, Periodic};
@@ -39,7 +40,7 @@ pub async fn run(archive: &GateArchive, polled: &Mutex<Option<GateMoment>>, back
             let filler = filler.get_or_insert_with(|| GapFiller::new(archive, gap));
             let values = filler.advance(gap, shift(archive.clock.now().gate, -max_age)).await;
             if gap.from >= gap.to {
-                let (points, message) = &filler.refused;
+                let (points, message) = (&filler.lost | &filler.refused.0, &filler.refused.1);
                 if let Some(first) = points.first() {
                     warn!("values of {} of the points, such as ti/{first}, are not recovered: {message}", points.len());
                 }
@@ -98,8 +99,10 @@ impl CursorWriter<'_> {
 struct GapFiller<'a> {
     archive: &'a GateArchive,
     sources: Vec<Source>,
-    /// Points that are not requested again, and the gate's last error message.
+    /// Points that are not requested again for this page, and the gate's last error message.
     refused: (BTreeSet<Address>, String),
+    /// Points that were refused for an earlier page.
+    lost: BTreeSet<Address>,
     refusals_left: u32,
     /// Points whose last recovered sample has a value. In history it holds until the next sample.
     good: BTreeSet<Address>,
@@ -121,6 +124,7 @@ impl<'a> GapFiller<'a> {
             archive,
             sources,
             refused,
+            lost: BTreeSet::new(),
             good,
             refusals_left: MAX_REFUSALS,
             task,
@@ -153,7 +157,10 @@ impl<'a> GapFiller<'a> {
         let Some(last) = group.last() else {
             grid.warn_if_ambiguous();
             let refused = self.refused.0.clone();
-            return self.pass_to(gap, grid.resume, |address| grid.is_ambiguous() || refused.contains(address));
+            let ends = self.pass_to(gap, grid.resume, |address| grid.is_ambiguous() || refused.contains(address));
+            // The cause may be in this page alone.
+            self.lost.append(&mut self.refused.0);
+            return ends;
         };
         match self.read(&grid, &group).await {
             Ok(values) => {
@@ -227,7 +234,7 @@ impl<'a> GapFiller<'a> {
     /// The inner error means that the gate refuses these points. The outer error is any other failure.
     async fn request(&mut self, grid: &Grid, sources: &[Source]) -> Result<Result<Vec<Record>, String>, Fault> {
         let began = Instant::now();
-        let read = grid.read(&self.archive.link, sources).await;
+        let read = grid.read(self.archive, sources).await;
         self.pause = idle_time(began).max(MIN_PAUSE);
         match read {
             Ok(values) => Ok(values.ok_or_else(|| retro::WRONG_SAMPLE_COUNT.into())),

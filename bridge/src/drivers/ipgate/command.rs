@@ -1,20 +1,21 @@
-//! Signed commands. Each has a connection of its own, so that none waits for a read.
+//! Signed commands. Each has a connection of its own, and goes before our reads.
 
-use std::time::Duration;
+use std::sync::Arc;
 
 use fieldbridge_codec::ipgate::{self as wire, Command, CommandKey, Kind};
 use jiff::{SignedDuration, Timestamp};
 use parking_lot::Mutex;
 
 use super::calendar::shift;
+use super::error::GateError;
+use super::exchange::exchange;
 use super::gate_clock::GateClock;
-use super::link::{self, GateError};
+use super::link::Endpoint;
 use super::points;
 use crate::drivers::within;
 use crate::hub::PendingCommand;
 use crate::model::CommandErrorKind::{Denied, OutOfRange, Rejected};
 use crate::model::{Action, Argument, CommandError, Limits, Method, Value, ValueType, WritableName};
-use crate::net::{self, Address, Traffic};
 
 pub const NO_KEY: &str = "the gate takes only signed commands: set `command_key` to the gate's /commandkey";
 
@@ -38,30 +39,32 @@ const fn on_signal(name: &'static str, label: &'static str) -> Method {
 }
 
 pub struct CommandSender {
-    address: Address,
-    timeout: Duration,
-    traffic: Traffic,
+    endpoint: Arc<Endpoint>,
     key: Option<CommandKey>,
     last_stamp: Mutex<Timestamp>,
 }
 
 impl CommandSender {
-    pub fn new(address: Address, timeout: Duration, traffic: Traffic, key: Option<CommandKey>) -> Self {
-        Self { address, timeout, traffic, key, last_stamp: Mutex::new(Timestamp::UNIX_EPOCH) }
+    pub fn new(endpoint: Arc<Endpoint>, key: Option<CommandKey>) -> Self {
+        Self { endpoint, key, last_stamp: Mutex::new(Timestamp::UNIX_EPOCH) }
     }
 
     pub async fn send(&self, command: &PendingCommand, clock: &GateClock) -> Result<(), CommandError> {
+        self.endpoint.before_reads(self.send_now(command, clock)).await
+    }
+
+    async fn send_now(&self, command: &PendingCommand, clock: &GateClock) -> Result<(), CommandError> {
+        let Endpoint { address, timeout, .. } = &*self.endpoint;
         let action = command.action();
         let unsigned = to_wire(action).ok_or_else(|| Denied.because(format!("the gate cannot {action}")))?;
         let key = self.key.as_ref().ok_or_else(|| Denied.because(NO_KEY))?;
-        let connected =
-            within(self.timeout, async { Ok(self.traffic.meter(net::connect(&self.address).await?)) }).await;
+        let connected = within(*timeout, self.endpoint.connect()).await;
         let stream = connected.map_err(|fault| command.link_error(fault))?;
         let signed = unsigned.sign(key, self.stamp(clock.utc()));
         let request = signed.map_err(|invalid| OutOfRange.because(invalid.to_string()))?.encode();
 
         command.commit()?;
-        let reply = within(self.timeout, async { Ok(link::exchange(stream, &request, &mut [0; 512], |_| {}).await) });
+        let reply = within(*timeout, async { Ok(exchange(stream, address, &request, &mut [0; 512], |_| {}).await) });
         match reply.await.map_err(|fault| command.link_error(fault))? {
             Ok(_) => Ok(()),
             Err(GateError::Refused { refusal: wire::Refusal::AppliedWithoutEvent, .. }) => {
@@ -105,16 +108,15 @@ fn to_wire(action: &Action) -> Option<Command> {
 
 #[cfg(test)]
 mod tests {
+    use std::time::Duration;
+
     use super::*;
+    use crate::net::{Address, Traffic};
 
     #[test]
     fn stamps_rise_while_the_clock_stands_and_follow_it_when_it_is_corrected() {
-        let sender = CommandSender::new(
-            Address::of("tcp", ([127, 0, 0, 1], 1).into()),
-            Duration::ZERO,
-            Traffic::default(),
-            None,
-        );
+        let address = Address::of("tcp", ([127, 0, 0, 1], 1).into());
+        let sender = CommandSender::new(Endpoint::new(address, Duration::ZERO, Traffic::default()), None);
         let stamp = |now| sender.stamp(Timestamp::from_millisecond(now).unwrap()).as_millisecond();
         assert_eq!([5000, 5000, 4000, 6000].map(stamp), [5000, 5001, 5002, 6000]);
         assert_eq!([3_607_000, 8000, 8000].map(stamp), [3_607_000, 8000, 8001]);

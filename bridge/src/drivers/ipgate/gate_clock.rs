@@ -10,7 +10,8 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use super::calendar::{MINUTE, SECOND};
-use super::link::{GateResult, Link};
+use super::error::GateResult;
+use super::link::Link;
 use crate::drivers::clock::{self, ClockSample};
 use crate::hub::Device;
 

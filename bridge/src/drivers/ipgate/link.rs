@@ -1,128 +1,154 @@
-//! One request and its reply, on a connection of their own.
+//! The connections to a gate. It may have only one thread, and drops a client for which it has none.
 
+use std::pin::pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use std::time::Duration;
 
-use fieldbridge_codec::ipgate::{Decoder, Item, Reading, Refusal};
-use fieldbridge_codec::{Decode, Progress};
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::time::Instant;
+use fieldbridge_codec::ipgate::{Decoder, Item, Reading, Request};
+use futures_util::future::maybe_done;
+use tokio::sync::{RwLock, RwLockWriteGuard};
+use tokio::time::{Instant, sleep, timeout};
 
+use super::error::{GateError, GateResult};
+use super::exchange::exchange;
 use crate::drivers::{Fault, within};
-use crate::hub::Tap;
-use crate::model::excerpt;
 use crate::net::{self, Address, Stream, Traffic};
 
-/// A gate with no free connection drops a client at once, but usually only for a moment. So a dropped read is retried.
+/// A gate is usually full only for a moment. So a dropped read is retried.
 const RETRY_DELAYS: [Duration; 2] = [Duration::from_millis(50), Duration::from_millis(200)];
+/// A gate frees a thread a moment after its reply.
+const RELEASE_TIME: Duration = Duration::from_millis(20);
+/// While a command waits for a read, it looks for a free thread at this interval.
+const PROBE_INTERVAL: Duration = Duration::from_millis(200);
+/// By this time a request has its thread, so reads need not wait for its reply.
+const HEAD_START: Duration = Duration::from_millis(500);
 const BUFFER_BYTES: usize = 32 << 10;
-
-pub type GateResult<T> = Result<T, GateError>;
-
-/// Why a request has failed. Unlike a `RequestError`, it keeps the kind of refusal, on which callers act.
-#[derive(Debug, thiserror::Error)]
-pub enum GateError {
-    #[error(
-        "the gate closed the connection without a reply: add this machine to its white_list.txt, \
-         or raise its /threads if other clients take every connection"
-    )]
-    Dropped,
-    #[error("the gate answers {}{}", excerpt(message, 200), hint(*refusal))]
-    Refused { refusal: Refusal, message: String },
-    #[error(transparent)]
-    Broken(#[from] Fault),
-}
-
-impl GateError {
-    /// Whether a smaller request may succeed.
-    pub fn is_too_large(&self) -> bool {
-        matches!(self, Self::Refused { refusal: Refusal::QueryTooLong | Refusal::TooManyPoints, .. })
-    }
-}
-
-impl From<GateError> for Fault {
-    fn from(error: GateError) -> Self {
-        Self::new(error)
-    }
-}
-
-fn hint(refusal: Refusal) -> &'static str {
-    match refusal {
-        Refusal::Unavailable => ": check that the gate and its ARIS-SCADA server are running",
-        Refusal::QueryTooLong => ": raise the gate's /length",
-        Refusal::CommandsUnsupported => ": start the gate with /commandkey",
-        Refusal::WrongKey => ": set `command_key` to the gate's /commandkey",
-        Refusal::BadTimestamp => ": check the clocks of this machine and of the gate",
-        _ => "",
-    }
-}
 
 /// The pause after a background request. It leaves the gate free for other clients 80% of the time.
 pub fn idle_time(busy_since: Instant) -> Duration {
     busy_since.elapsed().saturating_mul(4)
 }
 
-/// Sends read requests, and owns their buffers.
-pub struct Link {
-    address: Address,
-    timeout: Duration,
+/// What all requests to one gate share.
+pub struct Endpoint {
+    pub address: Address,
+    pub timeout: Duration,
     traffic: Traffic,
+    /// Reads share it. A command, or the retry of a dropped read, takes it alone.
+    turn: RwLock<()>,
+    /// Counts the requests that have ended their turn.
+    ended: AtomicU32,
+    has_dropped: AtomicBool,
+}
+
+impl Endpoint {
+    pub fn new(address: Address, timeout: Duration, traffic: Traffic) -> Arc<Self> {
+        Arc::new(Self {
+            address,
+            timeout,
+            traffic,
+            turn: RwLock::default(),
+            ended: AtomicU32::default(),
+            has_dropped: AtomicBool::default(),
+        })
+    }
+
+    pub async fn connect(&self) -> Result<impl Stream + use<>, Fault> {
+        Ok(self.traffic.meter(net::connect(&self.address).await?))
+    }
+
+    /// Runs `work` once our reads have ended, or the gate has room beside them. No new read gets ahead of it.
+    ///
+    /// After `timeout` it runs in any case.
+    pub async fn before_reads<T>(&self, work: impl Future<Output = T>) -> T {
+        let is_in_use = self.turn.try_write().is_err();
+        // Even while it only waits for the lock, this keeps new reads out.
+        let mut turn = Box::pin(maybe_done(self.turn.write()));
+        let _ = timeout(self.timeout, async {
+            loop {
+                let ended = self.ended.load(Relaxed);
+                if timeout(PROBE_INTERVAL, &mut turn).await.is_ok() {
+                    break;
+                }
+                // If a request has ended meanwhile, the probe may only have slipped in between two.
+                if !matches!(self.probe().await, Err(GateError::Dropped)) && self.ended.load(Relaxed) == ended {
+                    break;
+                }
+            }
+        })
+        .await;
+        if is_in_use || self.has_dropped.load(Relaxed) {
+            sleep(RELEASE_TIME).await;
+        }
+        let mut work = pin!(work);
+        let output = match timeout(HEAD_START, &mut work).await {
+            Ok(output) => output,
+            Err(_) => {
+                let _shared = turn.as_mut().take_output().map(RwLockWriteGuard::downgrade);
+                drop(turn);
+                work.await
+            }
+        };
+        self.ended.fetch_add(1, Relaxed);
+        output
+    }
+
+    /// Sends the shortest request, and waits only briefly for its reply.
+    async fn probe(&self) -> GateResult<Decoder> {
+        self.attempt(self.timeout / 4, &Request::test().encode(), &mut [0; 512], |_| {}).await
+    }
+
+    async fn attempt(
+        &self,
+        limit: Duration,
+        request: &[u8],
+        buffer: &mut [u8],
+        sink: impl FnMut(Item<'_>),
+    ) -> GateResult<Decoder> {
+        let attempt = async { Ok(exchange(self.connect().await?, &self.address, request, buffer, sink).await) };
+        let result = within(limit, attempt).await?;
+        self.has_dropped.fetch_or(matches!(result, Err(GateError::Dropped)), Relaxed);
+        result
+    }
+}
+
+/// Sends read requests, one at a time, and owns their buffers.
+pub struct Link {
+    endpoint: Arc<Endpoint>,
     buffer: Box<[u8]>,
     /// The buffer for the values of one reply.
     pub readings: Vec<Reading>,
 }
 
 impl Link {
-    pub fn new(address: Address, timeout: Duration, traffic: Traffic) -> Self {
-        Self { address, timeout, traffic, buffer: vec![0; BUFFER_BYTES].into(), readings: Vec::new() }
+    pub fn new(endpoint: Arc<Endpoint>) -> Self {
+        Self { endpoint, buffer: vec![0; BUFFER_BYTES].into(), readings: Vec::new() }
     }
 
     /// Sends a request that is safe to repeat. On an error, discard the items that `sink` has received.
     pub async fn request(&mut self, request: &[u8], mut sink: impl FnMut(Item<'_>)) -> GateResult<Decoder> {
-        let mut pauses = RETRY_DELAYS.into_iter();
-        loop {
-            let attempt = async {
-                let stream = self.traffic.meter(net::connect(&self.address).await?);
-                Ok(exchange(stream, request, &mut self.buffer, &mut sink).await)
-            };
-            match (within(self.timeout, attempt).await?, pauses.next()) {
-                (Err(GateError::Dropped), Some(pause)) => tokio::time::sleep(pause).await,
-                (result, _) => return result,
+        let endpoint = &*self.endpoint;
+        let turn = endpoint.turn.read().await;
+        let mut result = endpoint.attempt(endpoint.timeout, request, &mut self.buffer, &mut sink).await;
+        endpoint.ended.fetch_add(1, Relaxed);
+        drop(turn);
+        for delay in RETRY_DELAYS {
+            if !matches!(result, Err(GateError::Dropped)) {
+                break;
             }
+            sleep(delay).await;
+            // Our other link may have had the gate's last thread.
+            let retry = endpoint.attempt(endpoint.timeout, request, &mut self.buffer, &mut sink);
+            result = endpoint.before_reads(retry).await;
         }
+        result
     }
-}
 
-/// Writes `request` and reads up to the reply's last brace. The decoder that it gives has the counts of the lists.
-pub async fn exchange(
-    mut stream: impl Stream,
-    request: &[u8],
-    buffer: &mut [u8],
-    mut sink: impl FnMut(Item<'_>),
-) -> GateResult<Decoder> {
-    let mut tap = Tap::sent(|| "query".into(), request);
-    // A dropped client sees a reset or a plain end, on writing or on reading, depending on timing.
-    stream.write_all(request).await.map_err(|_| GateError::Dropped)?;
-    let (mut decoder, mut refused, mut has_data) = (Decoder::new(), None, false);
-    loop {
-        let length = match stream.read(buffer).await {
-            Ok(length @ 1..) => length,
-            _ if has_data => return Err(Fault::new("the reply was cut short: check the link to the gate").into()),
-            _ => return Err(GateError::Dropped),
-        };
-        has_data = true;
-        tap.received(&buffer[..length]);
-        let progress = decoder.feed(&buffer[..length], |item| match item {
-            Item::Error { refusal, message } => refused = Some(GateError::Refused { refusal, message: message.into() }),
-            item => sink(item),
-        });
-        if progress.map_err(unreadable)? == Progress::Complete {
-            return refused.map_or(Ok(decoder), Err);
-        }
+    /// Whether a short request gets through. If so, the size of one that has failed may be the cause.
+    pub async fn takes_short_requests(&mut self) -> bool {
+        let _turn = self.endpoint.turn.read().await;
+        sleep(RELEASE_TIME).await;
+        self.endpoint.probe().await.is_ok()
     }
-}
-
-/// Leaves out the error's offset: it changes with the values, so each attempt would be logged as a new fault.
-fn unreadable(error: fieldbridge_codec::Error) -> Fault {
-    tracing::debug!("a reply cannot be read: {error}");
-    Fault::new(format_args!("the reply cannot be read ({}): check that `address` is an IP-gate's", error.kind()))
 }

@@ -4,17 +4,21 @@ mod archive;
 mod backfill;
 mod calendar;
 mod command;
+mod error;
 mod event_log;
+mod exchange;
 mod gaps;
 mod gate_clock;
 mod link;
 mod plan;
 mod points;
 mod retro;
+mod size_limit;
 mod tree;
 
+use std::ops::RangeInclusive;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -23,11 +27,13 @@ use parking_lot::Mutex;
 
 use self::archive::GateArchive;
 use self::command::CommandSender;
+use self::error::GateError;
 use self::event_log::EventReader;
 use self::gate_clock::GateMoment;
-use self::link::Link;
+use self::link::{Endpoint, Link};
 use self::plan::{Plan, Query, Reply};
 use self::points::Slot;
+use self::size_limit::SizeLimit;
 use self::tree::{Object, Tree};
 use super::periodic::{LogLines, Periodic};
 use super::{Driver, Fault, Kind, Outcome, Setup, Timing, capture, within};
@@ -53,6 +59,9 @@ const MAX_TREE_AGE: Duration = Duration::from_hours(1);
 /// For the event log and the backfill.
 const MAX_BACKOFF: Duration = Duration::from_secs(30);
 const DEFAULT_RETRO_STEP: u32 = 60;
+/// A command is nearly as long as the least of these.
+const REQUEST_BYTES: RangeInclusive<usize> = 256..=wire::MAX_REQUEST_BYTES;
+const SCHEMES: &[(&str, u16)] = &[("tcp", wire::DEFAULT_PORT), (exchange::HTTP, 80)];
 
 struct Settings {
     address: Address,
@@ -62,8 +71,10 @@ struct Settings {
 }
 
 fn configure(section: &Section) -> Result<Arc<dyn Setup>, ConfigError> {
-    let address = section.parsed("address", |text| match Address::parse(text, &[("tcp", wire::DEFAULT_PORT)])? {
-        Address { path: Some(_), .. } => Err("an IP-gate has no paths: give a host or host:port".into()),
+    let address = section.parsed("address", |text| match Address::parse(text, SCHEMES)? {
+        Address { scheme: "tcp", path: Some(_), .. } => {
+            Err("an IP-gate has no paths: give a host or host:port, or an http:// URL for the HTTP gate".into())
+        }
         address => Ok(address),
     })?;
     let address = address.ok_or_else(|| section.error("address", "is missing: give the gate's host or host:port"))?;
@@ -82,18 +93,19 @@ impl Setup for Settings {
 
     fn driver(&self, device: Arc<Device>, timing: Timing) -> Result<Arc<dyn Driver>, Fault> {
         let key = self.command_key.as_ref().map(|key| CommandKey::new(key.reveal()));
-        let traffic = device.traffic().clone();
-        let link = || Link::new(self.address.clone(), timing.timeout, traffic.clone());
+        let endpoint = Endpoint::new(self.address.clone(), timing.timeout, device.traffic().clone());
+        let link = || Link::new(endpoint.clone());
         let archive = Arc::new(GateArchive::new(device.clone(), link(), timing.zone.clone(), self.retro_step));
         device.offer_archive(&archive);
         Ok(Arc::new(Gate {
             event_reader: EventReader::new(&device).into(),
             device,
-            sender: CommandSender::new(self.address.clone(), timing.timeout, traffic.clone(), key),
+            sender: CommandSender::new(endpoint.clone(), key),
             reads: link().into(),
             archive,
             polled: Mutex::default(),
-            max_bytes: wire::MAX_REQUEST_BYTES.into(),
+            max_bytes: SizeLimit::new(REQUEST_BYTES).into(),
+            is_tree_whole: AtomicBool::default(),
             polls_per_browse: AtomicU32::default(),
             plan: Mutex::default(),
             timing,
@@ -110,7 +122,9 @@ struct Gate {
     /// `None` until the tree has been read.
     plan: Mutex<Option<Arc<Plan>>>,
     /// The size limit of a poll's requests.
-    max_bytes: AtomicUsize,
+    max_bytes: Mutex<SizeLimit>,
+    /// False if the last browse had to leave a list out.
+    is_tree_whole: AtomicBool,
     polls_per_browse: AtomicU32,
     archive: Arc<GateArchive>,
     /// When the last good poll began to read values.
@@ -125,7 +139,9 @@ impl Gate {
         *self.archive.signals.lock() = signals.map(|signal| signal.address).collect();
         let new: Vec<_> = tree.objects.iter().filter(|object| points::is_new(&self.device, object.source)).collect();
         self.add_objects(&new).await?;
-        let plan = Plan::new(points::define(&self.device, &tree.objects), self.max_bytes.load(Relaxed))?;
+        let slots = points::define(&self.device, &tree.objects);
+        let plan = Plan::new(slots, self.max_bytes.lock().get())?;
+        self.is_tree_whole.store(tree.left_out.is_empty(), Relaxed);
         self.polls_per_browse.store(tree::polls_per_browse(tree.requests, plan.queries.len()), Relaxed);
         Ok(self.plan.lock().insert(Arc::new(plan)).clone())
     }
@@ -136,7 +152,7 @@ impl Gate {
         let mut done = 0;
         while done < slots.len() {
             let mut link = self.reads.lock().await;
-            let max_bytes = self.max_bytes.load(Relaxed);
+            let max_bytes = self.max_bytes.lock().get();
             let query = Query::new(&slots[done..], max_bytes)?;
             match query.request(&mut link).await {
                 Ok(reply) => {
@@ -145,8 +161,7 @@ impl Gate {
                     done = asked.end;
                     Reply { query: &Query::new(&slots[asked], max_bytes)?, ..reply }.apply(&mut batch);
                 }
-                Err(error) if error.is_too_large() => self.max_bytes.store(query.lower_limit(), Relaxed),
-                Err(error) => return Err(error.into()),
+                Err(error) => self.shorten_requests(&query, error, &mut link).await?,
             }
         }
         Ok(())
@@ -165,12 +180,29 @@ impl Gate {
         }
     }
 
-    /// Makes a new plan, with requests shorter than the one that the gate has refused.
-    fn shorten_requests(&self, refused: &Query) -> Result<Arc<Plan>, Fault> {
-        self.max_bytes.store(refused.lower_limit(), Relaxed);
+    /// Lowers the limit if the size of `failed` may explain `error`. If not, gives that error.
+    async fn shorten_requests(&self, failed: &Query, error: GateError, link: &mut Link) -> Result<(), Fault> {
+        let is_long = self.max_bytes.lock().may_explain(failed.size());
+        if !(error.is_too_large() || is_long && link.takes_short_requests().await) {
+            return Err(error.into());
+        }
+        let mut max_bytes = self.max_bytes.lock();
+        if !max_bytes.is_on_trial() {
+            tracing::info!("a request of {} bytes has failed, so shorter ones are sent: {error}", failed.size());
+        }
+        max_bytes.shrink(failed.size());
+        Ok(())
+    }
+
+    /// `plan`, or a new one if the size limit has changed.
+    fn fit_to_limit(&self, plan: Arc<Plan>) -> Result<Arc<Plan>, Fault> {
+        let max_bytes = self.max_bytes.lock().get();
+        if plan.max_bytes == max_bytes {
+            return Ok(plan);
+        }
+        // A browse may have made a newer plan.
         let mut current = self.plan.lock();
-        let slots = current.iter().flat_map(|plan| plan.slots());
-        let plan = Plan::new(slots.collect(), refused.lower_limit())?;
+        let plan = Plan::new(current.as_ref().unwrap_or(&plan).slots().collect(), max_bytes)?;
         Ok(current.insert(Arc::new(plan)).clone())
     }
 
@@ -179,9 +211,13 @@ impl Gate {
         let mut task = Periodic::new(&self.device, "browse", Duration::ZERO, log);
         loop {
             let pause = self.timing.poll.saturating_mul(self.polls_per_browse.load(Relaxed));
-            tokio::time::sleep(pause.min(MAX_TREE_AGE)).await;
+            let pause = pause.min(MAX_TREE_AGE);
+            let is_done = task.failures() == 0 && self.is_tree_whole.load(Relaxed);
+            // What a browse has missed is not left for a long `settings_poll`.
+            let wanted = self.timing.settings_poll.unwrap_or(pause);
+            tokio::time::sleep(if is_done { wanted } else { wanted.min(pause) }).await;
             // Only a failed poll takes the gate offline.
-            match async { self.apply_tree(tree::read(&self.reads).await?).await }.await {
+            match async { self.apply_tree(tree::read(&self.reads, &self.device).await?).await }.await {
                 Ok(_) => task.record_success(),
                 Err(fault) => task.record_failure(fault),
             }
@@ -195,15 +231,15 @@ impl Driver for Gate {
         let known = self.plan.lock().clone();
         let is_first = known.is_none();
         let (mut plan, began) = match known {
-            Some(plan) => (plan, self.archive.clock.now()),
+            Some(plan) => (self.fit_to_limit(plan)?, self.archive.clock.now()),
             None => {
                 // The clock is read before any value is published, so that no later event is missed. A gate that
                 // refuses this request may still give values.
                 let now = match self.archive.clock.read(&self.reads).await {
-                    Err(link::GateError::Refused { .. }) => None,
+                    Err(GateError::Refused { .. } | GateError::NotOk) => None,
                     read => read?,
                 };
-                let tree = tree::read(&self.reads).await?;
+                let tree = tree::read(&self.reads, &self.device).await?;
                 let began = self.archive.clock.now();
                 let plan = self.apply_tree(tree).await?;
                 self.event_reader.lock().await.resume(&self.archive, now);
@@ -222,10 +258,14 @@ impl Driver for Gate {
                     reply.apply(&mut self.device.batch());
                     next += 1;
                 }
-                Err(error) if error.is_too_large() => (plan, next) = (self.shorten_requests(query)?, 0),
-                Err(error) => return Err(error.into()),
+                Err(error) => {
+                    self.shorten_requests(query, error, &mut link).await?;
+                    plan = self.fit_to_limit(plan)?;
+                    next = 0;
+                }
             }
         }
+        self.max_bytes.lock().record_success();
         self.note_poll(began, is_first);
         Ok(())
     }
@@ -267,6 +307,6 @@ impl Driver for Gate {
 
     fn reset(&self) {
         *self.plan.lock() = None;
-        self.max_bytes.store(wire::MAX_REQUEST_BYTES, Relaxed);
+        *self.max_bytes.lock() = SizeLimit::new(REQUEST_BYTES);
     }
 }

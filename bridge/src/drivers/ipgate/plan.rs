@@ -2,13 +2,15 @@
 
 use fieldbridge_codec::ipgate::{Item, Kind, List, Reading, Request};
 
-use super::link::{GateResult, Link};
+use super::error::GateResult;
+use super::link::Link;
 use super::points::Slot;
 use crate::drivers::Fault;
 use crate::hub::Batch;
 
 pub struct Plan {
     pub queries: Vec<Query>,
+    pub max_bytes: usize,
 }
 
 impl Plan {
@@ -19,7 +21,7 @@ impl Plan {
             rest = &rest[query.len()..];
             queries.push(query);
         }
-        Ok(Self { queries })
+        Ok(Self { queries, max_bytes })
     }
 
     pub fn slots(&self) -> impl Iterator<Item = Slot> {
@@ -46,9 +48,9 @@ impl Query {
         self.slots.iter().map(|slots| slots.len()).sum()
     }
 
-    /// The limit to try once this request is refused as too long. `/length` is usually a power of two.
-    pub fn lower_limit(&self) -> usize {
-        self.request.len().next_power_of_two() / 2
+    /// In bytes.
+    pub fn size(&self) -> usize {
+        self.request.len()
     }
 
     /// Fails unless the reply has exactly as many values as the request: only its position identifies a value.
@@ -123,7 +125,7 @@ mod tests {
         let mut limits = vec![8192];
         let fault = loop {
             match Plan::new(slots(5000), limits[limits.len() - 1]) {
-                Ok(plan) => limits.push(plan.queries[0].lower_limit()),
+                Ok(plan) => limits.push(plan.queries[0].size().next_power_of_two() / 2),
                 Err(fault) => break fault,
             }
         };

@@ -87,10 +87,23 @@ pub fn source(name: &str) -> Option<wire::Point> {
     Some(wire::Point { kind, address: address.parse().ok()? })
 }
 
+/// The first parts of the names of an object's points.
+fn prefixes(kind: Kind) -> impl Iterator<Item = &'static str> {
+    [kind.name()].into_iter().chain((kind == Kind::Tii).then_some(LOAD))
+}
+
+/// False only if the user wants no point of this kind whose address begins with `start`.
+pub fn may_want(device: &Device, kind: Kind, start: &str) -> bool {
+    let rules = device.rules();
+    prefixes(kind).map(|prefix| format!("{prefix}/{start}")).any(|start| {
+        !rules.exclude.matches_all_under(&start)
+            && rules.include.as_ref().is_none_or(|include| include.may_match_under(&start))
+    })
+}
+
 /// Whether the user wants a point of this object that the hub does not have.
 pub fn is_new(device: &Device, wire::Point { kind, address }: wire::Point) -> bool {
-    let prefixes = [Some(kind.name()), (kind == Kind::Tii).then_some(LOAD)];
-    prefixes.into_iter().flatten().map(|prefix| format!("{prefix}/{address}")).any(|name| {
+    prefixes(kind).map(|prefix| format!("{prefix}/{address}")).any(|name| {
         device.rules().wants(&name) && device.table().find(&name).is_none_or(|(_, entry)| !entry.is_listed())
     })
 }

@@ -1,16 +1,16 @@
 //! Pages of the archive of measurements. A reply has no times, so a page never covers ambiguous local times.
 
-use std::ops::Range;
+use std::ops::{Range, RangeInclusive};
 use std::sync::Arc;
 use std::time::Duration;
 
 use fieldbridge_codec::ipgate::{self as wire, Address, Item, Retro};
 use jiff::tz::{Offset, TimeZone};
 use jiff::{SignedDuration, Timestamp};
-use tokio::sync::Mutex;
 
+use super::archive::GateArchive;
 use super::calendar::{self, MINUTE, ceil, floor, shift};
-use super::link::{GateResult, Link};
+use super::error::{GateError, GateResult};
 use super::points;
 use crate::drivers::Fault;
 use crate::model::{Point, Record, Value};
@@ -19,6 +19,8 @@ pub const WRONG_SAMPLE_COUNT: &str =
     "a reply has more or fewer samples than were asked for, so none is used: check `timezone` and the gate's log";
 /// Leaves room under the gate's limit for a page to start and end on whole minutes.
 const SAMPLES_PER_PAGE: usize = wire::MAX_RETRO_SAMPLES - 100;
+/// The samples of one point in one request. A slow link or a strict gate makes a page take several requests.
+pub const SAMPLES_PER_REQUEST: RangeInclusive<usize> = 16..=1024;
 
 /// A step in seconds, if the gate takes it.
 pub fn step(step: Duration) -> Result<u32, String> {
@@ -85,12 +87,63 @@ impl Grid {
         }
     }
 
-    /// The samples of up to five points, a point at a time. `None` if the reply has any other number of them.
-    pub async fn read(&self, link: &Mutex<Link>, sources: &[Source]) -> GateResult<Option<Vec<Record>>> {
+    /// The samples of up to five points, each point's in order. `None` if a reply has any other number of them.
+    pub async fn read(&self, archive: &GateArchive, sources: &[Source]) -> GateResult<Option<Vec<Record>>> {
+        let (mut records, mut rest) = (Vec::new(), self.start..self.resume);
+        while !rest.is_empty() {
+            let part = Self::new(&archive.zone, &rest, self.step, archive.max_samples.lock().get());
+            match part.read_part(archive, sources).await {
+                Ok(Some(more)) => {
+                    archive.max_samples.lock().record_success();
+                    records.extend(more);
+                    rest.start = part.resume;
+                }
+                Ok(None) => return Ok(None),
+                Err(error) if part.may_be_too_large(archive, &error).await => {
+                    archive.max_samples.lock().shrink(part.samples());
+                }
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(Some(records))
+    }
+
+    fn samples(&self) -> usize {
+        usize::try_from(self.resume.duration_since(self.start).as_secs() / i64::from(self.step.max(1))).unwrap_or(0)
+    }
+
+    async fn may_be_too_large(&self, archive: &GateArchive, error: &GateError) -> bool {
+        let is_large = archive.max_samples.lock().may_explain(self.samples());
+        match error {
+            GateError::Refused { .. } => is_large && error.is_too_large(),
+            _ => is_large && archive.link.lock().await.takes_short_requests().await,
+        }
+    }
+
+    async fn read_part(&self, archive: &GateArchive, sources: &[Source]) -> GateResult<Option<Vec<Record>>> {
         let Some(minutes @ [first, _]) = self.minutes else { return Ok(Some(Vec::new())) };
         let addresses: Vec<_> = sources.iter().map(|source| source.address).collect();
         let [start, end] = minutes.map(|minute| self.offset.to_datetime(minute));
-        let retro = Retro::new(&addresses, start, end, self.step).map_err(Fault::new)?;
+        let retro = |addresses| Retro::new(addresses, start, end, self.step).map_err(Fault::new);
+        // A square reply cannot be used, so the last point is then asked for alone.
+        let size = addresses.len() - usize::from(retro(&addresses)?.is_square());
+        let mut records = Vec::new();
+        for (addresses, sources) in addresses.chunks(size).zip(sources.chunks(size)) {
+            let Some(more) = self.request(archive, &retro(addresses)?, sources, first).await? else { return Ok(None) };
+            records.extend(more);
+        }
+        Ok(Some(records))
+    }
+
+    /// `first` is the time of the first sample.
+    async fn request(
+        &self,
+        archive: &GateArchive,
+        retro: &Retro,
+        sources: &[Source],
+        first: Timestamp,
+    ) -> GateResult<Option<Vec<Record>>> {
+        let start = self.offset.to_datetime(first);
         let mut readings = Vec::new();
         let keep = |item: Item<'_>| match item {
             Item::Reading(reading) if readings.len() <= wire::MAX_RETRO_POINTS * wire::MAX_RETRO_SAMPLES => {
@@ -98,13 +151,13 @@ impl Grid {
             }
             _ => {}
         };
-        link.lock().await.request(&retro.request().encode(), keep).await?;
-        let Some(series) = retro.series(&readings) else { return Ok(None) };
+        archive.link.lock().await.request(&retro.request().encode(), keep).await?;
+        let Some(series) = retro.by_point(&readings) else { return Ok(None) };
 
         let (mut records, mut letters) = (Vec::new(), String::new());
         for (source, readings) in sources.iter().zip(series) {
             let times = retro.times().map(|local| shift(first, local.duration_since(start)));
-            for (time, reading) in times.zip(readings).filter(|(time, _)| (self.start..self.resume).contains(time)) {
+            for (time, reading) in times.zip(&readings).filter(|(time, _)| (self.start..self.resume).contains(time)) {
                 let sample = points::reading(reading, reading.value.number().map(Value::Number), &mut letters).at(time);
                 records.push(Record { point: source.point.clone(), sample, period: None });
             }

@@ -5,8 +5,11 @@ use std::collections::BTreeMap;
 use fieldbridge_codec::ipgate::{Address, Item, Kind, List, PAGE_SIZE, Point, Refusal, Request};
 use tokio::sync::Mutex;
 
-use super::link::{GateError, GateResult, Link};
+use super::error::{GateError, GateResult};
+use super::link::Link;
+use super::points;
 use crate::drivers::Fault;
+use crate::hub::Device;
 use crate::model::FolderPath;
 
 /// Stops the browse of an endless tree. Each node counts as its name and [`NODE_BYTES`].
@@ -17,6 +20,8 @@ pub struct Tree {
     pub objects: Vec<Object>,
     /// The number of requests that the browse took.
     pub requests: usize,
+    /// Why each list that is missing, or a part of one, could not be read.
+    pub left_out: Vec<String>,
 }
 
 pub struct Object {
@@ -28,14 +33,18 @@ pub struct Object {
 /// Names by id.
 type Nodes = BTreeMap<u32, String>;
 
-/// Reads the whole tree. The link is taken for one page at a time, so polls go on meanwhile.
-pub async fn read(link: &Mutex<Link>) -> Result<Tree, Fault> {
-    let (mut browser, mut objects) = (Browser { link, bytes: 0, requests: 0 }, Vec::new());
+/// Reads the lists that may have wanted points. The link is taken for one page at a time, so polls go on meanwhile.
+pub async fn read(link: &Mutex<Link>, device: &Device) -> Result<Tree, Fault> {
+    let (mut browser, mut objects) = (Browser { link, bytes: 0, requests: 0, left_out: Vec::new() }, Vec::new());
+    let is_wanted = |kind, start: &str| points::may_want(device, kind, start);
     for (channel, title) in browser.page(Request::channels()).await?.nodes {
+        if !Kind::ALL.into_iter().any(|kind| is_wanted(kind, &format!("{channel}."))) {
+            continue;
+        }
         let place = FolderPath::default().join(&channel.to_string(), &title);
         for (rtu, title) in browser.branch(Request::rtus(channel)).await?.nodes {
             let place = place.join(&rtu.to_string(), &title);
-            for kind in Kind::ALL {
+            for kind in Kind::ALL.into_iter().filter(|&kind| is_wanted(kind, &format!("{channel}.{rtu}."))) {
                 for (id, label) in browser.objects(kind, channel, rtu).await? {
                     let source = Point { kind, address: Address::new(channel, rtu, id) };
                     objects.push(Object { source, label, place: place.clone() });
@@ -43,7 +52,10 @@ pub async fn read(link: &Mutex<Link>) -> Result<Tree, Fault> {
             }
         }
     }
-    Ok(Tree { objects, requests: browser.requests })
+    if let Some(first) = browser.left_out.first() {
+        tracing::warn!(lists = browser.left_out.len(), "part of the tree is left out: {first}");
+    }
+    Ok(Tree { objects, requests: browser.requests, left_out: browser.left_out })
 }
 
 /// The number of polls between two browses, if a poll takes `queries` and a browse takes `requests`.
@@ -66,6 +78,7 @@ struct Browser<'a> {
     link: &'a Mutex<Link>,
     bytes: usize,
     requests: usize,
+    left_out: Vec<String>,
 }
 
 impl Browser<'_> {
@@ -75,8 +88,8 @@ impl Browser<'_> {
             let Page { nodes, total } = self.branch(Request::objects(kind, channel, rtu, from)).await?;
             let Some(&last) = nodes.keys().next_back() else { return Ok(objects) };
             if from.is_some_and(|from| last < from) {
-                let cause = format!("the gate repeats a page of the list {kind}/{channel}.{rtu}: see the gate's log");
-                return Err(Fault::new(cause));
+                self.left_out.push(format!("the gate repeats a page of the list {kind}/{channel}.{rtu}"));
+                return Ok(objects);
             }
             let is_full = nodes.len() >= PAGE_SIZE;
             objects.extend(nodes);
@@ -88,12 +101,20 @@ impl Browser<'_> {
         }
     }
 
-    /// A page under a channel or an RTU. If the gate refuses it, it is skipped and the browse goes on.
+    /// A page under a channel or an RTU. If only this page cannot be read, it is skipped and the browse goes on.
     async fn branch(&mut self, request: Request) -> GateResult<Page> {
-        match self.page(request.clone()).await {
-            Err(error @ GateError::Refused { refusal: Refusal::BadRequest, .. }) => {
-                let request = request.encode();
-                tracing::warn!("part of the tree is left out: to {}, {error}", String::from_utf8_lossy(&request));
+        let mut result = self.page(request.clone()).await;
+        if result.as_ref().is_err_and(GateError::may_be_in_data) {
+            // The page is to blame only if another list can be read, and this one fails again.
+            self.page(Request::channels()).await?;
+            result = self.page(request.clone()).await;
+        }
+        match result {
+            Err(error)
+                if error.may_be_in_data()
+                    || matches!(error, GateError::Refused { refusal: Refusal::BadRequest, .. }) =>
+            {
+                self.left_out.push(format!("to {}, {error}", String::from_utf8_lossy(&request.encode())));
                 Ok(Page::default())
             }
             result => result,
@@ -118,7 +139,7 @@ impl Browser<'_> {
         }
         if decoder.count(List::Nodes).is_none() && page.total != Some(0) {
             let cause = format!("the reply to {} is no list: check that `address` is an IP-gate's", request.name());
-            return Err(Fault::new(cause).into());
+            return Err(GateError::bad_reply(cause));
         }
         Ok(page)
     }

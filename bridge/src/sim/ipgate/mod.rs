@@ -16,6 +16,7 @@ use serde_json::Value;
 use tokio::time::{sleep, timeout};
 
 use super::handle::{Device, Handle};
+use super::http::{Framing, head};
 use super::wire::Connection;
 use super::{Clock, Wire};
 
@@ -39,6 +40,28 @@ pub struct Quirks {
     pub pad_values: bool,
     /// `events-archive` covers all of its last minute, not only that minute's first instant.
     pub whole_end_minute: bool,
+    /// Names and states are not escaped.
+    pub unescaped_text: bool,
+    /// `retro` has an array for each moment, not for each point.
+    pub retro_by_moment: bool,
+    /// `events-archive` refuses a span that ends in the future.
+    pub refuses_future: bool,
+    /// What a request that is longer than `max_request` gets.
+    pub long_request: LongRequest,
+}
+
+/// The answer to a request that is too long.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub enum LongRequest {
+    /// `Query too long`.
+    #[default]
+    Named,
+    /// `ERROR: invalid format`, as if only its start were read.
+    Invalid,
+    /// The connection closes.
+    Dropped,
+    /// Nothing, until the client leaves.
+    Ignored,
 }
 
 /// Everything that the gate and its server know.
@@ -70,6 +93,14 @@ pub struct State {
     pub outage: Option<String>,
     /// Every command gets this error. With `ERROR: command event was added`, it still changes the point.
     pub command_error: Option<String>,
+    /// Every command gets `{"ok":"0"}`, and changes nothing.
+    pub commands_not_ok: bool,
+    /// It is the maker's HTTP gate.
+    pub is_http: bool,
+    /// Each reply takes this long, and keeps its connection meanwhile.
+    pub reply_time: Duration,
+    /// The most samples of one point that `retro` gives.
+    pub max_samples: i64,
     /// The shape of replies.
     pub quirks: Quirks,
     /// The type of each query received, in order.
@@ -116,6 +147,7 @@ impl Simulator {
         Self::of(State {
             supports_events: true,
             max_events: 2000,
+            max_samples: 1000,
             max_request: MAX_REQUEST_BYTES,
             request_timeout: Duration::from_secs(5),
             command_key: Some(COMMAND_KEY.into()),
@@ -132,21 +164,22 @@ impl Device for State {
     }
 
     async fn converse(device: Simulator, mut connection: Connection<Self>) -> io::Result<()> {
-        let request_timeout = device.state().request_timeout;
-        let mut request = None;
-        // No terminator is sent: a request is over when it is JSON, or can no longer become JSON.
-        let reading = async {
-            while connection.inbox.len() <= MAX_REQUEST_BYTES && connection.receive().await.is_ok() {
-                match serde_json::from_slice::<Value>(&connection.inbox) {
-                    Err(error) if error.is_eof() => {}
-                    parsed => return request = parsed.ok(),
-                }
-            }
+        let is_http = device.state().is_http;
+        let (request, length) =
+            if is_http { read_http(&mut connection).await? } else { read_json(&mut connection).await };
+        let (reply, reply_time, long_request) = {
+            let mut state = device.state();
+            let long_request = (length > state.max_request).then_some(state.quirks.long_request);
+            (state.answer(request.as_ref(), length), state.reply_time, long_request)
         };
-        timeout(request_timeout, reading).await.ok();
-        let length = connection.take_request(usize::MAX).len();
-        let reply = device.state().answer(request.as_ref(), length);
-        connection.send(b"", &reply, b"").await?;
+        match long_request {
+            Some(LongRequest::Dropped) => return Ok(()),
+            Some(LongRequest::Ignored) => return connection.wait(std::future::pending()).await,
+            _ if reply_time.is_zero() => {}
+            _ => sleep(reply_time).await,
+        }
+        let head = if is_http { head(200, "Connection: close", Framing::Length(reply.len())) } else { Vec::new() };
+        connection.send(&head, &reply, b"").await?;
         connection.close().await
     }
 
@@ -163,4 +196,36 @@ impl Device for State {
             device.state().tick(second, &mut random);
         }
     }
+}
+
+/// The request if it is JSON, and its length. No terminator is sent: it is over when it is JSON, or cannot become JSON.
+async fn read_json(connection: &mut Connection<State>) -> (Option<Value>, usize) {
+    let request_timeout = connection.device.state().request_timeout;
+    let mut request = None;
+    let reading = async {
+        while connection.inbox.len() <= MAX_REQUEST_BYTES && connection.receive().await.is_ok() {
+            match serde_json::from_slice::<Value>(&connection.inbox) {
+                Err(error) if error.is_eof() => {}
+                parsed => return request = parsed.ok(),
+            }
+        }
+    };
+    timeout(request_timeout, reading).await.ok();
+    (request, connection.take_request(usize::MAX).len())
+}
+
+/// The same from `GET /?query=`, where addresses have colons.
+async fn read_http(connection: &mut Connection<State>) -> io::Result<(Option<Value>, usize)> {
+    let request = connection.read_request(None).await?;
+    let query = request.path.strip_prefix("/?query=").filter(|_| request.method == "GET").unwrap_or_default();
+    let text = percent_encoding::percent_decode_str(query).decode_utf8_lossy();
+    let with_dots = |part: &str| {
+        if plant::parse_address(part).is_some() {
+            connection.device.complain(format!("an address with dots: {part}"));
+        }
+        let dotted = part.replace(':', ".");
+        if plant::parse_address(&dotted).is_some() { dotted } else { part.to_owned() }
+    };
+    let json = text.split('"').map(with_dots).collect::<Vec<_>>().join("\"");
+    Ok((serde_json::from_str(&json).ok(), json.len()))
 }

@@ -8,7 +8,7 @@ use sha2::{Digest, Sha256};
 
 use super::plant::{event_address, parse_address, position, retro_value};
 use super::time;
-use super::{Address, Event, Kind, MAX_REQUEST_BYTES, Quirks, State};
+use super::{Address, Event, Kind, LongRequest, MAX_REQUEST_BYTES, Quirks, State};
 use crate::sim::remember;
 
 const APPLIED_WITHOUT_EVENT: &str = "ERROR: command event was added";
@@ -33,7 +33,10 @@ impl State {
         }
         let reply = match request {
             _ if length == 0 => Err(Failed("No data".into())),
-            _ if length > self.max_request => Err(Failed("Query too long".into())),
+            _ if length > self.max_request => Err(Failed(match self.quirks.long_request {
+                LongRequest::Named => "Query too long".into(),
+                _ => "ERROR: invalid format".into(),
+            })),
             Some(request) if request.is_object() => self.query(request),
             _ => Err(Invalid("invalid format")),
         };
@@ -69,10 +72,12 @@ impl State {
                 Ok(self.event_list(self.events.iter().skip(self.events.len().saturating_sub(quantity))))
             }
             "events-archive" => self.events_archive(request),
-            "tms-ch" => Ok(page(self.channels.iter().map(|(&id, name)| (id, name)), 0)),
+            "tms-ch" => Ok(self.quirks.page(self.channels.iter().map(|(&id, name)| (id, name)), 0)),
             "tms-rtu" => {
                 let channel = channel(request)?;
-                Ok(page(self.rtus.range((channel, 0)..=(channel, u32::MAX)).map(|(key, name)| (key.1, name)), 0))
+                Ok(self
+                    .quirks
+                    .page(self.rtus.range((channel, 0)..=(channel, u32::MAX)).map(|(key, name)| (key.1, name)), 0))
             }
             "set-ts" | "switch-ts" | "ack-ts" | "set-ti" => self.command(query, request),
             _ => {
@@ -81,7 +86,7 @@ impl State {
                 let rtu = number(&request["rtu"]).ok_or(Invalid("RTU ID is missing or invalid"))?;
                 let from = request.get("from").map_or(Some(0), number).ok_or(Invalid("invalid starting point ID"))?;
                 let points = self.points.range((kind, (channel, rtu, 0))..=(kind, (channel, rtu, u32::MAX)));
-                Ok(page(points.map(|((_, address), point)| (address.2, &point.name)), from))
+                Ok(self.quirks.page(points.map(|((_, address), point)| (address.2, &point.name)), from))
             }
         }
     }
@@ -141,6 +146,9 @@ impl State {
         if (end - start) / i64::from(step) >= 1000 {
             return Err(Invalid("retrospective is too large"));
         }
+        if (end - start) / i64::from(step) >= self.max_samples {
+            return Err(Failed("ERROR: retrospective is too large".into()));
+        }
         let mut points = addresses.iter().filter_map(|text| self.points.get(&(Kind::Ti, address(text)?)));
         if points.any(|point| point.is_unarchived) {
             return Err(Failed("ERROR: no archive".into()));
@@ -148,7 +156,12 @@ impl State {
         let times = (start..=end).step_by(step as usize).filter_map(|second| Timestamp::from_second(second).ok());
         let separator = if self.quirks.bracket_each_value && addresses.len() == 1 { "],[" } else { "," };
         let series = |text| times.clone().map(|time| self.sample(text, time)).collect::<Vec<_>>().join(separator);
-        let all: Vec<_> = addresses.iter().map(|text| format!("[{}]", series(text))).collect();
+        let moment = |time| addresses.iter().map(|text| self.sample(text, time)).collect::<Vec<_>>().join(",");
+        let all: Vec<_> = if self.quirks.retro_by_moment {
+            times.clone().map(|time| format!("[{}]", moment(time))).collect()
+        } else {
+            addresses.iter().map(|text| format!("[{}]", series(text))).collect()
+        };
         Ok(format!(r#""ti":[{}]"#, all.join(",")))
     }
 
@@ -171,6 +184,9 @@ impl State {
 
     fn events_archive(&self, request: &Value) -> Reply {
         let (start, mut end) = self.window(request)?;
+        if self.quirks.refuses_future && end > self.clock.local_now() {
+            return Err(Failed("ERROR: invalid start-end times".into()));
+        }
         if self.quirks.whole_end_minute {
             end = end.date().at(end.hour(), end.minute(), 59, 999_999_999);
         }
@@ -198,9 +214,11 @@ impl State {
         let object = |event: &Event| {
             let time = self.clock.local(event.time).strftime("%d.%m.%Y %H:%M:%S%.3f").to_string();
             let Event { importance, address, name, kind, state, .. } = event;
-            json!({"imp": importance, "dat": time, "adr": address, "n": name, "t": kind, "st": state})
+            let [name, kind, state] = [name, kind, state].map(|text| self.quirks.quote(text));
+            let address = json!(address);
+            format!(r#"{{"imp":{importance},"dat":"{time}","adr":{address},"n":{name},"t":{kind},"st":{state}}}"#)
         };
-        format!(r#""events":{}"#, events.map(object).collect::<Value>())
+        format!(r#""events":[{}]"#, events.map(object).collect::<Vec<_>>().join(","))
     }
 
     fn check_signature(&self, request: &Value) -> Result<(), Refusal> {
@@ -221,6 +239,9 @@ impl State {
             "set-ti" => (Kind::Ti, address(&request["ti"]).ok_or(Invalid("TI missing or invalid"))?),
             _ => (Kind::Ts, address(&request["ts"]).ok_or(Invalid("TS missing or invalid"))?),
         };
+        if self.commands_not_ok {
+            return Ok(r#""ok":"0""#.into());
+        }
         if let Some(error) = self.command_error.clone().filter(|error| error != APPLIED_WITHOUT_EVENT) {
             return Err(Failed(error));
         }
@@ -250,6 +271,18 @@ impl State {
 }
 
 impl Quirks {
+    fn quote(&self, text: &str) -> String {
+        if self.unescaped_text { format!(r#""{text}""#) } else { json!(text).to_string() }
+    }
+
+    /// Up to 255 of a level's items, from id `from` on.
+    fn page<'a>(&self, level: impl Iterator<Item = (u32, &'a String)> + Clone, from: u32) -> String {
+        let shown = level.clone().filter(|&(id, _)| id >= from).take(255);
+        let last = shown.clone().last().map_or(0, |(id, _)| id);
+        let items: Vec<_> = shown.map(|(id, name)| format!(r#"{{"n":{},"id":{id}}}"#, self.quote(name))).collect();
+        format!(r#""total":{},"lastId":{last},"items":[{}]"#, level.count(), items.join(","))
+    }
+
     fn write_value(&self, out: &mut String, value: f64, load: Option<f64>, flags: &str) {
         *out += if self.drop_opening_quote && !flags.is_empty() { r#"{"v":"# } else { r#"{"v":""# };
         *out += if self.pad_values { " " } else { "" };
@@ -285,12 +318,4 @@ fn address(value: &Value) -> Option<Address> {
 
 fn channel(request: &Value) -> Result<u32, Refusal> {
     number(&request["ch"]).ok_or(Invalid("channel ID is missing or invalid"))
-}
-
-/// Up to 255 of a level's items, from id `from` on.
-fn page<'a>(level: impl Iterator<Item = (u32, &'a String)> + Clone, from: u32) -> String {
-    let shown = level.clone().filter(|&(id, _)| id >= from).take(255);
-    let last = shown.clone().last().map_or(0, |(id, _)| id);
-    let items: Value = shown.map(|(id, name)| json!({"n": name, "id": id})).collect();
-    format!(r#""total":{},"lastId":{last},"items":{items}"#, level.count())
 }

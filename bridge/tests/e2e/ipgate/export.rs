@@ -42,6 +42,21 @@ async fn values_are_paged_within_the_limits_of_the_gate() {
 }
 
 #[tokio::test]
+async fn values_keep_their_points_whichever_way_the_arrays_run_and_however_few_fit() {
+    let gate = substation();
+    let plug = Plug::new(&gate, Simulator::serve);
+    gate.state().max_samples = 100;
+    for by_moment in [false, true] {
+        gate.state().quirks.retro_by_moment = by_moment;
+        for minutes in [2, 3, 5, 6, 59] {
+            let span = format!("--from 2025-03-01T00:00Z --to 2025-03-01T00:{minutes:02}Z");
+            assert_eq!(times(&export(&plug, "", &span).await).len(), 7 * minutes);
+        }
+        assert_eq!(times(&export(&plug, "", "--from 2025-03-01 --to 2025-03-02").await).len(), 7 * 1440);
+    }
+}
+
+#[tokio::test]
 async fn no_value_gets_a_wrong_time_across_daylight_saving() {
     let (gate, zone) = berlin();
     let plug = Plug::new(&gate, Simulator::serve);

@@ -4,6 +4,7 @@
 mod clocks;
 mod events;
 mod export;
+mod field;
 mod outages;
 
 use fieldbridge::sim::Fault;
@@ -185,7 +186,6 @@ async fn a_reply_that_does_not_match_its_request_is_never_used() {
         ("instant", r#"{"error":"Query too long"}"#, "/length"),
         ("tms-ch", r#"{"ok":"1"}"#, "no list"),
         ("tms-ch", "HTTP/1.1 400 Bad Request\r\n\r\n", "`address`"),
-        ("tms-ti", r#"{"total":9,"lastId":1,"items":[{"n":"A","id":1}]}"#, "repeats a page"),
     ] {
         let probed = probe(&scripted(&[(query, reply)])).await;
         assert!(probed.status == 1 && probed.out.is_empty() && probed.errors.contains(cause), "{}", probed.errors);
@@ -194,9 +194,14 @@ async fn a_reply_that_does_not_match_its_request_is_never_used() {
 
 #[tokio::test]
 async fn a_list_that_the_gate_will_not_open_costs_the_others_nothing() {
-    let refusal = r#"{"error":"ERROR: RTU ID is missing or invalid"}"#;
-    let plug = scripted(&[("tms-ts", refusal), ("instant", r#"{"ti":[{"v":"1"},{"v":"2"}]}"#)]);
-    assert_eq!(rows(&probe(&plug).await).len(), 2);
+    for reply in [r#"{"error":"ERROR: RTU ID is missing or invalid"}"#, r#"{"error":"?"}"#, r#"{"items":[{"id":?"#] {
+        let plug = scripted(&[("tms-ts", reply), ("instant", r#"{"ti":[{"v":"1"},{"v":"2"}]}"#)]);
+        let probed = probe(&plug).await;
+        assert!(rows(&probed).len() == 2 && probed.errors.contains("left out"), "{reply}: {}", probed.errors);
+    }
+    let endless = r#"{"total":9,"lastId":1,"items":[{"n":"A","id":1}]}"#;
+    let probed = probe(&scripted(&[("tms-ti", endless), ("instant", r#"{"ti":[{"v":"1"}]}"#)])).await;
+    assert!(rows(&probed).len() == 1 && probed.errors.contains("repeats a page"), "{}", probed.errors);
 }
 
 #[tokio::test]

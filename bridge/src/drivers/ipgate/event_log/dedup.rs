@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::ops::Range;
+use std::sync::Arc;
 
 use jiff::tz::TimeZone;
 use jiff::{SignedDuration, Timestamp};
@@ -43,6 +44,9 @@ pub struct DedupSet {
     /// The end of the last segment.
     #[serde(skip)]
     horizon: Timestamp,
+    /// Entries from before this run that are not due. A correction of the clock may bring them into a segment.
+    #[serde(skip)]
+    earlier: Arc<BTreeSet<EntryKey>>,
 }
 
 impl DedupSet {
@@ -92,6 +96,7 @@ impl DedupSet {
             skipped += usize::from(time == self.floor);
             let is_done = time < self.floor
                 || time == self.floor && skipped <= self.skip
+                || self.earlier.contains(&key)
                 || old.as_ref().is_some_and(|old| old.contains(&time));
             time < end && self.seen.insert(key) && !is_done
         });
@@ -100,6 +105,17 @@ impl DedupSet {
         self.reached = self.reached.filter(|&reached| reached >= self.read);
         self.keep_newest(KEYS_IN_MEMORY);
         entries
+    }
+
+    /// Takes entries that the log has at the start of a run, and notes those that are never to be delivered.
+    pub fn note_earlier(&mut self, keys: impl Iterator<Item = EntryKey>, is_first_start: bool) {
+        let ahead = self.horizon..=if is_first_start { Timestamp::MAX } else { self.reached.unwrap_or(Timestamp::MIN) };
+        self.earlier = Arc::new(keys.filter(|(time, _)| *time < self.floor || ahead.contains(time)).collect());
+    }
+
+    /// After the clock was set back: the end of the stamps that were made before that.
+    pub fn reached(&self) -> Option<Timestamp> {
+        self.reached
     }
 
     /// Skips all entries older than `time`.
@@ -122,7 +138,7 @@ impl DedupSet {
         // `skip` counts the keys with the oldest stamp, so all of them are needed.
         let cut = seen.first().map(|&(time, _)| time);
         seen.extend(newest.take_while(|&&(time, _)| Some(time) == cut));
-        let mut cursor = Self { seen, former_zones: self.former_zones.clone(), ..*self };
+        let mut cursor = Self { seen, former_zones: self.former_zones.clone(), earlier: Arc::default(), ..*self };
         cursor.keep_newest(KEYS_IN_CURSOR);
         cursor
     }

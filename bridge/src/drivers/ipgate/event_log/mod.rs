@@ -4,6 +4,7 @@
 
 mod dedup;
 mod entry;
+mod present;
 mod segment;
 mod zones;
 
@@ -13,15 +14,16 @@ use std::time::Duration;
 use fieldbridge_codec::ipgate::Refusal;
 use jiff::{SignedDuration, Timestamp};
 use tokio::time::{Instant, sleep};
-use tracing::{info, warn};
+use tracing::{debug, info, warn};
 
 use self::dedup::{DedupSet, LOOKBACK};
 pub use self::entry::EVENT_TYPE;
 use self::entry::{Entry, identify};
 use super::archive::GateArchive;
 use super::calendar::{MINUTE, shift};
+use super::error::{GateError, GateResult};
 use super::gate_clock::CLOCK_TOLERANCE;
-use super::link::{GateError, GateResult, idle_time};
+use super::link::idle_time;
 use crate::drivers::periodic::{LogLines, Periodic};
 use crate::drivers::{Fault, Timing, clock};
 use crate::hub::{Device, Page, Records};
@@ -70,7 +72,10 @@ pub struct EventReader {
     /// The age of the next new events counts from here: they were not yet in the log at the last good read.
     since: Moment,
     /// The gate's time at the last read, and when that was.
-    last_clock: Option<(Timestamp, Instant)>,
+    last_clock: Option<(Timestamp, Moment)>,
+    /// Whether there was no cursor, so that the whole log is old.
+    is_first_start: bool,
+    has_noted_earlier: bool,
     last_rescan: Option<Instant>,
     last_loss: Option<String>,
     task: Periodic,
@@ -82,13 +87,24 @@ impl EventReader {
             LogLines { failed: "events cannot be read, and will be asked for again".into(), ..LogLines::default() };
         let task = Periodic::new(device, "events", super::MAX_BACKOFF, log);
         let since = device.clock().now();
-        Self { dedup: None, is_late: false, since, last_clock: None, last_rescan: None, last_loss: None, task }
+        Self {
+            dedup: None,
+            is_late: false,
+            since,
+            last_clock: None,
+            is_first_start: false,
+            has_noted_earlier: false,
+            last_rescan: None,
+            last_loss: None,
+            task,
+        }
     }
 
     /// The gate has come online, with its clock at `now`.
     pub fn resume(&mut self, archive: &GateArchive, now: Option<Timestamp>) {
         let known = self.dedup.take().or_else(|| stored(archive));
         self.is_late = known.is_some();
+        self.is_first_start = known.is_none();
         self.since = archive.device.clock().now();
         self.last_rescan = None;
         self.dedup = known.or(now.map(DedupSet::starting_at));
@@ -137,7 +153,8 @@ impl EventReader {
 
         if shift(now, CLOCK_TOLERANCE) < read {
             // What the clock would show, had it not been set. Only after a restart must the wall clock tell.
-            let run_on = self.last_clock.and_then(|(shown, at)| shown.checked_add(bridge_now.instant - at).ok());
+            let run_on =
+                self.last_clock.and_then(|(shown, at)| shown.checked_add(bridge_now.instant - at.instant).ok());
             let unread =
                 run_on.unwrap_or(shift(bridge_now.wall, SignedDuration::from_secs(clock_offset))).duration_since(read);
             let unread = unread.saturating_add(CLOCK_TOLERANCE).clamp(SignedDuration::ZERO, max_age);
@@ -145,6 +162,15 @@ impl EventReader {
             info!("the gate's clock has been set back, from {read} to {now}");
             self.dedup(now).rewind(shift(now, -unread));
             self.last_rescan = None;
+        } else if let Some(reached) = self.dedup(now).reached() {
+            // The clock was set back earlier. If it now returns, the stamps that it skips are those of old entries.
+            let unread = self.unread(now, bridge_now).min(max_age);
+            let (left, returned) = (shift(read, unread), shift(now, -unread).min(reached));
+            if left < returned {
+                self.catch_up(archive, left, asked).await?;
+                info!("the gate's clock has been set forward, from {read} to {now}");
+                self.dedup(now).skip_to(returned);
+            }
         }
         let oldest = shift(now, -max_age);
         if self.dedup(now).read < oldest {
@@ -152,9 +178,42 @@ impl EventReader {
             self.dedup(now).skip_to(oldest);
         }
         self.dedup(now).clock_offset = now.duration_since(bridge_now.wall).as_secs();
-        self.last_clock = Some((now, bridge_now.instant));
+        self.last_clock = Some((now, bridge_now));
         self.catch_up(archive, now, asked).await?;
         self.is_late = false;
+        if !std::mem::replace(&mut self.has_noted_earlier, true)
+            && let Err(error) = self.note_earlier(archive).await
+        {
+            debug!("the latest events cannot be read: {error}");
+        }
+        Ok(())
+    }
+
+    /// The most time that can have passed since the log was read, whatever the gate's clock says.
+    fn unread(&mut self, now: Timestamp, bridge_now: Moment) -> SignedDuration {
+        let DedupSet { read, clock_offset, .. } = *self.dedup(now);
+        let run_on = match self.last_clock {
+            Some((shown, at)) => shown.checked_add(bridge_now.since(at)).unwrap_or(now),
+            // After a restart the wall clock is believed only if the gate's agrees with it.
+            None if now.duration_since(bridge_now.wall).abs() < MINUTE => {
+                shift(bridge_now.wall, SignedDuration::from_secs(clock_offset))
+            }
+            None => now,
+        };
+        run_on.duration_since(read).max(SignedDuration::ZERO).saturating_add(CLOCK_TOLERANCE)
+    }
+
+    /// Learns the newest entries from before this run, so that no correction of the clock makes them look new.
+    async fn note_earlier(&mut self, archive: &GateArchive) -> GateResult<()> {
+        let entries = segment::latest(archive).await?;
+        let expected = archive.clock.now().gate;
+        // Had the clock been set meanwhile, a new entry could pass for an old one.
+        let now = archive.clock.read(&archive.link).await?;
+        if now.is_some_and(|now| now.duration_since(expected).abs() < CLOCK_TOLERANCE) {
+            let keys = identify(&archive.zone, entries, |_, _| false).into_iter().map(|(key, _)| key);
+            let is_first_start = self.is_first_start;
+            self.dedup(expected).note_earlier(keys, is_first_start);
+        }
         Ok(())
     }
 

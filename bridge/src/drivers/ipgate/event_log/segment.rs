@@ -4,17 +4,18 @@ use std::collections::HashMap;
 use std::ops::Range;
 
 use fieldbridge_codec::ipgate::{self as wire, EventFilter, Item, List, Refusal, Request};
-use jiff::Timestamp;
 use jiff::civil::DateTime;
+use jiff::{SignedDuration, Timestamp};
 
 use super::entry::Entry;
 use crate::drivers::Fault;
 use crate::drivers::ipgate::archive::GateArchive;
 use crate::drivers::ipgate::calendar::{self, MINUTE, ceil, floor, shift};
-use crate::drivers::ipgate::link::{GateError, GateResult};
+use crate::drivers::ipgate::error::{GateError, GateResult};
 
 /// A reply that needs more memory than this counts as too large.
 const MAX_REPLY_BYTES: usize = 32 << 20;
+const DAY: SignedDuration = SignedDuration::from_hours(24);
 const IMPORTANCES: [u8; 4] = [1, 2, 4, 8];
 const TYPES: [u8; 6] = [1, 2, 4, 8, 16, 32];
 
@@ -49,7 +50,7 @@ pub async fn read(
         let length = end.duration_since(start);
         // Halved in advance: if the request fails, its size may be the cause.
         *archive.segment_length.lock() = (length / 2).max(MINUTE);
-        if let Some(entries) = reader.events_archive(&asked, EventFilter::default()).await? {
+        if let Some(entries) = reader.span(&asked, &is_known).await? {
             *archive.segment_length.lock() = if end < span.end { length.saturating_mul(2) } else { width.max(length) };
             let loss = reader.has_undated.then(|| "events whose time cannot be read are left out".into());
             return Ok(Segment { entries, end, loss });
@@ -57,21 +58,49 @@ pub async fn read(
             end = ceil(shift(start, length / 2), 60);
         } else if hour.take().is_none() {
             let (entries, is_complete) = reader.oversized_minute(from..to, is_known).await?;
-            let loss = format!("events of the minute from {start} may be missing: it has more than the gate will give");
+            let loss = format!("events of the minute from {start} may be missing: the gate does not give them all");
             return Ok(Segment { entries, end, loss: (!is_complete).then_some(loss) });
         }
     }
 }
 
-struct Reader<'a> {
-    archive: &'a GateArchive,
+/// The newest entries, whatever their stamps.
+pub async fn latest(archive: &GateArchive) -> GateResult<Vec<Entry>> {
+    let request = Request::events_latest(wire::MAX_LATEST_EVENTS).map_err(Fault::new)?;
+    Ok(Reader { archive, has_undated: false }.request_once(&request).await?.unwrap_or_default())
+}
+
+pub struct Reader<'a> {
+    pub archive: &'a GateArchive,
     /// Whether an entry had no valid time.
     has_undated: bool,
 }
 
 impl Reader<'_> {
+    /// `None` if a narrower request is needed: the reply is too large, or one of its entries spoils it.
+    pub async fn request(&mut self, request: Request) -> GateResult<Option<Vec<Entry>>> {
+        match self.request_once(&request).await {
+            Err(error) if error.may_be_in_data() && self.gives_other_events().await => {}
+            result => return result,
+        }
+        match self.request_once(&request).await {
+            Err(error) if error.may_be_in_data() => {
+                tracing::debug!("a part of the event log cannot be read: {error}");
+                Ok(None)
+            }
+            result => result,
+        }
+    }
+
+    /// Whether a minute of yesterday can be read. If not, the whole log fails, and nothing must be skipped.
+    async fn gives_other_events(&mut self) -> bool {
+        let minute = self.archive.zone.to_datetime(shift(self.archive.clock.now().gate, -DAY));
+        let Ok(request) = Request::events_archive(minute, minute, EventFilter::default()) else { return false };
+        self.request_once(&request).await.is_ok()
+    }
+
     /// `None` if the reply would be too large.
-    async fn request(&mut self, request: Request) -> GateResult<Option<Vec<Entry>>> {
+    pub async fn request_once(&mut self, request: &Request) -> GateResult<Option<Vec<Entry>>> {
         let (mut entries, mut bytes) = (Vec::new(), 0);
         let keep = |item: Item<'_>| match item {
             Item::Event(event) if bytes <= MAX_REPLY_BYTES => match Entry::new(&event) {
@@ -86,13 +115,17 @@ impl Reader<'_> {
         let asked = self.archive.link.lock().await.request(&request.encode(), keep).await;
         match asked {
             Ok(reply) if reply.count(List::Events).is_some() => Ok((bytes <= MAX_REPLY_BYTES).then_some(entries)),
-            Ok(_) => Err(Fault::new("the reply has no list of events: see the gate's log").into()),
+            Ok(_) => Err(GateError::bad_reply("the reply has no list of events: see the gate's log")),
             Err(GateError::Refused { refusal: Refusal::ArchiveTooLarge, .. }) => Ok(None),
             Err(error) => Err(error),
         }
     }
 
-    async fn events_archive(&mut self, span: &Range<DateTime>, filter: EventFilter) -> GateResult<Option<Vec<Entry>>> {
+    pub async fn events_archive(
+        &mut self,
+        span: &Range<DateTime>,
+        filter: EventFilter,
+    ) -> GateResult<Option<Vec<Entry>>> {
         self.request(Request::events_archive(span.start, span.end, filter).map_err(Fault::new)?).await
     }
 
