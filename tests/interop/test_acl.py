@@ -1,5 +1,6 @@
 """The example ACL lets each user do its job, and no more."""
 
+import signal
 from pathlib import Path
 
 import pytest
@@ -78,3 +79,70 @@ def test_nobody_can_do_anothers_job(users):
         "spBv1.0/STATE/scada": {"scada"},
     }
     assert {topic: {name for name in users if users[name].publish(topic, "1")} for topic in writers} == writers
+
+
+@pytest.fixture
+def guarded(mosquitto, simulator, bridge, client, tmp_path):
+    """Gives a bridge with the rights `first`, an operator, and a function that changes the bridge's rights."""
+
+    def start(version, first):
+        def write(rights):
+            (tmp_path / "acl").write_text(f"user operator\ntopic readwrite #\nuser bridge\n{rights}\n")
+
+        def change(rights):
+            reloads = broker.log.count("Reloading config")
+            write(rights)
+            broker.process.send_signal(signal.SIGHUP)
+            until(lambda: broker.log.count("Reloading config") > reloads, "the broker's reload")
+
+        write(first)
+        broker = mosquitto(users=USERS, acl_file=tmp_path / "acl")
+        operator = client(broker, login=("operator", USERS["operator"]))
+        mqtt = {"url": broker.url, "version": version, "username": "bridge", "password": USERS["bridge"]}
+        return bridge(mqtt=mqtt, devices={"gate": simulator("ipgate").device()}), operator, change
+
+    return start
+
+
+ALL, COMMANDS = "topic readwrite #", "topic read fieldbridge/+/set/#"
+
+
+def switch(running, operator, point):
+    """Makes the gate log an event."""
+    running.logs("online points=")
+    assert operator.publish(f"fieldbridge/gate/set/{point}", "true")
+    running.logs(f"set {point} = true: done")
+
+
+def switched(operator):
+    return [each["point"] for each in operator.objects("fieldbridge/gate/event/journal")]
+
+
+@pytest.mark.parametrize("version", ["3.1.1", "5"])
+@pytest.mark.parametrize("first", [COMMANDS, ALL], ids=["from the start", "later"])
+def test_a_denial_is_noticed_and_what_it_dropped_follows_once_it_is_mended(guarded, version, first):
+    running, operator, change = guarded(version, first)
+    if first == ALL:
+        operator.expect("fieldbridge/gate/value/ti/0.2.6", value=10.5)
+        until(lambda: len(operator.on("fieldbridge/gate/value/tii/0.1.201")) > 3, "a settled connection")
+        change(COMMANDS)
+    else:
+        running.logs("WARN.*does not pass on")
+    switch(running, operator, "ts/20.1.7")
+    running.logs("WARN.*does not pass on")
+    operator.messages.clear()
+    change(ALL)
+    operator.expect("fieldbridge/gate/meta/ti/0.2.6")
+    operator.expect_status("bridge", "online")
+    operator.expect("fieldbridge/gate/event/journal", point="ts/20.1.7")
+    until(lambda: operator.on("fieldbridge/gate/history/#"), "the dropped changes")
+    assert switched(operator).count("ts/20.1.7") == 1
+    assert running.log.count("MQTT: connected") == 1
+
+
+def test_an_acl_that_only_forbids_reading_the_status_is_no_denial(guarded):
+    running, operator, _ = guarded("3.1.1", f"topic write #\n{COMMANDS}")
+    until(lambda: len(operator.on("fieldbridge/bridge/status")) == 2, "the probe")
+    assert operator.write("gate", "ts/20.1.7", True)["ok"]
+    operator.expect("fieldbridge/gate/event/journal", point="ts/20.1.7")
+    assert "WARN" not in running.log

@@ -111,6 +111,16 @@ def test_a_message_over_the_brokers_packet_size_is_left_out_and_logged(plant, mo
     assert_one_connection(running)
 
 
+def test_a_message_at_which_the_broker_hangs_up_is_found_and_left_out(mosquitto, simulator, bridge, client):
+    broker, gate = mosquitto(max_packet_size=600), simulator("ipgate")
+    watcher = client(broker)
+    devices = {"big": gate.device(), "small": gate.device(include=["ti/20.1.1"])}
+    running = bridge(mqtt={"url": broker.url}, sparkplug={"group": "Plant"}, devices=devices)
+    running.logs("Sparkplug: the broker hangs up at a message of .*DBIRTH/bridge/big")
+    until(lambda: len(watcher.on("spBv1.0/Plant/DDATA/bridge/small")) > 10, "data of the other device")
+    assert not watcher.on("spBv1.0/Plant/DDATA/bridge/big")
+
+
 def test_a_broker_that_takes_one_message_at_a_time_gets_them_all(plant, mosquitto):
     _, running, watcher = plant(mosquitto(max_inflight_messages=1), version="5", qos=1)
     for number in range(10):
@@ -122,11 +132,14 @@ def test_a_broker_that_takes_one_message_at_a_time_gets_them_all(plant, mosquitt
     assert_one_connection(running)
 
 
+@BOTH_VERSIONS
 @pytest.mark.parametrize(
     "limits", [{"retain_available": "false"}, {"max_qos": 0}, {"retain_available": "false", "max_qos": 0}], ids=str
 )
-def test_a_broker_without_retain_or_qos_1_still_carries_values_commands_events_and_the_will(plant, mosquitto, limits):
-    _, running, watcher = plant(mosquitto(**limits), version="5", qos=1)
+def test_a_broker_without_retain_or_qos_1_still_carries_values_commands_events_and_the_will(
+    plant, mosquitto, limits, version
+):
+    _, running, watcher = plant(mosquitto(**limits), version=version, qos=1)
     assert watcher.write("gate", "ts/20.1.7", True, qos=0)["ok"]
     watcher.expect("fieldbridge/gate/event/journal", point="ts/20.1.7")
     assert ("set `heartbeat`" in running.log) == ("retain_available" in limits)

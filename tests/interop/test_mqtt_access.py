@@ -1,7 +1,13 @@
 """TLS and logins at Mosquitto, and what the log says when they fail."""
 
+import signal
+import ssl
+import subprocess
+
 import pytest
 import trustme
+
+from harness import free_port, until
 
 PASSWORD = "пароль with blanks"
 LOGIN = {"username": "bridge", "password": PASSWORD}
@@ -86,3 +92,27 @@ def test_a_tls_failure_is_logged_with_the_cure(dial, failure):
     _, running = dial(settings, **keys)
     running.logs(f"WARN.*({cure})")
     assert "MQTT: connected" not in running.log
+
+
+def test_a_self_signed_certificate_serves_as_its_own_ca(mosquitto, bridge, client, tmp_path):
+    request = "req -x509 -newkey rsa:2048 -nodes -subj /CN=localhost -keyout key -out cert"
+    subprocess.run(["openssl", *request.split()], cwd=tmp_path, check=True)
+    broker = mosquitto(certfile=tmp_path / "cert", keyfile=tmp_path / "key")
+    mqtt = {"url": f"mqtts://127.0.0.1:{broker.port}", "tls_name": "localhost"}
+    bridge(mqtt=mqtt).logs("is self-signed.* set `ca` to a copy")
+    bridge(mqtt=mqtt | {"ca": str(tmp_path / "cert")})
+    client(broker).expect_status("bridge", "online")
+
+
+@pytest.mark.parametrize("output", ["web", "mqtt"])
+def test_a_reload_takes_a_renewed_certificate(bridge, files, output):
+    address = "127.0.0.1", free_port()
+    listener = {"listen": f"127.0.0.1:{address[1]}", "cert": files["broker"], "key": files["broker_key"]}
+    running = bridge(**{output: listener})
+    before = ssl.get_server_certificate(address)
+    listener |= {"cert": files["bridge"], "key": files["bridge_key"]}
+    running.write_config()
+    running.process.send_signal(signal.SIGHUP)
+    until(lambda: ssl.get_server_certificate(address) != before, "the new certificate")
+    running.logs("the configuration is reloaded")
+    assert "need a restart" not in running.log

@@ -1,11 +1,15 @@
 """The Sparkplug B edge node, through Mosquitto and a decoder that is not ours."""
 
+import json
+import subprocess
 import time
+from pathlib import Path
 
 import pytest
 from pysparkplug import DataType
 
 from harness import until
+from harness.npm import npm_install
 from harness.sparkplug import Host, named, properties, value
 
 BOTH_VERSIONS = pytest.mark.parametrize("version", ["3.1.1", "5"])
@@ -55,6 +59,25 @@ def test_births_describe_each_point_and_data_follows_by_alias(edge, simulator):
     changed = until(lambda: host.data("boiler", "RP1_Pu"), "a change of pressure")[0]
     assert properties(changed) == {"Quality": 192}
     assert 300 < value(changed) < 500
+
+
+TAHU_DECODER = """
+const { decodePayload } = require("sparkplug-payload").get("spBv1.0");
+const metrics = process.argv.slice(1).flatMap((hex) => decodePayload(Buffer.from(hex, "hex")).metrics);
+console.log(JSON.stringify(metrics.map(({ type, value }) => [type, value])));
+"""
+
+
+def test_tahus_javascript_decoder_reads_the_values_of_ddata(edge):
+    _, _, host = edge()
+    for point, wanted, field in ("ti/0.2.6", -2.5, "double_value"), ("ts/20.1.7", True, "boolean_value"):
+        host.command("gate", alias=host.born("gate", point).alias, **{field: wanted})
+        host.expect_value("gate", point, wanted)
+    payloads = [each.payload.hex() for each in host.client.on("spBv1.0/Plant/DDATA/#")]
+    folder = npm_install(Path(__file__).parent / "tahu")
+    metrics = json.loads(subprocess.check_output(["node", "-e", TAHU_DECODER, *payloads], cwd=folder))
+    assert ["Double", -2.5] in metrics
+    assert ["Boolean", True] in metrics
 
 
 def test_seq_wraps_after_255(edge):

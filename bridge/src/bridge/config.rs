@@ -40,8 +40,12 @@ impl Config {
             let section = top.section(title)?;
             restart_settings = restart_settings.with(&format!("[{title}] "), &section, section.keys());
         }
+        let outputs = Outputs::read(&Common { top: &top, name: &name, access: &access })?;
+        for title in outputs.acceptors().keys() {
+            restart_settings.ignore_values(&format!("[{title}] "), &["cert", "key"]);
+        }
         let config = Self {
-            outputs: Outputs::read(&Common { top: &top, name: &name, access: &access })?,
+            outputs,
             journal: journal::Settings::read(&top.section("journal")?, &data_dir)?,
             devices: devices(&top.section("devices")?, &name)?,
             other_shards: HashSet::new(),

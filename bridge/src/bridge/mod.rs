@@ -43,6 +43,7 @@ pub struct Bridge {
     pub endpoints: Endpoints,
     context: Context,
     restart_settings: Fingerprint,
+    acceptors: net::tls::Acceptors,
     devices: DeviceManager,
     outputs: Tasks,
     /// What the outputs need until they have stopped. These tasks are then aborted.
@@ -111,6 +112,7 @@ impl Bridge {
             endpoints,
             context,
             restart_settings: config.restart_settings,
+            acceptors: config.outputs.acceptors(),
             devices,
             outputs,
             services,
@@ -124,8 +126,12 @@ impl Bridge {
         stop: impl Future<Output = ()>,
         reloads: impl Stream<Item = Result<Config, String>>,
     ) -> Result<(), String> {
-        let reloader =
-            Reloader { context: &self.context, devices: &mut self.devices, restart_settings: &self.restart_settings };
+        let reloader = Reloader {
+            context: &self.context,
+            devices: &mut self.devices,
+            restart_settings: &self.restart_settings,
+            acceptors: &self.acceptors,
+        };
         let result = tokio::select! {
             () = stop => Ok(()),
             cause = reloader.run(reloads) => Err(cause),

@@ -19,6 +19,7 @@ pub struct Reloader<'a> {
     pub devices: &'a mut DeviceManager,
     /// As they were when the bridge started.
     pub restart_settings: &'a Fingerprint,
+    pub acceptors: &'a net::tls::Acceptors,
 }
 
 impl Reloader<'_> {
@@ -83,6 +84,7 @@ impl Reloader<'_> {
     async fn apply(&mut self, config: Config) -> Result<&'static str, String> {
         log::set_device_levels(config.log_levels());
         net::raise_file_limit(config.devices.len());
+        net::tls::renew(self.acceptors, &config.outputs.acceptors());
         self.context.users.replace(config.access);
         let plan = Plan::of(self.devices, config.devices);
         self.devices.stop(&plan.to_stop).await.map_err(|error| super::died(&error))?;

@@ -25,6 +25,13 @@ impl Fingerprint {
         self
     }
 
+    /// Of these keys, only their presence counts from now on.
+    pub fn ignore_values(&mut self, place: &str, keys: &[&str]) {
+        for key in keys {
+            self.0.entry(format!("{place}`{key}`")).and_modify(|digest| digest.fill(0));
+        }
+    }
+
     /// The names of the settings that differ, as a list for people.
     pub fn differences(&self, other: &Self) -> Option<String> {
         let names: BTreeSet<_> = self.0.keys().chain(other.0.keys()).map(String::as_str).collect();

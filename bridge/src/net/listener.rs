@@ -13,7 +13,7 @@ use tokio::time::{Sleep, sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 use tracing::{debug, warn};
 
-use super::{Acceptor, MIN_WAIT, OpenConnections, Peer, PeerStream, Stream, accept_loop};
+use super::{Acceptor, MIN_WAIT, OpenConnections, Peer, PeerStream, Stream, accept_loop, tls};
 
 /// Well below the usual limit of open files, which the devices' connections share.
 const MAX_CONNECTIONS: usize = 256;
@@ -25,7 +25,7 @@ const WRITE_TIMEOUT: Duration = Duration::from_secs(30);
 #[derive(Clone)]
 pub struct Listener {
     pub address: SocketAddr,
-    pub tls: Option<TlsAcceptor>,
+    pub tls: Option<tls::Acceptor>,
 }
 
 impl Listener {
@@ -54,7 +54,7 @@ impl Listener {
         };
         let serve = Arc::new(serve);
         let serve = |stream: PeerStream, address| {
-            let (tls, serve) = (self.tls.clone(), serve.clone());
+            let (tls, serve) = (self.tls.as_ref().map(tls::Acceptor::current), serve.clone());
             async move {
                 let peer = stream.peer.clone();
                 // A client that waited to be accepted holds its request until the handshake ends: that is one wait.

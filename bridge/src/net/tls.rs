@@ -1,18 +1,23 @@
-//! TLS for outgoing connections. A certificate is always verified, and each failure names the setting that corrects it.
+//! TLS for listeners and outgoing connections. A certificate is always verified, and each failure names the setting that corrects it.
 
+mod verifier;
+
+use std::collections::HashMap;
 use std::io;
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
+use parking_lot::RwLock;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
 use rustls::server::ParsedCertificate;
-use rustls::{AlertDescription as Alert, CertificateError, ClientConfig, Error, RootCertStore};
-use tokio_rustls::TlsConnector;
+use rustls::{AlertDescription as Alert, ClientConfig, Error, RootCertStore, ServerConfig};
 use tokio_rustls::client::TlsStream;
+use tokio_rustls::{TlsAcceptor, TlsConnector};
 
 use super::Address;
 use crate::config::{ConfigError, Section};
+use verifier::Verifier;
 
 const KEYS: [&str; 4] = ["ca", "cert", "key", "tls_name"];
 
@@ -67,20 +72,44 @@ fn provider() -> Arc<rustls::crypto::CryptoProvider> {
 
 fn client_config(section: &Section) -> Result<ClientConfig, ConfigError> {
     let builder = ClientConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
-    let roots = section.file("ca", authorities)?.unwrap_or_else(|| SYSTEM_ROOTS.clone());
-    let builder = builder.map_err(|error| section.error("ca", error))?.with_root_certificates(roots);
+    let verifier = section.file("ca", verifier)?.unwrap_or_else(|| trusting(SYSTEM_ROOTS.clone(), Vec::new()));
+    let builder = builder.map_err(|error| section.error("ca", error))?;
+    let builder = builder.dangerous().with_custom_certificate_verifier(Arc::new(verifier));
     match own_identity(section)? {
         None => Ok(builder.with_no_client_auth()),
         Some((chain, key)) => builder.with_client_auth_cert(chain, key).map_err(|error| unusable_key(section, &error)),
     }
 }
 
+/// The TLS of a listener. Its clones share the certificate.
+#[derive(Clone)]
+pub struct Acceptor(Arc<RwLock<Arc<ServerConfig>>>);
+
+impl Acceptor {
+    pub fn current(&self) -> TlsAcceptor {
+        self.0.read().clone().into()
+    }
+}
+
+/// By the name of the listener's section.
+pub type Acceptors = HashMap<&'static str, Acceptor>;
+
+/// New connections get the certificates of `renewed`. Open ones go on.
+pub fn renew(running: &Acceptors, renewed: &Acceptors) {
+    for (running, renewed) in running.iter().filter_map(|(name, running)| Some((running, renewed.get(name)?))) {
+        let config = renewed.0.read().clone();
+        *running.0.write() = config;
+    }
+}
+
 /// The TLS of a listener, if its section has `cert` and `key`.
-pub fn acceptor(section: &Section) -> Result<Option<tokio_rustls::TlsAcceptor>, ConfigError> {
+pub fn acceptor(section: &Section) -> Result<Option<Acceptor>, ConfigError> {
     let Some((chain, key)) = own_identity(section)? else { return Ok(None) };
-    let builder = rustls::ServerConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
+    let builder = ServerConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
     let config = builder.and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, key));
-    config.map(|config| Some(Arc::new(config).into())).map_err(|error| unusable_key(section, &error))
+    config
+        .map(|config| Some(Acceptor(Arc::new(RwLock::new(config.into())))))
+        .map_err(|error| unusable_key(section, &error))
 }
 
 /// A certificate chain and its key.
@@ -115,10 +144,16 @@ fn certificates(bytes: Vec<u8>) -> Result<Vec<CertificateDer<'static>>, &'static
     Ok(if found.is_empty() { vec![bytes.into()] } else { found })
 }
 
-fn authorities(bytes: Vec<u8>) -> Result<Arc<RootCertStore>, &'static str> {
+/// From the contents of `ca`.
+fn verifier(bytes: Vec<u8>) -> Result<Verifier, &'static str> {
+    let pinned = certificates(bytes)?;
     let mut roots = RootCertStore::empty();
-    roots.add_parsable_certificates(certificates(bytes)?);
-    if roots.is_empty() { Err(NO_CERTIFICATE) } else { Ok(roots.into()) }
+    roots.add_parsable_certificates(pinned.iter().cloned());
+    if roots.is_empty() { Err(NO_CERTIFICATE) } else { Ok(trusting(roots.into(), pinned)) }
+}
+
+fn trusting(roots: Arc<RootCertStore>, pinned: Vec<CertificateDer<'static>>) -> Verifier {
+    Verifier { roots, pinned, algorithms: provider().signature_verification_algorithms }
 }
 
 pub fn own_chain(bytes: Vec<u8>) -> Result<Vec<CertificateDer<'static>>, &'static str> {
@@ -139,7 +174,7 @@ const PLAIN: &str = "if the server does not use TLS on this port, take the `s` o
 /// The cause and a hint, if TLS is what failed. With TLS 1.3, a client's certificate is refused only after the handshake.
 pub fn explain(error: &io::Error) -> Option<String> {
     Some(match error.get_ref()?.downcast_ref()? {
-        Error::InvalidCertificate(flaw) => format!("the server's certificate {}", explain_certificate(flaw)),
+        Error::InvalidCertificate(flaw) => format!("the server's certificate {}", verifier::explain(flaw)),
         Error::AlertReceived(Alert::CertificateRequired) => {
             "the server demands a client certificate: set `cert` and `key`".into()
         }
@@ -170,23 +205,3 @@ pub fn explain(error: &io::Error) -> Option<String> {
 }
 
 const MODERN: &str = "it must offer TLS 1.2 or 1.3, with ECDHE and AES-GCM or ChaCha20";
-
-fn explain_certificate(flaw: &CertificateError) -> String {
-    match flaw {
-        CertificateError::UnknownIssuer | CertificateError::BadSignature => {
-            "is not from a trusted authority: set `ca` to the certificate of the authority that issued it".into()
-        }
-        CertificateError::NotValidForNameContext { expected, presented } => {
-            // Each is like `DnsName("meter")`.
-            let names: Vec<_> = presented.iter().take(5).map(|name| name.split('"').nth(1).unwrap_or(name)).collect();
-            if names.is_empty() {
-                return "has no subject alternative name: give the server one that has, and set `tls_name` to it".into();
-            }
-            format!("is for {names:?}, not {:?}: if it is the right server, set `tls_name` to that name", expected.to_str())
-        }
-        CertificateError::ExpiredContext { .. } | CertificateError::NotValidYetContext { .. } => {
-            "has expired or is not valid yet: check this machine's clock, or renew the certificate and set `ca` to its issuer".into()
-        }
-        other => format!("cannot be verified ({other}): give the server one from an authority, and set `ca` to that authority's"),
-    }
-}

@@ -35,10 +35,18 @@ pub struct Backlog {
     /// Changes are read up to this id: the end of the last checkpoint that the broker has received.
     changes_end: i64,
     has_caught_up: bool,
+    /// While acknowledgements need a further proof: those that wait for it, oldest first.
+    held: Option<Vec<Received>>,
     changes_paused_until: Instant,
     /// The rate limit: each message moves `spent_until` on by `interval`.
     interval: Duration,
     spent_until: Instant,
+}
+
+/// What the broker has received.
+enum Received {
+    Entry(Queue, i64),
+    Checkpoint(Checkpoint),
 }
 
 #[derive(Default)]
@@ -74,6 +82,7 @@ impl Backlog {
             checkpoints: VecDeque::new(),
             changes_end: 0,
             has_caught_up: false,
+            held: None,
             changes_paused_until: now,
             interval: Duration::from_secs(1) / rate.max(1),
             spent_until: now,
@@ -93,12 +102,60 @@ impl Backlog {
     /// Acknowledges the live changes that the broker has received.
     pub fn ack_checkpoints(&mut self, connection: &Connection) {
         while let Some((checkpoint, _)) = self.checkpoints.pop_front_if(|(_, fence)| connection.has_passed(*fence)) {
-            self.changes_end = checkpoint.ids.end;
-            self.queues[Queue::Changes as usize].may_have_more |= !checkpoint.is_complete;
-            if checkpoint.is_complete {
-                self.journal.ack(self.outbox, Queue::Changes, checkpoint.ids);
+            self.ack(Received::Checkpoint(checkpoint));
+        }
+    }
+
+    fn ack(&mut self, received: Received) {
+        match &mut self.held {
+            Some(held) => held.push(received),
+            None => self.apply(received),
+        }
+    }
+
+    fn apply(&mut self, received: Received) {
+        match received {
+            Received::Entry(queue, id) => self.journal.ack(self.outbox, queue, id..id + 1),
+            Received::Checkpoint(checkpoint) => {
+                self.changes_end = checkpoint.ids.end;
+                self.queues[Queue::Changes as usize].may_have_more |= !checkpoint.is_complete;
+                if checkpoint.is_complete {
+                    self.journal.ack(self.outbox, Queue::Changes, checkpoint.ids);
+                }
             }
         }
+    }
+
+    /// From now on, acknowledgements reach the journal only through [`Self::release_acks`].
+    pub fn hold_acks(&mut self) {
+        self.held.get_or_insert_default();
+    }
+
+    pub fn held_acks(&self) -> usize {
+        self.held.as_ref().map_or(0, Vec::len)
+    }
+
+    /// Releases the oldest `count`.
+    pub fn release_acks(&mut self, count: usize) {
+        let count = count.min(self.held_acks());
+        let released: Vec<_> = self.held.iter_mut().flat_map(|held| held.drain(..count)).collect();
+        released.into_iter().for_each(|received| self.apply(received));
+    }
+
+    /// Releases all, and holds no more.
+    pub fn trust_acks(&mut self) {
+        self.held.take().into_iter().flatten().for_each(|received| self.apply(received));
+    }
+
+    /// Forgets the checkpoints and the held acknowledgements, so that what they cover stays in the outbox.
+    pub fn discard_acks(&mut self) {
+        self.discard_checkpoints();
+        self.held.iter_mut().for_each(Vec::clear);
+    }
+
+    /// Their changes stay in the outbox, and are read after the first checkpoint of a new feed.
+    pub fn discard_checkpoints(&mut self) {
+        self.checkpoints.clear();
     }
 
     /// The next entry of a queue, if one has been read. Each must be [finished](Self::finish).
@@ -142,11 +199,16 @@ impl Backlog {
         self.reads.push(read.map(move |entries| (queue, entries.unwrap_or_default())).boxed());
     }
 
+    /// Takes an entry again that was finished as not delivered.
+    pub fn retake(&mut self, queue: Queue) {
+        self.queues[queue as usize].in_flight += 1;
+    }
+
     /// An entry that is not delivered stays unacked, for the next connection or [`Self::rewind`].
     pub fn finish(&mut self, queue: Queue, id: i64, is_delivered: bool) {
         self.queues[queue as usize].in_flight -= 1;
         if is_delivered {
-            self.journal.ack(self.outbox, queue, id..id + 1);
+            self.ack(Received::Entry(queue, id));
         }
     }
 

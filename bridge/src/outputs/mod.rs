@@ -26,8 +26,8 @@ use crate::access::{self, Users};
 use crate::config::{ConfigError, Section};
 use crate::hub::Hub;
 use crate::journal::{Journal, Outbox};
-use crate::net::Address;
 use crate::net::mqtt::ConnectOptions;
+use crate::net::{Address, tls};
 use status::{OutputStates, StatusHandle};
 
 /// Every kind of output, in the order of starting: the name of its section, and the reader of that section.
@@ -57,6 +57,11 @@ pub trait Output: Any + Send + Sync {
         None
     }
 
+    /// The TLS of its listener, whose certificate a reload renews.
+    fn tls(&self) -> Option<&tls::Acceptor> {
+        None
+    }
+
     /// The journal keeps each message for this outbox until the output acknowledges it.
     fn outbox(&self) -> Option<Outbox> {
         None
@@ -79,6 +84,10 @@ impl Outputs {
             outputs.extend(read(&common.top.section(name)?, common)?.map(|output| (*name, output)));
         }
         Ok(Self(outputs))
+    }
+
+    pub fn acceptors(&self) -> tls::Acceptors {
+        self.0.iter().filter_map(|(name, output)| Some((*name, output.tls()?.clone()))).collect()
     }
 
     pub fn get<T: Output>(&self) -> Option<&T> {

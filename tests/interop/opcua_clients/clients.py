@@ -18,13 +18,13 @@ A report is a line of JSON with one key. Each command ends with a `status`. Only
 import functools
 import json
 import os
-import shutil
 import subprocess
 from pathlib import Path
 
 import playwright
 
 from harness import until
+from harness.npm import npm_install
 from harness.programs import Program
 
 HERE = Path(__file__).parent
@@ -67,24 +67,12 @@ class Client(Program):
 
 class NodeOpcua(Client):
     def __init__(self, folder, **options):
-        super().__init__(folder, NODE, install_node_opcua(), json.dumps(options))
+        super().__init__(folder, NODE, npm_install(HERE / "node-opcua") / "client.js", json.dumps(options))
 
 
 class Open62541(Client):
     def __init__(self, folder):
         super().__init__(folder, build_open62541())
-
-
-@functools.cache
-def install_node_opcua():
-    folder = HERE / "node-opcua"
-    installed = folder / "node_modules/installed-lock.json"
-    if not installed.exists() or installed.read_bytes() != (folder / "package-lock.json").read_bytes():
-        subprocess.run(
-            ["npm", "ci", "--ignore-scripts", "--no-audit", "--no-fund", "--loglevel=error"], cwd=folder, check=True
-        )
-        shutil.copy(folder / "package-lock.json", installed)
-    return folder / "client.js"
 
 
 @functools.cache

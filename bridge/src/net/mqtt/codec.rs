@@ -6,7 +6,7 @@ use bytes::{Bytes, BytesMut};
 use rumqttc::mqttbytes::{self as m4, v4};
 use rumqttc::v5::mqttbytes::{self as m5, v5};
 
-use super::{ConnectOptions, Delivery, Error, Message, Will};
+use super::{Ack, ConnectOptions, Delivery, Error, Message, Will};
 use crate::config::Secret;
 
 const KEEP_ALIVE_SECONDS: u16 = 30;
@@ -43,9 +43,10 @@ pub enum Packet {
     ConnAck(BrokerLimits),
     /// With the packet id to acknowledge, and the DUP flag.
     Publish(Message, Option<u16>, bool),
-    /// With the reason, if the broker refused the message.
-    PubAck(u16, Option<String>),
-    SubscriptionRefused,
+    /// With the reason, if the broker did not accept the message.
+    PubAck(u16, Ack, Option<String>),
+    /// With whether the subscription is granted.
+    SubAck(u16, bool),
     PingResp,
     Other,
 }
@@ -60,7 +61,7 @@ pub struct Publish<'a> {
 }
 
 pub struct PacketCodec {
-    version: Version,
+    pub version: Version,
     is_embedded: bool,
     /// Reused, so that a publish allocates nothing.
     topic: String,
@@ -89,22 +90,26 @@ impl PacketCodec {
         &self,
         options: &ConnectOptions,
         client_id: &str,
-        will: &Will,
+        will: Option<&Will>,
         out: &mut BytesMut,
     ) -> Result<usize, Error> {
         let login =
             options.username.as_deref().map(|user| (user, options.password.as_ref().map_or("", Secret::reveal)));
-        let Will { topic, payload, delivery: Delivery { acked, retained } } = will.clone();
+        let will = will.cloned();
         let keep_alive = KEEP_ALIVE_SECONDS;
         if self.version == Version::V5 {
             let connect = v5::Connect { keep_alive, client_id: client_id.into(), clean_start: true, properties: None };
-            let will = v5::LastWill::new(topic, payload, qos5(acked), retained, None);
+            let will = will.map(|Will { topic, payload, delivery }| {
+                v5::LastWill::new(topic, payload, qos5(delivery.acked), delivery.retained, None)
+            });
             let login = login.map(|(user, password)| v5::Login::new(user, password));
-            return connect.write(&Some(will), &login, out).map_err(protocol_error);
+            return connect.write(&will, &login, out).map_err(protocol_error);
         }
         let mut connect = v4::Connect::new(client_id);
         connect.keep_alive = keep_alive;
-        connect.last_will = Some(v4::LastWill::new(topic, payload, qos4(acked), retained));
+        connect.last_will = will.map(|Will { topic, payload, delivery }| {
+            v4::LastWill::new(topic, payload, qos4(delivery.acked), delivery.retained)
+        });
         connect.login = login.map(|(user, password)| v4::Login::new(user, password));
         connect.write(out).map_err(protocol_error)
     }
@@ -157,9 +162,11 @@ impl PacketCodec {
         let body = frame.len().saturating_sub(header);
         match (self.version, first >> 4) {
             (Version::V311, 3) => {
-                let publish = v4::Publish::read(m4::FixedHeader::new(first, header - 1, body), frame.freeze())
-                    .map_err(protocol_error)?;
-                let v4::Publish { topic, payload, retain: retained, pkid, dup, .. } = publish;
+                let publish = v4::Publish::read(m4::FixedHeader::new(first, header - 1, body), frame.freeze());
+                // A retained message that cannot be read would end every connection.
+                let Ok(v4::Publish { topic, payload, retain: retained, pkid, dup, .. }) = publish else {
+                    return Ok(Packet::Other);
+                };
                 let message = Message { topic, payload, retained, ..Message::default() };
                 Ok(Packet::Publish(message, (pkid != 0).then_some(pkid), dup))
             }
@@ -180,6 +187,7 @@ impl PacketCodec {
                 use v5::DisconnectReasonCode as Code;
                 Err(Error::Disconnected(match frame.get(header).and_then(|&code| Code::try_from(code).ok()) {
                     Some(Code::SessionTakenOver) => "another client has the same `client_id`".into(),
+                    Some(Code::MessageRateTooHigh) => "too many messages a second: set `max_rate` in [mqtt]".into(),
                     reason => format!("{:?}", reason.unwrap_or(Code::NormalDisconnection)),
                 }))
             }
@@ -200,9 +208,9 @@ fn from_v4(packet: v4::Packet) -> Result<Packet, Error> {
             Code::ServiceUnavailable => refused("to serve for now"),
             Code::BadUserNamePassword | Code::NotAuthorized => refused(LOGIN),
         },
-        v4::Packet::PubAck(ack) => Ok(Packet::PubAck(ack.pkid, None)),
-        v4::Packet::SubAck(ack) if ack.return_codes.contains(&v4::SubscribeReasonCode::Failure) => {
-            Ok(Packet::SubscriptionRefused)
+        v4::Packet::PubAck(ack) => Ok(Packet::PubAck(ack.pkid, Ack::Accepted, None)),
+        v4::Packet::SubAck(ack) => {
+            Ok(Packet::SubAck(ack.pkid, !ack.return_codes.contains(&v4::SubscribeReasonCode::Failure)))
         }
         v4::Packet::PingResp => Ok(Packet::PingResp),
         _ => Ok(Packet::Other),
@@ -224,14 +232,17 @@ fn from_v5(packet: v5::Packet) -> Result<Packet, Error> {
             Code::QoSNotSupported => Err(Error::UnsupportedWill(Delivery { acked: false, retained: true })),
             other => refused(&format!("the connection: {other:?}")),
         },
-        v5::Packet::PubAck(ack) => {
-            let is_accepted = matches!(ack.reason, PubAckReason::Success | PubAckReason::NoMatchingSubscribers);
-            Ok(Packet::PubAck(ack.pkid, (!is_accepted).then(|| format!("{:?}", ack.reason))))
+        v5::Packet::PubAck(v5::PubAck { pkid, reason, .. }) => {
+            let ack = match reason {
+                PubAckReason::Success | PubAckReason::NoMatchingSubscribers => Ack::Accepted,
+                PubAckReason::TopicNameInvalid | PubAckReason::PayloadFormatInvalid => Ack::LeftOut,
+                _ => Ack::Refused,
+            };
+            Ok(Packet::PubAck(pkid, ack, (ack != Ack::Accepted).then(|| format!("{reason:?}"))))
         }
-        v5::Packet::SubAck(ack)
-            if ack.return_codes.iter().any(|code| !matches!(code, v5::SubscribeReasonCode::Success(_))) =>
-        {
-            Ok(Packet::SubscriptionRefused)
+        v5::Packet::SubAck(ack) => {
+            let is_granted = ack.return_codes.iter().all(|code| matches!(code, v5::SubscribeReasonCode::Success(_)));
+            Ok(Packet::SubAck(ack.pkid, is_granted))
         }
         v5::Packet::PingResp(_) => Ok(Packet::PingResp),
         _ => Ok(Packet::Other),

@@ -4,8 +4,12 @@
 mod codec;
 mod connection;
 mod dialer;
+mod inbound;
 mod message_age;
 mod outgoing;
+pub mod probe;
+mod quarantine;
+mod rate_limit;
 mod send_window;
 #[cfg(test)]
 pub mod tests;
@@ -18,6 +22,7 @@ use bytes::Bytes;
 pub use codec::Version;
 pub use connection::Connection;
 pub use dialer::Dialer;
+pub use rate_limit::RateLimit;
 pub use send_window::Fence;
 pub use transport::Transport;
 
@@ -38,6 +43,7 @@ pub struct ConnectOptions {
     pub version: Version,
     pub username: Option<String>,
     pub password: Option<Secret>,
+    pub max_rate: Option<RateLimit>,
     /// Only our own broker is trusted to name the sender of a message.
     pub is_embedded: bool,
 }
@@ -97,15 +103,28 @@ impl Message {
     }
 }
 
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Ack {
+    /// Under MQTT 3.1.1, a broker says this also of a message that it drops.
+    Accepted,
+    /// By the broker's ACL or quota, which may change.
+    Refused,
+    /// The broker cannot take this one message.
+    LeftOut,
+}
+
 #[derive(Debug)]
 pub enum Incoming {
     Message(Message),
     /// Comes once for each publish that asked for it, also from a broker that has no QoS 1.
     Acked {
         id: u16,
-        is_accepted: bool,
+        ack: Ack,
     },
-    SubscriptionRefused,
+    /// With the filter.
+    SubscriptionRefused(String),
+    /// Publishes that were held back have left, so there may be room for more.
+    Released,
     /// The broker has all that was sent before the last ping, and there may be room for more.
     PingResp,
 }
@@ -116,8 +135,8 @@ pub enum Error {
     Io(#[from] std::io::Error),
     #[error("the broker's reply cannot be read ({0}): check `version`, and the scheme and port of `url`")]
     Protocol(String),
-    #[error("the broker hung up before it greeted us: if this port has TLS, start `url` with mqtts://")]
-    NoConnAck,
+    #[error("the broker hung up before it greeted us: see its log, and {}", if *has_tls { TLS_HINT } else { PLAIN_HINT })]
+    NoConnAck { has_tls: bool },
     #[error("the broker closed the connection (if this repeats, another client may have the same `client_id`)")]
     Closed,
     #[error("the broker ended the connection: {0}")]
@@ -130,6 +149,9 @@ pub enum Error {
     #[error("the broker refused the will")]
     UnsupportedWill(Delivery),
 }
+
+const PLAIN_HINT: &str = "check `version`; if this port has TLS, start `url` with mqtts://";
+const TLS_HINT: &str = "check `version` and `client_id`; if it wants a client certificate, check `cert` and `key`";
 
 fn explain(error: &std::io::Error) -> String {
     tls::explain(error).unwrap_or_else(|| error.to_string())

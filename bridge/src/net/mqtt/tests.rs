@@ -108,8 +108,8 @@ fn a_publish_over_the_brokers_packet_size_is_not_sent_and_is_reported_as_refused
     let acks = round_trip(&mut broker, &mut connection);
     assert_eq!(broker.take(), [("small".into(), b"1".into())]);
     assert!(matches!(acks[..], [
-        Incoming::Acked { id: first, is_accepted: false },
-        Incoming::Acked { id: second, is_accepted: true },
+        Incoming::Acked { id: first, ack: Ack::LeftOut },
+        Incoming::Acked { id: second, ack: Ack::Accepted },
     ] if (first, second) == (large, small)));
 }
 
@@ -122,7 +122,7 @@ fn at_a_broker_without_qos_1_a_pingresp_acknowledges_the_publish() {
     assert_eq!((broker.published[0].pkid, broker.published[0].retain), (0, false));
     broker.advance(SECOND);
     let acks = round_trip(&mut broker, &mut connection);
-    assert!(matches!(acks[..], [Incoming::PingResp, Incoming::Acked { id: 1, is_accepted: true }]));
+    assert!(matches!(acks[..], [Incoming::PingResp, Incoming::Acked { id: 1, ack: Ack::Accepted }]));
 }
 
 #[test]

@@ -23,7 +23,7 @@ impl Transport {
     pub(super) async fn open(
         options: &ConnectOptions,
         client_id: &str,
-        will: &Will,
+        will: Option<&Will>,
         connects: &mut u64,
     ) -> Result<(Self, Connection), Error> {
         let opening = async {
@@ -37,7 +37,8 @@ impl Transport {
             *connects += 1;
             while !connection.poll_connack(Instant::now())? {
                 transport.exchange(&mut connection, Instant::now()).await.map_err(|error| match error {
-                    Error::Closed | Error::Io(_) if options.tls.is_none() => Error::NoConnAck,
+                    Error::Io(error) if net::tls::explain(&error).is_some() => Error::Io(error),
+                    Error::Closed | Error::Io(_) => Error::NoConnAck { has_tls: options.tls.is_some() },
                     error => error,
                 })?;
             }

@@ -84,10 +84,11 @@ impl Commands {
             .strip_prefix(REFUSED)
             .map_or((&*message.topic, Permission::Write), |topic| (topic, Permission::Read));
         let Some((device, verb, target)) = topics.command(topic) else { return };
-        let Some(device) = hub.device(device) else { return };
+        // Also for an unknown device, which a reload may add.
         if self.is_leftover(message) {
             return;
         }
+        let Some(device) = hub.device(device) else { return };
         let origin = message.origin("mqtt", level);
         let refused = Source::Refused(device.name().clone());
         if self.waiting_bytes > MAX_WAITING_BYTES && self.waiting.len_of(&refused) > MIN_WAITING {
@@ -168,6 +169,7 @@ impl Commands {
         // Half of the broker's quota is left to values and events.
         while self.unacked.len() < (connection.receive_max() / 2).clamp(1, MAX_IN_FLIGHT)
             && (self.unacked.len() < URGENT_IN_FLIGHT || connection.has_spare_room())
+            && connection.has_rate_for_result()
             && let Some(message) = self.waiting.pop()
         {
             self.waiting_bytes -= message.bytes;
@@ -180,9 +182,9 @@ impl Commands {
         Ok(())
     }
 
-    pub fn acked(&mut self, id: u16) {
-        if let Some(position) = self.unacked.iter().position(|(sent, ..)| *sent == id) {
-            self.unacked.remove(position);
-        }
+    /// Gives whether the packet was a result.
+    pub fn acked(&mut self, id: u16) -> bool {
+        let position = self.unacked.iter().position(|(sent, ..)| *sent == id);
+        position.and_then(|position| self.unacked.remove(position)).is_some()
     }
 }

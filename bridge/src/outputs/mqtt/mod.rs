@@ -2,9 +2,12 @@
 
 #[cfg(feature = "broker")]
 mod broker;
+mod command_filters;
 mod commands;
 mod deadband;
+mod delivery_check;
 mod home_assistant;
+mod refusals;
 mod replay;
 mod retained_cleaner;
 mod session;
@@ -22,15 +25,20 @@ pub use settings::{PORT, Settings};
 use super::{BrokerLink, Context, Output, Startup};
 use crate::journal::Outbox;
 use crate::net::mqtt::{ConnectOptions, Delivery, Dialer, Will};
+use crate::net::tls;
 use commands::Commands;
-use session::{OFFLINE, Session};
+use session::Session;
 use settings::Broker;
-use topics::Topics;
+use topics::{OFFLINE, Topics};
 
 #[async_trait]
 impl Output for Settings {
     fn listen_address(&self) -> Option<SocketAddr> {
         if let Broker::Embedded(listener) = &self.broker { Some(listener.address) } else { None }
+    }
+
+    fn tls(&self) -> Option<&tls::Acceptor> {
+        if let Broker::Embedded(listener) = &self.broker { listener.tls.as_ref() } else { None }
     }
 
     fn outbox(&self) -> Option<Outbox> {
@@ -54,6 +62,7 @@ impl Output for Settings {
                 Err(format!("{} has no embedded broker: set `url` in [mqtt]", startup.context.name))?
             }
         };
+        let options = ConnectOptions { max_rate: self.max_rate.clone(), ..options };
         let first_attempt = startup.first_attempt();
         startup.endpoints.insert("mqtt", address);
         startup.tasks.spawn(serve(options.clone(), self.clone(), startup.context.clone(), first_attempt).map(Ok));

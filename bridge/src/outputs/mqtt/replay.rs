@@ -1,16 +1,18 @@
 //! Publishes the backlog on `event` and `history`, and acks each entry when the broker has accepted all its messages.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::time::Instant;
 
+use super::refusals::Refusals;
 use super::topics::Topics;
 use crate::hub::Hub;
 use crate::journal::{Content, OutboxEntry, Queue};
-use crate::model::Moment;
 use crate::model::message::Object;
-use crate::net::mqtt::{Connection, Delivery, Error};
+use crate::model::{Event, Moment};
+use crate::net::mqtt::{Ack, Connection, Delivery, Error};
 use crate::outputs::backlog::Backlog;
 
 const MAX_UNACKED: usize = 1024;
@@ -22,11 +24,12 @@ pub struct Replay<'a> {
     pub backlog: Backlog,
     hub: &'a Hub,
     topics: &'a Topics,
-    /// By queue: a partly published entry, and how many of its messages are sent.
-    partial: [Option<(OutboxEntry, usize)>; 3],
+    /// By queue: the next message of an entry that has been taken.
+    partial: [Option<Part>; 3],
+    refusals: [Refusals<Part>; 3],
     unacked: VecDeque<Unacked>,
-    /// By queue: the broker has refused a message of the oldest entry in flight.
-    is_refused: [bool; 3],
+    /// By queue: a message of the oldest entry in flight was not delivered.
+    is_incomplete: [bool; 3],
     events_in_a_row: usize,
     connected: Instant,
     /// Only partly published entries go on, so that a restart repeats none of their messages.
@@ -34,14 +37,41 @@ pub struct Replay<'a> {
     payload: Vec<u8>,
 }
 
+/// One message of an entry.
+#[derive(Clone)]
+struct Part {
+    queue: Queue,
+    entry: Arc<OutboxEntry>,
+    index: usize,
+}
+
+impl Part {
+    fn is_last(&self) -> bool {
+        self.index + 1 >= self.entry.count()
+    }
+
+    fn topic<'a>(&'a self, topics: &'a Topics) -> Option<[&'a str; 5]> {
+        Some(match &self.entry.content {
+            Content::Event(event) => topics.of(&self.entry.device, "event/", &event.kind),
+            Content::Values(records) => topics.of(&self.entry.device, "history/", &records.get(self.index)?.point.name),
+        })
+    }
+}
+
 struct Unacked {
+    /// 0 if it was not sent.
     packet: u16,
     since: Instant,
     /// Set once the broker has answered.
-    is_accepted: Option<bool>,
-    queue: Queue,
-    /// The id of the entry, if this is its last message.
-    completes: Option<i64>,
+    ack: Option<Ack>,
+    part: Part,
+    is_retry: bool,
+}
+
+impl Unacked {
+    fn unsent(part: Part, since: Instant) -> Self {
+        Self { packet: 0, since, ack: Some(Ack::LeftOut), part, is_retry: false }
+    }
 }
 
 impl<'a> Replay<'a> {
@@ -51,8 +81,9 @@ impl<'a> Replay<'a> {
             hub,
             topics,
             partial: Default::default(),
+            refusals: Default::default(),
             unacked: VecDeque::new(),
-            is_refused: [false; 3],
+            is_incomplete: [false; 3],
             events_in_a_row: 0,
             connected,
             is_closing: false,
@@ -60,16 +91,56 @@ impl<'a> Replay<'a> {
         }
     }
 
-    pub fn acked(&mut self, packet: u16, is_accepted: bool) {
-        let Some(unacked) = self.unacked.iter_mut().find(|unacked| unacked.packet == packet) else { return };
-        unacked.is_accepted = Some(is_accepted);
-        while let Some(oldest) = self.unacked.pop_front_if(|oldest| oldest.is_accepted.is_some()) {
-            let is_refused = &mut self.is_refused[oldest.queue as usize];
-            *is_refused |= oldest.is_accepted == Some(false);
-            if let Some(id) = oldest.completes {
-                self.backlog.finish(oldest.queue, id, !std::mem::take(is_refused));
+    /// Gives whether the packet was one of the backlog.
+    pub fn acked(&mut self, packet: u16, ack: Ack, now: Instant) -> bool {
+        let Some(unacked) = self.unacked.iter_mut().find(|unacked| unacked.packet == packet) else { return false };
+        unacked.ack = Some(ack);
+        self.finish_answered(now);
+        true
+    }
+
+    fn finish_answered(&mut self, now: Instant) {
+        while let Some(Unacked { ack, part, is_retry, .. }) = self.unacked.pop_front_if(|oldest| oldest.ack.is_some()) {
+            let queue = part.queue as usize;
+            let is_accepted = ack == Some(Ack::Accepted);
+            if is_retry {
+                self.backlog.finish(part.queue, part.entry.id, is_accepted && part.entry.count() == 1);
+                if is_accepted {
+                    self.restart();
+                } else {
+                    self.refusals[queue].retry_failed(now);
+                }
+                continue;
+            }
+            self.is_incomplete[queue] |= !is_accepted;
+            if part.is_last() {
+                self.backlog.finish(part.queue, part.entry.id, !std::mem::take(&mut self.is_incomplete[queue]));
+            }
+            if ack == Some(Ack::Refused) {
+                self.refusals[queue].add(part.topic(self.topics).unwrap_or_default().concat(), part, now);
             }
         }
+    }
+
+    /// Sends all that is unacked again from its start, after the broker has begun to accept messages.
+    pub fn restart(&mut self) {
+        self.refusals = Default::default();
+        self.backlog.rewind();
+        for part in self.partial.iter_mut().filter_map(Option::take) {
+            // The entry ends as not delivered, behind its messages that are in flight.
+            let part = Part { index: part.entry.count(), ..part };
+            self.unacked.push_back(Unacked::unsent(part, self.connected));
+        }
+        self.finish_answered(self.connected);
+    }
+
+    pub fn has_refusals(&self) -> bool {
+        !self.refusals.iter().all(Refusals::is_empty)
+    }
+
+    pub fn next_timeout(&self, now: Instant) -> Option<Instant> {
+        let retries = self.refusals.iter().filter_map(Refusals::next_timeout).filter(|&due| due > now);
+        retries.chain(self.backlog.next_timeout(now)).min()
     }
 
     pub fn publish(&mut self, connection: &mut Connection, now: Moment) -> Result<(), Error> {
@@ -100,34 +171,57 @@ impl<'a> Replay<'a> {
         Ok(false)
     }
 
-    /// Publishes the next message of a queue. Gives false if the queue has no entry ready.
+    /// Publishes or skips the next message of a queue. Gives false if the queue has none ready.
     fn publish_next(&mut self, queue: Queue, connection: &mut Connection, now: Moment) -> Result<bool, Error> {
+        if !self.is_closing
+            && let Some(part) = self.refusals[queue as usize].take_retry(now.instant)
+        {
+            self.backlog.retake(queue);
+            return self.send(part, true, connection, now).map(|()| true);
+        }
         let partial = self.partial[queue as usize].take();
-        let fresh = || if self.is_closing { None } else { Some((self.backlog.take(queue, now.instant)?, 0)) };
-        let Some((mut entry, sent)) = partial.or_else(fresh) else { return Ok(false) };
-        let is_last = sent + 1 >= entry.count();
+        let fresh = || Some(Part { queue, entry: self.backlog.take(queue, now.instant)?.into(), index: 0 });
+        let Some(part) = (if self.is_closing { partial } else { partial.or_else(fresh) }) else { return Ok(false) };
+        let Some(topic) = part.topic(self.topics) else {
+            self.backlog.finish(queue, part.entry.id, true);
+            return Ok(true);
+        };
+        let refusals = &mut self.refusals[queue as usize];
+        let is_refused = refusals.contains(&topic);
+        if !is_refused && !self.is_closing && !refusals.lets_pass(now.instant) {
+            self.partial[queue as usize] = Some(part);
+            let Some(retry) = refusals.take_retry(now.instant) else { return Ok(false) };
+            self.backlog.retake(queue);
+            return self.send(retry, true, connection, now).map(|()| true);
+        }
+        self.partial[queue as usize] = (!part.is_last()).then(|| Part { index: part.index + 1, ..part.clone() });
+        if is_refused {
+            self.unacked.push_back(Unacked::unsent(part, now.instant));
+            self.finish_answered(now.instant);
+            return Ok(true);
+        }
+        self.send(part, false, connection, now).map(|()| true)
+    }
+
+    fn send(&mut self, part: Part, is_retry: bool, connection: &mut Connection, now: Moment) -> Result<(), Error> {
         self.payload.clear();
-        let topic = match &mut entry.content {
+        match &part.entry.content {
             Content::Event(event) => {
-                let device = self.hub.device(&entry.device);
-                event.late = device.is_none_or(|device| device.is_stored_event_late(event, self.connected, now));
-                Object::new(&mut self.payload).event(event);
-                self.topics.of(&entry.device, "event/", &event.kind)
+                let device = self.hub.device(&part.entry.device);
+                let late = device.is_none_or(|device| device.is_stored_event_late(event, self.connected, now));
+                Object::new(&mut self.payload).event(&Event { late, ..Event::clone(event) });
             }
             Content::Values(records) => {
-                let Some(record) = records.get(sent) else {
-                    self.backlog.finish(queue, entry.id, true);
-                    return Ok(true);
-                };
-                Object::new(&mut self.payload).record(record);
-                self.topics.of(&entry.device, "history/", &record.point.name)
+                records
+                    .get(part.index)
+                    .into_iter()
+                    .for_each(|record| _ = Object::new(&mut self.payload).record(record));
             }
-        };
-        let packet = connection.publish(&topic, &self.payload, Delivery::ACKED)?;
-        let completes = is_last.then_some(entry.id);
-        self.unacked.push_back(Unacked { packet, since: now.instant, is_accepted: None, queue, completes });
+        }
+        let packet =
+            connection.publish(&part.topic(self.topics).unwrap_or_default(), &self.payload, Delivery::ACKED)?;
+        self.unacked.push_back(Unacked { packet, since: now.instant, ack: None, part, is_retry });
         self.backlog.spend(1, now.instant);
-        self.partial[queue as usize] = (!is_last).then_some((entry, sent + 1));
-        Ok(true)
+        Ok(())
     }
 }

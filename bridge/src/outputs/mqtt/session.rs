@@ -5,42 +5,47 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::future::OptionFuture;
+use futures_util::FutureExt;
+use futures_util::future::{BoxFuture, OptionFuture};
 use tokio::time::{Instant, sleep_until, timeout};
 use tokio_util::sync::CancellationToken;
-use tracing::warn;
 
+use super::command_filters::CommandFilters;
 use super::commands::Commands;
 use super::deadband::Deadband;
+use super::delivery_check::DeliveryCheck;
 use super::home_assistant::Discovery;
 use super::replay::Replay;
 use super::retained_cleaner::RetainedCleaner;
 use super::settings::{Broker, Settings};
-use super::topics::{REFUSED, Topics};
+use super::topics::{OFFLINE, ONLINE, REFUSED, Topics};
 use crate::hub::{Changes, Feed, Hub, Update};
 use crate::journal::Outbox;
 use crate::model::Moment;
 use crate::model::message::Object;
-use crate::net::mqtt::{Connection, Delivery, Error, Incoming, Transport};
+use crate::net::mqtt::{Ack, Connection, Delivery, Error, Incoming, Transport, probe};
 use crate::outputs::Context;
 use crate::outputs::backlog::Backlog;
-
-const ONLINE: &[u8] = b"online";
-pub const OFFLINE: &[u8] = b"offline";
 
 /// The bridge's `online` follows the initial sync, since until then the broker's retained values are stale. On a link
 /// that never catches up, it is published after this long.
 const MAX_SYNC_TIME: Duration = Duration::from_secs(60);
+/// The shortest time between two repeats of the initial sync, which the broker had refused.
+const RESYNC_INTERVAL: Duration = Duration::from_secs(60);
 const DRAIN_TIMEOUT: Duration = Duration::from_millis(1500);
 const CLOSE_TIMEOUT: Duration = Duration::from_millis(700);
 
 pub struct Session<'a> {
     connection: Connection,
+    context: &'a Context,
     hub: &'a Hub,
     config: &'a Settings,
     topics: &'a Topics,
     commands: &'a mut Commands,
+    filters: CommandFilters<'a>,
     replay: Replay<'a>,
+    check: DeliveryCheck,
+    probe: Option<BoxFuture<'static, Option<bool>>>,
     discovery: Option<Discovery<'a>>,
     feed: Feed,
     cleaner: RetainedCleaner<'a>,
@@ -49,6 +54,9 @@ pub struct Session<'a> {
     /// A batch that did not fit the send window, and how many of its points are published.
     unfinished: Option<(Arc<Changes>, usize)>,
     syncing_since: Option<Instant>,
+    /// Set while the broker lacks some of the retained state.
+    resync_at: Option<Instant>,
+    earliest_resync: Instant,
     payload: Vec<u8>,
 }
 
@@ -64,17 +72,19 @@ impl<'a> Session<'a> {
         commands.reconnected();
         let backlog = Backlog::new(&context.journal, Outbox::Mqtt, config.replay_rate, now.instant);
         let discovery = config.home_assistant.as_ref().map(|settings| Discovery::new(settings, context, topics));
-        let refused = matches!(config.broker, Broker::Embedded(_)).then(|| format!("{REFUSED}#"));
-        for filter in discovery.iter().flat_map(Discovery::filters).chain(refused) {
-            connection.subscribe(filter, false)?;
-        }
-        Ok(Self {
+        let mut replay = Replay::new(backlog, &context.hub, topics, now.instant);
+        let check = DeliveryCheck::new(topics.own_status(), context.status_of("mqtt"), &mut connection, &mut replay)?;
+        let mut session = Self {
             connection,
+            context,
             hub: &context.hub,
             config,
             topics,
             commands,
-            replay: Replay::new(backlog, &context.hub, topics, now.instant),
+            filters: CommandFilters::new(topics),
+            replay,
+            check,
+            probe: None,
             discovery,
             feed: context.hub.subscribe().with_records_of(|_| false),
             cleaner: RetainedCleaner::new(context),
@@ -82,8 +92,33 @@ impl<'a> Session<'a> {
             next_heartbeat: config.heartbeat.map(|period| now.instant + period),
             unfinished: None,
             syncing_since: Some(now.instant),
+            resync_at: None,
+            earliest_resync: now.instant,
             payload: Vec::new(),
-        })
+        };
+        session.subscribe()?;
+        Ok(session)
+    }
+
+    fn subscribe(&mut self) -> Result<(), Error> {
+        let refused = matches!(self.config.broker, Broker::Embedded(_)).then(|| format!("{REFUSED}#"));
+        for filter in self.discovery.iter().flat_map(Discovery::filters).chain(refused) {
+            self.connection.subscribe(filter, false)?;
+        }
+        self.filters.subscribe(&mut self.connection)
+    }
+
+    /// Repeats the initial sync. The new feed's first checkpoint brings the changes since the last acked one as history.
+    fn resync(&mut self, now: Instant) -> Result<(), Error> {
+        self.earliest_resync = now + RESYNC_INTERVAL;
+        self.replay.backlog.discard_checkpoints();
+        self.discovery = self.config.home_assistant.as_ref().map(|it| Discovery::new(it, self.context, self.topics));
+        self.feed = self.hub.subscribe().with_records_of(|_| false);
+        self.cleaner = RetainedCleaner::new(self.context);
+        self.deadband.reset();
+        self.unfinished = None;
+        self.syncing_since = Some(now);
+        self.subscribe()
     }
 
     /// Runs until `stop` or an error.
@@ -95,7 +130,10 @@ impl<'a> Session<'a> {
         }
         // What is still unacked after this, the next run sends again.
         let _ = timeout(DRAIN_TIMEOUT, self.drain(&mut transport)).await;
-        let _ = self.publish_own_status(OFFLINE);
+        if self.check.is_confirmed() {
+            self.replay.backlog.trust_acks();
+        }
+        let _ = self.connection.publish(&[&self.topics.own_status()], OFFLINE, Delivery::RETAINED_ACKED);
         let _ = timeout(CLOSE_TIMEOUT, transport.close(self.connection, false)).await;
         Ok(())
     }
@@ -112,18 +150,28 @@ impl<'a> Session<'a> {
 
     /// Waits for one input, or for a timeout that was not yet due at `polled`.
     async fn wait(&mut self, transport: &mut Transport, polled: Instant) -> Result<(), Error> {
+        if self.check.take_probe(polled)
+            && let Broker::Remote(options) = &self.config.broker
+        {
+            let client_id = format!("{}-probe", self.config.client_id(&self.context.name));
+            self.probe = Some(probe::may_publish(options.clone(), client_id, self.topics.own_status(), ONLINE).boxed());
+        }
         let timer = OptionFuture::from(self.next_timeout(polled).map(sleep_until));
         tokio::select! {
             first = transport.next(&mut self.connection) => {
                 let now = Instant::now();
-                self.handle_incoming(first?, now);
+                self.handle_incoming(first?, now)?;
                 // PUBACKs come by the hundred, so all that has been read is handled before the next poll.
                 while let Some(incoming) = self.connection.poll_incoming(now)? {
-                    self.handle_incoming(incoming, now);
+                    self.handle_incoming(incoming, now)?;
                 }
             }
             update = self.feed.next(), if self.unfinished.is_none() && self.cleaner.is_idle() => {
                 self.handle_update(update, Instant::now())?;
+            }
+            Some(may_publish) = OptionFuture::from(self.probe.as_mut()) => {
+                self.probe = None;
+                self.check.handle_probe(may_publish, &mut self.replay, Instant::now());
             }
             () = self.commands.wait() => {}
             () = self.replay.backlog.wait() => {}
@@ -139,14 +187,28 @@ impl<'a> Session<'a> {
             self.deadband.reset();
             self.hub.devices().iter().for_each(|device| self.feed.repeat(device));
         }
+        if self.check.take_mended() {
+            self.resync_at = Some(self.earliest_resync);
+        }
+        if !self.replay.is_closing && self.resync_at.take_if(|due| *due <= now.instant).is_some() {
+            self.resync(now.instant)?;
+        }
         // Values go first: a read-back before the result of its command, and live values before history.
         let is_current = self.publish_changes(now.instant)?;
         self.commands.publish_results(&mut self.connection, now)?;
+        if self.check.is_denied() {
+            self.replay.backlog.discard_acks();
+        } else if self.resync_at.is_some() {
+            self.replay.backlog.discard_checkpoints();
+        }
         self.replay.backlog.ack_checkpoints(&self.connection);
-        let is_cleared = self.cleaner.drop_cleared(&self.connection);
+        self.check.poll(&mut self.connection, &mut self.replay, now.instant)?;
+        let is_cleared = self.check.is_confirmed() && self.cleaner.drop_cleared(&self.connection);
         if self.syncing_since.is_none() {
             self.discovery.iter_mut().try_for_each(|discovery| discovery.publish(&mut self.connection, now.instant))?;
-            self.replay.publish(&mut self.connection, now)?;
+            if self.check.may_replay(now.instant) {
+                self.replay.publish(&mut self.connection, now)?;
+            }
         }
         Ok(is_current && is_cleared && self.commands.is_published() && self.replay.backlog.is_drained())
     }
@@ -154,35 +216,50 @@ impl<'a> Session<'a> {
     fn next_timeout(&self, now: Instant) -> Option<Instant> {
         let discovery = self.discovery.as_ref().filter(|_| self.syncing_since.is_none());
         let discovery = discovery.and_then(Discovery::next_timeout);
-        [discovery, self.replay.backlog.next_timeout(now), self.next_heartbeat].into_iter().flatten().min()
+        let resync = self.resync_at.filter(|&due| due > now);
+        [discovery, self.replay.next_timeout(now), self.check.next_timeout(now), resync, self.next_heartbeat]
+            .into_iter()
+            .flatten()
+            .min()
     }
 
-    fn handle_incoming(&mut self, incoming: Incoming, now: Instant) {
+    fn handle_incoming(&mut self, incoming: Incoming, now: Instant) -> Result<(), Error> {
         match incoming {
             Incoming::Message(message) => {
                 let since = self.connection.sent_since(&message, self.hub.clock().now());
                 self.commands.handle_message(&message, since, self.hub, self.topics);
+                self.check.handle_message(&message, &mut self.replay, now);
                 self.discovery.iter_mut().for_each(|discovery| discovery.handle_message(&message, now));
             }
-            Incoming::Acked { id, is_accepted } => {
-                self.commands.acked(id);
-                self.replay.acked(id, is_accepted);
+            Incoming::Acked { id, ack } => self.handle_ack(id, ack, now)?,
+            Incoming::SubscriptionRefused(filter) if self.check.handle_refusal(&filter) => {}
+            Incoming::SubscriptionRefused(filter) => {
+                self.filters.handle_refusal(&filter, self.hub, &mut self.connection)?
             }
-            Incoming::SubscriptionRefused => warn!(
-                "MQTT: the broker will not pass commands on: let this user subscribe to the set/# and call/# topics"
-            ),
             Incoming::PingResp => self.connection.set_command_timeout(self.hub.command_timeout()),
+            Incoming::Released => {}
         }
+        Ok(())
+    }
+
+    fn handle_ack(&mut self, id: u16, ack: Ack, now: Instant) -> Result<(), Error> {
+        let had_refusals = self.replay.has_refusals();
+        let is_state = !(self.commands.acked(id)
+            || self.check.acked(id, ack, &mut self.replay, now)
+            || self.replay.acked(id, ack, now));
+        if is_state && ack == Ack::Refused {
+            self.resync_at.get_or_insert(now + RESYNC_INTERVAL);
+        }
+        // The ACL may have changed, and values at QoS 0 get no answer. The status tells whether they are dropped too.
+        if !had_refusals && self.replay.has_refusals() && self.check.is_confirmed() && self.syncing_since.is_none() {
+            self.check.publish_online(&mut self.connection)?;
+        }
+        Ok(())
     }
 
     fn handle_update(&mut self, update: Update, now: Instant) -> Result<(), Error> {
         match update {
-            // At QoS 0, so that the broker never delivers a command twice.
-            Update::Added(device) => {
-                for filter in self.topics.command_filters(device.name()) {
-                    self.connection.subscribe(filter, false)?;
-                }
-            }
+            Update::Added(device) => self.filters.add_device(device.name(), &mut self.connection)?,
             Update::Changed(changes) => {
                 self.connection.shorten_command_timeout(changes.device.command_timeout());
                 self.discovery.iter_mut().for_each(|discovery| discovery.handle_changes(&changes, now));
@@ -214,7 +291,7 @@ impl<'a> Session<'a> {
             }
         }
         if self.syncing_since.take_if(|since| is_current || now - *since > MAX_SYNC_TIME).is_some() {
-            self.publish_own_status(ONLINE)?;
+            self.check.publish_online(&mut self.connection)?;
         }
         Ok(is_current)
     }
@@ -246,10 +323,6 @@ impl<'a> Session<'a> {
             }
         }
         Ok(())
-    }
-
-    fn publish_own_status(&mut self, word: &[u8]) -> Result<(), Error> {
-        self.connection.publish(&[&self.topics.own_status()], word, Delivery::RETAINED_ACKED).map(drop)
     }
 }
 

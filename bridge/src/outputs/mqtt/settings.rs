@@ -7,7 +7,7 @@ use super::home_assistant;
 use crate::access;
 use crate::config::{ConfigError, Section, values};
 use crate::model::Globs;
-use crate::net::mqtt::{ConnectOptions, Version};
+use crate::net::mqtt::{ConnectOptions, RateLimit, Version};
 use crate::net::{Address, Listener, tls};
 use crate::outputs::listen::listen;
 use crate::outputs::{Common, ReadResult};
@@ -16,7 +16,7 @@ pub const PORT: u16 = 1883;
 const MQTTS_PORT: u16 = 8883;
 const SCHEMES: [(&str, u16); 3] = [("mqtt", PORT), ("mqtts", MQTTS_PORT), ("tcp", PORT)];
 const BROKER_KEYS: &[&str] = &["url", "listen", "username", "password", "ca", "cert", "key", "tls_name", "version"];
-const PUBLISH_KEYS: &[&str] = &["client_id", "prefix", "qos", "deadband", "heartbeat", "replay_rate"];
+const PUBLISH_KEYS: &[&str] = &["client_id", "prefix", "qos", "deadband", "heartbeat", "replay_rate", "max_rate"];
 const HOME_ASSISTANT_KEYS: &[&str] =
     &["home_assistant", "home_assistant_prefix", "home_assistant_points", "home_assistant_limit"];
 
@@ -31,6 +31,7 @@ pub struct Settings {
     pub heartbeat: Option<Duration>,
     /// The most messages a second of events and history.
     pub replay_rate: u32,
+    pub max_rate: Option<RateLimit>,
     pub home_assistant: Option<home_assistant::Settings>,
 }
 
@@ -54,6 +55,7 @@ impl Settings {
             deadband: deadband(section)?,
             heartbeat: section.duration("heartbeat", Duration::from_secs(1)..=Duration::from_hours(24 * 30))?,
             replay_rate: section.number("replay_rate", 1..=1_000_000)?.unwrap_or(5000),
+            max_rate: section.number("max_rate", 1..=1_000_000)?.map(RateLimit::new),
             home_assistant: home_assistant(section)?,
         })))
     }
@@ -93,6 +95,7 @@ fn broker(section: &Section, access: &access::Settings) -> Result<Broker, Config
         version,
         username,
         password,
+        max_rate: None,
         is_embedded: false,
     }))
 }

@@ -6,6 +6,9 @@ use crate::model::payload::Verb;
 const MAX_RESPONSE_TOPIC: usize = 512;
 const MAX_RESPONSE_LEVELS: usize = 32;
 
+pub const ONLINE: &[u8] = b"online";
+pub const OFFLINE: &[u8] = b"offline";
+
 /// The embedded broker puts this before the topic of a command whose sender may not write.
 pub const REFUSED: &str = "$fieldbridge/refused/";
 
@@ -34,11 +37,6 @@ impl Topics {
     /// The parts of `<prefix>/<device>/<verb><rest>`, which a publish joins without allocating.
     pub fn of<'a>(&'a self, device: &'a str, verb: &'a str, rest: &'a str) -> [&'a str; 5] {
         [&self.prefix, device, "/", verb, rest]
-    }
-
-    /// Only this device's commands: another bridge may serve the others under the same prefix.
-    pub fn command_filters(&self, device: &str) -> [String; 2] {
-        ["set/", "call/"].map(|verb| self.of(device, verb, "#").concat())
     }
 
     pub fn device_and_verb<'a>(&self, topic: &'a str) -> Option<(&'a str, &'a str)> {

@@ -116,7 +116,7 @@ async fn wait_for_host(
     while node.is_host_offline() {
         match transport.next(&mut node.connection).await? {
             Incoming::Message(message) if message.topic == topic => node.host.handle_state(&message.payload),
-            Incoming::SubscriptionRefused => return Err(Error::Refused(session::SUBSCRIPTIONS.into())),
+            Incoming::SubscriptionRefused(_) => return Err(Error::Refused(session::SUBSCRIPTIONS.into())),
             // A retained STATE would have come by now.
             Incoming::PingResp => {
                 status.set_offline(&format!("waiting for the primary host: {topic} does not say online"));

@@ -82,7 +82,8 @@ impl<'a> EdgeNode<'a> {
         let mut too_large = 0;
         for metric in metrics {
             let size = prost::encoding::message::encoded_len(2, &metric);
-            let has_room = batch.len() < MAX_METRICS && self.connection.fits(topic.len() + MAX_ENVELOPE + bytes + size);
+            let has_room =
+                batch.len() < MAX_METRICS && self.connection.fits(&topic, topic.len() + MAX_ENVELOPE + bytes + size);
             if !has_room && !batch.is_empty() {
                 too_large += usize::from(!self.send(&topic, std::mem::take(&mut batch), time)?);
                 bytes = 0;
@@ -97,7 +98,7 @@ impl<'a> EdgeNode<'a> {
     pub fn send(&mut self, topic: &str, metrics: Vec<Metric>, time: Timestamp) -> Result<bool, Error> {
         let payload = Payload { timestamp: milliseconds(time), metrics, seq: Some(self.seq.into()) }.encode_to_vec();
         let bytes = topic.len() + payload.len();
-        if !self.connection.fits(bytes) {
+        if !self.connection.fits(topic, bytes) {
             if !std::mem::replace(&mut self.has_warned, true) {
                 warn!("Sparkplug: {topic:?} has {bytes} bytes and is left out: raise the broker's packet size");
             }

@@ -119,7 +119,8 @@ impl Metric {
         Self { name: Some(name.into()), datatype, timestamp, value: Some(datum(value)), ..Self::default() }
     }
 
-    /// A metric for DDATA, identified by its alias, if it has one.
+    /// A metric for DDATA, identified by its alias, if it has one. The specification advises against a type here, but
+    /// Eclipse Tahu's JavaScript decoder reads a value with no type as null.
     pub fn data(point: &Point, alias: Option<u64>, sample: &Sample) -> Self {
         let value = sample.reading.value();
         let code = match sample.reading.quality().grade() {
@@ -131,6 +132,7 @@ impl Metric {
             name: alias.is_none().then(|| point.name.to_string()),
             alias,
             timestamp: milliseconds(sample.time),
+            datatype: Some(datatype_of(point.value_type)),
             is_null: value.is_none().then_some(true),
             value: value.map(datum),
             ..Self::default()
@@ -143,11 +145,7 @@ impl Metric {
             |text: &str| Property { datatype: Some(datatype::STRING), text: Some(text.into()), ..Property::default() };
         let read_only =
             Property { datatype: Some(datatype::BOOLEAN), boolean: Some(point.write.is_none()), ..Property::default() };
-        let metric = Self {
-            name: Some(point.name.to_string()),
-            datatype: Some(datatype_of(point.value_type)),
-            ..Self::data(point, alias, sample)
-        };
+        let metric = Self { name: Some(point.name.to_string()), ..Self::data(point, alias, sample) };
         let metric = metric.with("readOnly", read_only).with("documentation", text(&point.label));
         point.unit.iter().fold(metric, |metric, unit| metric.with("engUnit", text(unit.as_str())))
     }

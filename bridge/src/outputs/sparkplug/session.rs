@@ -198,9 +198,9 @@ impl<'a, 'b> Session<'a, 'b> {
     fn handle_incoming(&mut self, incoming: Incoming, now: Moment) {
         match incoming {
             Incoming::Message(message) => self.handle_message(&message, now),
-            Incoming::SubscriptionRefused => warn!("Sparkplug: the broker refused {SUBSCRIPTIONS}"),
+            Incoming::SubscriptionRefused(_) => warn!("Sparkplug: the broker refused {SUBSCRIPTIONS}"),
             Incoming::PingResp => self.node.connection.set_command_timeout(self.hub.command_timeout()),
-            Incoming::Acked { .. } => {}
+            Incoming::Acked { .. } | Incoming::Released => {}
         }
     }
 

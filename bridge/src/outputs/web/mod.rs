@@ -73,6 +73,10 @@ impl Output for Settings {
         Some(self.listener.address)
     }
 
+    fn tls(&self) -> Option<&net::tls::Acceptor> {
+        self.listener.tls.as_ref()
+    }
+
     async fn start(&self, startup: &mut Startup) -> Result<(), String> {
         let (socket, address) = net::listen(self.listener.address, "web").await?;
         tracing::info!("web: listening on {address}");

@@ -8,7 +8,7 @@ use rumqttc::v5::mqttbytes::v5::{Packet, Publish};
 
 use crate::model::{Clock, Moment};
 use crate::net::Address;
-use crate::net::mqtt::{ConnectOptions, Connection, Delivery, Error, Version, Will};
+use crate::net::mqtt::{ConnectOptions, Connection, Delivery, Error, RateLimit, Version, Will};
 
 pub struct FakeBroker {
     pub now: Moment,
@@ -17,6 +17,10 @@ pub struct FakeBroker {
     pub pings: usize,
     /// The reason code of each PUBACK. With `None`, it sends none.
     pub puback: Option<u8>,
+    /// It refuses the topics that contain this.
+    pub denied: Option<&'static str>,
+    /// The limit of the connections that it accepts.
+    pub max_rate: Option<u32>,
     replies: Vec<u8>,
 }
 
@@ -25,7 +29,16 @@ impl FakeBroker {
 
     pub fn new() -> Self {
         let now = Clock::default().now();
-        Self { now, published: Vec::new(), filters: Vec::new(), pings: 0, puback: Some(0), replies: Vec::new() }
+        Self {
+            now,
+            published: Vec::new(),
+            filters: Vec::new(),
+            pings: 0,
+            puback: Some(0),
+            denied: None,
+            max_rate: None,
+            replies: Vec::new(),
+        }
     }
 
     /// A connection whose CONNECT has been read, and not answered.
@@ -36,10 +49,11 @@ impl FakeBroker {
             version: Version::V5,
             username: None,
             password: None,
+            max_rate: self.max_rate.map(RateLimit::new),
             is_embedded: false,
         };
         let will = Will { topic: "will".into(), payload: Vec::new(), delivery: Delivery::ACKED };
-        let mut connection = Connection::new(&options, "client", &will, self.now.instant).unwrap();
+        let mut connection = Connection::new(&options, "client", Some(&will), self.now.instant).unwrap();
         self.replies.clear();
         self.read(&mut connection).unwrap();
         connection
@@ -66,11 +80,14 @@ impl FakeBroker {
         while !bytes.is_empty() {
             match Packet::read(&mut bytes, None).unwrap() {
                 Packet::Publish(publish) => {
-                    if let Some(reason) = self.puback.filter(|_| publish.qos == QoS::AtLeastOnce) {
+                    let is_denied =
+                        self.denied.is_some_and(|part| String::from_utf8_lossy(&publish.topic).contains(part));
+                    let puback = if is_denied { Some(Self::NOT_AUTHORIZED) } else { self.puback };
+                    if let Some(reason) = puback.filter(|_| publish.qos == QoS::AtLeastOnce) {
                         let [high, low] = publish.pkid.to_be_bytes();
                         self.replies.extend([0x40, 3, high, low, reason]);
                     }
-                    self.published.push(publish);
+                    self.published.extend((!is_denied).then_some(publish));
                 }
                 Packet::Subscribe(subscribe) => self.filters.extend(subscribe.filters.into_iter().map(|it| it.path)),
                 Packet::PingReq(_) => {

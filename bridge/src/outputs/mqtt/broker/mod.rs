@@ -102,6 +102,7 @@ pub async fn start(listener: Listener, policy: Policy, startup: &mut Startup<'_>
     let options = ConnectOptions {
         address: Address::of("mqtt", inner),
         tls: None,
+        max_rate: None,
         version: Version::V5,
         username: Some(OWN_USER.into()),
         password: Some(Secret::new(password)),

@@ -1,3 +1,4 @@
+mod limits;
 mod load;
 
 use serde_json::Value as Json;
@@ -66,7 +67,7 @@ impl Link<'_> {
             self.send().unwrap();
             self.broker.reply(&mut self.session.connection);
             while let Some(incoming) = self.session.connection.poll_incoming(self.broker.now.instant).unwrap() {
-                self.session.handle_incoming(incoming, self.broker.now.instant);
+                self.session.handle_incoming(incoming, self.broker.now.instant).unwrap();
             }
             self.plant.sync(&mut self.session.replay.backlog).await;
         }
@@ -95,7 +96,7 @@ async fn online_follows_the_last_value_of_an_initial_sync_that_takes_many_window
     let topics = link.topics();
     assert_eq!(topics.iter().position(|topic| topic == "f/bridge/status"), Some(601));
     assert_eq!(topics[600], "f/plant/value/p299");
-    assert_eq!(link.broker.filters, ["f/plant/set/#", "f/plant/call/#"]);
+    assert_eq!(link.broker.filters, ["f/+/set/#", "f/+/call/#"]);
 }
 
 #[tokio::test]
