@@ -1,6 +1,6 @@
 //! What the bridge tells of its devices and outputs when something is wrong, and devices that are turned off.
 
-use fieldbridge::sim::{alcobarrier, ipgate, uvp280};
+use fieldbridge::sim::{Fault, alcobarrier, ipgate, uvp280};
 use serde_json::Value as Json;
 
 use crate::rig::{self, Http, Plug, Site, eventually, until};
@@ -44,6 +44,43 @@ async fn a_device_shows_its_last_read_and_keeps_its_last_error() {
     assert!(back["last_error"]["message"].is_string() && back["last_read"] != offline["last_read"], "{back}");
     let failed = metric(&http, "device_last_error_timestamp_seconds{device=\"grid\"}").await;
     assert!(failed > 0.0 && metric(&http, "device_last_read_timestamp_seconds{device=\"grid\"}").await >= failed);
+}
+
+#[tokio::test]
+async fn a_backlog_shows_until_the_archive_has_been_read() {
+    let gate = ipgate::Simulator::new(rig::zone());
+    let meter = uvp280::Simulator::new(rig::zone());
+    let mut plugs = [Plug::new(&gate, ipgate::Simulator::serve), Plug::new(&meter, uvp280::Simulator::serve)];
+    let config =
+        rig::device("grid", "ipgate", &plugs[0], "retro_step = '1s'") + &rig::device("boiler", "uvp280", &plugs[1], "");
+    let site = Site::start(&config).await;
+    let http = Http::to(site.web_port);
+    site.mqtt.status("grid", "online").await;
+    site.mqtt.expect("boiler/value/archive/2/S", serde_json::json!({"quality": "good"})).await;
+
+    let set_fault = |fault: Option<Fault>| {
+        for (faults, request) in
+            [(&mut gate.state().wire.faults, "retro"), (&mut meter.state().wire.faults, "GetArchives")]
+        {
+            faults.only = Some(request.into());
+            faults.always = fault;
+        }
+    };
+    set_fault(Some(Fault::Garble));
+    for plug in &mut plugs {
+        plug.pull().await;
+    }
+    let pulled = jiff::Timestamp::now();
+    eventually("the gate has values to recover", || pulled.duration_until(jiff::Timestamp::now()).as_secs() > 3).await;
+    meter.state().clock.set(pulled + jiff::SignedDuration::from_hours(3));
+    plugs.iter_mut().for_each(Plug::push);
+    for (name, least) in [("grid", 1), ("boiler", 2 * 3600)] {
+        entry(&http, "devices", name, |it| it["backlog"].as_u64() >= Some(least)).await;
+    }
+    set_fault(None);
+    for name in ["grid", "boiler"] {
+        entry(&http, "devices", name, |it| it["status"] == "online" && it["backlog"] == 0).await;
+    }
 }
 
 #[tokio::test]

@@ -66,6 +66,10 @@ impl Task {
         self.triggered.notify_one();
     }
 
+    pub fn set_backlog(&self, span: SignedDuration) {
+        self.periodic.lock().set_backlog(span);
+    }
+
     /// Reports the result of one run to the log and the metrics.
     fn record(&self, result: LinkResult<()>) -> LinkResult<()> {
         let mut periodic = self.periodic.lock();

@@ -177,6 +177,8 @@ impl EventLog {
                     .await
                     .map_err(Fault::from)?;
             }
+            let unread_since = cursor.time.filter(|_| !page.is_last).unwrap_or(present);
+            self.cx.tasks.log.set_backlog(present.duration_since(unread_since));
             if page.is_last {
                 self.state.lock().caught_up = Some(asked);
                 return Ok(());

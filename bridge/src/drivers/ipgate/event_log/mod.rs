@@ -244,6 +244,7 @@ impl EventReader {
             let before = dedup.clone();
             let new = dedup.filter_new(entries, segment.end, now..answered);
             span.start = segment.end;
+            self.task.set_backlog(now.duration_since(span.start));
             if !new.is_empty() || is_rescan && span.is_empty() {
                 dedup.utc_offset = Some(zone.to_offset(dedup.read).seconds());
                 let events =

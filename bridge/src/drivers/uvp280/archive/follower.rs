@@ -142,12 +142,14 @@ impl PipeFollower {
         let mut cursor = self.cursor(snapshot);
         let mut progress = Progress::UpToDate;
         if cursor.due(&reader.grid, now).is_some() {
+            self.task.set_backlog(now.duration_since(cursor.until).min(self.backfill));
             match self.read_period(cursor.clone(), snapshot).await? {
                 Some(moved) if moved.due(&reader.grid, now).is_some() => return Ok(Progress::Behind),
                 Some(moved) => cursor = moved,
                 None => progress = Progress::Unwritten,
             }
         }
+        self.task.set_backlog(SignedDuration::ZERO);
         if let (Unpublished::LastPeriod, Some(last)) = (&self.unpublished, cursor.last) {
             self.unpublished = Unpublished::Records(reader.records(&reader.sum(self.pipe, last).await?));
         }
