@@ -24,18 +24,19 @@ async fn online() -> (Simulator, Plug, Site, Http) {
 /// Whether `value` has the types and the required members that `schema` promises.
 fn conforms(value: &Json, schema: &Json, document: &Json) -> bool {
     let schema = schema["$ref"].as_str().map_or(schema, |path| document.pointer(&path[1..]).unwrap());
+    let list = |key: &str| schema[key].as_array().cloned().unwrap_or_default();
+    let allows = |kind: &str| schema["type"] == kind || list("type").contains(&kind.into());
     let kind = match value {
         Json::Null => "null",
         Json::Bool(_) => "boolean",
-        Json::Number(_) if schema["type"] == "integer" && value.is_i64() => "integer",
+        Json::Number(_) if allows("integer") && value.is_i64() => "integer",
         Json::Number(_) => "number",
         Json::String(_) => "string",
         Json::Array(_) => "array",
         Json::Object(_) => "object",
     };
-    let list = |key: &str| schema[key].as_array().cloned().unwrap_or_default();
     let of_member = |key: &str| schema["properties"].get(key).unwrap_or(&schema["additionalProperties"]);
-    (schema["type"].is_null() || schema["type"] == kind || list("type").contains(&kind.into()))
+    (schema["type"].is_null() || allows(kind))
         && (schema["enum"].is_null() || list("enum").contains(value))
         && (value.is_null() || list("required").iter().all(|key| value.get(key.as_str().unwrap()).is_some()))
         && value.as_array().into_iter().flatten().all(|item| conforms(item, &schema["items"], document))
