@@ -2,7 +2,7 @@
 
 use super::{
     Analyzer, Field, Item, LogMark, LogRecord, Setting, Signal, Status, Verdict,
-    object::{INFO_BLOCKS, INFO_FIELDS, Object, VERDICT_KEYS, View},
+    object::{INFO_BLOCKS, INFO_FIELDS, Object, TEXT_KEYS, VERDICT_KEYS, View},
     setting::switch,
 };
 use crate::{
@@ -82,7 +82,15 @@ pub(super) struct Pass<'a, F> {
 
 impl<F: FnMut(Item<'_>)> Consumer<Scanner> for Pass<'_, F> {
     fn token(&mut self, scanner: &mut Scanner, token: &[u8]) -> Result<(), Fault> {
-        scanner.token(token, |depth, event| self.event(depth, event))
+        let mut is_text_key = false;
+        scanner.token(token, |depth, event| {
+            is_text_key = matches!(event, Event::Key(key) if TEXT_KEYS.iter().any(|it| it.eq_ignore_ascii_case(key)));
+            self.event(depth, event)
+        })?;
+        if is_text_key {
+            scanner.expect_free_text_to_brace();
+        }
+        Ok(())
     }
 }
 

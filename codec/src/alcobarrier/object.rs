@@ -68,6 +68,13 @@ pub(super) const VERDICT_KEYS: &[&str] = &[
     "getTime", "setTime", "DISPLAY", "BUZZER", "Result",
 ];
 
+/// The keys whose value is free text, which the module may fail to escape.
+#[rustfmt::skip]
+pub(super) const TEXT_KEYS: &[&str] = &[
+    "DescrRU", "DescrEN", "UnitRU", "UnitEN", "Error", "Command", "SN", "Ver", "HostName", "User",
+    "WaitText", "NullResText", "LowResText", "HightResText",
+];
+
 #[rustfmt::skip]
 const OTHER_KEYS: &[&str] = &[
     "Code", "AdCode", "DescrRU", "DescrEN", "UnitRU", "UnitEN", "AnalyzerStat", "BC01Stat", "EthBlockStat",

@@ -31,11 +31,13 @@ enum Last {
     DocumentEnd,
 }
 
-/// The value of a member of an object in a list.
+/// The value of a member of an object in a list, or with `ends_at_brace` of any object.
 #[derive(Debug, Default)]
 pub(super) struct FreeText {
     /// Whether its object may end after it.
     pub(super) may_be_last: bool,
+    /// `"}` ends it with no further look, because nothing may follow that brace for a long time.
+    pub(super) ends_at_brace: bool,
     last: Last,
     /// Whether the quote follows a backslash. It ends the text only if the document cannot be JSON otherwise.
     is_escaped: bool,
@@ -86,6 +88,10 @@ impl FreeText {
             (BeforeKey, b'"') => KeyQuote,
             (KeyEnd, b':') => Colon,
             (Colon, b'"' | b'{' | b'[' | b'-' | b'0'..=b'9' | b't' | b'f' | b'n') => return Break(true),
+            (Quote, b'}') if self.ends_at_brace && !self.is_escaped => return Break(true),
+            (Quote | DocumentEnd, b'}' | b']') if self.ends_at_brace && self.is_escaped => DocumentEnd,
+            (DocumentEnd, b',') if self.ends_at_brace => BeforeElement,
+            (BeforeElement, b'"') if self.ends_at_brace => KeyQuote,
             (Quote, b'}') if self.may_be_last => ElementEnd,
             (ElementEnd, b',') => BeforeElement,
             (ElementEnd, b']') => ListEnd,

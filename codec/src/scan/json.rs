@@ -160,6 +160,12 @@ impl Scanner {
         self.free_text.may_be_last = may_be_last;
     }
 
+    /// The same for an object anywhere, which must be known to have ended as soon as its brace arrives.
+    pub(crate) fn expect_free_text_to_brace(&mut self) {
+        self.expects_free_text = true;
+        self.free_text.ends_at_brace = true;
+    }
+
     /// Reads one token. `handle` gets each event with the number of containers around it; a container's own
     /// `Open` and `Close` are outside it.
     pub(crate) fn token(

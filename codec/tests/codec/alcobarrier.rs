@@ -135,6 +135,34 @@ fn the_other_replies_are_understood() {
 }
 
 #[test]
+fn a_text_reads_the_same_whether_or_not_the_module_has_escaped_it() {
+    let places = [
+        (Alcobarrier, r#"{"WaitText":@,"PorogValue":0.16,"LowResText":@}"#),
+        (Alcobarrier, r#"{"EthBlock":{"User":@},"BC01":{"SN":"7","Ver":@}}"#),
+        (Alcobarrier, r#"{"Records":[{"MemAddr":1,"DescrRU":@,"Code":5,"DescrEN":@},{"MemAddr":2,"Code":4}]}"#),
+        (Alcobarrier, r#"{"Result":[{"AnalyzerStat":{"Code":5,"DescrRU":@}},{"Code":7,"DescrRU":@}]}"#),
+        (Stream, "data: {\"AnalyzerStat\":{\"Code\":7,\"DescrRU\":@}}\n\ndata: {\"IN1\":\"On\"}\n\n"),
+    ];
+    for (wire, place) in places {
+        for text in [r#"ООО "Роща""#, r#""А", "Б""#, r"Вход\выход", r"Цех 2\", r#"5" x"#, "\""] {
+            let escaped = wire.items(place.replace('@', &json!(text).to_string()));
+            assert!(escaped.to_string().contains(&json!(text).to_string()));
+            assert_eq!(wire.items(place.replace('@', &format!("\"{text}\""))), escaped, "{text} in {place}");
+        }
+    }
+}
+
+#[test]
+fn a_text_that_looks_like_json_changes_no_other_value() {
+    for text in [r#"a"}"#, r#"a"}]}"#, r#"a"},{"#, r#"a"},"#, r#"a","#, r#"a","Code":6"#] {
+        let reply = json!({"Result": [{"Code": 7, "DescrEN": text}, {"Code": 4}]}).to_string();
+        assert_eq!(Alcobarrier.column("description", reply), json!([text, null]));
+    }
+    let unescaped = r#"{"AnalyzerStat":{"DescrEN":"a","Code":6,"x":"","Code":7}}"#;
+    assert!(Alcobarrier.error(unescaped).ends_with("each key only once"));
+}
+
+#[test]
 fn a_doubtful_reply_is_an_error() {
     assert_eq!(Alcobarrier.error(r#"{"IN1":"On","IN1":"Off"}"#), "at byte 18: expected each key only once");
     assert_eq!(Alcobarrier.error(r#"{"Records":[{"Code":4}]}"#), "at byte 21: expected a record with a MemAddr");

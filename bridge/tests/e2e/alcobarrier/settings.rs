@@ -78,3 +78,16 @@ async fn settings_are_read_at_their_own_pace_and_only_the_included_ones() {
     assert_eq!(door.device.state().last_filter, Some(vec![json!("SoundOn")]));
     assert_eq!((door.count("getInf"), door.count("getTime")), (0, 0));
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_text_that_the_module_does_not_escape_costs_no_setting() {
+    let device = Simulator::new(rig::zone());
+    let text = r#"ООО "Роща", вход\выход"#;
+    device.state().quirks.unescaped = true;
+    device.state().settings.insert("LowResText".into(), text.into());
+    device.state().info["EthBlock"]["User"] = text.into();
+    let door = Fixture::with(device, "").await;
+    door.site.mqtt.value("door/value/config/LowResText", text).await;
+    door.site.mqtt.value("door/value/config/PorogValue", 0.16).await;
+    door.site.mqtt.value("door/value/info/EthBlock/User", text).await;
+}
