@@ -10,9 +10,10 @@ use tokio::time::{sleep, sleep_until, timeout};
 
 use super::link::{self, LinkResult};
 use super::machine::StatusMachine;
+use super::sockets::Turn;
 use super::status_sync::StatusSync;
 use super::{Breathalyser, commands::START_TEST};
-use crate::drivers::http::Reply;
+use crate::drivers::http::{Connection, Reply};
 use crate::drivers::{Fault, Outcome};
 use crate::hub::PendingCommand;
 use crate::model::{CommandError, CommandErrorKind::Busy};
@@ -30,15 +31,17 @@ impl Breathalyser {
         let permit = self.awaited_test.clone().try_acquire_owned();
         let permit =
             permit.map_err(|_| Busy.because("another test is being waited for: let it end, or call stopTest"))?;
-        self.cx.link.settle().await;
         if !self.status.drive(|machine, _| machine.is_streaming()) {
             // Otherwise the next poll may bring an earlier test, whose end would be taken for this one's.
             let _ = timeout(MAX_DELAY.min(self.cx.timing.timeout / 2), self.status.poll_if_online()).await;
         }
-        let ending = if self.cx.link.sockets.is_single() {
-            self.follow_status(command).await?
+        let (connection, turn) = self.cx.link.connect_for(command).await?;
+        let has_room = self.cx.link.has_room_beside(&turn).await;
+        command.commit()?;
+        let ending = if has_room {
+            self.follow_reply(connection, turn).await
         } else {
-            self.follow_reply(command).await?
+            self.follow_status(connection, turn).await?
         };
         let status = self.status.clone();
         let result = async move {
@@ -52,8 +55,7 @@ impl Breathalyser {
         Ok(Outcome::Later(result.boxed()))
     }
 
-    async fn follow_reply(&self, command: &PendingCommand) -> Result<Ending, CommandError> {
-        let (connection, turn) = self.cx.link.commit(command).await?;
+    async fn follow_reply(&self, connection: Connection, turn: Turn) -> Ending {
         turn.begin_awaited_test();
         self.status.drive(StatusMachine::begin_test);
         let mut send = async move { connection.send(&link::post(&Request::start_test(true))).await }.boxed();
@@ -64,12 +66,13 @@ impl Breathalyser {
             let _turn = turn;
             read_test(&status, reply.await?).await
         };
-        Ok(ending.boxed())
+        ending.boxed()
     }
 
-    /// With one socket, a reply that lasts as long as the test would keep out the polls and `stopTest`.
-    async fn follow_status(&self, command: &PendingCommand) -> Result<Ending, CommandError> {
-        self.send(command, &Request::start_test(false), START_TEST).await?;
+    /// With no socket to spare, a reply that lasts as long as the test would keep out the polls and `stopTest`.
+    async fn follow_status(&self, connection: Connection, turn: Turn) -> Result<Ending, CommandError> {
+        self.send_on(connection, &Request::start_test(false), START_TEST).await?;
+        drop(turn);
         self.status.drive(StatusMachine::begin_test_without_reply);
         let status = self.status.clone();
         let ending = async move {

@@ -7,6 +7,7 @@ use super::machine::StatusMachine;
 use super::points::{DISPLAY, DISPLAY_LIMITS, set_if_known};
 use super::{Breathalyser, events::TEST_FIELDS, link, settings};
 use crate::drivers::fault::RequestError;
+use crate::drivers::http::Connection;
 use crate::drivers::{Fault, Outcome, within};
 use crate::hub::PendingCommand;
 use crate::model::CommandErrorKind::{Busy, Denied, OutOfRange, Rejected, Unconfirmed};
@@ -121,13 +122,18 @@ impl Breathalyser {
     }
 
     /// Sends a command once, and reads the answer under `key`.
-    pub(super) async fn send(
+    async fn send(&self, command: &PendingCommand, request: &Request, key: &'static str) -> Result<(), CommandError> {
+        let (connection, _turn) = self.cx.link.connect_for(command).await?;
+        command.commit()?;
+        self.send_on(connection, request, key).await
+    }
+
+    pub(super) async fn send_on(
         &self,
-        command: &PendingCommand,
+        connection: Connection,
         request: &Request,
         key: &'static str,
     ) -> Result<(), CommandError> {
-        let (connection, _turn) = self.cx.link.commit(command).await?;
         let mut answer = CommandReply::about(request.name(), key);
         let exchange = async {
             let reply = connection.send(&link::post(request)).await?;

@@ -24,7 +24,7 @@ const SPARE_AFTER: Duration = Duration::from_millis(200);
 /// A command that waits for a connection takes the next step this often: it cancels the read, then the poll, and
 /// only then tries the spare connection, for which the module may have no socket.
 const PREEMPT_STEP: Duration = Duration::from_millis(200);
-const MAX_SETTLE_TIME: Duration = Duration::from_secs(1);
+const MAX_PROOF_TIME: Duration = Duration::from_secs(1);
 /// The module needs a moment to free a socket that we have closed.
 const CLOSE_PAUSE: Duration = Duration::from_millis(20);
 const RETRY_PAUSE: Duration = Duration::from_millis(50);
@@ -119,9 +119,21 @@ impl Link {
         accepted(reply?).await
     }
 
-    /// Call this before a command. Afterwards the stream is either closed, or known to leave a socket for it.
-    pub async fn settle(&self) {
-        self.sockets.settle(MAX_SETTLE_TIME.min(self.timeout / 4)).await;
+    /// Whether the module serves another request while `turn` holds its connection.
+    pub async fn has_room_beside(&self, turn: &Turn) -> bool {
+        let probe = async {
+            let (client, _guard) = self.sockets.other(turn).await;
+            let reply = self.fetch_on(client, &post(&Request::log_info())).await?;
+            // Any reply is proof. It is read to its end only to keep the connection.
+            let _ = read(reply, |_| ()).await;
+            Ok(())
+        };
+        !self.sockets.is_single() && within(self.proof_time(), probe).await.is_ok()
+    }
+
+    /// How long a command waits for proof that a socket is free.
+    fn proof_time(&self) -> Duration {
+        MAX_PROOF_TIME.min(self.timeout / 4)
     }
 
     /// A new connection, for a request that is sent once and follows no redirect. Keep the turn until its reply ends.
@@ -161,12 +173,10 @@ impl Link {
         }
     }
 
-    /// A connection on which the command must be sent at once.
-    pub async fn commit(&self, command: &PendingCommand) -> Result<(Connection, Turn), CommandError> {
-        self.settle().await;
-        let connection = self.connect().await.map_err(|fault| command.link_error(fault))?;
-        command.commit()?;
-        Ok(connection)
+    /// A connection for the command, which must be committed just before it is sent.
+    pub async fn connect_for(&self, command: &PendingCommand) -> Result<(Connection, Turn), CommandError> {
+        self.sockets.settle(self.proof_time()).await;
+        self.connect().await.map_err(|fault| command.link_error(fault))
     }
 
     /// Cancels `read` when a command needs its connection, and retries it, all within one `timeout`.

@@ -59,9 +59,7 @@ impl State {
     fn close_unproven_stream(&mut self) {
         if !self.is_settled() {
             self.stream = Stream::Closed;
-            if self.awaited.is_none() {
-                self.mark_single();
-            }
+            self.mark_single();
         }
     }
 }
@@ -135,6 +133,12 @@ impl Sockets {
         }
     }
 
+    /// The sole use of the connection that `turn` does not hold.
+    pub async fn other(&self, turn: &Turn) -> (&Client, OwnedMutexGuard<()>) {
+        let slot = &self.slots[if turn.slot == MAIN { SPARE } else { MAIN }];
+        (&slot.client, slot.lock.clone().lock_owned().await)
+    }
+
     /// Gives a stream that is being opened until `limit` to prove that it leaves room for a command.
     pub async fn settle(&self, limit: Duration) {
         let _ = timeout(limit, self.wait_for(|state| state.is_settled() || state.is_single())).await;
@@ -203,14 +207,9 @@ impl Turn {
         self.client.hang_up();
     }
 
-    /// An awaited test keeps its connection, so the stream must prove anew that it leaves room for requests.
+    /// An awaited test keeps its connection, so all other requests go to the other one at once.
     pub fn begin_awaited_test(&self) {
-        self.state.send_modify(|state| {
-            state.awaited = Some(self.slot);
-            if state.stream == Stream::Proven {
-                state.stream = Stream::Open;
-            }
-        });
+        self.state.send_modify(|state| state.awaited = Some(self.slot));
     }
 }
 

@@ -27,6 +27,7 @@ async fn one_or_two_free_sockets_carry_commands_tests_and_records() {
         mqtt.expect("door/event/test", json!({"outcome": "fail"})).await;
         mqtt.expect(LOG, json!({"code": 5})).await;
         assert_eq!(door.device.state().commands.len(), 5);
+        assert_eq!(door.device.state().commands[3], json!({"cmdType": "startTest"}));
         assert!(!door.site.bridge.log().contains("offline"));
     }
 }

@@ -189,7 +189,6 @@ impl StatusMachine {
         self.test = TestProgress::new();
         self.merger.publisher.clear_outcome();
         self.merger.publisher.awaited = Some(AwaitedEnd::after(now));
-        self.merger.publisher.actions.push(Action::Poll);
     }
 
     /// Call this once the device has accepted a `startTest` whose outcome is to be taken from the status.
