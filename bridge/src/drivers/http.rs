@@ -229,7 +229,7 @@ impl Reply {
     }
 
     /// Reads the rest of a body whose end is known, so that the connection can be reused.
-    async fn finish(mut self) {
+    pub async fn finish(mut self) {
         const GRACE: std::time::Duration = std::time::Duration::from_millis(500);
         if self.body.size_hint().exact().is_some() || self.headers.contains_key(hyper::header::TRANSFER_ENCODING) {
             let _ = tokio::time::timeout(GRACE, async { while let Ok(Some(_)) = self.piece().await {} }).await;

@@ -59,7 +59,8 @@ pub async fn listen(address: SocketAddr, section: &str) -> Result<(TcpListener, 
     bound.map_err(|error| cannot_listen(address, section, error))
 }
 
-fn bind(address: SocketAddr) -> io::Result<TcpListener> {
+/// As [`listen`], for a caller that cannot wait.
+pub fn bind(address: SocketAddr) -> io::Result<TcpListener> {
     let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
     // On Windows it would let two programs have the port.
     socket.set_reuseaddr(cfg!(unix))?;

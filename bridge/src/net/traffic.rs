@@ -29,6 +29,13 @@ impl Traffic {
         self.0.received.fetch_add(bytes as u64, Relaxed);
     }
 
+    /// Adds the bytes that were counted before it was known whose they are.
+    pub fn add(&self, other: &Self) {
+        let (received, sent) = other.bytes();
+        self.0.received.fetch_add(received, Relaxed);
+        self.0.sent.fetch_add(sent, Relaxed);
+    }
+
     /// Received and sent.
     pub fn bytes(&self) -> (u64, u64) {
         (self.0.received.load(Relaxed), self.0.sent.load(Relaxed))

@@ -9,6 +9,8 @@ pub(super) struct Request {
     pub path: String,
     headers: Vec<(String, String)>,
     pub body: Vec<u8>,
+    /// In bytes, with the head.
+    pub size: usize,
 }
 
 impl Request {
@@ -18,7 +20,7 @@ impl Request {
         let (method, path) = (words.next()?.to_owned(), words.next()?.to_owned());
         words.next().filter(|version| version.starts_with("HTTP/1."))?;
         let header = |line: &str| line.split_once(':').map(|(name, value)| (name.to_owned(), value.trim().to_owned()));
-        Some(Self { method, path, headers: lines.map(header).collect::<Option<_>>()?, body: Vec::new() })
+        Some(Self { method, path, headers: lines.map(header).collect::<Option<_>>()?, body: Vec::new(), size: 0 })
     }
 
     pub fn header(&self, name: &str) -> Option<&str> {
@@ -70,6 +72,7 @@ impl<D: Device> Connection<D> {
         while self.inbox.len() < length {
             self.receive().await?;
         }
+        request.size = length;
         request.body = self.take_request(length).get(head_length..).unwrap_or_default().to_vec();
         Ok(request)
     }

@@ -3,59 +3,17 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use fieldbridge_codec::xmlio::{self, Decoder, Item, Response};
-use hyper::StatusCode;
+use fieldbridge_codec::xmlio::{self, Item};
 use jiff::tz::TimeZone;
 use tokio::sync::{Mutex, MutexGuard};
 
 use super::reply::Reply;
+use super::request::{PreparedRequest, keep_alive_time};
 use super::slot::DialInSlot;
 use crate::drivers::route::Route;
 use crate::drivers::{Fault, Timing, http, within};
 use crate::model::Clock;
 use crate::net::{Address, Traffic};
-
-/// A request, encoded once to be sent many times.
-pub struct PreparedRequest {
-    pub command: &'static str,
-    response: Response,
-    http: http::Request,
-}
-
-impl PreparedRequest {
-    pub fn new(path: &str, command: &xmlio::Request) -> Self {
-        let http = http::Request::post(path, xmlio::CONTENT_TYPE, command.encode())
-            .with_header("Connection", "keep-alive")
-            .with_header("Keep-Alive", "300");
-        Self { command: command.name(), response: command.response(), http }
-    }
-
-    /// Succeeds only if the reply is complete and of the type that this request expects.
-    pub async fn execute(&self, client: &http::Client, sink: impl FnMut(Item<'_>)) -> Result<(), Fault> {
-        let mut reply = client.fetch(&self.http).await?;
-        if reply.status != StatusCode::OK {
-            // Reading the error's body to its end lets the connection be reused.
-            let drain = async { while let Ok(Some(_)) = reply.piece().await {} };
-            let _ = tokio::time::timeout(Duration::from_millis(500), drain).await;
-            return Err(Fault::new(format_args!(
-                "{} answers with HTTP {}: check that the device is a UVP-280.01",
-                self.http.path, reply.status
-            )));
-        }
-        let mut decoder = Decoder::new();
-        reply.decode(&mut decoder, sink).await?;
-        if decoder.response() != Some(self.response) {
-            client.hang_up();
-            return Err(self.wrong_reply());
-        }
-        Ok(())
-    }
-
-    fn wrong_reply(&self) -> Fault {
-        let hint = "check any proxy or modem on the way to the device";
-        Fault::new(format_args!("the reply does not answer {}: {hint}", self.command))
-    }
-}
 
 enum Transport {
     /// We connect to the device.
@@ -72,6 +30,7 @@ pub struct Link {
     poll: Mutex<()>,
     path: String,
     timeout: Duration,
+    keep_alive: Duration,
     zone: TimeZone,
     clock: Clock,
 }
@@ -95,13 +54,14 @@ impl Link {
             poll: Mutex::default(),
             path: path.into(),
             timeout: timing.timeout,
+            keep_alive: keep_alive_time(timing.poll),
             zone,
             clock,
         }
     }
 
     pub fn prepare(&self, command: &xmlio::Request) -> PreparedRequest {
-        PreparedRequest::new(&self.path, command)
+        PreparedRequest::new(&self.path, command, self.keep_alive)
     }
 
     /// Holds back clients' requests until the guard is dropped.
@@ -123,8 +83,9 @@ impl Link {
         let _guard = self.queue.lock().await;
         let exchange = |client: Arc<http::Client>| async move {
             let asked = self.clock.now();
-            let mut reply = Reply::asked_at(asked.wall);
-            within(self.timeout + extra_time, request.execute(&client, |item| reply.push(item, &self.zone))).await?;
+            let push = |reply: &mut Reply, item: Item<'_>| reply.push(item, &self.zone);
+            let executed = request.execute(&client, || Reply::asked_at(asked.wall), push);
+            let reply = within(self.timeout + extra_time, executed).await?;
             let answered = self.clock.now();
             reply.finish(answered.wall_at(asked.instant), answered.wall)
         };
@@ -138,7 +99,7 @@ impl Link {
     pub fn reject_reply(&self, request: &PreparedRequest) -> Fault {
         match &self.transport {
             Transport::Outgoing(client) => client.hang_up(),
-            Transport::DialIn(slot) => slot.hang_up(),
+            Transport::DialIn(slot) => slot.hang_up(request.wrong_reply()),
         }
         request.wrong_reply()
     }
@@ -148,6 +109,27 @@ impl Link {
         if let Transport::Outgoing(client) = &self.transport {
             client.hang_up();
         }
+    }
+
+    fn slot(&self) -> Option<&DialInSlot> {
+        match &self.transport {
+            Transport::Outgoing(_) => None,
+            Transport::DialIn(slot) => Some(slot),
+        }
+    }
+
+    pub fn is_dial_in(&self) -> bool {
+        self.slot().is_some()
+    }
+
+    /// Whether no request can be sent until the device dials in.
+    pub fn awaits_dial_in(&self) -> bool {
+        self.slot().is_some_and(DialInSlot::is_down)
+    }
+
+    /// The serial number that the device gave when it last dialled in.
+    pub fn caller_serial(&self) -> Option<String> {
+        self.slot()?.serial()
     }
 
     /// Ends when the device dials in.

@@ -9,7 +9,6 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use async_trait::async_trait;
 use fieldbridge_codec::xmlio::{self, Options, Request};
 use futures_util::FutureExt;
 use parking_lot::Mutex;
@@ -18,12 +17,13 @@ use tokio::time::sleep;
 use tokio_util::task::AbortOnDropHandle;
 use tracing::{debug, error, info, warn};
 
+use super::caller::Caller;
 use super::identity::ReportedIdentity;
-use super::link::PreparedRequest;
+use super::request::PreparedRequest;
 use super::slot::DialInSlot;
-use crate::drivers::{Fault, http, within};
+use crate::drivers::{Fault, within};
 use crate::model::excerpt;
-use crate::net::{OpenConnections, Stream, accept_loop};
+use crate::net::{self, OpenConnections, accept_loop};
 
 /// Unidentified connections allowed beyond one for each device. Above that, the oldest is closed.
 const SPARE_CONNECTIONS: usize = 64;
@@ -63,7 +63,7 @@ impl Drop for Registration {
         let mut listeners = LISTENERS.lock();
         let mut slots = self.shared.slots.lock();
         slots.retain(|slot| !Arc::ptr_eq(slot, &self.slot));
-        self.slot.hang_up();
+        self.slot.hang_up(Fault::new("its driver has stopped"));
         if slots.is_empty() {
             *self.shared.listener.lock() = None;
             listeners.remove(&self.shared.address);
@@ -82,9 +82,7 @@ struct SharedListener {
 
 impl SharedListener {
     fn open(address: SocketAddr) -> io::Result<RunningListener> {
-        let listener = std::net::TcpListener::bind(address)?;
-        listener.set_nonblocking(true)?;
-        let listener = Mutex::new(Some(TcpListener::from_std(listener)?));
+        let listener = Mutex::new(Some(net::bind(address)?));
         info!("listening on {address} for flow computers that dial in");
         let shared = Arc::new(Self { address, listener, slots: Mutex::default(), logged_rejections: Mutex::default() });
         let served = shared.clone();
@@ -107,12 +105,15 @@ impl SharedListener {
     }
 
     async fn identify(self: Arc<Self>, stream: TcpStream, peer: SocketAddr) {
-        let _ = stream.set_nodelay(true);
-        let client = http::Client::new(AcceptedStream(Mutex::new(Some(stream))), peer.ip().to_string(), 1);
-        let request = PreparedRequest::new(xmlio::PATH, &Request::description(Options::NONE));
-        let mut reported = ReportedIdentity::default();
-        let result = within(self.identify_timeout(), request.execute(&client, |item| reported.update(item))).await;
-        if let Err(fault) = result.and_then(|()| self.admit(reported, client)) {
+        let caller = Caller::new(stream, peer.ip().to_string());
+        let keep_alive = self.slots.lock().iter().map(|slot| slot.keep_alive).max().unwrap_or_default();
+        let request = PreparedRequest::new(xmlio::PATH, &Request::description(Options::NONE), keep_alive);
+        let asked = request.execute(&caller.client, ReportedIdentity::default, ReportedIdentity::update);
+        let reported = within(self.identify_timeout(), asked).await;
+        if let Err(fault) = &reported {
+            self.slots.lock().iter().for_each(|slot| slot.note_unidentified_caller(fault));
+        }
+        if let Err(fault) = reported.and_then(|reported| self.admit(reported, caller)) {
             self.log_rejection(peer, &fault);
         }
     }
@@ -122,7 +123,7 @@ impl SharedListener {
         self.slots.lock().iter().map(|slot| slot.timeout).max().unwrap_or_default().min(MAX_IDENTIFY_TIMEOUT)
     }
 
-    fn admit(&self, reported: ReportedIdentity, client: http::Client) -> Result<(), Fault> {
+    fn admit(&self, reported: ReportedIdentity, caller: Caller) -> Result<(), Fault> {
         let slots = self.slots.lock();
         // A new driver may register before the one that it replaces is dropped, so the newest slot wins.
         let slot_of = |identity| slots.iter().rfind(|slot| slot.identity == identity);
@@ -132,7 +133,7 @@ impl SharedListener {
                 "no device on this port has `serial` {serial} or `object_id` {object_id}: add a section for it"
             )));
         };
-        slot.connect(reported.serial, client);
+        slot.connect(reported.serial, caller);
         Ok(())
     }
 
@@ -154,16 +155,6 @@ async fn restart_on_panic<F: Future>(address: SocketAddr, serve: impl Fn() -> F)
         let _ = AssertUnwindSafe(serve()).catch_unwind().await;
         error!("the answering of calls to {address} has failed, and starts again");
         sleep(RESTART_PAUSE).await;
-    }
-}
-
-/// An accepted connection, which the HTTP client can take only once.
-struct AcceptedStream(Mutex<Option<TcpStream>>);
-
-#[async_trait]
-impl http::Dial for AcceptedStream {
-    async fn dial(&self) -> Result<Box<dyn Stream>, Fault> {
-        Ok(Box::new(self.0.lock().take().ok_or_else(|| Fault::new("the device has hung up"))?))
     }
 }
 

@@ -6,7 +6,7 @@ use fieldbridge_codec::international_unit;
 use fieldbridge_codec::xmlio::Value;
 
 use super::layout::PipeLayout;
-use super::name::Name;
+use super::name::{Group, Name};
 use super::reply::{Reply, Row};
 use crate::hub::{Batch, Entry};
 use crate::model::{Point, PointId, Quality, Reading, Unit, ValueType};
@@ -50,26 +50,34 @@ pub struct PointSet {
     layout: Option<PipeLayout>,
     /// The points of `cached`, and the error strings that have cleared.
     points: BTreeSet<PointId>,
+    /// The table's length then. It grows after the first poll, when an earlier run's error strings are restored.
+    table_length: usize,
 }
 
 impl PointSet {
     pub fn new(scope: Scope) -> Self {
-        Self { scope, cached: Vec::new(), layout: None, points: BTreeSet::new() }
+        Self { scope, cached: Vec::new(), layout: None, points: BTreeSet::new(), table_length: 0 }
     }
 
     /// A value and the unit that came with it reach the outputs together.
     pub fn apply(&mut self, reply: &Reply, layout: &PipeLayout, batch: &mut Batch) {
         let is_unchanged = self.layout.as_ref() == Some(layout)
+            && self.table_length == batch.table().entries().len()
             && self.cached.len() == reply.rows().len()
             && self.cached.iter().zip(reply.rows()).all(|(cached, row)| cached.matches(&row));
         if !is_unchanged {
             self.redefine(reply, layout, batch);
+            self.table_length = batch.table().entries().len();
         }
         for (cached, row) in self.cached.iter().zip(reply.rows()) {
             if let Some((id, value_type)) = cached.point {
                 batch.set_at(id, row.reading(value_type), row.time);
             }
         }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.points.is_empty()
     }
 
     /// Call when the points have turned bad: the next reply must also restore those that it does not list.
@@ -96,10 +104,12 @@ impl PointSet {
 
         let listed = self.cached.iter().filter_map(|cached| Some(cached.point?.0)).collect();
         let mut before = std::mem::replace(&mut self.points, listed);
-        if let Scope::Only(names) = &self.scope {
-            let unlisted = names.iter().filter(|name| !seen.contains(*name));
-            before.extend(unlisted.filter_map(|name| placeholder(name, layout, batch)));
-        }
+        let expected = match &self.scope {
+            Scope::Only(names) => names.clone(),
+            Scope::Except(_) => fault_names(reply, batch),
+        };
+        let unlisted = expected.iter().filter(|name| self.scope.covers(name) && !seen.contains(*name));
+        before.extend(unlisted.filter_map(|name| placeholder(name, layout, batch)));
         let time = reply.rows().find_map(|row| row.time);
         for id in &before - &self.points {
             let Some(point) = batch.table().get(id).map(|entry| entry.point.clone()) else { continue };
@@ -115,6 +125,20 @@ impl PointSet {
     }
 }
 
+/// The error strings of the pipes in a reply: the first of each, and those that an earlier run has published.
+fn fault_names(reply: &Reply, batch: &Batch) -> Vec<String> {
+    let pipe_of = |name: &str| match Name::parse(name).group {
+        Group::Readings(pipe) => Some(pipe),
+        _ => None,
+    };
+    let pipes: BTreeSet<_> = reply.rows().filter_map(|row| pipe_of(row.name)).collect();
+    let is_own_fault =
+        |name: &&str| Name::parse(name).is_fault() && pipe_of(name).is_some_and(|it| pipes.contains(&it));
+    let restored = batch.table().entries().iter().filter(|entry| entry.restored).map(|entry| &*entry.point.name);
+    let firsts = pipes.iter().map(|pipe| format!("RP{pipe}_ErrStr1"));
+    firsts.chain(restored.filter(is_own_fault).map(String::from)).collect()
+}
+
 /// Finds a point by name. A restored point is ignored: its type and unit may be another device's.
 fn find_live<'a>(name: &str, batch: &'a Batch) -> Option<(PointId, &'a Entry)> {
     batch.table().find(&Point::escape(name)).filter(|(_, entry)| !entry.restored)
@@ -123,18 +147,25 @@ fn find_live<'a>(name: &str, batch: &'a Batch) -> Option<(PointId, &'a Entry)> {
 fn define(row: &Row<&str>, layout: &PipeLayout, batch: &mut Batch) -> Option<(PointId, ValueType)> {
     let known = find_live(row.name, batch).map(|(_, entry)| entry.point.clone());
     let value_type = known.as_ref().map(|point| point.value_type).or(row.value_type())?;
+    // A request may leave the labels out.
+    let label = known.as_ref().filter(|_| row.label.is_empty()).map_or(row.label, |point| &*point.label).to_owned();
     // A tag with no value may come with no unit either, and that is no change of unit.
     let unit = Unit::new(&international_unit(row.measure))
         .or(known.filter(|_| row.value == Value::Missing).and_then(|p| p.unit.clone()));
     let name = Name::parse(row.name);
-    let point = Point::new(row.name, row.label, value_type).with_role(layout.role(name, unit.as_ref()));
+    let point = Point::new(row.name, &label, value_type).with_role(layout.role(name, unit.as_ref()));
     Some((batch.define(point.with_unit(unit).placed(&layout.place(name.group)))?, value_type))
 }
 
-/// A point for a configured tag that the device does not know, so that the user sees the error.
+/// A point for a tag that the device does not list: a fault that is not there, or a misspelt name that the user must see.
 fn placeholder(name: &str, layout: &PipeLayout, batch: &mut Batch) -> Option<PointId> {
-    let (known, parsed) = (find_live(name, batch).map(|(id, _)| id), Name::parse(name));
-    known.or_else(|| batch.define(Point::new(name, "", parsed.usual_type()?).placed(&layout.place(parsed.group))))
+    if let Some((id, _)) = find_live(name, batch) {
+        return Some(id);
+    }
+    let parsed = Name::parse(name);
+    let label = batch.table().find(name).map(|(_, restored)| &*restored.point.label).unwrap_or_default();
+    let point = Point::new(name, label, parsed.usual_type()?).with_role(layout.role(parsed, None));
+    batch.define(point.placed(&layout.place(parsed.group)))
 }
 
 #[cfg(test)]

@@ -6,7 +6,7 @@ use std::ops::Range;
 use fieldbridge_codec::xmlio::{Archive, Item, Pipe, Tag, Value};
 use jiff::{SignedDuration, Timestamp, civil::DateTime, tz::TimeZone};
 
-use super::name::Name;
+use super::name::{Group, Name};
 use crate::drivers::Fault;
 use crate::drivers::clock::{self, ClockSample};
 use crate::model::{Quality, Reading, ValueType};
@@ -122,6 +122,15 @@ impl Reply {
 
     pub fn rows(&self) -> impl ExactSizeIterator<Item = Row<&str>> {
         self.rows.iter().map(|row| row.map(|range| self.texts.get(range.clone()).unwrap_or_default()))
+    }
+
+    pub fn has_tags(&self) -> bool {
+        !self.rows.is_empty()
+    }
+
+    /// Whether it has a tag of such a group.
+    pub fn lists(&self, is_sought: fn(Group) -> bool) -> bool {
+        self.rows().any(|row| is_sought(Name::parse(row.name).group))
     }
 
     fn store_text(&mut self, text: &str) -> Range<usize> {

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use fieldbridge_codec::xmlio::{self, Options, Request};
 
-use super::archive::Grid;
+use super::archive::{ArchiveSettings, Grid};
 use super::{driver::FlowComputer, identity::Identity, link::Link, listener::Registration, slot::DialInSlot};
 use crate::config::{ConfigError, Section};
 use crate::drivers::{DialIn, Driver, Fault, Setup, Timing};
@@ -14,7 +14,7 @@ use crate::hub::Device;
 use crate::model::excerpt;
 use crate::net::{self, Address};
 
-pub const KEYS: &[&str] = &["address", "listen", "serial", "object_id", "tags", "archive_period"];
+pub const KEYS: &[&str] = &["address", "listen", "serial", "object_id", "tags", "archive_period", "archive_format"];
 
 /// All tags go in one request, and the device's server is small.
 const MAX_TAGS: usize = 256;
@@ -22,7 +22,7 @@ const MAX_TAGS: usize = 256;
 struct Settings {
     endpoint: Endpoint,
     tags: Vec<String>,
-    archive_period: Duration,
+    archive: ArchiveSettings,
 }
 
 enum Endpoint {
@@ -34,7 +34,13 @@ pub fn configure(section: &Section) -> Result<Arc<dyn Setup>, ConfigError> {
     let archive_period = section.duration("archive_period", Duration::from_mins(1)..=Duration::from_hours(24))?;
     let archive_period = archive_period.unwrap_or(Duration::from_hours(1));
     Grid::check(archive_period).map_err(|hint| section.error("archive_period", hint))?;
-    Ok(Arc::new(Settings { endpoint: endpoint(section)?, tags: tags(section)?, archive_period }))
+    let format = section.parsed("archive_format", |text| match text {
+        "printout" => Ok(Options::USER_UNITS),
+        "standard" => Ok(Options::NONE),
+        _ => Err("must be \"printout\" or \"standard\"".into()),
+    })?;
+    let archive = ArchiveSettings { period: archive_period, format: format.unwrap_or(Options::USER_UNITS) };
+    Ok(Arc::new(Settings { endpoint: endpoint(section)?, tags: tags(section)?, archive }))
 }
 
 fn endpoint(section: &Section) -> Result<Endpoint, ConfigError> {
@@ -105,7 +111,7 @@ impl Setup for Settings {
             Endpoint::DialIn(listen, identity) => {
                 let cannot_listen =
                     |error| Fault::new(net::cannot_listen(*listen, &format!("devices.{}", device.name()), error));
-                let slot = Arc::new(DialInSlot::new(*listen, identity.clone(), timing.timeout));
+                let slot = Arc::new(DialInSlot::new(*listen, identity.clone(), &timing, device.traffic().clone()));
                 (
                     Link::through(slot.clone(), &timing, device.clock().clone()),
                     Some(Registration::new(slot).map_err(cannot_listen)?),
@@ -113,6 +119,6 @@ impl Setup for Settings {
             }
         };
         let tags = self.tags.iter().filter(|name| device.rules().wants(name)).cloned().collect();
-        Ok(Arc::new(FlowComputer::new(device, link, registration, tags, self.archive_period, &timing)?))
+        Ok(Arc::new(FlowComputer::new(device, link, registration, tags, self.archive, &timing)?))
     }
 }

@@ -16,6 +16,10 @@ pub struct Archive {
     pub since: Timestamp,
     /// When nothing was recorded. Both ends are rounded down to the minute.
     pub holes: Vec<Range<Timestamp>>,
+    /// The device hangs up on a request whose span touches one of these.
+    pub unreadable: Vec<Range<Timestamp>>,
+    /// No reply has a `NextTime`.
+    pub omits_next_time: bool,
     /// `NextTime` is the end of the next recorded minute, not its start. The manual allows either.
     pub names_records_by_end: bool,
     /// `Time` counts only the minutes on record, not all from `BeginTime` to `EndTime`. The manual allows either.

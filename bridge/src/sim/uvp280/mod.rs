@@ -37,10 +37,16 @@ pub struct State {
     pub closes_tag_list: bool,
     /// Replies have no `Content-Length` and end with the connection, whatever the request had.
     pub omits_length: bool,
+    /// The connection stays open after a reply with no length.
+    pub stays_open: bool,
+    /// Texts go out as they are, with no XML escaping.
+    pub omits_escaping: bool,
     /// Ignores `ReturnTime`.
     pub omits_stamps: bool,
     /// The name of each command received, in order.
     pub commands: Vec<String>,
+    /// The command of each exchange, and the bytes of its request and of its reply, with their heads.
+    pub exchanges: Vec<(String, usize, usize)>,
     /// The pipe, start and stop of each `GetArchives`, in order.
     pub archive_requests: Vec<(u8, Timestamp, Option<Timestamp>)>,
     /// Protocol violations by clients.
@@ -61,13 +67,23 @@ impl Simulator {
         let since = clock.now().checked_sub(SignedDuration::from_hours(40 * 24)).unwrap_or_default();
         let mut state = State {
             tags: plant::station(),
-            archive: Archive { since, holes: Vec::new(), names_records_by_end: false, time_omits_holes: false },
+            archive: Archive {
+                since,
+                holes: Vec::new(),
+                unreadable: Vec::new(),
+                omits_next_time: false,
+                names_records_by_end: false,
+                time_omits_holes: false,
+            },
             think: Duration::ZERO,
             think_per_day: Duration::ZERO,
             closes_tag_list: false,
             omits_stamps: false,
             omits_length: false,
+            stays_open: false,
+            omits_escaping: false,
             commands: Vec::new(),
+            exchanges: Vec::new(),
             archive_requests: Vec::new(),
             complaints: Vec::new(),
             clock,
@@ -104,7 +120,8 @@ impl Simulator {
                 (method, path) => Err((404, format!("no such resource: {method} {path}"))),
             };
             let (status, body, think) = match answer {
-                Ok((body, think)) => (200, body, think),
+                Ok(Some((body, think))) => (200, body, think),
+                Ok(None) => return connection.close().await,
                 Err((status, problem)) => {
                     self.complain(problem);
                     (status, String::new(), Duration::ZERO)
@@ -112,12 +129,14 @@ impl Simulator {
             };
             let has_length = has_length && !self.state().omits_length;
             let framing = if has_length { Framing::Length(body.len()) } else { Framing::UntilClose };
-            connection.send(&http::head(status, HEADERS, framing), b"", b"").await?;
+            let head = http::head(status, HEADERS, framing);
+            self.state().note_exchange(request.size, head.len() + body.len());
+            connection.send(&head, b"", b"").await?;
             if !think.is_zero() {
                 connection.wait(sleep(think)).await?;
             }
             connection.send_part(framing, &body).await?;
-            if !has_length || request.wants_close() {
+            if !(has_length || self.state().stays_open) || request.wants_close() {
                 return connection.close().await;
             }
         }

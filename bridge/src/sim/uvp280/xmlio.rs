@@ -14,6 +14,7 @@ struct Command {
     options: HashMap<String, String>,
     tags: Vec<String>,
     pipes: Vec<u8>,
+    omits_escaping: bool,
 }
 
 impl Command {
@@ -58,9 +59,17 @@ impl Command {
         self.options.get(option).is_some_and(|value| value.parse::<i64>().is_ok_and(|number| number != 0))
     }
 
+    fn escape(&self, text: &str) -> String {
+        if self.omits_escaping { text.into() } else { escape(text).into() }
+    }
+
     /// An attribute of the reply, if `option` asked for it.
     fn attribute(&self, option: &str, name: &str, value: &str) -> String {
-        if self.wants(option) && !value.is_empty() { format!(" {name}=\"{}\"", escape(value)) } else { String::new() }
+        if self.wants(option) && !value.is_empty() {
+            format!(" {name}=\"{}\"", self.escape(value))
+        } else {
+            String::new()
+        }
     }
 
     fn labels(&self, comment: &str, measure: &str) -> String {
@@ -74,9 +83,10 @@ fn pipe_number(attributes: &HashMap<String, String>) -> Result<u8, &'static str>
 }
 
 impl State {
-    /// The body of the reply and the time that it takes, or what is wrong with the request.
-    pub(super) fn answer(&mut self, request: &[u8]) -> Result<(String, Duration), String> {
-        let command = Command::parse(request).map_err(|problem| problem.to_string())?;
+    /// The body of the reply and the time that it takes, or what is wrong with the request. `None` is a hang-up.
+    pub(super) fn answer(&mut self, request: &[u8]) -> Result<Option<(String, Duration)>, String> {
+        let mut command = Command::parse(request).map_err(|problem| problem.to_string())?;
+        command.omits_escaping = self.omits_escaping;
         remember(&mut self.commands, command.name.clone());
         let mut think = self.think;
         let (name, content) = match command.name.as_str() {
@@ -101,6 +111,9 @@ impl State {
                     return Err("UserMeasure without ReturnHeader".into());
                 }
                 remember(&mut self.archive_requests, (pipe, start, stop));
+                if self.archive.unreadable.iter().any(|span| start < span.end && span.start < stop.unwrap_or(start)) {
+                    return Ok(None);
+                }
                 let seconds = stop.map_or(0, |stop| stop.as_second() - start.as_second()).max(0);
                 think += self.think_per_day.mul_f64(seconds as f64 / 86_400.0);
                 ("GetArchivesResponse", self.archive_record(&command, pipe, start, stop))
@@ -108,7 +121,12 @@ impl State {
             other => return Err(format!("unknown command {other:?}")),
         };
         let declaration = r#"<?xml version="1.0" encoding="UTF-8"?>"#;
-        Ok((format!("{declaration}\r\n<UVPinfo>\r\n<{name}>\r\n{content}\r\n</{name}>\r\n</UVPinfo>\r\n"), think))
+        Ok(Some((format!("{declaration}\r\n<UVPinfo>\r\n<{name}>\r\n{content}\r\n</{name}>\r\n</UVPinfo>\r\n"), think)))
+    }
+
+    pub(super) fn note_exchange(&mut self, request_bytes: usize, reply_bytes: usize) {
+        let command = self.commands.last().cloned().unwrap_or_default();
+        remember(&mut self.exchanges, (command, request_bytes, reply_bytes));
     }
 
     fn time_option(&self, command: &Command, name: &str) -> Result<Option<Timestamp>, String> {
@@ -153,7 +171,7 @@ impl State {
                 tag.measure = "МПа".into();
                 tag.value = tag.value.parse().map_or(tag.value, |kilo: f64| format!("{:.6}", kilo / 1000.0));
             }
-            let (name, value) = (escape(&tag.name), escape(&tag.value));
+            let (name, value) = (escape(&tag.name), command.escape(&tag.value));
             let labels = command.labels(&tag.comment, &tag.measure);
             let code = tag.code.map(|code| format!("<ValueInt>{code}</ValueInt>")).unwrap_or_default();
             format!("<Tags TagName=\"{name}\"{labels}{time}>\r\n <Value>{value}</Value>{code}</Tags>\r\n")
@@ -170,7 +188,8 @@ impl State {
             (None, _) => Vec::new(),
         };
         let medium = self.medium(pipe);
-        times.extend(medium.and(self.next_record(stop.unwrap_or(start))).map(|next| ("NextTime", next)));
+        let next = self.next_record(stop.unwrap_or(start)).filter(|_| !self.archive.omits_next_time);
+        times.extend(medium.and(next).map(|next| ("NextTime", next)));
         let times: String = times.into_iter().map(|(name, time)| format!(" {name}=\"{}\"", self.stamp(time))).collect();
         let items = summary.zip(medium).map(|(summary, medium)| {
             let time = match stop {

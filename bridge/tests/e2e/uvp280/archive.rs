@@ -88,6 +88,13 @@ async fn a_period_is_published_once_the_devices_clock_has_finished_it() {
 }
 
 #[tokio::test]
+async fn archive_format_chooses_the_units() {
+    for (settings, unit) in [("", "kPa"), ("archive_format = 'standard'", "MPa")] {
+        Boiler::at("10:20", settings).await.expect("archive/2/Pabs", json!({ "unit": unit })).await;
+    }
+}
+
+#[tokio::test]
 async fn each_hole_is_one_event_and_the_periods_around_it_keep_their_ends() {
     for names_records_by_end in [false, true] {
         let boiler = Boiler::online("", |state| {

@@ -1,27 +1,32 @@
 //! Devices that dial in.
 
 use fieldbridge::sim::Fault;
-use fieldbridge::sim::uvp280::Simulator;
+use fieldbridge::sim::uvp280::{Simulator, State};
 use serde_json::json;
 use tokio::io::AsyncReadExt;
 use tokio::net::{TcpListener, TcpStream};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::archive::{set_up, text};
+use super::archive::{at, set_up, text};
 use crate::rig::{Finished, Process, Site, cli, eventually, free_port, until, zone};
 
-fn section(name: &str, port: u16, settings: &str) -> String {
+pub fn section(name: &str, port: u16, settings: &str) -> String {
     let common = "kind = 'uvp280'\npoll = '100ms'\ntimezone = 'Asia/Omsk'";
     format!("[devices.{name}]\n{common}\nlisten = '127.0.0.1:{port}'\n{settings}\n")
 }
 
 /// Its pressure is its serial number.
 fn dial(port: u16, serial: &str) -> (Simulator, AbortOnDropHandle<()>) {
+    dial_with(port, serial, |_| {})
+}
+
+pub fn dial_with(port: u16, serial: &str, prepare: impl FnOnce(&mut State)) -> (Simulator, AbortOnDropHandle<()>) {
     let meter = Simulator::new(zone());
     set_up(&mut meter.state(), "10:20");
     for (tag, value) in [("D_serial", serial), ("RP1_Pu", serial), ("D_objID", &format!("Узел {serial}"))] {
         meter.state().set(tag, value);
     }
+    prepare(&mut meter.state());
     (meter.clone(), AbortOnDropHandle::new(tokio::spawn(meter.dial(("127.0.0.1", port)))))
 }
 
@@ -78,6 +83,49 @@ async fn a_prompt_redial_after_a_spoilt_reply_is_no_outage() {
 }
 
 #[tokio::test]
+async fn a_caller_whose_replies_have_no_length_is_polled_on_one_connection() {
+    let port = free_port();
+    let site = Site::start(&section("north", port, "serial = '1'")).await;
+    let (meter, _line) = dial_with(port, "1", |state| {
+        state.omits_length = true;
+        state.stays_open = true;
+        state.wire.faults.pieces = Some(97);
+    });
+    site.mqtt.expect("north/value/archive/2/S", json!({ "time": text("10:00") })).await;
+    meter.state().set("RP1_Pu", 5);
+    site.mqtt.value("north/value/RP1_Pu", 5).await;
+    // Once to identify it, and once for its points.
+    assert_eq!(meter.state().commands.iter().filter(|command| *command == "GetDescription").count(), 2);
+}
+
+#[tokio::test]
+async fn a_caller_that_hangs_up_on_its_charts_and_on_one_period_gives_the_rest() {
+    let port = free_port();
+    let site = Site::start(&section("north", port, "serial = '1'\nexclude = ['archive/[14]/*']")).await;
+    let (meter, _line) = dial_with(port, "1", |state| {
+        state.wire.faults.only = Some("GetPipeChart".into());
+        state.wire.faults.always = Some(Fault::HangUp);
+        state.archive.unreadable = vec![at("10:30")..at("10:31")];
+    });
+    site.mqtt.expect("north/value/archive/2/S", json!({ "time": text("10:00") })).await;
+    site.mqtt.value("north/value/O_Pbar", 748).await;
+    meter.state().clock.set(at("12:05"));
+    site.mqtt.expect("north/history/archive/2/S", json!({ "time": text("12:00") })).await;
+    assert_eq!(site.mqtt.column("north/history/archive/2/S", "quality"), ["good", "bad", "good"]);
+}
+
+#[tokio::test]
+async fn a_caller_that_stalls_is_logged_as_silent() {
+    let port = free_port();
+    let site = Site::start(&section("north", port, "serial = '1'\ntimeout = '1s'")).await;
+    let (meter, _line) = dial(port, "1");
+    site.mqtt.status("north", "online").await;
+    meter.state().wire.faults.stall = true;
+    eventually("the cause", || site.bridge.log().contains("; waiting for its next call")).await;
+    assert!(site.bridge.log().contains("offline: no answer within 1s"), "{}", site.bridge.log());
+}
+
+#[tokio::test]
 async fn silent_callers_are_limited_in_time_and_number_and_keep_no_device_out() {
     // In a crowd, the first is dropped to make room before its time is up.
     for (timeout, crowd) in [("1s", 1), ("30s", 66)] {
@@ -104,6 +152,7 @@ async fn check_finds_sections_that_cannot_work() {
         (north.clone() + "address = '127.0.0.1'", "remove either it or `address`"),
         (north.clone() + "object_id = 'a'", "keep one"),
         (north.clone() + "archive_period = '90s'", "whole minutes"),
+        (north.clone() + "archive_format = 'plain'", "or \"standard\""),
         (north.replace("listen", "address"), "`serial`: is for a device that dials in"),
         (north.clone() + &section("south", 4080, "serial = '1'"), "[devices.north] has serial \"1\""),
         (north.replace("127.0.0.1", "0.0.0.0") + &section("south", 4080, "serial = '2'"), "the same address"),

@@ -4,6 +4,7 @@ mod archive;
 #[cfg(target_os = "linux")]
 mod clocks;
 mod dial_in;
+mod metered;
 mod outages;
 mod readers;
 
@@ -13,7 +14,7 @@ use serde_json::{Value as Json, json};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpListener;
 
-use crate::rig::{Plug, Site, cli, device, eventually, zone};
+use crate::rig::{Http, Plug, Site, cli, device, eventually, until, zone};
 use fieldbridge::sim::Fault;
 use fieldbridge::sim::uvp280::{Medium, Simulator, State, Tag};
 
@@ -166,6 +167,46 @@ async fn a_cleared_error_is_empty_also_after_an_outage() {
     boiler.value("RP2_ErrStr1", "").await;
     boiler.value("RP2_ErrStr2", "").await;
     boiler.value("D_serial", "000042").await;
+}
+
+#[tokio::test]
+async fn the_first_error_string_always_exists_and_cleared_ones_outlast_a_restart() {
+    let mut boiler = Boiler::online("", |state| state.set_errors(2, &["P:Обрыв", "T:Обрыв"])).await;
+    boiler.value("RP1_ErrStr1", "").await;
+    boiler.meter.state().set_errors(2, &[]);
+    boiler.value("RP2_ErrStr2", "").await;
+    boiler.site.bridge.terminate().await;
+    boiler.meter.state().set("O_Pbar", 751);
+    boiler.site.bridge.start();
+    boiler.value("O_Pbar", 751).await;
+    for point in ["RP2_ErrStr1", "RP2_ErrStr2", "RP4_ErrStr1"] {
+        until(async || {
+            let sample = Http::to(boiler.site.web_port).get(&format!("/api/boiler/value/{point}")).await.json();
+            (sample["value"] == "").then_some(()).ok_or_else(|| format!("{point}: {sample}"))
+        })
+        .await;
+    }
+    assert!(boiler.history("RP3_ErrStr1", "value").is_empty());
+}
+
+#[tokio::test]
+async fn text_that_is_not_escaped_costs_nothing() {
+    for has_no_length in [false, true] {
+        let boiler = Boiler::online("", |state| {
+            state.omits_escaping = true;
+            state.omits_length = has_no_length;
+            state.stays_open = true;
+            state.wire.max_connections = 4;
+            state.set("P2_caption", "Ввод <2> R&D;");
+            state.set_errors(1, &["P<min \"1"]);
+        })
+        .await;
+        boiler.replace(Tag::new("RP1_Pu", "Труба 3\"", "кПа", 400));
+        boiler.expect("RP1_Pu", json!({ "value": 400, "unit": "kPa" })).await;
+        boiler.value("RP1_ErrStr1", "P<min \"1").await;
+        boiler.value("P2_caption", "Ввод <2> R&D;").await;
+        assert_eq!(boiler.history("RP2_Pu", "value"), [618.75]);
+    }
 }
 
 #[tokio::test]

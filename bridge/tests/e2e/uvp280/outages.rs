@@ -1,6 +1,8 @@
 //! What is recovered from the archive after the bridge, the link or the device was away.
 
 use fieldbridge::sim::Fault;
+use fieldbridge::sim::uvp280::Archive;
+use jiff::{SignedDuration, Timestamp};
 use serde_json::json;
 
 use super::Boiler;
@@ -74,6 +76,47 @@ async fn a_failing_archive_is_logged_once_and_caught_up_while_live_values_go_on(
     boiler.has_recorded(&[("09:00", "10:00"), ("10:00", "11:00"), ("11:00", "12:00")]).await;
     assert_eq!(boiler.logged("GetArchives failed"), 1);
     assert_eq!(boiler.history("RP1_Pu", "value"), [412.5, 400.0]);
+}
+
+#[tokio::test]
+async fn periods_that_cannot_be_read_are_a_gap_and_the_later_ones_follow() {
+    let case = async |spoil: fn(&mut Archive)| {
+        let boiler = Boiler::at("10:20", "include = ['*2*']").await;
+        boiler.shows("10:00").await;
+        spoil(&mut boiler.meter.state().archive);
+        boiler.set_clock("14:05");
+        boiler.shows("14:00").await;
+        boiler.has_gaps(&[("11:00", "13:00")]).await;
+        let topic = "boiler/history/archive/2/S";
+        boiler.site.mqtt.expect(topic, json!({ "time": text("14:00") })).await;
+        assert_eq!(boiler.site.mqtt.column(topic, "time"), ["10:00", "11:00", "12:00", "13:00", "14:00"].map(text));
+        assert_eq!(boiler.site.mqtt.column(topic, "quality"), ["good", "good", "bad", "bad", "good"]);
+        assert!(boiler.logged("pipe 2 for 2024-03-09T17:00:00..2024-03-09T18:00:00 cannot be read") == 1);
+    };
+    let hangs_up = case(|archive| archive.unreadable = vec![at("11:59")..at("12:01")]);
+    let gives_nothing = case(|archive| {
+        archive.holes = vec![at("11:00")..at("13:00")];
+        archive.omits_next_time = true;
+    });
+    tokio::join!(hangs_up, gives_nothing);
+}
+
+#[tokio::test]
+async fn a_date_that_was_a_day_ahead_costs_only_the_period_that_was_read_under_it() {
+    const HOUR: SignedDuration = SignedDuration::from_hours(1);
+    let boiler = Boiler::online("", |state| state.clock.skew = 24 * HOUR).await;
+    let wrong = boiler.expect("archive/2/S", json!({ "quality": "good" })).await;
+    let wrong: Timestamp = wrong["time"].as_str().unwrap().parse().unwrap();
+    boiler.meter.state().clock.skew = SignedDuration::ZERO;
+    eventually("it is noticed", || boiler.logged("and its archive is read from") == 3).await;
+    boiler.meter.state().clock.skew = 26 * HOUR;
+
+    let utc = |time: Timestamp| format!("{time:.0}").replace('Z', "");
+    boiler.has_gaps(&[(&utc(wrong - HOUR), &utc(wrong))]).await;
+    let ends = || boiler.site.mqtt.column("boiler/history/archive/2/S", "time");
+    let count = |hours: i32| ends().iter().filter(|end| **end == text(&utc(wrong + hours * HOUR))).count();
+    eventually("the periods after it", || count(2) > 0).await;
+    assert!((-23..=2).all(|hours| count(hours) == 1), "{:?}", ends());
 }
 
 #[tokio::test]

@@ -5,22 +5,26 @@ use jiff::civil::DateTime;
 use serde::{Deserialize, Serialize};
 
 use super::grid::{Grid, MINUTE, Span};
+use super::span_set::SpanSet;
 use crate::model::excerpt;
 
-/// If the clock goes back by less than this, reading waits for it to catch up.
+/// If the clock goes back by less than this, and away from the bridge's, reading waits for it to catch up.
 const MAX_CLOCK_WAIT: SignedDuration = SignedDuration::from_hours(24);
 
 /// Stored under `archive/<pipe>`, in the device's local times:
-/// `{"until":"2026-05-01T11:00:00","accounted":"2026-05-01T11:00:00","last":{"start":…,"end":…},"serial":"007351"}`.
+/// `{"until":"2026-05-01T11:00:00","accounted":"2026-05-01T11:00:00","last":{"start":…,"end":…},"used":[…],"serial":"007351"}`.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Cursor {
-    /// Where the next period starts.
+    /// Where the next period starts. It is never in `used`.
     pub until: DateTime,
     /// Every minute before this is in a record or in a reported gap.
     accounted: DateTime,
     /// The newest period on record.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub last: Option<Span>,
+    /// The times that must not be read again, whatever the clock does: their gas would be counted twice.
+    #[serde(default, skip_serializing_if = "SpanSet::is_empty")]
+    used: SpanSet,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     serial: Option<String>,
     /// The value of `until` before the clock was set far back.
@@ -32,17 +36,35 @@ impl Cursor {
     /// A cursor at the start of the newest finished period.
     pub fn starting_now(grid: &Grid, now: DateTime) -> Self {
         let until = grid.ended_by(now).start;
-        Self { until, accounted: until, last: None, serial: None, set_back_from: None }
+        Self { until, accounted: until, last: None, used: SpanSet::default(), serial: None, set_back_from: None }
+    }
+
+    /// A cursor of an older release has no `used`. That release never read the last day twice.
+    pub fn upgraded(mut self) -> Self {
+        if self.used.is_empty() && self.last.is_some() {
+            for end in [self.until].into_iter().chain(self.set_back_from) {
+                self.used.insert(end.saturating_sub(MAX_CLOCK_WAIT)..end);
+            }
+            self.until = self.used.first_outside(self.until);
+        }
+        self
+    }
+
+    pub fn next_period(&self, grid: &Grid) -> Span {
+        let period = grid.starting(self.until);
+        let (_, next_used) = self.used.hole_around(self.until);
+        period.start..next_used.map_or(period.end, |used| used.min(period.end))
     }
 
     /// The next period, if it has ended.
     pub fn due(&self, grid: &Grid, now: DateTime) -> Option<Span> {
-        Some(grid.starting(self.until)).filter(|period| period.end <= now)
+        Some(self.next_period(grid)).filter(|period| period.end <= now)
     }
 
     /// Moves forward to `time`, and returns the skipped span.
     fn skip_to(&mut self, time: DateTime) -> Option<Span> {
         (self.until < time).then(|| {
+            let time = self.used.first_outside(time);
             self.accounted = self.accounted.max(time);
             std::mem::replace(&mut self.until, time)..time
         })
@@ -58,21 +80,46 @@ impl Cursor {
     pub fn follow_device(&mut self, serial: Option<&str>, grid: &Grid, now: DateTime) -> Option<String> {
         let old = self.serial.replace(serial?.into()).filter(|old| Some(old.as_str()) != serial)?;
         self.last = None;
-        let skipped = self.skip_to(grid.floor(now)).map(|span| format!(", and {span:?} is not recovered"));
+        let skipped = self.skip_to(grid.floor(now)).inspect(|span| self.used.insert(span.clone()));
+        let skipped = skipped.map(|span| format!(", and {span:?} is not recovered"));
         Some(format!("the device with serial {} has been replaced{}", excerpt(&old, 40), skipped.unwrap_or_default()))
     }
 
-    /// Restarts from `now` if the clock is far behind, and resumes once it is corrected. Returns a log message.
-    pub fn follow_clock(&mut self, grid: &Grid, now: DateTime) -> Option<String> {
-        if let Some(was) = self.set_back_from.take_if(|was| now.duration_since(*was) > -MAX_CLOCK_WAIT) {
+    /// Goes back with a clock that was corrected or is far behind, to a time that is not used. Returns a log message.
+    ///
+    /// A step back is a correction if it brings the clock near to the bridge's. Any other is taken for an error, so
+    /// reading resumes where it stopped once the clock shows that time again.
+    pub fn follow_clock(&mut self, grid: &Grid, now: DateTime, bridge_clock: DateTime) -> Option<String> {
+        if let Some(was) = self.set_back_from.take_if(|was| now >= *was) {
             self.skip_to(was);
         }
         let until = self.until;
-        (until.duration_since(now) > MAX_CLOCK_WAIT).then(|| {
-            let set_back_from = Some(self.set_back_from.map_or(until, |was| was.min(until)));
-            *self = Self { serial: self.serial.take(), set_back_from, ..Self::starting_now(grid, now) };
-            format!("the device's clock has gone back from {until} to {now:.0}, and its archive is read from there")
-        })
+        let step = until.duration_since(now);
+        let is_correction = step > MINUTE && bridge_clock.duration_since(now).abs() < step / 2;
+        if !is_correction && step <= MAX_CLOCK_WAIT {
+            return None;
+        }
+        let start = match self.used.hole_around(now) {
+            _ if self.used.first_outside(now) > now => grid.by_minute().floor(now),
+            // The clock jumped ahead from there, and may have been corrected long before we saw it.
+            (Some(last_used), _) if is_correction => last_used,
+            _ => grid.ended_by(now).start,
+        };
+        if is_correction {
+            // What the device now records at used times is a gap.
+            self.accounted = self.accounted.min(start);
+        }
+        let resumes = self.used.first_outside(start);
+        if resumes >= until {
+            return None;
+        }
+        self.until = resumes;
+        self.accounted = self.accounted.min(resumes);
+        self.last = None;
+        self.set_back_from = (!is_correction).then(|| self.set_back_from.map_or(until, |was| was.min(until)));
+        Some(format!(
+            "the device's clock has gone back from {until} to {now:.0}, and its archive is read from {resumes}"
+        ))
     }
 
     /// Moves past a period with these `runs` of minutes, and past the gap after it if recording `resumes` later.
@@ -85,78 +132,21 @@ impl Cursor {
             }
             self.accounted = self.accounted.max(run.end);
         }
-        self.until = resumes.map_or(period.end, |time| grid.floor(time).max(period.end));
+        let until = resumes.map_or(period.end, |time| grid.floor(time).max(period.end));
         if !runs.is_empty() {
+            self.used.insert(period.clone());
             self.last = Some(period);
         }
+        self.until = self.used.first_outside(until);
         gaps
+    }
+
+    /// Moves past a period that cannot be read. It is a part of the next gap that [`Self::advance`] returns.
+    pub fn give_up(&mut self, period: Span) {
+        self.used.insert(period);
+        self.until = self.used.first_outside(self.until);
     }
 }
 
 #[cfg(test)]
-mod tests {
-    use std::time::Duration;
-
-    use jiff::{civil::date, tz::TimeZone};
-
-    use super::*;
-
-    fn at(hour: i64, minute: i64) -> DateTime {
-        date(2026, 5, 1).at(0, 0, 0, 0) + SignedDuration::from_mins(60 * hour + minute)
-    }
-
-    /// The next period is 10:00 to 11:00.
-    fn hourly() -> (Grid, Cursor) {
-        let grid = Grid::new(TimeZone::UTC, Duration::from_hours(1)).unwrap();
-        let cursor = Cursor::starting_now(&grid, at(11, 20));
-        (grid, cursor)
-    }
-
-    #[test]
-    fn a_gap_over_several_periods_is_reported_once() {
-        let (grid, mut cursor) = hourly();
-        assert_eq!(cursor.advance(at(10, 0)..at(11, 0), &[at(10, 0)..at(10, 40)], None, &grid), []);
-        assert_eq!(cursor.advance(at(11, 0)..at(12, 0), &[], Some(at(15, 10)), &grid), [at(10, 40)..at(15, 10)]);
-        assert_eq!(cursor.due(&grid, at(15, 59)), None);
-        let period = cursor.due(&grid, at(16, 0)).unwrap();
-        assert_eq!(period, at(15, 0)..at(16, 0));
-        assert_eq!(cursor.advance(period, &[at(15, 10)..at(16, 0)], None, &grid), []);
-    }
-
-    #[test]
-    fn zero_backfill_leaves_only_the_newest_period() {
-        let (grid, mut cursor) = hourly();
-        assert_eq!(cursor.keep_within(SignedDuration::ZERO, &grid, at(11, 59)), None);
-        assert_eq!(cursor.keep_within(SignedDuration::ZERO, &grid, at(20, 5)), Some(at(10, 0)..at(19, 0)));
-        assert_eq!(cursor.advance(at(19, 0)..at(20, 0), &[at(19, 0)..at(20, 0)], None, &grid), []);
-    }
-
-    #[test]
-    fn a_clock_that_is_set_back_and_put_right_repeats_no_period() {
-        let (grid, mut cursor) = hourly();
-        assert_eq!((cursor.follow_clock(&grid, at(2, 0)), cursor.until), (None, at(10, 0)));
-        assert!(cursor.follow_clock(&grid, at(-9000, 5)).is_some());
-        assert_eq!((cursor.follow_clock(&grid, at(-9000, 6)), cursor.until), (None, at(-9001, 0)));
-        assert_eq!((cursor.follow_clock(&grid, at(12, 0)), cursor.until), (None, at(10, 0)));
-    }
-
-    #[test]
-    fn version_1_cursors_load_and_are_written_the_same() {
-        let stored: serde_json::Value = serde_json::from_str(include_str!("../cursors-v1.json")).unwrap();
-        let hour = |day, hour| date(2026, 12, day).at(hour, 0, 0, 0);
-        let cases =
-            [("archive/1", hour(25, 8)..hour(25, 9), None), ("archive/2", hour(24, 6)..hour(24, 7), Some(hour(25, 9)))];
-        for (key, last, set_back_from) in cases {
-            let serial = Some("007351".into());
-            let expected = Cursor { until: last.end, accounted: last.end, last: Some(last), serial, set_back_from };
-            assert_eq!(serde_json::from_str::<Cursor>(&stored[key].to_string()).unwrap(), expected);
-            assert_eq!(serde_json::to_value(&expected).unwrap(), stored[key]);
-        }
-    }
-
-    #[test]
-    fn the_stored_form_stays_readable() {
-        let stored = r#"{"until":"2026-05-01T10:00:00","accounted":"2026-05-01T10:00:00","later":1}"#;
-        assert_eq!(serde_json::from_str::<Cursor>(stored).unwrap(), hourly().1);
-    }
-}
+mod tests;

@@ -7,15 +7,18 @@ use std::time::Duration;
 use fieldbridge_codec::xmlio::Pipe;
 use jiff::SignedDuration;
 use jiff::civil::DateTime;
-use tokio::sync::oneshot;
+use tokio::sync::{Mutex, oneshot};
 use tokio::time::{Instant, sleep};
 use tracing::warn;
 
 use super::cursor::Cursor;
 use super::grid::{MINUTE, Span};
+use super::reader::{MAX_WRITE_DELAY, Sum};
+use super::retries::Retries;
 use super::{GAP, Reader, Snapshot, points};
 use crate::drivers::Fault;
 use crate::drivers::periodic::{LogLines, Periodic};
+use crate::drivers::uvp280::wanted::Wanted;
 use crate::hub::Records;
 use crate::model::message::time_text;
 use crate::model::{Event, LATE_AFTER, Record};
@@ -23,11 +26,26 @@ use crate::model::{Event, LATE_AFTER, Record};
 /// The pause between backfill rounds, which leaves the device time for its other clients.
 const ROUND_PAUSE: Duration = Duration::from_millis(20);
 const MAX_BACKOFF: Duration = Duration::from_secs(60);
+/// Longer, because a failed request may cost the connection, and with it the live values.
+const MAX_DIAL_IN_BACKOFF: Duration = Duration::from_mins(10);
+/// The points wait for the next period if the last one cannot be read again in this many attempts.
+const MAX_REREADS: u32 = 3;
+
+/// They outlast an outage, because a damaged period may cause one at each attempt.
+#[derive(Default)]
+pub struct Followers(Mutex<BTreeMap<Pipe, PipeFollower>>);
 
 /// Reads one period of each pipe in turn. `backfill` is how far back missed periods are read.
-pub async fn follow(reader: Arc<Reader>, backfill: SignedDuration, caught_up: oneshot::Sender<()>) {
-    let (mut snapshots, mut caught_up) = (reader.snapshot.clone(), Some(caught_up));
-    let mut followers: BTreeMap<Pipe, PipeFollower> = BTreeMap::new();
+pub async fn follow(
+    reader: Arc<Reader>,
+    followers: Arc<Followers>,
+    backfill: SignedDuration,
+    caught_up: oneshot::Sender<()>,
+) {
+    let mut snapshots = reader.snapshot.clone();
+    let mut caught_up = Some(caught_up);
+    let mut followers = followers.0.lock().await;
+    followers.values_mut().for_each(PipeFollower::resume);
     loop {
         let pipes = snapshots.borrow_and_update().layout.pipes.clone();
         if caught_up.is_some() || !followers.keys().eq(&pipes) {
@@ -36,6 +54,9 @@ pub async fn follow(reader: Arc<Reader>, backfill: SignedDuration, caught_up: on
             points::remove_all_but(&pipes, &mut batch);
         }
         let mut is_behind = false;
+        // A failing pipe goes last, so that it cannot take the connection from the others.
+        let mut pipes = Vec::from_iter(pipes);
+        pipes.sort_by_key(|pipe| followers.get(pipe).map_or(0, |follower| follower.task.failures()));
         for pipe in pipes {
             let is_already_failing = followers.values().any(|follower| follower.task.failures() > 0);
             let follower = followers.entry(pipe).or_insert_with(|| PipeFollower::new(reader.clone(), pipe, backfill));
@@ -82,29 +103,45 @@ struct PipeFollower {
     is_unwanted: bool,
     is_waiting_for_clock: bool,
     task: Periodic,
+    retries: Retries,
 }
 
 impl PipeFollower {
     fn new(reader: Arc<Reader>, pipe: Pipe, backfill: SignedDuration) -> Self {
         let key = format!("archive/{pipe}");
-        let missed_until = reader.device.cursor::<Cursor>(&key).map(|_| reader.snapshot.borrow().written_until());
         let log = LogLines {
             failed: format!("GetArchives failed for pipe {pipe}, and will be tried again"),
             failed_again: format!("GetArchives failed for pipe {pipe}"),
             recovered: format!("the archive of pipe {pipe} is answered again"),
         };
-        let task = Periodic::new(&reader.device, &key, MAX_BACKOFF, log);
-        Self {
+        let max_backoff = if reader.link.is_dial_in() { MAX_DIAL_IN_BACKOFF } else { MAX_BACKOFF };
+        let task = Periodic::new(&reader.device, &key, max_backoff, log);
+        let is_unwanted = !Wanted(&reader.device.rules()).archive(pipe);
+        let mut follower = Self {
             reader,
             pipe,
             key,
             backfill,
             unpublished: Unpublished::LastPeriod,
-            missed_until,
+            missed_until: None,
             last_caught_up: Instant::now(),
-            is_unwanted: false,
+            is_unwanted,
             is_waiting_for_clock: false,
             task,
+            retries: Retries::default(),
+        };
+        follower.resume();
+        follower
+    }
+
+    /// Call at the start, and after an outage.
+    fn resume(&mut self) {
+        let Reader { device, link, snapshot, .. } = &*self.reader;
+        self.unpublished = Unpublished::LastPeriod;
+        self.missed_until = device.cursor::<Cursor>(&self.key).map(|_| snapshot.borrow().written_until());
+        self.last_caught_up = Instant::now();
+        if !link.is_dial_in() || self.task.failures() == 0 {
+            self.task.demand();
         }
     }
 
@@ -112,7 +149,8 @@ impl PipeFollower {
     async fn run_if_due(&mut self, is_already_failing: bool) -> bool {
         let began = Instant::now();
         let snapshot = self.reader.snapshot.borrow().clone();
-        if self.is_unwanted || !self.task.is_due(began) || !snapshot.is_identified {
+        if self.is_unwanted || !self.task.is_due(began) || !snapshot.is_identified || self.reader.link.awaits_dial_in()
+        {
             return false;
         }
         let progress = self.advance(&snapshot).await;
@@ -124,15 +162,18 @@ impl PipeFollower {
                 self.task.succeed(Instant::now(), Duration::ZERO);
                 return matches!(progress, Progress::Behind);
             }
-            Ok(Progress::Unwritten) => self.task.record_success(),
+            Ok(Progress::Unwritten) => {
+                self.task.record_success();
+                self.task.back_off(Instant::now());
+            }
             Err(fault) => {
                 self.task.record_failure_with(fault, !is_already_failing);
                 self.missed_until = Some(snapshot.written_until());
+                self.task.back_off(Instant::now() + 3 * began.elapsed());
                 // The failed request blocked the polls, so they now get the connection three times as long.
                 sleep(3 * began.elapsed()).await;
             }
         }
-        self.task.back_off(Instant::now());
         false
     }
 
@@ -151,7 +192,14 @@ impl PipeFollower {
         }
         self.task.set_backlog(SignedDuration::ZERO);
         if let (Unpublished::LastPeriod, Some(last)) = (&self.unpublished, cursor.last) {
-            self.unpublished = Unpublished::Records(reader.records(&reader.sum(self.pipe, last).await?));
+            self.unpublished = match reader.sum(self.pipe, last).await {
+                Ok(sum) => Unpublished::Records(reader.records(&sum)),
+                Err(fault) if self.task.failures() + 1 < MAX_REREADS => return Err(fault),
+                Err(fault) => {
+                    warn!("the archive points of pipe {} wait for the next period: {fault}", self.pipe);
+                    Unpublished::Nothing
+                }
+            };
         }
         if let Unpublished::Records(records) = std::mem::replace(&mut self.unpublished, Unpublished::Nothing)
             && let Some(mut batch) = reader.batch()
@@ -165,8 +213,9 @@ impl PipeFollower {
     fn cursor(&mut self, snapshot: &Snapshot) -> Cursor {
         let (Reader { device, grid, .. }, pipe, now) = (&*self.reader, self.pipe, snapshot.written_until());
         let stored = device.cursor::<Cursor>(&self.key);
-        let mut cursor = stored.clone().unwrap_or_else(|| Cursor::starting_now(grid, now));
-        let set_back = if snapshot.has_own_clock { cursor.follow_clock(grid, now) } else { None };
+        let mut cursor = stored.clone().map_or_else(|| Cursor::starting_now(grid, now), Cursor::upgraded);
+        let set_back =
+            if snapshot.has_own_clock { cursor.follow_clock(grid, now, snapshot.bridge_clock) } else { None };
         let warnings = [set_back, cursor.follow_device(snapshot.serial.as_deref(), grid, now)];
         warnings.into_iter().flatten().for_each(|line| warn!("the archive of pipe {pipe}: {line}"));
         let is_ahead = snapshot.has_own_clock && cursor.until.duration_since(now) > MINUTE;
@@ -181,30 +230,50 @@ impl PipeFollower {
         cursor
     }
 
-    /// Records the next period, and returns the cursor after it.
+    /// Records the next period, or its loss, and returns the cursor after it.
     async fn read_period(&mut self, mut cursor: Cursor, snapshot: &Snapshot) -> Result<Option<Cursor>, Fault> {
         let (reader, pipe) = (self.reader.clone(), self.pipe);
         let skipped = cursor.keep_within(self.backfill, &reader.grid, snapshot.written_until());
-        let sum = reader.sum(pipe, reader.grid.starting(cursor.until)).await?;
-        if !sum.is_final(snapshot) || (sum.covered.is_none() && sum.next.is_none()) {
-            return Ok(None);
-        }
-        let values = reader.records(&sum);
-        if sum.covered.is_some() && values.is_empty() {
-            self.is_unwanted = true;
-            return Ok(None);
-        }
-        let following = if sum.reaches_the_end() { None } else { reader.following(&sum).await? };
-        let resumes = following.and_then(|first| first.covered).map(|covered| covered.start);
-        let gaps = cursor.advance(sum.span.clone(), &reader.runs(&sum).await?, resumes, &reader.grid);
+        let Some(period) = cursor.due(&reader.grid, snapshot.written_until()) else { return Ok(None) };
+        let probe = self.probe(&period, snapshot).await?;
+        let is_last_attempt = probe.is_some() && self.retries.is_last(&period, Instant::now());
+        self.retries.record_attempt(&period, probe.is_some(), Instant::now());
+
+        let is_written = |sum: &Sum| sum.is_final(snapshot) && (sum.covered.is_some() || sum.next.is_some());
+        let sum = reader.sum(pipe, period.clone()).await.map(|sum| Some(sum).filter(is_written));
+        let records = match (sum, probe) {
+            (Ok(Some(sum)), _) => {
+                let values = reader.records(&sum);
+                // A pipe with no point so far has none that the configuration wants.
+                if sum.covered.is_some() && values.is_empty() && !points::has_any(pipe, &reader.device.batch()) {
+                    self.is_unwanted = true;
+                    return Ok(None);
+                }
+                let (runs, resumes) = match reader.coverage(&sum).await {
+                    Err(fault) if is_last_attempt => {
+                        warn!("the archive of pipe {pipe} for {period:?} cannot be searched for gaps: {fault}");
+                        self.retries.give_up(&period);
+                        (Vec::from_iter(sum.covered), None)
+                    }
+                    coverage => coverage?,
+                };
+                let gaps = cursor.advance(period, &runs, resumes, &reader.grid);
+                Records { events: gaps.iter().map(|gap| self.gap_event(gap)).collect(), ..Records::of_values(values) }
+            }
+            (unread, Some(probe)) if is_last_attempt => {
+                let cause = unread.err().unwrap_or_else(|| Fault::new("the device gives no record of it"));
+                warn!("the archive of pipe {pipe} for {period:?} cannot be read, and is a gap: {cause}");
+                self.retries.give_up(&period);
+                cursor.give_up(period.clone());
+                Records::of_values(reader.bad_records(&period, &probe))
+            }
+            (unread, _) => return unread.map(|_| None),
+        };
 
         if let Some(span) = skipped {
             warn!("the archive of pipe {pipe} for {span:?} is older than `backfill`: `fieldbridge export` can read it");
         }
-        let was_paused =
-            reader.device.clock().jumps_after(self.last_caught_up).iter().any(|jump| jump.pause() > LATE_AFTER);
-        let events = gaps.iter().map(|gap| self.gap_event(gap, was_paused)).collect();
-        let records = Records { events, ..Records::of_values(values.clone()) };
+        let values = records.values.clone();
         reader.device.record(records.with_cursor(&self.key, &cursor)).await?;
         if !values.is_empty() {
             self.unpublished = Unpublished::Records(values);
@@ -212,11 +281,22 @@ impl PipeFollower {
         Ok(Some(cursor))
     }
 
-    fn gap_event(&self, gap: &Span, was_paused: bool) -> Event {
+    /// Before a retry of `period`: the sum of a later one, if the device gives it.
+    async fn probe(&mut self, period: &Span, snapshot: &Snapshot) -> Result<Option<Sum>, Fault> {
+        let later = self.reader.grid.ended_by(snapshot.clock.saturating_sub(MAX_WRITE_DELAY));
+        if later.start < period.end || !self.retries.is_probe_due(period) {
+            return Ok(None);
+        }
+        let sum = self.reader.sum(self.pipe, later).await.inspect_err(|_| self.retries.record_failed_probe())?;
+        Ok(Some(sum).filter(|sum| sum.covered.is_some()))
+    }
+
+    fn gap_event(&self, gap: &Span) -> Event {
         let (Reader { device, grid, .. }, pipe) = (&*self.reader, self.pipe);
         let [from, to] = [gap.start, gap.end].map(|time| time_text(grid.instant(time)));
         let message = format!("The archive of pipe {pipe} has no records from {from} to {to}");
         warn!("{message}");
+        let was_paused = device.clock().jumps_after(self.last_caught_up).iter().any(|jump| jump.pause() > LATE_AFTER);
         Event::new(device.name(), &GAP, grid.instant(gap.end), pipe)
             .saying(500, message)
             .with("pipe", i64::from(pipe.get()))

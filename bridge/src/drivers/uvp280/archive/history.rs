@@ -15,6 +15,7 @@ use super::grid::{Grid, MINUTE, ORIGIN, Span};
 use super::points::pipe_of;
 use super::reader::Sum;
 use crate::drivers::Fault;
+use crate::drivers::uvp280::wanted::Wanted;
 use crate::hub::{Archive, ArchiveError, Page};
 use crate::model::{Point, Record};
 
@@ -76,7 +77,8 @@ impl Reader {
 impl Archive for Reader {
     async fn points(&self) -> Result<Vec<Arc<Point>>, ArchiveError> {
         let (pipes, mut points) = (self.snapshot.borrow().layout.pipes.clone(), Vec::new());
-        for pipe in pipes {
+        let rules = self.device.rules();
+        for pipe in pipes.into_iter().filter(|&pipe| Wanted(&rules).archive(pipe)) {
             let records = self.any_records(pipe).await?;
             points.extend(records.into_iter().map(|record| record.point));
         }

@@ -7,10 +7,13 @@ mod grid;
 mod history;
 mod points;
 mod reader;
+mod retries;
+mod span_set;
 
 use std::sync::Arc;
 use std::time::Duration;
 
+use fieldbridge_codec::xmlio::Options;
 use jiff::SignedDuration;
 use jiff::civil::DateTime;
 use parking_lot::Mutex;
@@ -19,6 +22,7 @@ use tokio::time::Instant;
 use tokio_util::task::AbortOnDropHandle;
 use tracing::Instrument;
 
+use self::follower::Followers;
 pub use self::grid::Grid;
 use self::reader::Reader;
 use super::{layout::PipeLayout, link::Link};
@@ -36,15 +40,24 @@ pub const GAP: EventType = EventType {
 /// How long the first poll waits for the archive's points.
 const FIRST_READ_WAIT: Duration = Duration::from_secs(2);
 
+#[derive(Clone, Copy)]
+pub struct ArchiveSettings {
+    pub period: Duration,
+    /// The options that choose the columns and their units.
+    pub format: Options,
+}
+
 /// The device's state at the last poll.
 #[derive(Debug, Clone, Default)]
 pub struct Snapshot {
     pub clock: DateTime,
     /// False if the device sent no stamp. Then `clock` is the bridge's, which may be wrong: it only says when to ask.
     pub has_own_clock: bool,
+    /// The bridge's clock, in the device's zone.
+    pub bridge_clock: DateTime,
     pub layout: PipeLayout,
     pub serial: Option<String>,
-    /// Every request has succeeded or failed repeatedly, so a replaced device would have been noticed.
+    /// The serial number has been read, or has failed repeatedly, so a replaced device would have been noticed.
     pub is_identified: bool,
 }
 
@@ -64,24 +77,32 @@ pub struct Archives {
     reader: Arc<Reader>,
     snapshot: watch::Sender<Snapshot>,
     backfill: SignedDuration,
+    followers: Arc<Followers>,
     /// A separate task, so that the first poll can start it without waiting for a slow request.
     follower: Mutex<Option<AbortOnDropHandle<()>>>,
 }
 
 impl Archives {
-    pub fn new(device: &Arc<Device>, link: Arc<Link>, period: Duration, timing: &Timing) -> Result<Self, Fault> {
-        let (grid, snapshot) = (Grid::new(timing.zone.clone(), period).map_err(Fault::new)?, watch::Sender::default());
+    pub fn new(
+        device: &Arc<Device>,
+        link: Arc<Link>,
+        settings: ArchiveSettings,
+        timing: &Timing,
+    ) -> Result<Self, Fault> {
+        let grid = Grid::new(timing.zone.clone(), settings.period).map_err(Fault::new)?;
+        let snapshot = watch::Sender::default();
         let reader = Arc::new(Reader {
             device: device.clone(),
             link,
             grid,
+            format: settings.format,
             snapshot: snapshot.subscribe(),
             cache: Mutex::default(),
         });
         device.offer_archive(&reader);
         // Periods that end between two polls are always read, whatever `backfill` is.
         let backfill = timing.backfill.max(2 * timing.poll).try_into().map_err(Fault::new)?;
-        Ok(Self { reader, snapshot, backfill, follower: Mutex::default() })
+        Ok(Self { reader, snapshot, backfill, followers: Arc::default(), follower: Mutex::default() })
     }
 
     pub fn update(&self, snapshot: Snapshot) {
@@ -99,7 +120,8 @@ impl Archives {
 
     pub async fn start_following(&self) {
         let (caught_up, is_done) = oneshot::channel();
-        let following = follower::follow(self.reader.clone(), self.backfill, caught_up).in_current_span();
+        let following =
+            follower::follow(self.reader.clone(), self.followers.clone(), self.backfill, caught_up).in_current_span();
         *self.follower.lock() = Some(AbortOnDropHandle::new(tokio::spawn(Trace::inherited(following))));
         let _ = tokio::time::timeout(FIRST_READ_WAIT, is_done).await;
     }

@@ -20,6 +20,10 @@ fn of_pipes<'a>(batch: &'a Batch, is_selected: impl Fn(Pipe) -> bool) -> impl It
     all.filter(move |(_, entry)| pipe_of(&entry.point).is_some_and(&is_selected))
 }
 
+pub fn has_any(pipe: Pipe, batch: &Batch) -> bool {
+    of_pipes(batch, |of| of == pipe).any(|(_, entry)| !entry.removed)
+}
+
 pub fn remove_all_but(pipes: &BTreeSet<Pipe>, batch: &mut Batch) {
     let unused: Vec<_> = of_pipes(batch, |pipe| !pipes.contains(&pipe)).map(|(id, _)| id).collect();
     unused.into_iter().for_each(|id| batch.remove(id));

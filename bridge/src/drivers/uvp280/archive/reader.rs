@@ -17,12 +17,12 @@ use super::{Snapshot, points};
 use crate::drivers::Fault;
 use crate::drivers::uvp280::{link::Link, reply::Reply, reply::Row};
 use crate::hub::{Batch, Device};
-use crate::model::{Cadence, Point, Reading, Record, Unit, ValueType};
+use crate::model::{Cadence, Point, Quality, Reading, Record, Unit, ValueType};
 
 /// What any archive request may take beyond `timeout`.
 const EXTRA_TIMEOUT: Duration = Duration::from_secs(15);
 /// The longest delay with which the device may write a period's last minute.
-const MAX_WRITE_DELAY: SignedDuration = SignedDuration::from_mins(2);
+pub const MAX_WRITE_DELAY: SignedDuration = SignedDuration::from_mins(2);
 /// Limits the search for gaps inside one period.
 const MAX_SPLITS: usize = 64;
 
@@ -30,6 +30,7 @@ pub struct Reader {
     pub device: Arc<Device>,
     pub link: Arc<Link>,
     pub grid: Grid,
+    pub format: Options,
     pub snapshot: watch::Receiver<Snapshot>,
     /// Only for clients: the follower always asks the device.
     pub cache: Mutex<SumCache>,
@@ -76,7 +77,7 @@ impl Reader {
     }
 
     pub async fn sum(&self, pipe: Pipe, span: Span) -> Result<Sum, Fault> {
-        let options = Options::COMMENT | Options::MEASURE | Options::USER_UNITS;
+        let options = Options::COMMENT | Options::MEASURE | self.format;
         let request = self.link.prepare(&Request::archive(pipe, span.start, span.end, options).map_err(Fault::new)?);
         let days = self.grid.length(&span).as_secs_f64() / 86_400.0;
         let reply =
@@ -84,7 +85,7 @@ impl Reader {
 
         let (reply_pipe, begin, end, next) =
             reply.archive.map(|it| (it.pipe, it.begin, it.end, it.next)).unwrap_or_default();
-        let has_values = reply.rows().len() > 0;
+        let has_values = reply.has_tags();
         if reply_pipe.is_some_and(|replied| replied != pipe) || (has_values && begin.and(end).is_none()) {
             return Err(self.link.reject_reply(&request));
         }
@@ -109,6 +110,13 @@ impl Reader {
         Ok(Sum { pipe, span, covered, next, reply })
     }
 
+    /// The runs of minutes in a sum, and when recording resumes if the sum ends in a gap.
+    pub async fn coverage(&self, sum: &Sum) -> Result<(Vec<Span>, Option<DateTime>), Fault> {
+        let following = if sum.reaches_the_end() { None } else { self.following(sum).await? };
+        let resumes = following.and_then(|first| first.covered).map(|covered| covered.start);
+        Ok((self.runs(sum).await?, resumes))
+    }
+
     /// The first record after a sum's span, if there is one.
     pub async fn following(&self, sum: &Sum) -> Result<Option<Sum>, Fault> {
         let Some(next) = sum.next.map(|next| next.max(sum.span.end)) else { return Ok(None) };
@@ -118,7 +126,7 @@ impl Reader {
     }
 
     /// The continuous runs of minutes in a sum, oldest first. A span whose `Time` is short is bisected to find gaps.
-    pub async fn runs(&self, sum: &Sum) -> Result<Vec<Span>, Fault> {
+    async fn runs(&self, sum: &Sum) -> Result<Vec<Span>, Fault> {
         let part = |sum: &Sum| sum.covered.clone().map(|covered| (covered, sum.time_on_record()));
         let (mut runs, mut parts, mut splits) = (Vec::new(), Vec::from_iter(part(sum)), 0);
         while let Some((span, on_record)) = parts.pop() {
@@ -140,8 +148,8 @@ impl Reader {
     /// A record for each value that the user wants, stamped with the span's end.
     pub fn records(&self, sum: &Sum) -> Vec<Record> {
         let place = self.snapshot.borrow().layout.archive_of(sum.pipe);
-        let (time, period) = (self.grid.instant(sum.span.end), self.grid.length(&sum.span).as_secs().try_into().ok());
-        let (mut records, mut seen) = (Vec::new(), HashSet::new());
+        let mut records = Vec::new();
+        let mut seen = HashSet::new();
         for row in sum.reply.rows().filter(|_| sum.covered.is_some()) {
             let mut point = Point::new(&points::name(sum.pipe, row.name), row.label, usual_type(&row));
             if !self.device.rules().wants(&point.name) || !seen.insert(row.name) {
@@ -153,9 +161,20 @@ impl Reader {
             let is_blank_text = point.value_type == ValueType::Text && row.text.is_empty();
             let reading = if is_blank_text { Reading::good("") } else { row.reading(point.value_type) };
             let point = point.with_unit(Unit::new(&international_unit(row.measure))).with_cadence(Cadence::Periodic);
-            records.push(Record { point: Arc::new(point.placed(&place)), sample: reading.at(time), period });
+            records.push(self.record(Arc::new(point.placed(&place)), reading, &sum.span));
         }
         records
+    }
+
+    /// A bad record of `span` for each point that `sample`, the sum of another span, has.
+    pub fn bad_records(&self, span: &Span, sample: &Sum) -> Vec<Record> {
+        let bad = |record: Record| self.record(record.point, Reading::bad(Quality::DeviceFailure), span);
+        self.records(sample).into_iter().map(bad).collect()
+    }
+
+    fn record(&self, point: Arc<Point>, reading: Reading, span: &Span) -> Record {
+        let period = self.grid.length(span).as_secs().try_into().ok();
+        Record { point, sample: reading.at(self.grid.instant(span.end)), period }
     }
 }
 
