@@ -16,6 +16,7 @@ mod settings;
 mod supervisor;
 mod unmatched;
 mod uvp280;
+mod xml_text;
 mod xmlda;
 
 use std::net::SocketAddr;

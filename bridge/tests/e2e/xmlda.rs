@@ -92,7 +92,7 @@ async fn an_item_or_a_folder_that_makes_the_server_hang_up_costs_no_other_its_va
     })
     .await;
     site.mqtt.expect("plc/value/Station/Pump1/Flow", json!({"value": 62.5, "unit": "m³/h"})).await;
-    site.mqtt.value("plc/value/Station/Settings/LeadPump", 1).await;
+    site.mqtt.value("plc/value/Station/Raw", "<b>a</i>").await;
     let log = site.bridge.log();
     assert!(log.contains("some items may be missing") && log.contains("the others are read without it"), "{log}");
 }

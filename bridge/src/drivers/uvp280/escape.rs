@@ -1,7 +1,8 @@
 //! Escapes the texts in a reply that the device has not, such as the caption `Ввод <2>` or the fault `P<min`.
 //!
 //! Each tag is mended alone, between its own start and the next one's. No value can move to another name that way.
-//! Only ASCII bytes are touched, so any encoding stays as it is.
+
+use crate::drivers::xml_text::{positions, push_escaped, starts_attribute};
 
 /// The attributes that hold free text.
 const TEXT_ATTRIBUTES: [&[u8]; 3] = [b"Comment", b"Measure", b"Header"];
@@ -40,14 +41,6 @@ fn parts(element: &[u8]) -> Option<[&[u8]; 3]> {
     Some([head, text, tail])
 }
 
-/// Whether this is one attribute's closing quote, and then the start of another.
-fn starts_attribute(rest: &[u8]) -> bool {
-    let Some(blank @ [b' ' | b'\t' | b'\r' | b'\n', ..]) = rest.strip_prefix(b"\"") else { return false };
-    let attribute = blank.trim_ascii_start();
-    let (name, after) = attribute.split_at(attribute.iter().take_while(|byte| byte.is_ascii_alphabetic()).count());
-    !name.is_empty() && after.starts_with(b"=\"")
-}
-
 fn push_attribute(attribute: &[u8], mended: &mut Vec<u8>) {
     let is_text = TEXT_ATTRIBUTES.iter().any(|name| attribute.trim_ascii_start().starts_with(name));
     let mut quotes = positions(attribute, |rest| rest.starts_with(b"\""));
@@ -59,36 +52,6 @@ fn push_attribute(attribute: &[u8], mended: &mut Vec<u8>) {
     mended.extend(head);
     push_escaped(text, mended);
     mended.extend(tail);
-}
-
-/// Keeps the references that are valid, because the device may escape some characters and not others.
-fn push_escaped(text: &[u8], mended: &mut Vec<u8>) {
-    for (at, &byte) in text.iter().enumerate() {
-        match byte {
-            b'<' => mended.extend(b"&lt;"),
-            b'"' => mended.extend(b"&quot;"),
-            b'&' if text.get(at + 1..).and_then(referenced).is_none() => mended.extend(b"&amp;"),
-            _ => mended.push(byte),
-        }
-    }
-}
-
-/// The character that is named at the start of `rest`, which follows an `&`.
-fn referenced(rest: &[u8]) -> Option<char> {
-    const MAX_NAME_BYTES: usize = 10;
-    let length = rest.iter().take(MAX_NAME_BYTES).position(|&byte| byte == b';')?;
-    let name = str::from_utf8(rest.get(..length)?).ok()?;
-    let Some(number) = name.strip_prefix('#') else {
-        let entities = [("amp", '&'), ("lt", '<'), ("gt", '>'), ("quot", '"'), ("apos", '\'')];
-        return entities.into_iter().find(|&(known, _)| known == name).map(|(_, character)| character);
-    };
-    let code = number.strip_prefix('x').map_or_else(|| number.parse(), |hex| u32::from_str_radix(hex, 16));
-    char::from_u32(code.ok()?).filter(|&character| character != '\0')
-}
-
-/// The offsets at which `is_found` holds for the rest of `bytes`.
-fn positions(bytes: &[u8], is_found: impl Fn(&[u8]) -> bool) -> impl DoubleEndedIterator<Item = usize> {
-    (0..bytes.len()).filter(move |&at| bytes.get(at..).is_some_and(&is_found))
 }
 
 /// `cuts` must ascend.

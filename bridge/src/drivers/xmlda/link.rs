@@ -3,11 +3,12 @@
 use std::time::Duration;
 
 use fieldbridge_codec::xmlda::{CONTENT_TYPE, Decoder, Item, ItemValue, Request};
-use fieldbridge_codec::{Decode, ErrorKind};
+use fieldbridge_codec::{Decode, ErrorKind, Progress};
 use hyper::StatusCode;
 use hyper::header::HeaderValue;
 
 use super::Settings;
+use super::escape::escape_texts;
 use super::soap_action::{self, SoapDial};
 use crate::drivers::fault::RequestError::{self, Broken, Refused};
 use crate::drivers::http::{self, Reply};
@@ -21,6 +22,8 @@ use crate::net::Traffic;
 const MAX_CONNECTIONS: usize = 3;
 /// Bounds the memory that one reply can make us spend.
 const MAX_PARTS: usize = 250_000;
+/// A longer reply is not mended.
+const MAX_KEPT_BYTES: usize = 4 << 20;
 
 /// The decoded parts of a reply.
 pub type Parts = Result<Vec<Item>, RequestError>;
@@ -115,23 +118,48 @@ pub fn values(parts: Vec<Item>) -> impl Iterator<Item = ItemValue> {
     parts.into_iter().filter_map(|part| if let Item::Value(value) = part { Some(value) } else { None })
 }
 
+/// A reply that is not well-formed is read to its end, and then once more with its texts escaped.
+async fn read_parts(mut reply: Reply) -> Parts {
+    let mut decoder = Decoder::new();
+    let mut parts = Vec::new();
+    let mut body = Vec::new();
+    let mut progress = Ok(Progress::NeedMore);
+    // The decoder may miss the end after an unescaped text, and a reply with no length has no other.
+    while progress != Ok(Progress::Complete) && !body.trim_ascii_end().ends_with(b"Envelope>") {
+        let Some(piece) = reply.piece().await? else { break };
+        progress = decoder.feed(&piece, |part| keep(&mut parts, part));
+        if body.len() <= MAX_KEPT_BYTES {
+            body.extend_from_slice(&piece);
+        }
+        if progress.is_err() && (parts.is_empty() || body.len() > MAX_KEPT_BYTES) {
+            break;
+        }
+    }
+    reply.finish().await;
+    if progress != Ok(Progress::Complete)
+        && let Err(error) = decoder.finish(|part| keep(&mut parts, part))
+    {
+        parts.clear();
+        let mended = escape_texts(&body).map(|body| Decoder::new().decode_all(&body, |part| keep(&mut parts, part)));
+        if !matches!(mended, Some(Ok(()))) {
+            return Err(if matches!(error.kind(), ErrorKind::Limit(_)) { Refused } else { Broken }(error.into()));
+        }
+    }
+    if parts.len() > MAX_PARTS {
+        return Err(Refused(Fault::new(format_args!("the reply has more than {MAX_PARTS} items"))));
+    }
+    Ok(parts)
+}
+
+fn keep(parts: &mut Vec<Item>, part: Item) {
+    if parts.len() <= MAX_PARTS {
+        parts.push(part);
+    }
+}
+
 impl Response {
     async fn read(reply: Reply) -> Self {
-        let (status, mut decoder, mut parts) = (reply.status, Decoder::new(), Vec::new());
-        let keep = |part| {
-            if parts.len() <= MAX_PARTS {
-                parts.push(part);
-            }
-        };
-        let parts = match reply.decode(&mut decoder, keep).await {
-            Ok(()) if parts.len() <= MAX_PARTS => Ok(parts),
-            Ok(()) => Err(Refused(Fault::new(format_args!("the reply has more than {MAX_PARTS} items")))),
-            Err(fault) if decoder.finish(drop).is_err_and(|error| matches!(error.kind(), ErrorKind::Limit(_))) => {
-                Err(Refused(fault))
-            }
-            Err(fault) => Err(Broken(fault)),
-        };
-        Self { status, parts }
+        Self { status: reply.status, parts: read_parts(reply).await }
     }
 
     fn find<'a, T>(&'a self, pick: impl FnMut(&'a Item) -> Option<T>) -> Option<T> {

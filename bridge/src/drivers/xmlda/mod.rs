@@ -2,6 +2,7 @@
 
 mod browse;
 mod client;
+mod escape;
 mod items;
 mod link;
 mod polling;

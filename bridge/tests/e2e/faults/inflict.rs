@@ -12,6 +12,7 @@ use super::truth::Episode;
 
 impl Plant {
     pub async fn suffer(&mut self, fault: Fault, duration: Duration) {
+        self.draw_modes();
         // An event log may lose entries if its clock is set during an outage, as docs/ipgate.md says.
         if fault.shifts_device_time() || duration == LONG {
             self.wait_for_events().await;

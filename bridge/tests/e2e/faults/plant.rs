@@ -68,6 +68,7 @@ pub struct Plant {
     /// Sends the commands, and hears only what has an age, so that no replay of history delays either in the broker.
     pub controller: Watcher,
     pub random: fastrand::Rng,
+    modes: fastrand::Rng,
     pub truth: Truth,
     pub http_requests: JoinSet<Option<Reply>>,
     _watching_writes: AbortOnDropHandle<()>,
@@ -79,6 +80,7 @@ impl Plant {
         let gate = ipgate::Simulator::new(rig::zone());
         let door = alcobarrier::Simulator::new(rig::zone());
         door.state().settings.insert("PorogValue".into(), ALCOHOL_LIMIT.into());
+        door.state().settings.insert("LowResText".into(), r#"Say "yes""#.into());
         let plugs = [
             Plug::new(&meter, uvp280::Simulator::serve),
             Plug::new(&gate, ipgate::Simulator::serve),
@@ -96,6 +98,7 @@ impl Plant {
             site,
             controller,
             random: fastrand::Rng::with_seed(seed),
+            modes: fastrand::Rng::with_seed(!seed),
             truth,
             http_requests: JoinSet::new(),
             _watching_writes: AbortOnDropHandle::new(watching),
@@ -120,6 +123,23 @@ impl Plant {
             Device::Gate => self.gate.state().wire.faults = faults,
             Device::Door => self.door.state().wire.faults = faults,
         }
+    }
+
+    /// Gives each device some of the habits that harsher ones have. None of them may cost anything.
+    pub fn draw_modes(&mut self) {
+        let mut draw = || self.modes.u8(..4) == 0;
+        let mut meter = self.meter.state();
+        meter.omits_escaping = draw();
+        meter.omits_length = draw();
+        meter.stays_open = draw();
+        meter.archive.omits_next_time = draw();
+        let mut gate = self.gate.state();
+        gate.quirks.unescaped_text = draw();
+        gate.quirks.retro_by_moment = draw();
+        gate.quirks.refuses_future = draw();
+        let mut door = self.door.state();
+        door.quirks.unescaped = draw();
+        door.memory.refusals = draw().into();
     }
 
     pub fn set_clock_offset(&self, device: Device, offset: SignedDuration) {

@@ -89,8 +89,7 @@ async fn periods_that_cannot_be_read_are_a_gap_and_the_later_ones_follow() {
         boiler.has_gaps(&[("11:00", "13:00")]).await;
         let topic = "boiler/history/archive/2/S";
         boiler.site.mqtt.expect(topic, json!({ "time": text("14:00") })).await;
-        assert_eq!(boiler.site.mqtt.column(topic, "time"), ["10:00", "11:00", "12:00", "13:00", "14:00"].map(text));
-        assert_eq!(boiler.site.mqtt.column(topic, "quality"), ["good", "good", "bad", "bad", "good"]);
+        assert_eq!(boiler.site.mqtt.column(topic, "time"), ["10:00", "11:00", "14:00"].map(text));
         assert!(boiler.logged("pipe 2 for 2024-03-09T17:00:00..2024-03-09T18:00:00 cannot be read") == 1);
     };
     let hangs_up = case(|archive| archive.unreadable = vec![at("11:59")..at("12:01")]);

@@ -260,12 +260,12 @@ impl PipeFollower {
                 let gaps = cursor.advance(period, &runs, resumes, &reader.grid);
                 Records { events: gaps.iter().map(|gap| self.gap_event(gap)).collect(), ..Records::of_values(values) }
             }
-            (unread, Some(probe)) if is_last_attempt => {
+            (unread, Some(_)) if is_last_attempt => {
                 let cause = unread.err().unwrap_or_else(|| Fault::new("the device gives no record of it"));
                 warn!("the archive of pipe {pipe} for {period:?} cannot be read, and is a gap: {cause}");
                 self.retries.give_up(&period);
                 cursor.give_up(period.clone());
-                Records::of_values(reader.bad_records(&period, &probe))
+                Records::default()
             }
             (unread, _) => return unread.map(|_| None),
         };

@@ -17,7 +17,7 @@ use super::{Snapshot, points};
 use crate::drivers::Fault;
 use crate::drivers::uvp280::{link::Link, reply::Reply, reply::Row};
 use crate::hub::{Batch, Device};
-use crate::model::{Cadence, Point, Quality, Reading, Record, Unit, ValueType};
+use crate::model::{Cadence, Point, Reading, Record, Unit, ValueType};
 
 /// What any archive request may take beyond `timeout`.
 const EXTRA_TIMEOUT: Duration = Duration::from_secs(15);
@@ -164,12 +164,6 @@ impl Reader {
             records.push(self.record(Arc::new(point.placed(&place)), reading, &sum.span));
         }
         records
-    }
-
-    /// A bad record of `span` for each point that `sample`, the sum of another span, has.
-    pub fn bad_records(&self, span: &Span, sample: &Sum) -> Vec<Record> {
-        let bad = |record: Record| self.record(record.point, Reading::bad(Quality::DeviceFailure), span);
-        self.records(sample).into_iter().map(bad).collect()
     }
 
     fn record(&self, point: Arc<Point>, reading: Reading, span: &Span) -> Record {
