@@ -107,13 +107,13 @@ async fn each_verdict_has_its_status() {
     site.mqtt.status("grid", "offline").await;
     assert_eq!((http.send("POST", SETPOINT, "1").await.status, gate.state().commands.len()), (503, 3));
     assert!(http.get("/api/devices").await.json()[0]["reason"].as_str().unwrap().contains(&plug.address()));
-    let metrics = http.get("/metrics").await.body;
     for line in [
         "device_online{device=\"grid\"} 0\n",
         "commands_total{device=\"grid\",result=\"ok\"} 3\n",
         "outbox_depth{outbox=\"mqtt\",lane=\"events\"} 0\n",
     ] {
-        assert!(metrics.contains(line), "{line} in {metrics}");
+        let has_line = |metrics: String| metrics.contains(line).then_some(()).ok_or(format!("{line} in {metrics}"));
+        crate::rig::until(async || has_line(http.get("/metrics").await.body)).await;
     }
 }
 

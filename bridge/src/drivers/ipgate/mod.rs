@@ -9,6 +9,7 @@ mod event_log;
 mod exchange;
 mod gaps;
 mod gate_clock;
+mod isolation;
 mod link;
 mod plan;
 mod points;
@@ -106,6 +107,7 @@ impl Setup for Settings {
             polled: Mutex::default(),
             max_bytes: SizeLimit::new(REQUEST_BYTES).into(),
             is_tree_whole: AtomicBool::default(),
+            has_warned: AtomicBool::default(),
             polls_per_browse: AtomicU32::default(),
             plan: Mutex::default(),
             timing,
@@ -125,6 +127,8 @@ struct Gate {
     max_bytes: Mutex<SizeLimit>,
     /// False if the last browse had to leave a list out.
     is_tree_whole: AtomicBool,
+    /// Of a point that cannot be read.
+    has_warned: AtomicBool,
     polls_per_browse: AtomicU32,
     archive: Arc<GateArchive>,
     /// When the last good poll began to read values.
@@ -161,7 +165,14 @@ impl Gate {
                     done = asked.end;
                     Reply { query: &Query::new(&slots[asked], max_bytes)?, ..reply }.apply(&mut batch);
                 }
-                Err(error) => self.shorten_requests(&query, error, &mut link).await?,
+                Err(error) => {
+                    if !self.shorten_requests(&query, &error, &mut link).await {
+                        let asked = done..done + query.len();
+                        done = asked.end;
+                        let define = || asked.map(|n| Slot::define(objects[n], &mut self.device.batch())).collect();
+                        self.read_in_parts(define, error, &mut link).await?;
+                    }
+                }
             }
         }
         Ok(())
@@ -180,17 +191,34 @@ impl Gate {
         }
     }
 
-    /// Lowers the limit if the size of `failed` may explain `error`. If not, gives that error.
-    async fn shorten_requests(&self, failed: &Query, error: GateError, link: &mut Link) -> Result<(), Fault> {
+    /// Lowers the limit if the size of `failed` may explain `error`, and gives whether it has.
+    async fn shorten_requests(&self, failed: &Query, error: &GateError, link: &mut Link) -> bool {
         let is_long = self.max_bytes.lock().may_explain(failed.size());
         if !(error.is_too_large() || is_long && link.takes_short_requests().await) {
-            return Err(error.into());
+            return false;
         }
         let mut max_bytes = self.max_bytes.lock();
         if !max_bytes.is_on_trial() {
             tracing::info!("a request of {} bytes has failed, so shorter ones are sent: {error}", failed.size());
         }
         max_bytes.shrink(failed.size());
+        true
+    }
+
+    /// Gives `error` back, unless one of the `slots` may be its cause.
+    async fn read_in_parts(
+        &self,
+        slots: impl FnOnce() -> Vec<Slot>,
+        error: GateError,
+        link: &mut Link,
+    ) -> Result<(), Fault> {
+        if !error.may_be_in_data() {
+            return Err(error.into());
+        }
+        let unreadable = isolation::read_in_parts(&slots(), &self.device, link).await?;
+        if let Some(first) = unreadable.first().filter(|_| !self.has_warned.swap(true, Relaxed)) {
+            tracing::warn!("no reply with {first} can be read, so polls are slow: see the gate's log, or `exclude` it");
+        }
         Ok(())
     }
 
@@ -253,15 +281,15 @@ impl Driver for Gate {
         let mut next = 0;
         while let Some(query) = plan.queries.get(next) {
             let mut link = self.reads.lock().await;
-            match query.request(&mut link).await {
-                Ok(reply) => {
-                    reply.apply(&mut self.device.batch());
-                    next += 1;
-                }
-                Err(error) => {
-                    self.shorten_requests(query, error, &mut link).await?;
+            match query.request(&mut link).await.map(|reply| reply.apply(&mut self.device.batch())) {
+                Ok(()) => next += 1,
+                Err(error) if self.shorten_requests(query, &error, &mut link).await => {
                     plan = self.fit_to_limit(plan)?;
                     next = 0;
+                }
+                Err(error) => {
+                    self.read_in_parts(|| query.slots().collect(), error, &mut link).await?;
+                    next += 1;
                 }
             }
         }

@@ -25,7 +25,7 @@ impl Plan {
     }
 
     pub fn slots(&self) -> impl Iterator<Item = Slot> {
-        self.queries.iter().flat_map(|query| query.slots.iter().flatten().copied())
+        self.queries.iter().flat_map(Query::slots)
     }
 }
 
@@ -46,6 +46,10 @@ impl Query {
 
     pub fn len(&self) -> usize {
         self.slots.iter().map(|slots| slots.len()).sum()
+    }
+
+    pub fn slots(&self) -> impl Iterator<Item = Slot> {
+        self.slots.iter().flatten().copied()
     }
 
     /// In bytes.

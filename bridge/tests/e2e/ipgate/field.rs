@@ -36,6 +36,20 @@ async fn an_entry_that_spoils_its_reply_stops_no_other() {
 }
 
 #[tokio::test]
+async fn a_point_that_spoils_every_reply_costs_no_other_its_value() {
+    let gate = substation();
+    gate.state().wire.faults.only = Some("\"0.2.7\"".into());
+    gate.state().wire.faults.always = Some(fieldbridge::sim::Fault::Garble);
+    let bench = Bench::online(gate, "").await;
+    bench.site.mqtt.expect("grid/value/ti/0.2.7", json!({"value": null, "reason": "no_value"})).await;
+    bench.logs("no reply with ti/0.2.7").await;
+    bench.gate.state().set("ti/0.2.6", 17.0);
+    bench.site.mqtt.value(SETPOINT, 17).await;
+    bench.gate.state().wire.faults.always = None;
+    bench.site.mqtt.expect("grid/value/ti/0.2.7", json!({"quality": "good"})).await;
+}
+
+#[tokio::test]
 async fn ok_0_confirms_no_command() {
     let bench = Bench::online(substation(), "writable = ['*']").await;
     bench.gate.state().commands_not_ok = true;

@@ -17,7 +17,12 @@ pub fn free_port() -> u16 {
     let next = || {
         24_000 + (std::process::id().wrapping_mul(613).wrapping_add(NEXT.fetch_add(1, Ordering::Relaxed)) % 8000) as u16
     };
-    std::iter::repeat_with(next).find(|&port| std::net::TcpListener::bind((Ipv4Addr::LOCALHOST, port)).is_ok()).unwrap()
+    // The probe does not listen: a child process that another test starts may hold a copy of it for a moment.
+    let is_free = |&port: &u16| {
+        let probe = tokio::net::TcpSocket::new_v4().unwrap();
+        probe.set_reuseaddr(cfg!(unix)).and_then(|()| probe.bind((Ipv4Addr::LOCALHOST, port).into())).is_ok()
+    };
+    std::iter::repeat_with(next).find(is_free).unwrap()
 }
 
 pub async fn listening(port: u16) {
@@ -52,7 +57,13 @@ impl Plug {
     }
 
     pub fn push(&mut self) {
-        let listener = std::net::TcpListener::bind(self.address()).unwrap();
+        // A child process that another test starts may hold a copy of the last listener for a moment.
+        let bind = |_| {
+            std::net::TcpListener::bind(self.address())
+                .inspect_err(|_| std::thread::sleep(std::time::Duration::from_millis(10)))
+                .ok()
+        };
+        let listener = (0..500).find_map(bind).unwrap();
         listener.set_nonblocking(true).unwrap();
         self.running.spawn((self.serve)(TcpListener::from_std(listener).unwrap()));
     }

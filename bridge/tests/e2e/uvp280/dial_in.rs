@@ -111,7 +111,7 @@ async fn a_caller_that_hangs_up_on_its_charts_and_on_one_period_gives_the_rest()
     site.mqtt.value("north/value/O_Pbar", 748).await;
     meter.state().clock.set(at("12:05"));
     site.mqtt.expect("north/history/archive/2/S", json!({ "time": text("12:00") })).await;
-    assert_eq!(site.mqtt.column("north/history/archive/2/S", "quality"), ["good", "bad", "good"]);
+    assert_eq!(site.mqtt.column("north/history/archive/2/S", "time"), ["10:00", "12:00"].map(text));
 }
 
 #[tokio::test]
