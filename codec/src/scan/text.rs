@@ -20,7 +20,12 @@ impl Charset {
         {
             return Cow::Borrowed(text);
         }
-        *self = Self::Windows1251;
+        match letters_before_cut(bytes).filter(|_| *self == Self::Utf8) {
+            None => *self = Self::Windows1251,
+            // This proves neither: `Т°С` in Windows-1251 looks like a letter and a half.
+            Some(0 | 1) => {}
+            Some(_) => return String::from_utf8_lossy(bytes),
+        }
         encoding_rs::WINDOWS_1251.decode_without_bom_handling(bytes).0
     }
 
@@ -39,6 +44,12 @@ impl Charset {
 
 fn utf8(bytes: &[u8]) -> Option<&str> {
     simdutf8::basic::from_utf8(bytes).ok()
+}
+
+/// Counts the Russian letters of UTF-8 that ends in half a character, as a field of a fixed size leaves it.
+fn letters_before_cut(bytes: &[u8]) -> Option<usize> {
+    let cut = std::str::from_utf8(bytes).err().filter(|error| error.error_len().is_none())?;
+    Some(bytes.iter().take(cut.valid_up_to()).filter(|&lead| lead & 0xfe == 0xd0).count())
 }
 
 /// `str::trim`, which decodes no character if the text has ASCII or Russian at both ends.

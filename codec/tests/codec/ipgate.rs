@@ -130,6 +130,18 @@ fn windows_1251_holds_for_the_rest_of_a_reply() {
 }
 
 #[test]
+fn half_a_character_at_the_end_of_a_text_does_not_change_the_encoding() {
+    let names = |start: &str| {
+        let head = format!(r#"{{"items":[{{"n":"{start}"#);
+        Ipgate.column("name", [head.as_bytes(), b"\xd0", r#"","id":1},{"n":"Ввод","id":2}]}"#.as_bytes()].concat())
+    };
+    assert_eq!(names("Цех"), json!(["Цех\u{fffd}", "Ввод", null]));
+    assert_eq!(names("Ц")[1], "Ввод");
+    let reply = windows_1251(r#"{"items":[{"n":"Т°С","id":1}]}"#);
+    assert_eq!(Ipgate.column("name", reply), json!(["Т°С", null]));
+}
+
+#[test]
 fn events_have_their_time_and_point() {
     let first = json!({"type": "event", "time": "2025-02-03T04:05:06.789", "importance": 2, "point": "ts/7.2.9",
         "address": "#TC7:2:9", "name": "Ввод 2", "kind": "Ключ", "state": "Откл"});

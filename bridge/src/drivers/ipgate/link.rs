@@ -19,6 +19,8 @@ use crate::net::{self, Address, Stream, Traffic};
 const RETRY_DELAYS: [Duration; 2] = [Duration::from_millis(50), Duration::from_millis(200)];
 /// A gate frees a thread a moment after its reply.
 const RELEASE_TIME: Duration = Duration::from_millis(20);
+/// The same for a gate that has dropped a request. A command that it drops cannot be sent again.
+const SAFE_RELEASE_TIME: Duration = Duration::from_millis(200);
 /// While a command waits for a read, it looks for a free thread at this interval.
 const PROBE_INTERVAL: Duration = Duration::from_millis(200);
 /// By this time a request has its thread, so reads need not wait for its reply.
@@ -78,7 +80,9 @@ impl Endpoint {
             }
         })
         .await;
-        if is_in_use || self.has_dropped.load(Relaxed) {
+        if self.has_dropped.load(Relaxed) {
+            sleep(SAFE_RELEASE_TIME).await;
+        } else if is_in_use {
             sleep(RELEASE_TIME).await;
         }
         let mut work = pin!(work);

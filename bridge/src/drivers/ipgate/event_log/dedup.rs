@@ -94,11 +94,11 @@ impl DedupSet {
         let mut skipped = 0;
         entries.retain(|&(key @ (time, _), _)| {
             skipped += usize::from(time == self.floor);
-            let is_done = time < self.floor
-                || time == self.floor && skipped <= self.skip
+            let is_done = time == self.floor && skipped <= self.skip
                 || self.earlier.contains(&key)
                 || old.as_ref().is_some_and(|old| old.contains(&time));
-            time < end && self.seen.insert(key) && !is_done
+            // One below the floor is not noted: it may be new, from a clock whose step back is not known yet.
+            (self.floor..end).contains(&time) && self.seen.insert(key) && !is_done
         });
         self.read = self.read.max(end.min(now.start));
         self.horizon = self.horizon.max(end);
@@ -275,6 +275,15 @@ mod tests {
         let log = [("07:00:30", "old"), ("07:00:01", "new")];
         assert_eq!(read(&mut dedup, "UTC", &log, "07:00:02"), ["07:00 new"]);
         assert_eq!(read(&mut dedup, "UTC", &log, "07:00:40"), [""; 0]);
+    }
+
+    #[test]
+    fn an_entry_that_is_read_before_the_step_back_of_the_clock_is_known_is_delivered_after_it() {
+        let mut dedup = DedupSet::starting_at(time("08:00"));
+        let log = [("07:59:50", "new")];
+        assert_eq!(read(&mut dedup, "UTC", &log, "08:00:10"), [""; 0]);
+        dedup.rewind(time("07:59:40"));
+        assert_eq!(read(&mut dedup, "UTC", &log, "07:59:55"), ["07:59 new"]);
     }
 
     #[test]
