@@ -99,7 +99,7 @@ impl Client {
         if let Some(socket) = idle
             && let Ok(reply) = (Connection { socket, pool: self.pool.clone() }).send(request).await
         {
-            return Ok(reply);
+            return Ok(Reply { is_reused: true, ..reply });
         }
         self.connect().await?.send(request).await
     }
@@ -113,7 +113,7 @@ impl Client {
         }
     }
 
-    /// Opens a new connection. A command needs one: after a failure on a stale one, its delivery would be unknown.
+    /// Opens a new connection. An idle one may be stale, and a command's delivery would then be unknown.
     pub async fn connect(&self) -> Result<Connection, Fault> {
         let permit = {
             let _waiting = self.pool.waiters.clone();
@@ -173,7 +173,7 @@ impl Connection {
             Ok(response) => response.into_parts(),
             Err(error) => return Err(self.diagnose(error).await),
         };
-        Ok(Reply { status: head.status, headers: head.headers, body, tap, connection: Some(self) })
+        Ok(Reply { status: head.status, headers: head.headers, is_reused: false, body, tap, connection: Some(self) })
     }
 
     async fn diagnose(self, mut error: hyper::Error) -> Fault {
@@ -199,6 +199,8 @@ impl Connection {
 pub struct Reply {
     pub status: StatusCode,
     pub headers: HeaderMap,
+    /// [`Client::fetch`] got it on a connection that had carried a reply before.
+    pub is_reused: bool,
     body: Incoming,
     tap: Tap,
     connection: Option<Connection>,
@@ -207,14 +209,33 @@ pub struct Reply {
 impl Reply {
     /// The next piece of the body, as soon as it has arrived. Nothing is lost if the wait is cancelled.
     pub async fn piece(&mut self) -> Result<Option<Bytes>, Fault> {
+        let piece = self.next_data().await?;
+        if piece.is_none() {
+            self.connection.take().into_iter().for_each(Connection::return_to_pool);
+        }
+        Ok(piece)
+    }
+
+    async fn next_data(&mut self) -> Result<Option<Bytes>, Fault> {
         while let Some(frame) = self.body.frame().await {
             if let Ok(piece) = frame.map_err(broken)?.into_data() {
                 self.tap.received(&piece);
                 return Ok(Some(piece));
             }
         }
-        self.connection.take().into_iter().for_each(Connection::return_to_pool);
         Ok(None)
+    }
+
+    /// Skips the body, and returns the connection if it can carry another request.
+    pub async fn into_connection(mut self) -> Option<Connection> {
+        let mut connection = self.connection.take().filter(|_| self.has_known_end())?;
+        while self.next_data().await.ok()?.is_some() {}
+        connection.socket.sender.ready().await.ok()?;
+        Some(connection)
+    }
+
+    fn has_known_end(&self) -> bool {
+        self.body.size_hint().exact().is_some() || self.headers.contains_key(hyper::header::TRANSFER_ENCODING)
     }
 
     /// Decodes the body. It ends with the document, even if the device gave no length and keeps the connection open.
@@ -231,7 +252,7 @@ impl Reply {
     /// Reads the rest of a body whose end is known, so that the connection can be reused.
     pub async fn finish(mut self) {
         const GRACE: std::time::Duration = std::time::Duration::from_millis(500);
-        if self.body.size_hint().exact().is_some() || self.headers.contains_key(hyper::header::TRANSFER_ENCODING) {
+        if self.has_known_end() {
             let _ = tokio::time::timeout(GRACE, async { while let Ok(Some(_)) = self.piece().await {} }).await;
         }
     }

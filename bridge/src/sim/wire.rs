@@ -61,6 +61,10 @@ pub struct Wire {
     pub faults: Faults,
     /// A connection beyond this many is dropped with no reply, and complained of, unless another ends within 50 ms.
     pub max_connections: usize,
+    /// A connection beyond the limit waits for its turn instead, as in an accept queue.
+    pub queues: bool,
+    /// How long a connection still counts after it has ended.
+    pub linger: Duration,
     /// Connections open now.
     pub connections: usize,
     /// The most that were ever open at once.
@@ -140,9 +144,15 @@ pub(super) fn admitted<D: Device>(
                 slot = ConnectionSlot::take(&device);
             }
         }
-        match slot {
-            Some(slot) => drop(slot.disconnect.run_until_cancelled(session).await),
-            None => device.complain("too many connections".into()),
+        while slot.is_none() && device.wire(|wire| wire.queues) {
+            sleep(RECHECK_INTERVAL).await;
+            slot = ConnectionSlot::take(&device);
+        }
+        let Some(slot) = slot else { return device.complain("too many connections".into()) };
+        slot.disconnect.run_until_cancelled(session).await;
+        let linger = device.wire(|wire| wire.linger);
+        if !linger.is_zero() {
+            sleep(linger).await;
         }
     }
 }

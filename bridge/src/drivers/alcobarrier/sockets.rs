@@ -1,7 +1,7 @@
 //! Shares out the module's sockets, of which its other clients may leave only one.
 //!
-//! A module with no free socket may accept a connection and then drop it. A read can be repeated after that, but a
-//! command cannot. So requests take turns on one connection, and a command replaces that connection with a new one.
+//! A module with no free socket may accept a connection and then drop it, or leave it waiting. A read can be repeated
+//! or come late, but a command cannot. So requests take turns on one connection, and a command uses that one too.
 //! The event stream and a second connection for requests are extras, which are given up if they leave no room.
 
 use std::sync::Arc;
@@ -133,6 +133,11 @@ impl Sockets {
         }
     }
 
+    /// Closes the connections that no request is using.
+    pub fn close_idle(&self) {
+        self.slots.iter().for_each(|slot| slot.client.hang_up());
+    }
+
     /// The sole use of the connection that `turn` does not hold.
     pub async fn other(&self, turn: &Turn) -> (&Client, OwnedMutexGuard<()>) {
         let slot = &self.slots[if turn.slot == MAIN { SPARE } else { MAIN }];
@@ -197,14 +202,13 @@ impl Turn {
         });
     }
 
-    /// Frees the socket for a command, and keeps a new stream from taking it.
+    /// Keeps a new stream from taking the command's socket.
     pub fn begin_command(&mut self) {
         self.is_command = true;
         self.state.send_modify(|state| {
             state.commands += 1;
             state.close_unproven_stream();
         });
-        self.client.hang_up();
     }
 
     /// An awaited test keeps its connection, so all other requests go to the other one at once.

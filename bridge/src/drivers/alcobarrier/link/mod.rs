@@ -1,5 +1,7 @@
 //! Requests to the Ethernet module, and its error replies.
 
+mod command;
+
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
@@ -13,20 +15,15 @@ use tokio::time::{Instant, sleep};
 use super::machine::{Report, StatusReply};
 use super::sockets::{Sockets, StreamLease, Turn};
 use crate::drivers::fault::{Fault, RequestError, within};
-use crate::drivers::http::{self, Client, Connection, Reply};
+use crate::drivers::http::{self, Client, Reply};
 use crate::drivers::route::{Route, SCHEMES};
-use crate::hub::PendingCommand;
-use crate::model::{CommandError, excerpt};
+use crate::model::excerpt;
 use crate::net::{Address, Traffic};
 
 /// How long a request waits for the main connection before it tries the spare one.
 const SPARE_AFTER: Duration = Duration::from_millis(200);
-/// A command that waits for a connection takes the next step this often: it cancels the read, then the poll, and
-/// only then tries the spare connection, for which the module may have no socket.
-const PREEMPT_STEP: Duration = Duration::from_millis(200);
-const MAX_PROOF_TIME: Duration = Duration::from_secs(1);
-/// The module needs a moment to free a socket that we have closed.
-const CLOSE_PAUSE: Duration = Duration::from_millis(20);
+/// A request that has no reply yet closes the idle connections this often.
+const SILENCE_STEP: Duration = Duration::from_millis(200);
 const RETRY_PAUSE: Duration = Duration::from_millis(50);
 const MAX_RETRIES: u32 = 3;
 const MAX_ITEMS: usize = 10_000;
@@ -39,6 +36,8 @@ pub struct Link {
     timeout: Duration,
     /// The module has replied since the last outage, so a failed connection may only mean that it is full.
     has_replied: AtomicBool,
+    /// The module has answered twice on one connection, so it does not close after each reply.
+    keeps_alive: AtomicBool,
     /// Held during any read but a poll.
     read_lock: Mutex<()>,
     preempt_read: Notify,
@@ -52,6 +51,7 @@ impl Link {
             route: route.clone(),
             timeout,
             has_replied: AtomicBool::new(false),
+            keeps_alive: AtomicBool::new(false),
             read_lock: Mutex::new(()),
             preempt_read: Notify::new(),
             preempt_poll: Notify::new(),
@@ -64,12 +64,8 @@ impl Link {
         loop {
             let turn = self.sockets.turn(SPARE_AFTER).await;
             let sent = Instant::now();
-            match self.fetch_on(&turn.client, request).await {
-                Ok(reply) => {
-                    self.has_replied.store(true, Relaxed);
-                    turn.answered();
-                    return Ok((reply, turn));
-                }
+            match self.fetch_in_turn(&turn, request).await {
+                Ok(reply) => return Ok((reply, turn)),
                 Err(fault) if !self.may_retry(retries, sent) => return Err(fault),
                 Err(_) if retries > 0 => turn.make_room(),
                 Err(_) => {}
@@ -78,6 +74,24 @@ impl Link {
             retries += 1;
             sleep(RETRY_PAUSE).await;
         }
+    }
+
+    /// A full module may leave the request waiting in silence for a socket that an idle connection of ours holds.
+    async fn fetch_in_turn(&self, turn: &Turn, request: &http::Request) -> Result<Reply, Fault> {
+        let close_idle = async {
+            loop {
+                sleep(SILENCE_STEP).await;
+                self.sockets.close_idle();
+            }
+        };
+        let reply = tokio::select! {
+            reply = self.fetch_on(&turn.client, request) => reply?,
+            never = close_idle => never,
+        };
+        self.has_replied.store(true, Relaxed);
+        self.keeps_alive.fetch_or(reply.is_reused, Relaxed);
+        turn.answered();
+        Ok(reply)
     }
 
     /// A full module refuses a connection at once. After a slow failure, a retry would only hide its cause.
@@ -117,66 +131,6 @@ impl Link {
         let reply = self.fetch_on(lease.client(), &request).await;
         lease.requested(reply.is_ok());
         accepted(reply?).await
-    }
-
-    /// Whether the module serves another request while `turn` holds its connection.
-    pub async fn has_room_beside(&self, turn: &Turn) -> bool {
-        let probe = async {
-            let (client, _guard) = self.sockets.other(turn).await;
-            let reply = self.fetch_on(client, &post(&Request::log_info())).await?;
-            // Any reply is proof. It is read to its end only to keep the connection.
-            let _ = read(reply, |_| ()).await;
-            Ok(())
-        };
-        !self.sockets.is_single() && within(self.proof_time(), probe).await.is_ok()
-    }
-
-    /// How long a command waits for proof that a socket is free.
-    fn proof_time(&self) -> Duration {
-        MAX_PROOF_TIME.min(self.timeout / 4)
-    }
-
-    /// A new connection, for a request that is sent once and follows no redirect. Keep the turn until its reply ends.
-    pub async fn connect(&self) -> Result<(Connection, Turn), Fault> {
-        let connect = async {
-            let mut turn = self.preempting_turn().await;
-            turn.begin_command();
-            sleep(CLOSE_PAUSE).await;
-            let mut retries = 0;
-            loop {
-                let began = Instant::now();
-                match turn.client.connect().await {
-                    Err(_) if self.may_retry(retries, began) => retries += 1,
-                    connection => return Ok((connection?, turn)),
-                }
-                if retries > 1 {
-                    turn.make_room();
-                }
-                sleep(RETRY_PAUSE).await;
-            }
-        };
-        within(self.timeout, connect).await
-    }
-
-    async fn preempting_turn(&self) -> Turn {
-        let step = PREEMPT_STEP.min(self.timeout / 5);
-        let preempt = async {
-            for holder in [&self.preempt_read, &self.preempt_poll] {
-                sleep(step).await;
-                holder.notify_waiters();
-            }
-            std::future::pending().await
-        };
-        tokio::select! {
-            turn = self.sockets.turn(3 * step) => turn,
-            never = preempt => never,
-        }
-    }
-
-    /// A connection for the command, which must be committed just before it is sent.
-    pub async fn connect_for(&self, command: &PendingCommand) -> Result<(Connection, Turn), CommandError> {
-        self.sockets.settle(self.proof_time()).await;
-        self.connect().await.map_err(|fault| command.link_error(fault))
     }
 
     /// Cancels `read` when a command needs its connection, and retries it, all within one `timeout`.
@@ -238,6 +192,7 @@ impl Link {
 
     pub fn hang_up(&self) {
         self.has_replied.store(false, Relaxed);
+        self.keeps_alive.store(false, Relaxed);
         self.sockets.reset();
     }
 }
