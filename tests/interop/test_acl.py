@@ -1,5 +1,6 @@
 """The example ACL lets each user do its job, and no more."""
 
+import re
 import signal
 from pathlib import Path
 
@@ -33,6 +34,7 @@ def test_everyone_can_do_their_job(broker, users, bridge, simulator, version):
         devices={"gate": gate.device()},
     )
     users["viewer"].expect("fieldbridge/gate/value/ti/0.2.6", value=10.5)
+    users["viewer"].expect_status("gate", "online")
     assert users["operator"].write("gate", "ts/20.1.7", True, ResponseTopic="replies/operator/1")["ok"]
     if version == "5":
         users["operator"].expect("replies/operator/1", ok=True)
@@ -85,7 +87,7 @@ def test_nobody_can_do_anothers_job(users):
 def guarded(mosquitto, simulator, bridge, client, tmp_path):
     """Gives a bridge with the rights `first`, an operator, and a function that changes the bridge's rights."""
 
-    def start(version, first):
+    def start(version, first, **keys):
         def write(rights):
             (tmp_path / "acl").write_text(f"user operator\ntopic readwrite #\nuser bridge\n{rights}\n")
 
@@ -97,9 +99,10 @@ def guarded(mosquitto, simulator, bridge, client, tmp_path):
 
         write(first)
         broker = mosquitto(users=USERS, acl_file=tmp_path / "acl")
+        change.broker = broker
         operator = client(broker, login=("operator", USERS["operator"]))
         mqtt = {"url": broker.url, "version": version, "username": "bridge", "password": USERS["bridge"]}
-        return bridge(mqtt=mqtt, devices={"gate": simulator("ipgate").device()}), operator, change
+        return bridge(mqtt=mqtt | keys, devices={"gate": simulator("ipgate").device()}), operator, change
 
     return start
 
@@ -137,12 +140,39 @@ def test_a_denial_is_noticed_and_what_it_dropped_follows_once_it_is_mended(guard
     operator.expect("fieldbridge/gate/event/journal", point="ts/20.1.7")
     until(lambda: operator.on("fieldbridge/gate/history/#"), "the dropped changes")
     assert switched(operator).count("ts/20.1.7") == 1
-    assert running.log.count("MQTT: connected") == 1
+    probes_under_own_id = version == "3.1.1" and first == COMMANDS
+    assert running.log.count("MQTT: connected") == 1 + probes_under_own_id
 
 
 def test_an_acl_that_only_forbids_reading_the_status_is_no_denial(guarded):
     running, operator, _ = guarded("3.1.1", f"topic write #\n{COMMANDS}")
     until(lambda: len(operator.on("fieldbridge/bridge/status")) == 2, "the probe")
+    assert operator.write("gate", "ts/20.1.7", True)["ok"]
+    operator.expect("fieldbridge/gate/event/journal", point="ts/20.1.7")
+    assert "WARN" not in running.log
+
+
+def test_an_event_outlives_an_acl_that_leaves_only_reading(guarded):
+    running, operator, change = guarded("3.1.1", ALL)
+    until(lambda: len(operator.on("fieldbridge/gate/value/tii/0.1.201")) > 3, "a settled connection")
+    change("topic read #")
+    switch(running, operator, "ts/20.1.7")
+    running.logs("WARN.*does not pass on")
+    change(ALL)
+    operator.expect("fieldbridge/gate/event/journal", point="ts/20.1.7")
+
+
+def test_an_event_outlives_a_denial_that_ends_before_the_probe(guarded):
+    running, operator, change = guarded("3.1.1", "topic read #")
+    switch(running, operator, "ts/20.1.7")
+    until(lambda: re.search("Denied PUBLISH.*event/journal", change.broker.log), "the dropped event")
+    change(ALL)
+    operator.expect("fieldbridge/gate/event/journal", point="ts/20.1.7")
+
+
+def test_a_write_only_acl_by_client_id_is_no_denial(guarded):
+    running, operator, _ = guarded("3.1.1", f"{COMMANDS}\npattern write %c/#", client_id="fieldbridge")
+    until(lambda: [each.payload for each in operator.on("fieldbridge/bridge/status")].count(b"online") == 2, "the probe")
     assert operator.write("gate", "ts/20.1.7", True)["ok"]
     operator.expect("fieldbridge/gate/event/journal", point="ts/20.1.7")
     assert "WARN" not in running.log

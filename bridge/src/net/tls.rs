@@ -191,7 +191,7 @@ pub fn explain(error: &io::Error) -> Option<String> {
             "the server refuses the client certificate ({alert:?}): set `cert` and `key` to a valid one that it trusts"
         ),
         Error::AlertReceived(Alert::HandshakeFailure) => format!(
-            "the server refuses the TLS handshake: if it demands a client certificate, set `cert` and `key`; otherwise {MODERN}"
+            "the server refuses the TLS handshake: if it demands a client certificate, set `cert` and `key`; otherwise {MODERN}, and its key must be RSA, P-256, P-384 or Ed25519"
         ),
         Error::AlertReceived(Alert::UnrecognisedName) => {
             "the server does not know this name: set `tls_name` to its own".into()

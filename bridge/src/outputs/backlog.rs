@@ -135,6 +135,15 @@ impl Backlog {
         self.held.as_ref().map_or(0, Vec::len)
     }
 
+    /// Whether an acknowledgement of an entry is held, and not only those of checkpoints.
+    pub fn holds_entries(&self) -> bool {
+        self.held.iter().flatten().any(|received| matches!(received, Received::Entry(..)))
+    }
+
+    pub fn holds_events(&self) -> bool {
+        self.held.iter().flatten().any(|received| matches!(received, Received::Entry(Queue::Events, _)))
+    }
+
     /// Releases the oldest `count`.
     pub fn release_acks(&mut self, count: usize) {
         let count = count.min(self.held_acks());

@@ -183,6 +183,7 @@ impl PacketCodec {
                 let message = Message { topic, payload, retained, response_topic, correlation, user_properties };
                 Ok(Packet::Publish(message, (pkid != 0).then_some(pkid), dup))
             }
+            (Version::V5, 4) => puback(frame.get(header..).unwrap_or_default()),
             (Version::V5, 14) => {
                 use v5::DisconnectReasonCode as Code;
                 Err(Error::Disconnected(match frame.get(header).and_then(|&code| Code::try_from(code).ok()) {
@@ -195,6 +196,21 @@ impl PacketCodec {
             (Version::V5, _) => from_v5(v5::Packet::read(&mut frame, None).map_err(protocol_error)?),
         }
     }
+}
+
+/// An MQTT 5 PUBACK. rumqttc fails at a reason that the standard does not list for it, such as Mosquitto's 0x95.
+fn puback(body: &[u8]) -> Result<Packet, Error> {
+    let (&id, rest) = body.split_first_chunk().ok_or_else(|| protocol_error("a PUBACK has no packet id"))?;
+    let (ack, reason) = match rest.first().copied().unwrap_or(0) {
+        ..0x80 => (Ack::Accepted, None),
+        0x87 => (Ack::Refused, Some("NotAuthorized".into())),
+        0x90 => (Ack::LeftOut, Some("TopicNameInvalid".into())),
+        0x95 => (Ack::LeftOut, Some("PacketTooLarge".into())),
+        0x97 => (Ack::Refused, Some("QuotaExceeded".into())),
+        0x99 => (Ack::LeftOut, Some("PayloadFormatInvalid".into())),
+        code => (Ack::Refused, Some(format!("reason {code:#04x}"))),
+    };
+    Ok(Packet::PubAck(u16::from_be_bytes(id), ack, reason))
 }
 
 fn from_v4(packet: v4::Packet) -> Result<Packet, Error> {
@@ -218,7 +234,7 @@ fn from_v4(packet: v4::Packet) -> Result<Packet, Error> {
 }
 
 fn from_v5(packet: v5::Packet) -> Result<Packet, Error> {
-    use v5::{ConnectReturnCode as Code, PubAckReason};
+    use v5::ConnectReturnCode as Code;
     let refused = |what: &str| Err(Error::Refused(what.into()));
     match packet {
         v5::Packet::ConnAck(ack) => match ack.code {
@@ -232,14 +248,6 @@ fn from_v5(packet: v5::Packet) -> Result<Packet, Error> {
             Code::QoSNotSupported => Err(Error::UnsupportedWill(Delivery { acked: false, retained: true })),
             other => refused(&format!("the connection: {other:?}")),
         },
-        v5::Packet::PubAck(v5::PubAck { pkid, reason, .. }) => {
-            let ack = match reason {
-                PubAckReason::Success | PubAckReason::NoMatchingSubscribers => Ack::Accepted,
-                PubAckReason::TopicNameInvalid | PubAckReason::PayloadFormatInvalid => Ack::LeftOut,
-                _ => Ack::Refused,
-            };
-            Ok(Packet::PubAck(pkid, ack, (ack != Ack::Accepted).then(|| format!("{reason:?}"))))
-        }
         v5::Packet::SubAck(ack) => {
             let is_granted = ack.return_codes.iter().all(|code| matches!(code, v5::SubscribeReasonCode::Success(_)));
             Ok(Packet::SubAck(ack.pkid, is_granted))

@@ -87,6 +87,11 @@ impl Connection {
         self.limits.max_delivery = self.limits.max_delivery.at_most(max_delivery);
     }
 
+    /// For a probe, to which a refusal is an answer and no fault.
+    pub(super) fn mute_warnings(&mut self) {
+        self.has_warned = true;
+    }
+
     pub(super) fn set_quarantine(&mut self, quarantine: Arc<Mutex<Quarantine>>) {
         self.outgoing.set_quarantine(quarantine);
     }
@@ -254,7 +259,9 @@ impl Connection {
                 Packet::PubAck(id, ack, error) => {
                     self.outgoing.acked();
                     if let Some(reason) = error.as_ref().filter(|_| !replace(&mut self.has_warned, true)) {
-                        warn!("MQTT: the broker refuses messages ({reason}): check this user's ACL and quota");
+                        warn!(
+                            "MQTT: the broker refuses messages ({reason}): check this user's ACL and quota, and the size limit"
+                        );
                     }
                     Incoming::Acked { id, ack }
                 }

@@ -23,6 +23,7 @@ pub(super) async fn max_delivery(options: &ConnectOptions, client_id: &str) -> R
 /// Whether the broker accepts this message. `None` if it does not say.
 pub async fn may_publish(options: ConnectOptions, client_id: String, topic: String, payload: &[u8]) -> Option<bool> {
     let (mut transport, mut connection) = open(&options, &client_id).await.ok()?;
+    connection.mute_warnings();
     let ask = async {
         connection.max_delivery().acked.then_some(())?;
         connection.publish(&[&topic], payload, Delivery::ACKED).ok()?;

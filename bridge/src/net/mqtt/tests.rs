@@ -168,3 +168,16 @@ fn anything_but_a_successful_connack_is_an_error_that_names_the_cause() {
         );
     }
 }
+
+#[test]
+fn any_reason_of_a_puback_is_read() {
+    for (reason, expected) in [(0x10, Ack::Accepted), (0x95, Ack::LeftOut), (0x87, Ack::Refused), (0xfe, Ack::Refused)]
+    {
+        let mut broker = FakeBroker::new();
+        let mut connection = broker.connect(&[]);
+        broker.puback = Some(reason);
+        connection.publish(&["topic"], b"", Delivery::ACKED).unwrap();
+        let incoming = round_trip(&mut broker, &mut connection);
+        assert!(matches!(incoming[..], [Incoming::Acked { id: 1, ack }] if ack == expected), "{incoming:?}");
+    }
+}

@@ -173,6 +173,10 @@ pub fn explain(error: &CertificateError) -> String {
             "is signed with an unsupported algorithm, such as SHA-1: issue it again with SHA-256, by an RSA, P-256 or P-384 key".into()
         }
         CertificateError::Other(OtherError(cause)) if cause.is::<Flaw>() => cause.to_string(),
+        // The type of this cause is private to rustls.
+        CertificateError::Other(OtherError(cause)) if format!("{cause:?}") == "UnsupportedCriticalExtension" => {
+            "has an unknown extension that is marked critical: issue it again without that mark".into()
+        }
         other => format!("cannot be verified ({other}): give the server one from an authority, and set `ca` to that authority's"),
     }
 }
@@ -219,6 +223,17 @@ mod tests {
             let verdict = verdict(&certificate, &certificate, name);
             assert!(verdict.starts_with(expected), "{verdict}");
         }
+    }
+
+    #[test]
+    fn an_unknown_critical_extension_is_named() {
+        let mut extension = rcgen::CustomExtension::from_oid_content(&[1, 2, 3, 4], vec![5, 0]);
+        extension.set_criticality(true);
+        let mut params = CertificateParams::new(["meter".to_owned()]).unwrap();
+        params.custom_extensions.push(extension);
+        let certificate = params.self_signed(&KeyPair::generate().unwrap()).unwrap();
+        let verdict = verdict(certificate.der(), &self_signed(&["ca"], [2020, 2030]), "meter");
+        assert!(verdict.starts_with("has an unknown extension"), "{verdict}");
     }
 
     #[test]

@@ -6,12 +6,14 @@ mod command_filters;
 mod commands;
 mod deadband;
 mod delivery_check;
+mod delivery_watch;
 mod home_assistant;
 mod refusals;
 mod replay;
 mod retained_cleaner;
 mod session;
 mod settings;
+mod skipping_feed;
 mod topics;
 
 use std::net::SocketAddr;
@@ -82,14 +84,18 @@ async fn serve(options: ConnectOptions, config: Settings, context: Context, trie
     let status = context.status_of("mqtt");
     // Commands outlive a connection, so that a result which comes during an outage is published after it.
     let mut commands = Commands::default();
+    let mut own_probe = None;
     while let Some(dialed) = context.stop.run_until_cancelled(dialer.dial(will)).await {
         if let Some((transport, connection)) = dialed {
             status.set_online();
             let session =
                 Session::new(connection, &context, &config, &topics, &mut commands, context.hub.clock().now());
             tried.take();
-            let served = async { session?.run(transport, &context.stop).await };
-            served.await.unwrap_or_else(|error| dialer.lost(&error));
+            let served = async { session?.run(transport, &context.stop, &mut own_probe).await };
+            match served.await {
+                Ok(()) => dialer.closed(),
+                Err(error) => dialer.lost(&error),
+            }
         }
         dialer.failure().inspect(|cause| status.set_offline(cause));
         tried.take();

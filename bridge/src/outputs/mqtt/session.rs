@@ -18,8 +18,9 @@ use super::home_assistant::Discovery;
 use super::replay::Replay;
 use super::retained_cleaner::RetainedCleaner;
 use super::settings::{Broker, Settings};
+use super::skipping_feed::SkippingFeed;
 use super::topics::{OFFLINE, ONLINE, REFUSED, Topics};
-use crate::hub::{Changes, Feed, Hub, Update};
+use crate::hub::{Changes, Hub, Update};
 use crate::journal::Outbox;
 use crate::model::Moment;
 use crate::model::message::Object;
@@ -30,7 +31,7 @@ use crate::outputs::backlog::Backlog;
 /// The bridge's `online` follows the initial sync, since until then the broker's retained values are stale. On a link
 /// that never catches up, it is published after this long.
 const MAX_SYNC_TIME: Duration = Duration::from_secs(60);
-/// The shortest time between two repeats of the initial sync, which the broker had refused.
+/// The wait before the initial sync is repeated, after the broker has refused a part of it.
 const RESYNC_INTERVAL: Duration = Duration::from_secs(60);
 const DRAIN_TIMEOUT: Duration = Duration::from_millis(1500);
 const CLOSE_TIMEOUT: Duration = Duration::from_millis(700);
@@ -47,7 +48,7 @@ pub struct Session<'a> {
     check: DeliveryCheck,
     probe: Option<BoxFuture<'static, Option<bool>>>,
     discovery: Option<Discovery<'a>>,
-    feed: Feed,
+    feed: SkippingFeed,
     cleaner: RetainedCleaner<'a>,
     deadband: Deadband<'a>,
     next_heartbeat: Option<Instant>,
@@ -56,7 +57,6 @@ pub struct Session<'a> {
     syncing_since: Option<Instant>,
     /// Set while the broker lacks some of the retained state.
     resync_at: Option<Instant>,
-    earliest_resync: Instant,
     payload: Vec<u8>,
 }
 
@@ -86,14 +86,13 @@ impl<'a> Session<'a> {
             check,
             probe: None,
             discovery,
-            feed: context.hub.subscribe().with_records_of(|_| false),
+            feed: SkippingFeed::new(&context.hub),
             cleaner: RetainedCleaner::new(context),
             deadband: Deadband::new(&config.deadband),
             next_heartbeat: config.heartbeat.map(|period| now.instant + period),
             unfinished: None,
             syncing_since: Some(now.instant),
             resync_at: None,
-            earliest_resync: now.instant,
             payload: Vec::new(),
         };
         session.subscribe()?;
@@ -110,10 +109,9 @@ impl<'a> Session<'a> {
 
     /// Repeats the initial sync. The new feed's first checkpoint brings the changes since the last acked one as history.
     fn resync(&mut self, now: Instant) -> Result<(), Error> {
-        self.earliest_resync = now + RESYNC_INTERVAL;
         self.replay.backlog.discard_checkpoints();
         self.discovery = self.config.home_assistant.as_ref().map(|it| Discovery::new(it, self.context, self.topics));
-        self.feed = self.hub.subscribe().with_records_of(|_| false);
+        self.feed = SkippingFeed::new(self.hub);
         self.cleaner = RetainedCleaner::new(self.context);
         self.deadband.reset();
         self.unfinished = None;
@@ -121,20 +119,39 @@ impl<'a> Session<'a> {
         self.subscribe()
     }
 
-    /// Runs until `stop` or an error.
-    pub async fn run(mut self, mut transport: Transport, stop: &CancellationToken) -> Result<(), Error> {
-        while !stop.is_cancelled() {
+    /// Runs until `stop`, an error, or a probe that needs our client id. That probe's answer is left in `own_probe`, for the
+    /// next session.
+    pub async fn run(
+        mut self,
+        mut transport: Transport,
+        stop: &CancellationToken,
+        own_probe: &mut Option<bool>,
+    ) -> Result<(), Error> {
+        self.check.set_own_probe(own_probe.take());
+        while !stop.is_cancelled() && !self.check.is_lending_id() {
             let now = self.hub.clock().now();
             self.poll(now)?;
             stop.run_until_cancelled(self.wait(&mut transport, now.instant)).await.transpose()?;
         }
         // What is still unacked after this, the next run sends again.
         let _ = timeout(DRAIN_TIMEOUT, self.drain(&mut transport)).await;
-        if self.check.is_confirmed() {
+        if self.check.is_confirmed() && !self.replay.backlog.holds_entries() {
             self.replay.backlog.trust_acks();
         }
+        // A clean disconnect sends no will, and the next connection may fail.
         let _ = self.connection.publish(&[&self.topics.own_status()], OFFLINE, Delivery::RETAINED_ACKED);
         let _ = timeout(CLOSE_TIMEOUT, transport.close(self.connection, false)).await;
+        if self.check.is_lending_id()
+            && let Broker::Remote(options) = &self.config.broker
+        {
+            let client_id = self.config.client_id(&self.context.name);
+            let probe = probe::may_publish(options.clone(), client_id, self.topics.own_status(), OFFLINE);
+            let may_publish = stop.run_until_cancelled(probe).await.flatten() == Some(true);
+            if may_publish {
+                self.replay.backlog.trust_acks();
+            }
+            *own_probe = Some(may_publish);
+        }
         Ok(())
     }
 
@@ -188,7 +205,7 @@ impl<'a> Session<'a> {
             self.hub.devices().iter().for_each(|device| self.feed.repeat(device));
         }
         if self.check.take_mended() {
-            self.resync_at = Some(self.earliest_resync);
+            self.resync_at = Some(now.instant);
         }
         if !self.replay.is_closing && self.resync_at.take_if(|due| *due <= now.instant).is_some() {
             self.resync(now.instant)?;
@@ -203,14 +220,16 @@ impl<'a> Session<'a> {
         }
         self.replay.backlog.ack_checkpoints(&self.connection);
         self.check.poll(&mut self.connection, &mut self.replay, now.instant)?;
-        let is_cleared = self.check.is_confirmed() && self.cleaner.drop_cleared(&self.connection);
+        let is_cleared =
+            self.check.is_lending_id() || (self.check.is_confirmed() && self.cleaner.drop_cleared(&self.connection));
         if self.syncing_since.is_none() {
             self.discovery.iter_mut().try_for_each(|discovery| discovery.publish(&mut self.connection, now.instant))?;
             if self.check.may_replay(now.instant) {
                 self.replay.publish(&mut self.connection, now)?;
             }
         }
-        Ok(is_current && is_cleared && self.commands.is_published() && self.replay.backlog.is_drained())
+        let is_drained = self.replay.backlog.is_drained() && !self.check.awaits_echo(&self.replay);
+        Ok(is_current && is_cleared && self.commands.is_published() && is_drained)
     }
 
     fn next_timeout(&self, now: Instant) -> Option<Instant> {
@@ -290,6 +309,9 @@ impl<'a> Session<'a> {
                 },
             }
         }
+        if !is_current && self.syncing_since.is_none() && self.config.max_rate.is_some() {
+            self.feed.skip_if_lagging(now);
+        }
         if self.syncing_since.take_if(|since| is_current || now - *since > MAX_SYNC_TIME).is_some() {
             self.check.publish_online(&mut self.connection)?;
         }
@@ -304,6 +326,8 @@ impl<'a> Session<'a> {
             self.connection.publish(&self.topics.of(device, "status", ""), word, Delivery::RETAINED_ACKED)?;
         }
         let delivery = Delivery { acked: self.config.qos == 1, retained: true };
+        let may_sample =
+            !delivery.acked && self.syncing_since.is_none() && matches!(self.config.broker, Broker::Remote(_));
         for (index, change) in changes.points.iter().enumerate().skip(done) {
             if !self.deadband.admits(device, change) {
                 continue;
@@ -316,7 +340,12 @@ impl<'a> Session<'a> {
             }
             self.payload.clear();
             Object::new(&mut self.payload).sample(&change.sample, point.unit.as_ref());
-            self.connection.publish(&self.topics.of(device, "value/", &point.name), &self.payload, delivery)?;
+            let topic = self.topics.of(device, "value/", &point.name);
+            if may_sample && self.check.wants_sample() {
+                self.check.sampled(self.connection.publish(&topic, &self.payload, Delivery::RETAINED_ACKED)?);
+            } else {
+                self.connection.publish(&topic, &self.payload, delivery)?;
+            }
             if !self.connection.has_room() {
                 self.unfinished = Some((changes, index + 1));
                 break;

@@ -78,3 +78,38 @@ async fn values_over_the_rate_limit_do_not_keep_an_event_out() {
     let topics = link.topics();
     assert!((15..=20).contains(&topics.len()) && topics.contains(&"f/plant/event/alarm".into()), "{topics:?}");
 }
+
+#[tokio::test]
+async fn each_denial_that_drops_only_a_value_is_noticed_and_made_good_at_once() {
+    let (site, _) = site("");
+    let mut commands = Commands::default();
+    let mut link = site.connect(&mut commands);
+    for value in [1.0, 2.0] {
+        run_seconds(&mut link, 3).await;
+        link.broker.denied = Some("f/");
+        site.plant.set("flow", value);
+        run_seconds(&mut link, 2).await;
+        assert!(link.session.check.is_denied());
+        link.broker.denied = None;
+        run_seconds(&mut link, 3).await;
+        assert_eq!(link.fields("f/plant/value/flow", "value"), [value]);
+    }
+}
+
+#[tokio::test]
+async fn values_that_lag_behind_the_rate_limit_are_skipped_and_stay_in_the_outbox() {
+    let (site, _) = site("max_rate = 20");
+    let mut commands = Commands::default();
+    let mut broker = FakeBroker::new();
+    broker.max_rate = Some(20);
+    let connection = broker.connect(&[]);
+    let session = Session::new(connection, &site.plant.context, &site.config, &site.topics, &mut commands, broker.now);
+    let mut link = Link { session: session.unwrap(), broker, plant: &site.plant };
+    run_seconds(&mut link, 3).await;
+    (1..=1000).for_each(|n| site.plant.set("flow", n.into()));
+    for _ in 0..100 {
+        link.run(SECOND / 20).await;
+    }
+    assert_eq!(link.fields("f/plant/value/flow", "value").last().unwrap(), 1000.0);
+    assert!(site.plant.unacked(Queue::Changes).await > 0);
+}
