@@ -172,7 +172,8 @@ def test_an_event_outlives_a_denial_that_ends_before_the_probe(guarded):
 
 def test_a_write_only_acl_by_client_id_is_no_denial(guarded):
     running, operator, _ = guarded("3.1.1", f"{COMMANDS}\npattern write %c/#", client_id="fieldbridge")
-    until(lambda: [each.payload for each in operator.on("fieldbridge/bridge/status")].count(b"online") == 2, "the probe")
+    status = "fieldbridge/bridge/status"
+    until(lambda: [each.payload for each in operator.on(status)].count(b"online") == 2, "the probe")
     assert operator.write("gate", "ts/20.1.7", True)["ok"]
     operator.expect("fieldbridge/gate/event/journal", point="ts/20.1.7")
     assert "WARN" not in running.log
