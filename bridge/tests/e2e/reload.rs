@@ -231,6 +231,10 @@ async fn a_changed_user_is_put_out_everywhere_and_the_others_stay() {
     let (annas, ivans) = (http.logged_in("anna", "anna-pw").await, http.logged_in("ivan", "ivan-pw").await);
     let stream = http.as_user("anna", "anna-pw").stream("/api/stream").await;
 
+    // A client that subscribes during the start may get the status both live and retained.
+    ivan.status("bridge", "online").await;
+    let statuses = ivan.texts("bridge/status").len();
+
     bridge.edit("anna-pw", "new-pw");
     bridge.reload().await;
     while events.poll().await.is_ok() {}
@@ -240,7 +244,7 @@ async fn a_changed_user_is_put_out_everywhere_and_the_others_stay() {
     }
     assert_eq!(http.as_user("anna", "new-pw").send("POST", "/api/east/set/ti/0.2.6", "1").await.status, 200);
     ivan.value("east/value/ti/0.2.6", 1).await;
-    assert_eq!((gate.state().commands.len(), ivan.texts("bridge/status").len()), (1, 1));
+    assert_eq!((gate.state().commands.len(), ivan.texts("bridge/status").len()), (1, statuses));
 }
 
 #[tokio::test]

@@ -85,12 +85,23 @@ impl Endpoint {
         } else if is_in_use {
             sleep(RELEASE_TIME).await;
         }
+        self.with_head_start(work, move || turn.as_mut().take_output().map(RwLockWriteGuard::downgrade)).await
+    }
+
+    /// Runs `work` once our other requests have ended. It sends no probe, which could take the thread of a command.
+    async fn after_others<T>(&self, work: impl Future<Output = T>) -> T {
+        let turn = self.turn.write().await;
+        sleep(RELEASE_TIME).await;
+        self.with_head_start(work, move || turn.downgrade()).await
+    }
+
+    /// `share` owns the turn, and lets reads in.
+    async fn with_head_start<T, G>(&self, work: impl Future<Output = T>, share: impl FnOnce() -> G) -> T {
         let mut work = pin!(work);
         let output = match timeout(HEAD_START, &mut work).await {
             Ok(output) => output,
             Err(_) => {
-                let _shared = turn.as_mut().take_output().map(RwLockWriteGuard::downgrade);
-                drop(turn);
+                let _shared = share();
                 work.await
             }
         };
@@ -144,7 +155,7 @@ impl Link {
             sleep(delay).await;
             // Our other link may have had the gate's last thread.
             let retry = endpoint.attempt(endpoint.timeout, request, &mut self.buffer, &mut sink);
-            result = endpoint.before_reads(retry).await;
+            result = endpoint.after_others(retry).await;
         }
         result
     }

@@ -94,11 +94,11 @@ impl DedupSet {
         let mut skipped = 0;
         entries.retain(|&(key @ (time, _), _)| {
             skipped += usize::from(time == self.floor);
-            let is_done = time == self.floor && skipped <= self.skip
+            let is_done = time < self.floor
+                || time == self.floor && skipped <= self.skip
                 || self.earlier.contains(&key)
                 || old.as_ref().is_some_and(|old| old.contains(&time));
-            // One below the floor is not noted: it may be new, from a clock whose step back is not known yet.
-            (self.floor..end).contains(&time) && self.seen.insert(key) && !is_done
+            time < end && self.seen.insert(key) && !is_done
         });
         self.read = self.read.max(end.min(now.start));
         self.horizon = self.horizon.max(end);
@@ -127,6 +127,8 @@ impl DedupSet {
     /// The clock has been set back, so new entries may have any stamp from `time` on.
     pub fn rewind(&mut self, time: Timestamp) {
         self.reached = self.reached.max(Some(shift(self.newest(), SECOND)));
+        // An entry below the floor was passed over as old, but may have been stamped after the step back.
+        self.seen = self.seen.split_off(&(self.floor, 0));
         (self.read, self.floor, self.skip, self.horizon) = (time, time, 0, time);
     }
 
