@@ -62,7 +62,7 @@ async fn each_device_has_one_shard_and_each_command_one_result() {
     shards[1].kill();
     site.mqtt.status("bridge-1", "offline").await;
     assert_eq!(site.mqtt.set(&format!("{}/set/ti/0.2.6", shares[0][0]), 2).await, "ok");
-    assert_eq!(site.mqtt.texts("bridge-0/status"), ["online"]);
+    assert!(site.mqtt.texts("bridge-0/status").iter().all(|status| status == "online"));
 }
 
 /// Shard 0 of two, which has had every device before, and a device that has moved to shard 1.

@@ -115,6 +115,8 @@ async fn a_log_that_is_overwritten_cleared_or_replaced_is_read_from_its_oldest_r
     door.has_delivered(70..120).await;
     door.device.state().memory.clear();
     door.asked("getLogInf", 1).await;
+    // An id rests on the address and the stamp, and no real log is cleared and written again within a second.
+    door.device.state().clock.skew = SignedDuration::from_secs(2);
     write(&mut door.device.state(), 120..123);
     door.has_delivered(70..123).await;
     door.during_an_outage(|state| {

@@ -47,6 +47,9 @@ pub struct DedupSet {
     /// Entries from before this run that are not due. A correction of the clock may bring them into a segment.
     #[serde(skip)]
     earlier: Arc<BTreeSet<EntryKey>>,
+    /// Those in `seen` that were first read below the floor. They may be from a clock whose step back was not known yet.
+    #[serde(skip)]
+    passed_over: BTreeSet<EntryKey>,
 }
 
 impl DedupSet {
@@ -98,7 +101,11 @@ impl DedupSet {
                 || time == self.floor && skipped <= self.skip
                 || self.earlier.contains(&key)
                 || old.as_ref().is_some_and(|old| old.contains(&time));
-            time < end && self.seen.insert(key) && !is_done
+            let is_unseen = time < end && self.seen.insert(key);
+            if is_unseen && time < self.floor {
+                self.passed_over.insert(key);
+            }
+            is_unseen && !is_done
         });
         self.read = self.read.max(end.min(now.start));
         self.horizon = self.horizon.max(end);
@@ -127,8 +134,9 @@ impl DedupSet {
     /// The clock has been set back, so new entries may have any stamp from `time` on.
     pub fn rewind(&mut self, time: Timestamp) {
         self.reached = self.reached.max(Some(shift(self.newest(), SECOND)));
-        // An entry below the floor was passed over as old, but may have been stamped after the step back.
-        self.seen = self.seen.split_off(&(self.floor, 0));
+        for key in std::mem::take(&mut self.passed_over) {
+            self.seen.remove(&key);
+        }
         (self.read, self.floor, self.skip, self.horizon) = (time, time, 0, time);
     }
 
@@ -140,7 +148,8 @@ impl DedupSet {
         // `skip` counts the keys with the oldest stamp, so all of them are needed.
         let cut = seen.first().map(|&(time, _)| time);
         seen.extend(newest.take_while(|&&(time, _)| Some(time) == cut));
-        let mut cursor = Self { seen, former_zones: self.former_zones.clone(), earlier: Arc::default(), ..*self };
+        let (earlier, passed_over) = Default::default();
+        let mut cursor = Self { seen, former_zones: self.former_zones.clone(), earlier, passed_over, ..*self };
         cursor.keep_newest(KEYS_IN_CURSOR);
         cursor
     }
@@ -164,6 +173,7 @@ impl DedupSet {
             self.skip = self.skip.max(self.seen.range((cut, 0)..=(cut, u64::MAX)).count());
         }
         self.seen = self.seen.split_off(&(cut, u64::MAX));
+        self.passed_over.clear();
     }
 }
 
